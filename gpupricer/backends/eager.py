@@ -1,0 +1,95 @@
+"""Runs a kernel function as it is written, an array operation at a time. This defines the answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.backends.backend import Backend
+from gpupricer.backends.pacing import padded
+from gpupricer.fusion.kernel import BLOCK, KernelFunction, Paths
+from gpupricer.fusion.program import Program, Slot, rebuild
+
+# NumPy is quickest when its temporaries stay in cache. Elsewhere each operation has a large fixed cost.
+_NUMPY_CHUNK = 8 * BLOCK
+
+
+@dataclass(frozen=True)
+class _Buffer:
+    xp: Namespace
+    array: Array
+    job: int
+    own: slice
+
+    def load(self, row: int) -> Array:
+        return self.xp.asarray(self.array[self.job, row, :, self.own], copy=True)
+
+    def store(self, row: int, values: Array) -> None:
+        self.array[self.job, row, :, self.own] = self.xp.astype(values, self.array.dtype, copy=False)
+
+    def gather(self, row: int, columns: Any) -> Array:
+        if isinstance(columns, int):
+            return self.array[self.job, row, :, columns : columns + 1]
+        return self.xp.take(self.array[self.job, row, ...], self.xp.astype(columns, self.xp.int64), axis=1)
+
+
+class _Scratch:
+    def __init__(self, rows: int, width: int) -> None:
+        self._rows: list[Array] = [None] * rows
+
+    def load(self, row: int) -> Array:
+        return self._rows[row]
+
+    def store(self, row: int, values: Array) -> None:
+        self._rows[row] = values
+
+
+def host_paths(count: int) -> Paths:
+    """A few paths on the host, to learn the shapes that path code gives or to evaluate it at chosen points."""
+    return Paths(np, np.arange(count, dtype=np.uint64), np.zeros(count), _Scratch)
+
+
+def run_eagerly(
+    backend: Backend,
+    program: Program,
+    reals: Array,
+    function: KernelFunction,
+    first: int,
+    count: int,
+    arguments: Mapping[str, Any],
+) -> Array | None:
+    """The Gram matrices of each block, shaped (jobs, blocks, groups, k, k), or None if there are no features."""
+    xp, device = backend.xp, backend.device
+    chunk = _NUMPY_CHUNK if backend.name == "numpy" else padded(count)
+
+    def read(job: int, start: int, slot: Slot) -> Array:
+        if slot.integer:
+            return int(program.integers[job, start])
+        return xp.reshape(reals[job, start : start + slot.size], slot.shape)
+
+    def run_chunk(job: int, tree: Any, start: int) -> Array | None:
+        size = min(chunk, padded(count) - start)
+        position = xp.arange(size, dtype=xp.uint64, device=device)
+        paths = Paths(xp, position + (first + start), xp.zeros(size, dtype=reals.dtype, device=device), _Scratch)
+        own = slice(first + start, first + start + size)
+        values = {
+            name: value if isinstance(value, int) else _Buffer(xp, value, min(job, value.shape[0] - 1), own)
+            for name, value in arguments.items()
+        }
+        features = function(paths, tree, **values)
+        if features is None:
+            return None
+        features = xp.astype(features, xp.float64, copy=False)
+        if start + size > count:
+            features = xp.where(position < count - start, features, 0.0)
+        blocks = xp.permute_dims(xp.reshape(features, (*features.shape[:2], -1, BLOCK)), (2, 0, 1, 3))
+        return blocks @ xp.matrix_transpose(blocks)
+
+    # Lanes past `count` and branches not taken may overflow. What reaches a price is checked there.
+    with np.errstate(all="ignore"):
+        trees = (rebuild(program.layout, partial(read, job)) for job in range(program.jobs))
+        grams = [[run_chunk(job, tree, start) for start in range(0, count, chunk)] for job, tree in enumerate(trees)]
+    return None if grams[0][0] is None else xp.stack([xp.concat(parts) for parts in grams])

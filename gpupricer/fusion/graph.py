@@ -1,0 +1,193 @@
+"""The record of a traced function: scalar operations on one path, with counted loops.
+
+Pure nodes are shared and belong to no block until `schedule` places them. Loops, and accesses to memory
+that the kernel writes, stay in the block that made them.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# No target runs more paths in lockstep than this, and each group of them starts at a multiple of its size.
+MAX_LANES = 32
+_LANE_BITS = MAX_LANES.bit_length() - 1
+
+
+class UntraceableError(Exception):
+    """The function does something that cannot be recorded, so it has to run eagerly."""
+
+
+@dataclass(eq=False, slots=True)
+class Block:
+    """The body of the kernel, of a loop, or of a branch (a loop of at most one trip)."""
+
+    parent: "Block | None" = None
+    repeats: bool = False
+    depth: int = 0
+    carries: list["Node"] = field(default_factory=list)
+    updates: list["Node"] = field(default_factory=list)
+    counter: "Node | None" = None
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """One operation. `value` is its static part: a constant, a name, a memory or a loop's body."""
+
+    number: int
+    op: str
+    dtype: str
+    args: tuple["Node", ...]
+    value: Any
+    # False where all paths in lockstep share the value.
+    varying: bool
+    # The outermost block in which it can be computed.
+    home: Block
+
+
+class Memory(NamedTuple):
+    """A flat array: a pointer parameter or, if it has `slots`, scratch space private to each path."""
+
+    name: str
+    dtype: str
+    slots: int = 0
+
+
+class Graph:
+    def __init__(self, most_nodes: int = 60_000) -> None:
+        self.nodes: list[Node] = []
+        self.root = self.block = Block()
+        self.stores: list[Node] = []
+        self._shared: dict[tuple[Any, ...], Node] = {}
+        self._most_nodes = most_nodes
+
+    def pinned(self, op: str, dtype: str, *args: Node, value: Any = None, varying: bool = True) -> Node:
+        """A node that keeps its place in the current block."""
+        return self._append(op, dtype, args, value, varying, self.block)
+
+    def pure(self, op: str, dtype: str, *args: Node, value: Any = None) -> Node:
+        """A node that depends on its arguments alone. Asking twice gives the same one."""
+        key = (op, dtype, args, value.hex() if isinstance(value, float) else value)
+        node = self._shared.get(key)
+        if node is None:
+            node = self._simplified(op, dtype, args)
+        if node is None:
+            home, varying = self.root, op == "lanes"
+            for arg in args:
+                varying |= arg.varying
+                if arg.home.depth > home.depth:
+                    home = arg.home
+            node = self._shared[key] = self._append(op, dtype, args, value, varying, home)
+        return node
+
+    def constant(self, value: Any, dtype: str) -> Node:
+        return self.pure("constant", dtype, value=np.dtype(dtype).type(value).item())
+
+    def lanes(self, first: Node, aligned: bool) -> Node:
+        """first, first + 1, ... across the paths in lockstep, so that a load from it needs no gather."""
+        return self.pure("lanes", first.dtype, first, value=aligned)
+
+    def _append(self, op: str, dtype: str, args: tuple[Node, ...], value: Any, varying: bool, home: Block) -> Node:
+        if len(self.nodes) >= self._most_nodes:
+            raise UntraceableError(f"it unrolls to over {self._most_nodes:,} operations")
+        self.nodes.append(Node(len(self.nodes), op, dtype, args, value, varying, home))
+        return self.nodes[-1]
+
+    def _simplified(self, op: str, dtype: str, args: tuple[Node, ...]) -> Node | None:
+        if len(args) != 2:
+            return None
+        left, right = args
+        if op in ("add", "multiply") and (left.op == "constant" or right.op == "lanes"):
+            left, right = right, left
+        number = right.value if right.op == "constant" else None
+        if (op in ("add", "subtract") and number == 0) or (op in ("multiply", "divide") and number == 1):
+            return left
+        if left.op != "lanes" or right.varying:
+            return None
+        first, aligned = left.args[0], left.value
+        if op == "add":
+            return self.lanes(self.pure(op, dtype, first, right), aligned=False)
+        if aligned and number is not None:
+            if op == "right_shift" and number >= _LANE_BITS:
+                return self.pure(op, dtype, first, right)
+            if op == "and" and (number + 1) % MAX_LANES == 0:
+                return self.lanes(self.pure(op, dtype, first, right), aligned=True)
+        return None
+
+
+class Schedule:
+    """The nodes that the outputs need, in order, block by block.
+
+    A pure node sinks to the innermost block that holds all its uses, so a branch not taken skips it,
+    and then rises out of every loop that it does not depend on.
+    """
+
+    def __init__(self, graph: Graph, outputs: Sequence[Node]) -> None:
+        self.root = graph.root
+        self.live = _live(graph, outputs)
+        self.blocks: dict[Block, list[Node]] = defaultdict(list)
+        self._used_in: dict[Node, Block] = dict.fromkeys(outputs, graph.root)
+        for node in reversed(graph.nodes):
+            if node in self.live:
+                self._place(node)
+        for nodes in self.blocks.values():
+            nodes.reverse()
+
+    def carried(self, loop: Node) -> list[tuple[Node, Node, Node]]:
+        """Each value that a loop carries and something needs, with its start and its update."""
+        body = loop.value
+        triples = zip(body.carries, loop.args[2:], body.updates, strict=True)
+        return [triple for triple in triples if triple[0] in self.live]
+
+    def _place(self, node: Node) -> None:
+        if node.op == "loop":
+            block = node.home
+            self._use(node.args[:2], block)
+            for _, start, update in self.carried(node):
+                self._use([start], block)
+                self._use([update], node.value)
+        else:
+            block = node.home if node.op in ("store", "reload") else self._best_block(node)
+            self._use(node.args, block)
+        if node.op not in ("carry", "counter"):
+            self.blocks[block].append(node)
+
+    def _best_block(self, node: Node) -> Block:
+        best = block = self._used_in.get(node, node.home)
+        while block is not node.home and block.parent is not None:
+            if block.repeats:
+                best = block.parent
+            block = block.parent
+        return best
+
+    def _use(self, nodes: Iterable[Node], block: Block) -> None:
+        for node in nodes:
+            common, other = block, self._used_in.get(node, block)
+            while common is not other:
+                if common.depth < other.depth:
+                    common, other = other, common
+                common = common.parent or self.root
+            self._used_in[node] = common
+
+
+def _live(graph: Graph, outputs: Sequence[Node]) -> set[Node]:
+    loop_of = {node.value: node for node in graph.nodes if node.op == "loop"}
+    live: set[Node] = set()
+    pending = [*outputs, *graph.stores]
+    while pending:
+        node = pending.pop()
+        if node in live:
+            continue
+        live.add(node)
+        if node.op == "carry":
+            loop = loop_of[node.home]
+            pending += [loop, loop.args[2 + node.value], node.home.updates[node.value]]
+        elif node.op == "result":
+            pending.append(node.value)
+        else:
+            pending += node.args[:2] if node.op == "loop" else node.args
+        if node.op in ("store", "loop") and node.home in loop_of:
+            pending.append(loop_of[node.home])
+    return live

@@ -1,0 +1,77 @@
+"""Compiles a trace for the processor at hand, through llvmlite."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from gpupricer.fusion.graph import MAX_LANES
+from gpupricer.fusion.kernel import Parameter, Trace
+from gpupricer.fusion.llvm import render
+
+# llvmlite's modules share one LLVM context, which is not safe for two threads at once.
+_COMPILING = threading.Lock()
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def vector_bits(self) -> int:
+        return 512 if "+avx512f" in self.features else 256 if "+avx" in self.features else 128
+
+
+@cache
+def host_processor() -> Processor:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems do not list them. The processor's name then implies them.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def source_for(trace: Trace, processor: Processor) -> str:
+    """Several registers to a value let independent chains overlap; long kernels overlap without that."""
+    size = len(trace.schedule.live) + len(trace.pairs)
+    lanes = MAX_LANES if size < 2_000 else 16 if size < 6_000 else 8
+    return render(trace, min(lanes, processor.vector_bits // 16))
+
+
+def object_code(source: str, processor: Processor) -> bytes:
+    """The trace is already simplified and scheduled, so LLVM's optimiser is skipped for its code generator."""
+    import llvmlite.binding as llvm
+
+    with _COMPILING:
+        target = llvm.Target.from_triple(processor.triple)
+        machine = target.create_target_machine(processor.name, processor.features, opt=2, jit=True)
+        return bytes(machine.emit_object(llvm.parse_assembly(source)))
+
+
+def compile_kernel(trace: Trace) -> Callable[..., None]:
+    """A function of (begin, end, *parameters) that releases the GIL while it runs."""
+    return _load(source_for(trace, host_processor()), trace.parameters)
+
+
+@lru_cache(maxsize=256)
+def _load(source: str, parameters: tuple[Parameter, ...]) -> Callable[..., None]:
+    import llvmlite.binding as llvm
+
+    processor = host_processor()
+    code = object_code(source, processor)
+    with _COMPILING:
+        machine = llvm.Target.from_triple(processor.triple).create_target_machine(jit=True)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        address = engine.get_function_address("kernel")
+    kinds = [ctypes.c_void_p if parameter.pointer else ctypes.c_uint64 for parameter in parameters]
+    function = ctypes.CFUNCTYPE(None, ctypes.c_uint64, ctypes.c_uint64, *kinds)(address)
+    function.engine = engine  # type: ignore[attr-defined]  # The engine owns the machine code.
+    return function

@@ -1,0 +1,185 @@
+"""What a kernel function is, and its trace: the one description that targets and launchers share.
+
+A kernel function takes `(paths, job, **arguments)`. An argument is an int or a `Buffer`. It may write to
+buffers, and it returns None or features shaped (groups, k, paths). The kernel then sums the products of
+each group's features, in float64, over every block of `BLOCK` paths: a Gram matrix, which is all that
+moments and regressions need.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.graph import Memory, Node, Schedule
+from gpupricer.fusion.program import Layout, Slot, rebuild
+from gpupricer.fusion.traced import Traced
+from gpupricer.fusion.tracer import Lowerings, Tracer
+
+BLOCK = 1024
+
+
+class Rows(Protocol):
+    """Rows of `width` values for each path."""
+
+    def load(self, row: Any) -> Array:
+        """This path's values, shaped (width, paths)."""
+
+    def store(self, row: Any, values: Array) -> None: ...
+
+
+class Buffer(Rows, Protocol):
+    """A device array shaped (jobs or 1, rows, width, columns). `load` and `store` use a column per path."""
+
+    def gather(self, row: Any, columns: Any) -> Array:
+        """The values in a column, or in each path's column of an index array."""
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The paths that a kernel function is working on."""
+
+    xp: Namespace
+    # The number of each path, as uint64.
+    index: Array
+    # A zero for each path, in the working dtype.
+    zero: Array
+    # (rows, width) -> working space that can be indexed by a loop's counter.
+    scratch: Callable[[int, int], Rows]
+
+
+KernelFunction: TypeAlias = Callable[..., Array | None]
+
+
+class BufferType(NamedTuple):
+    dtype: str
+    width: int
+
+
+# Each argument's name, with its type if it is a buffer and None if it is an int.
+ArgumentTypes: TypeAlias = tuple[tuple[str, BufferType | None], ...]
+
+
+class Parameter(NamedTuple):
+    name: str
+    dtype: str
+    pointer: bool = False
+
+
+@dataclass(frozen=True)
+class Trace:
+    schedule: Schedule
+    parameters: tuple[Parameter, ...]
+    scratch: tuple[Memory, ...]
+    # The distinct products that are summed, in the order of the `sums` parameter.
+    pairs: tuple[tuple[Node, Node], ...]
+    # Which of those each entry of the Gram matrices is, shaped (groups, k, k).
+    gram_entries: NDArray[np.int64]
+
+    @property
+    def features(self) -> list[Node]:
+        return list(dict.fromkeys(node for pair in self.pairs for node in pair))
+
+
+def buffer_values(name: str, array: Array) -> Iterator[tuple[str, Any]]:
+    """The parameters by which a launcher passes a buffer. One job's buffer serves all jobs."""
+    yield name, array
+    yield f"{name}_stride", array.size // array.shape[0] if array.shape[0] > 1 else 0
+    yield f"{name}_columns", array.shape[-1]
+
+
+def trace(
+    function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str, lowerings: Lowerings
+) -> Trace:
+    """Record a kernel function. Work item i is block `i % blocks` of job `i // blocks`."""
+    recorder = _Recorder(Tracer(dtype, lowerings))
+    xp, graph = recorder.xp, recorder.xp.graph
+    recorder.parameters.append(Parameter("sums", "float64", pointer=True))
+    first, _, _ = map(recorder.scalar, ("first", "count", "blocks"))
+    position = graph.pure("position", "uint64")
+    index = Traced(xp, np.array([graph.lanes(graph.pure("add", "uint64", first.node, position), True)]), "uint64")
+    data = [recorder.buffer("reals", dtype, 1, index), recorder.buffer("integers", "uint64", 1, index)]
+
+    def read(start: Any, slot: Slot) -> Traced:
+        return data[slot.integer].read(start + xp.asarray(np.arange(slot.size).reshape(slot.shape), dtype="uint64"))
+
+    values = {
+        name: recorder.scalar(name) if kind is None else recorder.buffer(name, *kind, index)
+        for name, kind in arguments
+    }
+    paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), recorder.scratch)
+    returned = function(paths, rebuild(layout, read), **values)
+    pairs: dict[tuple[Node, Node], int] = {}
+
+    def entry(left: Node, right: Node) -> int:
+        return pairs.setdefault((left, right) if left.number <= right.number else (right, left), len(pairs))
+
+    groups = () if returned is None else xp.astype(returned, "float64").nodes[..., 0]
+    entries = np.array([[[entry(left, right) for right in group] for left in group] for group in groups])
+    schedule = Schedule(graph, [node for pair in pairs for node in pair])
+    return Trace(schedule, tuple(recorder.parameters), tuple(recorder.memories), tuple(pairs), entries)
+
+
+class _Recorder:
+    """Declares a kernel's parameters and scratch space as the trace asks for them."""
+
+    def __init__(self, xp: Tracer) -> None:
+        self.xp = xp
+        self.parameters: list[Parameter] = []
+        self.memories: list[Memory] = []
+
+    def scalar(self, name: str) -> Traced:
+        self.parameters.append(Parameter(name, "uint64"))
+        return Traced(self.xp, self.xp.graph.pure("parameter", "uint64", value=name), "uint64")
+
+    def buffer(self, name: str, dtype: str, width: int, index: Traced) -> "_TracedRows":
+        self.parameters.append(Parameter(name, dtype, pointer=True))
+        job = Traced(self.xp, self.xp.graph.pure("job", "uint64"), "uint64")
+        start = job * self.scalar(f"{name}_stride")
+        return _TracedRows(self.xp, Memory(name, dtype), width, start, self.scalar(f"{name}_columns"), index)
+
+    def scratch(self, rows: int, width: int) -> "_TracedRows":
+        self.memories.append(Memory(f"scratch{len(self.memories)}", self.xp.real, rows * width))
+        return _TracedRows(self.xp, self.memories[-1], width, 0, 1, 0)
+
+
+@dataclass(frozen=True)
+class _TracedRows:
+    xp: Tracer
+    memory: Memory
+    width: int
+    start: Any
+    columns: Any
+    own_column: Any
+
+    def _addresses(self, row: Any, column: Any) -> Any:
+        within = self.xp.asarray(np.arange(self.width)[:, None], dtype="uint64")
+        return (within + row * self.width) * self.columns + self.start + column
+
+    def read(self, offsets: Traced) -> Traced:
+        return self.xp.record("load", self.memory.dtype, offsets + self.start, value=self.memory)
+
+    def gather(self, row: Any, columns: Any) -> Traced:
+        return self.xp.record("load", self.memory.dtype, self._addresses(row, columns), value=self.memory)
+
+    def load(self, row: Any) -> Traced:
+        graph, memory = self.xp.graph, self.memory
+        addresses = self._addresses(row, self.own_column).nodes.flat
+        nodes = [[graph.pinned("reload", memory.dtype, address, value=memory)] for address in addresses]
+        return Traced(self.xp, np.array(nodes), memory.dtype)
+
+    def store(self, row: Any, values: Traced) -> None:
+        graph, memory = self.xp.graph, self.memory
+        addresses = self._addresses(row, self.own_column).nodes.flat
+        for address, value in zip(addresses, self.xp.astype(values, memory.dtype).nodes.flat, strict=True):
+            graph.stores.append(graph.pinned("store", memory.dtype, address, value, value=memory))
+
+
+def argument_types(arguments: Mapping[str, Any]) -> ArgumentTypes:
+    return tuple(
+        (name, None if isinstance(value, int) else BufferType(value.dtype.name, value.shape[2]))
+        for name, value in arguments.items()
+    )

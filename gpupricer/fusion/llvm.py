@@ -1,0 +1,238 @@
+"""A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
+
+The kernel is `void kernel(i64 begin, i64 end, parameters...)`, and does the work items in that range.
+"""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+
+from gpupricer.fusion.graph import MAX_LANES, Block, Node
+from gpupricer.fusion.kernel import BLOCK, Trace
+
+_TYPES = {"bool": "i1", "uint32": "i32", "uint64": "i64", "int64": "i64", "float32": "float", "float64": "double"}
+_BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}
+# For floats, unsigned and signed integers. Fused multiply-add is the only fast-math licence.
+_BINARY = {
+    "add": ("fadd contract", "add", "add"),
+    "subtract": ("fsub contract", "sub", "sub"),
+    "multiply": ("fmul contract", "mul", "mul"),
+    "divide": ("fdiv", "", ""),
+    "and": ("", "and", "and"),
+    "or": ("", "or", "or"),
+    "xor": ("", "xor", "xor"),
+    "left_shift": ("", "shl", "shl"),
+    "right_shift": ("", "lshr", "ashr"),
+    "less": ("fcmp olt", "icmp ult", "icmp slt"),
+    "less_equal": ("fcmp ole", "icmp ule", "icmp sle"),
+    "greater": ("fcmp ogt", "icmp ugt", "icmp sgt"),
+    "greater_equal": ("fcmp oge", "icmp uge", "icmp sge"),
+    "equal": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "not_equal": ("fcmp une", "icmp ne", "icmp ne"),
+}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "nearbyint"}
+# Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
+_SUM_LANES = 8
+_SUM = f"<{_SUM_LANES} x double>"
+
+
+def render(trace: Trace, lanes: int) -> str:
+    assert MAX_LANES % lanes == 0 == lanes % _SUM_LANES
+    return _Writer(trace, lanes).module()
+
+
+def _kind(dtype: str) -> int:
+    return 0 if "float" in dtype else 2 if dtype == "int64" else 1
+
+
+def _literal(node: Node) -> str:
+    if "float" in node.dtype:
+        return f"0x{struct.pack('>d', node.value).hex()}"
+    return str(int(node.value))
+
+
+def _conversion(source: str, target: str) -> str:
+    if "float" in source:
+        return "fpext" if target == "float64" else "fptrunc"
+    if "float" in target:
+        return "sitofp" if source == "int64" else "uitofp"
+    return "zext" if source == "uint32" else "trunc" if target == "uint32" else "bitcast"
+
+
+class _Writer:
+    def __init__(self, trace: Trace, lanes: int) -> None:
+        self.trace, self.lanes = trace, lanes
+        self.lines: list[str] = []
+        self.declarations: dict[str, None] = {}
+        self.names: dict[Node, str] = {}
+        self.numbers = count()
+        self.label = "entry"
+
+    def module(self) -> str:
+        pairs = len(self.trace.pairs)
+        self.lines.append(f"%totals = alloca {_SUM}, i64 {max(pairs, 1)}, align 64")
+        for memory in self.trace.scratch:
+            self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {memory.slots}, align 64")
+        with self.counting("%begin", "%end") as item:
+            with self.counting("0", str(pairs)) as pair:
+                self.lines.append(f"store {_SUM} zeroinitializer, ptr {self.total(pair)}, align 64")
+            self.write_item(item)
+            with self.counting("0", str(pairs)) as pair:
+                total = self.emit(f"load {_SUM}, ptr {self.total(pair)}, align 64")
+                reduced = self.call("double", f"vector.reduce.fadd.v{_SUM_LANES}f64", "double 0.0", f"{_SUM} {total}")
+                slot = self.emit(f"add i64 {self.emit(f'mul i64 {item}, {pairs}')}, {pair}")
+                address = self.emit(f"getelementptr double, ptr %sums, i64 {slot}")
+                self.lines.append(f"store double {reduced}, ptr {address}")
+        parameters = ", ".join(
+            f"{'ptr noalias' if parameter.pointer else _TYPES[parameter.dtype]} %{parameter.name}"
+            for parameter in self.trace.parameters
+        )
+        # Without these attributes LLVM keeps to 256-bit vectors on most AVX-512 processors.
+        attributes = 'nounwind "min-legal-vector-width"="2048" "prefer-vector-width"="512"'
+        head = f"define void @kernel(i64 %begin, i64 %end, {parameters}) {attributes} {{\nentry:"
+        return "\n".join([*self.declarations, head, *self.lines, "ret void\n}\n"])
+
+    def write_item(self, item: str) -> None:
+        self.job = self.emit(f"udiv i64 {item}, %blocks")
+        start = self.emit(f"mul i64 {self.emit(f'urem i64 {item}, %blocks')}, {BLOCK}")
+        stop = self.call("i64", "umin.i64", "i64 %count", f"i64 {self.emit(f'add i64 {start}, {BLOCK}')}")
+        with self.counting(start, stop, self.lanes) as self.position:
+            self.write_block(self.trace.schedule.root)
+            if self.trace.features:
+                self.write_sums()
+
+    def write_sums(self) -> None:
+        wide = self.vector("float64")
+        left = self.emit(f"uitofp i64 {self.emit(f'sub i64 %count, {self.position}')} to double")
+        ramp = f"<{', '.join(f'double {lane}.0' for lane in range(self.lanes))}>"
+        inside = self.emit(f"fcmp olt {wide} {ramp}, {self.splat(left, 'float64')}")
+        parts: dict[Node, list[str]] = {}
+        for node in self.trace.features:
+            kept = self.emit(f"select {self.vector('bool')} {inside}, {wide} {self.wide(node)}, {wide} zeroinitializer")
+            parts[node] = [self.part(wide, kept, first, _SUM_LANES) for first in range(0, self.lanes, _SUM_LANES)]
+        for number, (left_node, right_node) in enumerate(self.trace.pairs):
+            address = self.total(str(number))
+            total = self.emit(f"load {_SUM}, ptr {address}, align 64")
+            for factors in zip(parts[left_node], parts[right_node], strict=True):
+                total = self.call(_SUM, f"fmuladd.v{_SUM_LANES}f64", *(f"{_SUM} {x}" for x in (*factors, total)))
+            self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
+
+    def write_block(self, block: Block) -> None:
+        for node in self.trace.schedule.blocks[block]:
+            if node.op == "loop":
+                self.write_loop(node)
+            elif node.op == "store":
+                stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
+                self.lines.append(f"store {stored}, ptr {self.address(node)}, align {_BYTES[node.dtype]}")
+            else:
+                self.names[node] = self.expression(node)
+
+    def write_loop(self, loop: Node) -> None:
+        carried = self.trace.schedule.carried(loop)
+        starts = [self.wide(start) for _, start, _ in carried]
+        before, phis = self.label, len(self.lines) + 2
+        self.names |= {carry: f"%carry{carry.number}" for carry, _, _ in carried}
+        with self.counting(self.names[loop.args[0]], self.names[loop.args[1]]) as self.names[loop.value.counter]:
+            self.write_block(loop.value)
+            updates, after = [self.wide(update) for _, _, update in carried], self.label
+        self.lines[phis:phis] = [
+            f"{self.names[carry]} = phi {self.vector(carry.dtype)} [{start}, %{before}], [{update}, %{after}]"
+            for (carry, _, _), start, update in zip(carried, starts, updates, strict=True)
+        ]
+
+    @contextmanager
+    def counting(self, start: str, stop: str, step: int = 1) -> Iterator[str]:
+        """A loop around the code written inside. Its head starts two lines on, where more phis may go."""
+        loop, before = f"loop{next(self.numbers)}", self.label
+        self.lines += [f"br label %{loop}.head", f"{loop}.head:", ""]
+        phi = len(self.lines) - 1
+        going = self.emit(f"icmp ult i64 %{loop}, {stop}")
+        self.lines += [f"br i1 {going}, label %{loop}.body, label %{loop}.done", f"{loop}.body:"]
+        self.label = f"{loop}.body"
+        yield f"%{loop}"
+        following = self.emit(f"add i64 %{loop}, {step}")
+        self.lines[phi] = f"%{loop} = phi i64 [{start}, %{before}], [{following}, %{self.label}]"
+        self.lines += [f"br label %{loop}.head", f"{loop}.done:"]
+        self.label = f"{loop}.done"
+
+    def expression(self, node: Node) -> str:
+        """Write what computes a node, and return its name."""
+        op, kind = node.op, self.type(node.dtype, node.varying)
+        match op:
+            case "constant":
+                return _literal(node)
+            case "parameter":
+                return f"%{node.value}"
+            case "job" | "position":
+                return str(getattr(self, op))
+            case "result":
+                return self.names[node.value]
+            case "lanes":
+                ramp = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
+                return self.emit(f"add {kind} {self.wide(node.args[0])}, <{ramp}>")
+            case "load" | "reload":
+                return self.load(node)
+        values = [self.wide(arg) if node.varying else self.names[arg] for arg in node.args]
+        typed = [f"{self.type(arg.dtype, node.varying)} {x}" for arg, x in zip(node.args, values, strict=True)]
+        if op in _BINARY:
+            return self.emit(f"{_BINARY[op][_kind(node.args[0].dtype)]} {typed[0]}, {values[1]}")
+        if op in _INTRINSICS:
+            suffix = f"{f'v{self.lanes}' * node.varying}f{8 * _BYTES[node.dtype]}"
+            return self.call(kind, f"{_INTRINSICS[op]}.{suffix}", *typed)
+        match op:
+            case "negative":
+                return self.emit(f"fneg {typed[0]}")
+            case "select":
+                return self.emit(f"select {', '.join(typed)}")
+            case "bitcast":
+                return self.emit(f"bitcast {typed[0]} to {kind}")
+            case "convert":
+                return self.emit(f"{_conversion(node.args[0].dtype, node.dtype)} {typed[0]} to {kind}")
+        raise NotImplementedError(op)
+
+    def load(self, node: Node) -> str:
+        align = _BYTES[node.dtype]
+        if node.args[0].op == "lanes" or not node.args[0].varying:
+            return self.emit(f"load {self.type(node.dtype, node.varying)}, ptr {self.address(node)}, align {align}")
+        raise NotImplementedError("a load from scattered addresses")
+
+    def address(self, access: Node) -> str:
+        memory, index = access.value, access.args[0]
+        element = self.type(memory.dtype, varying=bool(memory.slots))
+        first = self.names[index.args[0] if index.op == "lanes" else index]
+        return self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
+
+    def total(self, pair: str) -> str:
+        return self.emit(f"getelementptr {_SUM}, ptr %totals, i64 {pair}")
+
+    def wide(self, node: Node) -> str:
+        """A node's value in every lane."""
+        return self.names[node] if node.varying else self.splat(self.names[node], node.dtype)
+
+    def splat(self, scalar: str, dtype: str) -> str:
+        if not scalar.startswith("%"):
+            return f"splat ({_TYPES[dtype]} {scalar})"
+        vector = self.vector(dtype)
+        single = self.emit(f"insertelement {vector} poison, {_TYPES[dtype]} {scalar}, i64 0")
+        return self.emit(f"shufflevector {vector} {single}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
+
+    def part(self, kind: str, vector: str, first: int, size: int) -> str:
+        chosen = ", ".join(f"i32 {lane}" for lane in range(first, first + size))
+        return self.emit(f"shufflevector {kind} {vector}, {kind} poison, <{size} x i32> <{chosen}>")
+
+    def vector(self, dtype: str) -> str:
+        return self.type(dtype, varying=True)
+
+    def type(self, dtype: str, varying: bool) -> str:
+        return f"<{self.lanes} x {_TYPES[dtype]}>" if varying else _TYPES[dtype]
+
+    def call(self, returns: str, intrinsic: str, *typed: str) -> str:
+        kinds = ", ".join(argument[: argument.rindex(">") + 1] if ">" in argument else argument.split()[0] for argument in typed)
+        self.declarations[f"declare {returns} @llvm.{intrinsic}({kinds})"] = None
+        return self.emit(f"call {returns} @llvm.{intrinsic}({', '.join(typed)})")
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{next(self.numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name

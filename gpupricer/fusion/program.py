@@ -1,0 +1,178 @@
+"""A batch of like jobs, split into what shapes a kernel (the layout) and what it reads (two arrays).
+
+A job is a tree of tuples, dicts and dataclasses. Floats, NumPy arrays, `numpy.uint64` and `Table` in it
+are data, which never causes a compile. Everything else (text, flags, Python ints, functions) is layout.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, is_dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpupricer.arrays import Array
+
+
+class Table:
+    """A row of constants for each step, to be indexed by a loop's counter. Integer rows are single ints."""
+
+    __slots__ = ("rows",)
+
+    def __init__(self, rows: Any) -> None:
+        self.rows = rows
+
+    def __getitem__(self, step: Any) -> Array:
+        return self.rows(step) if callable(self.rows) else self.rows[step]
+
+
+class Fresh:
+    """Holds a user's code in a layout, and equals nothing else.
+
+    That code may read globals that have changed, so it is traced anew for each pricing. Compiling is not
+    repeated: that is cached by the trace's text.
+    """
+
+    def __init__(self, held: Any) -> None:
+        self.held = held
+
+
+class Slot(NamedTuple):
+    """Where a piece of data lies: at an offset among a job's constants, or within each row of its tables."""
+
+    integer: bool
+    tabled: bool
+    offset: int
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class _Branch(NamedTuple):
+    kind: type
+    names: tuple[str, ...] | None
+    parts: tuple[Hashable, ...]
+
+
+class _Static(NamedTuple):
+    kind: type
+    value: Hashable
+
+
+class _Repeat(NamedTuple):
+    """An object met before. Keeping its identity lets path code share work between scenarios."""
+
+    number: int
+
+
+class Layout(NamedTuple):
+    tree: Hashable
+    # How many numbers precede the tables, and how many make one row of them: for reals, then integers.
+    constants: tuple[int, int]
+    row: tuple[int, int]
+
+
+class FlatJob(NamedTuple):
+    layout: Layout
+    reals: NDArray[np.float64]
+    integers: NDArray[np.uint64]
+
+
+@dataclass(frozen=True)
+class Program:
+    layout: Layout
+    dtype: str
+    reals: NDArray[Any]
+    integers: NDArray[np.uint64]
+
+    @classmethod
+    def of(cls, jobs: Sequence[FlatJob], dtype: str) -> "Program":
+        """Jobs of one layout, whose tables have one length, as arrays with a row for each."""
+        reals = np.array([job.reals for job in jobs], dtype=dtype)
+        return cls(jobs[0].layout, dtype, reals, np.array([job.integers for job in jobs]))
+
+    @property
+    def jobs(self) -> int:
+        return len(self.reals)
+
+
+def flatten(job: Any) -> FlatJob:
+    # Indexed by [tabled][integer].
+    data: list[list[list[NDArray[Any]]]] = [[[], []], [[], []]]
+    sizes = [[0, 0], [0, 0]]
+    met: dict[int, int] = {}
+
+    def store(values: Any, tabled: bool) -> Slot:
+        array = np.asarray(values)
+        integer = array.dtype.kind != "f"
+        slot = Slot(integer, tabled, sizes[tabled][integer], array.shape[tabled:])
+        data[tabled][integer].append(array.reshape(len(array), -1) if tabled else array.ravel())
+        sizes[tabled][integer] += slot.size
+        return slot
+
+    def visit(item: Any) -> Hashable:
+        if isinstance(item, float | np.uint64 | np.ndarray):
+            return store(item, tabled=False)
+        if isinstance(item, Table):
+            return store(item.rows, tabled=True)
+        if isinstance(item, tuple):
+            return _Branch(type(item), None, tuple(map(visit, item)))
+        if isinstance(item, dict):
+            return _Branch(dict, tuple(item), tuple(map(visit, item.values())))
+        if not is_dataclass(item) or isinstance(item, type):
+            return _Static(type(item), item)
+        if id(item) in met:
+            return _Repeat(met[id(item)])
+        branch = _Branch(type(item), tuple(vars(item)), tuple(map(visit, vars(item).values())))
+        met[id(item)] = len(met)
+        return branch
+
+    def packed(integer: bool, dtype: type) -> NDArray[Any]:
+        constants, tables = data[False][integer], data[True][integer]
+        flat = np.zeros(sizes[False][integer] + sizes[True][integer] * max(map(len, tables), default=0), dtype)
+        column = start = 0
+        for constant in constants:
+            flat[start : start + constant.size] = constant
+            start += constant.size
+        for table in tables:
+            flat[start:].reshape(-1, sizes[True][integer])[: len(table), column : column + table.shape[1]] = table
+            column += table.shape[1]
+        return flat
+
+    tree = visit(job)
+    layout = Layout(tree, (sizes[0][0], sizes[0][1]), (sizes[1][0], sizes[1][1]))
+    return FlatJob(layout, packed(False, np.float64), packed(True, np.uint64))
+
+
+class Reader(Protocol):
+    def __call__(self, start: Any, slot: Slot) -> Array:
+        """The data of a slot, which starts at this position in the job's reals or integers."""
+
+
+def rebuild(layout: Layout, read: Reader) -> Any:
+    """A job as path code sees it, with arrays of some namespace in place of its data."""
+    met: list[Any] = []
+
+    def row_reader(slot: Slot) -> Callable[[Any], Array]:
+        first, width = layout.constants[slot.integer] + slot.offset, layout.row[slot.integer]
+        return lambda step: read(step * width + first, slot)
+
+    def build(part: Any) -> Any:
+        if isinstance(part, Slot):
+            return Table(row_reader(part)) if part.tabled else read(part.offset, part)
+        if isinstance(part, _Static):
+            return part.value
+        if isinstance(part, _Repeat):
+            return met[part.number]
+        built = [build(child) for child in part.parts]
+        if part.names is None:
+            return getattr(part.kind, "_make", tuple)(built)
+        item = part.kind(**dict(zip(part.names, built, strict=True)))
+        if part.kind is not dict:
+            met.append(item)
+        return item
+
+    return build(layout.tree)

@@ -1,0 +1,195 @@
+"""The array namespace that records: the part of the array API that makes sense path by path."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, partialmethod, reduce
+from typing import Any
+
+import numpy as np
+
+from gpupricer.fusion.graph import Graph, Node, UntraceableError
+from gpupricer.fusion.traced import COMPARISONS, Traced
+
+DTYPES = ("bool", "uint32", "uint64", "int64", "float32", "float64")
+_REAL_ONLY = {"abs", "ceil", "divide", "exp", "floor", "log", "round", "sqrt"}
+_ARITHMETIC = {"add", "subtract", "multiply", "maximum", "minimum"}
+_ELEMENTWISE = {name: name for name in (*_REAL_ONLY, *_ARITHMETIC, *COMPARISONS)} | {
+    f"{kind}_{op}": op for kind in ("logical", "bitwise") for op in ("and", "or", "xor")
+}
+
+# Operations that a target builds out of simpler ones: name -> function of (xp, *arrays).
+Lowerings = Mapping[str, Callable[..., Traced]]
+
+
+class Tracer:
+    """Stands in for `xp`. Python floats take the working dtype `real`."""
+
+    e, inf, nan, pi, newaxis = math.e, math.inf, math.nan, math.pi, None
+
+    def __init__(self, real: str, lowerings: Lowerings | None = None) -> None:
+        self.graph, self.real, self._lowerings = Graph(), real, lowerings or {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name in DTYPES:
+            return name
+        if name in _ELEMENTWISE:
+            return partial(self.apply, _ELEMENTWISE[name])
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise UntraceableError(f"it uses xp.{name}")
+
+    def apply(self, op: str, *operands: Any) -> Traced:
+        """Record an elementwise operation, after promotion and broadcasting."""
+        dtype = self._promoted(operands)
+        if op in _REAL_ONLY and "float" not in dtype:
+            dtype = self.real
+        elif dtype == "bool" and op in _ARITHMETIC:
+            op = {"add": "or", "maximum": "or", "subtract": "xor"}.get(op, "and")
+        arrays = [self.asarray(operand, dtype=dtype) for operand in operands]
+        if op in self._lowerings:
+            return self._lowerings[op](self, *arrays)
+        return self.record(op, "bool" if op in COMPARISONS else dtype, *arrays)
+
+    def record(self, op: str, dtype: str, *arrays: Traced, value: Any = None) -> Traced:
+        """Record an operation on each element, as it is."""
+        make = partial(self.graph.pure, op, dtype, value=value)
+        return Traced(self, np.frompyfunc(make, len(arrays), 1)(*(array.nodes for array in arrays)), dtype)
+
+    def unknown(self, varying: bool = False) -> Traced:
+        """A number with no source, for finding out whether a function can be traced."""
+        return Traced(self, self.graph.pinned("unknown", self.real, varying=varying), self.real)
+
+    def _promoted(self, operands: Sequence[Any]) -> str:
+        dtypes = {operand.dtype for operand in operands if isinstance(operand, Traced)}
+        kinds = {np.asarray(operand).dtype.kind for operand in operands if not isinstance(operand, Traced)}
+        if floats := dtypes & {"float32", "float64"}:
+            return max(floats)
+        if "f" in kinds:
+            return self.real
+        if integers := dtypes - {"bool"}:
+            return max(integers, key=DTYPES.index)
+        return "bool" if kinds <= {"b"} else "int64"
+
+    def asarray(self, values: Any, /, *, dtype: str | None = None, device: None = None) -> Traced:
+        if isinstance(values, list | tuple) and any(isinstance(value, Traced) for value in values):
+            values = self.stack(values)
+        dtype = dtype or self._promoted([values])
+        if isinstance(values, Traced):
+            return self.astype(values, dtype)
+        return Traced(self, np.frompyfunc(lambda value: self.graph.constant(value, dtype), 1, 1)(values), dtype)
+
+    def astype(self, array: Traced, dtype: str, /, *, copy: bool = True) -> Traced:
+        if dtype not in DTYPES:
+            raise UntraceableError(f"it uses the dtype {dtype}")
+        if array.dtype == dtype:
+            return array
+        if dtype == "bool":
+            return self.apply("not_equal", array, 0)
+        if array.dtype == "bool":
+            return self.where(array, self.asarray(1, dtype=dtype), 0)
+        if "float" in array.dtype and "float" not in dtype:
+            raise UntraceableError("it casts a float to an integer")
+        return self._lowerings.get("convert", convert)(self, array, dtype)
+
+    def bitcast(self, array: Traced, dtype: str) -> Traced:
+        return self.record("bitcast", dtype, array)
+
+    def where(self, condition: Any, chosen: Any, other: Any, /) -> Traced:
+        dtype = self._promoted([chosen, other])
+        options = (self.asarray(option, dtype=dtype) for option in (chosen, other))
+        return self.record("select", dtype, self.asarray(condition, dtype="bool"), *options)
+
+    def clip(self, array: Traced, /, min: Any = None, max: Any = None) -> Traced:
+        array = array if min is None else self.apply("maximum", array, min)
+        return array if max is None else self.apply("minimum", array, max)
+
+    def sign(self, array: Traced, /) -> Traced:
+        return self.where(array > 0, 1, self.where(array < 0, -1, array))
+
+    def square(self, array: Traced, /) -> Traced:
+        return array**2
+
+    def pow(self, array: Traced, power: Any, /) -> Traced:
+        return array**power
+
+    def negative(self, array: Traced, /) -> Traced:
+        return -array
+
+    def logical_not(self, array: Traced, /) -> Traced:
+        return ~self.astype(array, "bool")
+
+    def full(self, shape: Any, fill_value: Any, *, dtype: str | None = None, device: None = None) -> Traced:
+        return self.broadcast_to(self.asarray(fill_value, dtype=dtype), shape)
+
+    def full_like(self, array: Traced, /, fill_value: Any, *, dtype: str | None = None) -> Traced:
+        return self.full(array.shape, fill_value, dtype=dtype or array.dtype)
+
+    zeros, ones = partialmethod(full, fill_value=0.0), partialmethod(full, fill_value=1.0)
+    zeros_like, ones_like = partialmethod(full_like, fill_value=0), partialmethod(full_like, fill_value=1)
+
+    def broadcast_to(self, array: Traced, /, shape: Any) -> Traced:
+        return array.rearranged(np.broadcast_to(array.nodes, shape))
+
+    def reshape(self, array: Traced, /, shape: Any) -> Traced:
+        return array.rearranged(array.nodes.reshape(shape))
+
+    def _join(self, join: Callable[..., Any], arrays: Sequence[Any], /, *, axis: int = 0) -> Traced:
+        dtype = self._promoted(arrays)
+        parts = [self.asarray(array, dtype=dtype) for array in arrays]
+        return parts[0].rearranged(join([part.nodes for part in parts], axis=axis))
+
+    stack, concat = partialmethod(_join, np.stack), partialmethod(_join, np.concatenate)
+
+    def _rows(self, array: Traced, axis: int | None) -> list[Traced]:
+        """The slices along an axis, which must not be the path axis."""
+        if (axis is None or axis % array.ndim == array.ndim - 1) and array.varying:
+            raise UntraceableError("it reduces across paths")
+        nodes = array.nodes.ravel() if axis is None else np.moveaxis(array.nodes, axis, 0)
+        return [Traced(self, row, array.dtype) for row in nodes]
+
+    def _reduce(self, op: str, array: Traced, /, *, axis: int | None = None) -> Traced:
+        if op in ("and", "or"):
+            array = self.astype(array, "bool")
+        elif op in ("add", "multiply") and array.dtype == "bool":
+            array = self.astype(array, "int64")
+        return reduce(partial(self.apply, op), self._rows(array, axis))
+
+    sum, prod = partialmethod(_reduce, "add"), partialmethod(_reduce, "multiply")
+    max, min = partialmethod(_reduce, "maximum"), partialmethod(_reduce, "minimum")
+    any, all = partialmethod(_reduce, "or"), partialmethod(_reduce, "and")
+
+    def mean(self, array: Traced, /, *, axis: int | None = None) -> Traced:
+        return self.apply("divide", self.sum(array, axis=axis), len(self._rows(array, axis)))
+
+    def sort(self, array: Traced, /, *, axis: int = -1, descending: bool = False) -> Traced:
+        ranked: list[Traced] = []
+        for row in self._rows(array, axis):
+            for rank, held in enumerate(ranked):
+                ranked[rank], row = self.apply("minimum", held, row), self.apply("maximum", held, row)
+            ranked.append(row)
+        return self.stack(ranked[::-1] if descending else ranked, axis=axis)
+
+    def tril(self, matrix: Traced, /) -> Traced:
+        zero = self.graph.constant(0, matrix.dtype)
+        return matrix.rearranged(np.where(np.tri(*matrix.shape, dtype=np.bool_), matrix.nodes, np.array(zero)))
+
+    def matmul(self, left: Any, right: Traced, /) -> Traced:
+        """A vector or matrix times an array shaped (n, paths). Constant zeros cost nothing."""
+        dtype = self._promoted([left, right])
+        left, right = self.asarray(left, dtype=dtype), self.astype(right, dtype)
+        if left.varying or right.shape != (left.shape[-1], 1):
+            raise UntraceableError("it multiplies matrices across paths")
+        pure, zero = self.graph.pure, self.graph.constant(0, dtype)
+        rows = left.nodes.reshape(-1, right.shape[0])
+        totals: list[Node] = [zero] * len(rows)
+        # A few rows at a time, column by column: independent sums, and each column is fetched less often.
+        for first in range(0, len(rows), 4):
+            for column, value in enumerate(right.nodes.flat):
+                for row, weight in enumerate(rows[first : first + 4, column], first):
+                    if weight is not zero:
+                        totals[row] = pure("add", dtype, totals[row], pure("multiply", dtype, weight, value))
+        return Traced(self, np.array(totals, dtype=object).reshape(*left.shape[:-1], 1), dtype)
+
+
+def convert(xp: Tracer, array: Traced, dtype: str) -> Traced:
+    return xp.record("convert", dtype, array)

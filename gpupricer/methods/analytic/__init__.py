@@ -1,0 +1,10 @@
+from gpupricer.methods.base import Method
+from gpupricer.models import Model
+from gpupricer.products import Contract
+
+
+class Analytic(Method):
+    _name = "analytic"
+
+    def _refusal(self, product: Contract, model: Model) -> str | None:
+        return "it is not written yet"

@@ -1,0 +1,126 @@
+"""A Longstaff-Schwartz rule at work: when it exercises, and what a path that follows it is paid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.control import loop, map_state, when
+from gpupricer.fusion.kernel import Buffer
+from gpupricer.fusion.program import Fresh, Table
+from gpupricer.market import Claim, Offer
+from gpupricer.methods.monte_carlo.walk import Cursor, Leg, Walker
+from gpupricer.numerics.elementwise import dot, per_path, rows
+
+
+class Choice(NamedTuple):
+    """What the rule needs to know about a path on one date."""
+
+    # What exercise gains over the anchor, or 0 where it is certainly no better than holding on.
+    stake: Array
+    accrued: Array | None
+    variables: Array
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The form of the rule, which exercises where the stake exceeds its regression's fit.
+
+    Date 0 is today, which is decided without regression, and date `dates` is maturity.
+    """
+
+    nodes: Table
+    dates: Array
+    regress_on: str
+    in_the_money_only: bool
+    degree: int | None
+    basis: Fresh | None
+    # A stake this small, relative to the payoff, is rounding error. Acting on it would split the backends.
+    rounding: float
+
+    def is_anchored(self, claim: Claim) -> bool:
+        """Whether values are taken as a premium over the European, which leaves far less noise to regress."""
+        return self.regress_on == "premium" and claim.floor_is_european
+
+    def anchor(self, claim: Claim, offer: Offer) -> Array:
+        return offer.floor if self.is_anchored(claim) else 0.0
+
+    def consider(self, xp: Namespace, leg: Leg) -> tuple[Offer, Choice]:
+        offer = leg.claim.offer(xp, leg.state, leg.point)
+        floor = offer.floor if self.regress_on == "premium" else 0.0
+        worthwhile = offer.value - floor > self.rounding * xp.abs(offer.value)
+        stake = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
+        variables = offer.variables
+        if self.basis:
+            variables = [xp.reshape(per_path(xp, term, stake), stake.shape) for term in self.basis.held(xp, leg.point.spots)]
+        return offer, Choice(stake, offer.accrued, xp.stack([xp.astype(term, stake.dtype, copy=False) for term in variables]))
+
+    def regressors(self, claim: Claim, choice: Choice) -> list[Array]:
+        return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)
+
+    def fit(self, claim: Claim, choice: Choice, coefficients: Array) -> Array:
+        return dot(rows(coefficients), self.regressors(claim, choice))
+
+
+def exercises(choice: Choice, fit: Array) -> Array:
+    """A positive stake is required, which floors the fit at 0."""
+    return (choice.stake > 0) & (choice.stake > fit)
+
+
+def with_accrued(amount: Array, accrued: Array | None) -> Array:
+    return amount if accrued is None else amount + accrued
+
+
+class Outcome(NamedTuple):
+    """A leg's value and its controls, taken when it stopped."""
+
+    value: Array
+    controls: Sequence[Array]
+    # The anchor at that time.
+    anchor: Array
+
+
+# For each leg: whether it has stopped, and its outcome if so.
+Stopped: TypeAlias = list[tuple[Array, Outcome]]
+
+
+def held_to_maturity(xp: Namespace, leg: Leg, anchored: bool = False) -> Outcome:
+    value = leg.claim.value(xp, leg.state, leg.point)
+    controls = list(leg.claim.controls(xp, leg.state, leg.point))
+    return Outcome(value, controls, value if anchored else xp.zeros_like(value))
+
+
+def offered(xp: Namespace, policy: Policy, leg: Leg, coefficients: Array) -> tuple[Array, Array, Outcome]:
+    """Whether exercise could be right on a date, whether the rule takes it, and the outcome if it does."""
+    offer, choice = policy.consider(xp, leg)
+    anchor = xp.zeros_like(offer.value) + policy.anchor(leg.claim, offer)
+    outcome = Outcome(with_accrued(offer.value, offer.accrued), list(offer.controls), anchor)
+    return choice.stake > 0, exercises(choice, policy.fit(leg.claim, choice, coefficients)), outcome
+
+
+def follow_rule(walker: Walker, cursor: Cursor, policy: Policy, rule: Buffer, after_date: Array = 0) -> list[Outcome]:
+    """Each leg's outcome if it follows the rule from the next date on. Row d of `rule` is date d's fit."""
+    xp = walker.xp
+
+    def keep(stopped: tuple[Array, Outcome], stops_now: Array, outcome: Outcome) -> tuple[Array, Outcome]:
+        done, earlier = stopped
+        return done | stops_now, map_state(lambda old, new: xp.where(done, old, new), earlier, outcome)
+
+    def on_date(date: Array, carried: tuple[Cursor, Stopped]) -> tuple[Cursor, Stopped]:
+        node = policy.nodes[date]
+        cursor = walker.advance(carried[0], policy.nodes[date - 1], node)
+
+        def decide(stopped: Stopped) -> Stopped:
+            offers = [offered(xp, policy, leg, rule.gather(date, 0)) for leg in walker.legs(cursor, node)]
+            return [keep(old, taken, outcome) for old, (_, taken, outcome) in zip(stopped, offers, strict=True)]
+
+        return cursor, when(date < policy.dates, decide, carried[1])
+
+    def finals(cursor: Cursor, node: Array) -> list[Outcome]:
+        return [held_to_maturity(xp, leg, policy.is_anchored(leg.claim)) for leg in walker.legs(cursor, node)]
+
+    blanks = map_state(xp.zeros_like, finals(cursor, 0))
+    running: Stopped = [(xp.zeros_like(blank.value, dtype=xp.bool), blank) for blank in blanks]
+    cursor, stopped = loop(after_date + 1, policy.dates + 1, on_date, (cursor, running))
+    at_maturity = finals(cursor, policy.nodes[policy.dates])
+    return [keep(old, old[0], final)[1] for old, final in zip(stopped, at_maturity, strict=True)]

@@ -1,0 +1,121 @@
+"""Turns a trade into the jobs that kernels run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.backends.eager import host_paths
+from gpupricer.errors import InputError
+from gpupricer.fusion.program import FlatJob, Fresh, Table, flatten
+from gpupricer.market import Law, Market, Noise
+from gpupricer.methods.base import Trade
+from gpupricer.methods.greeks import Bumped, Stencil, stencils
+from gpupricer.methods.monte_carlo import Basis, MonteCarlo
+from gpupricer.methods.monte_carlo.draws import PRICING, Bridge
+from gpupricer.methods.monte_carlo.exercise import Policy
+from gpupricer.methods.monte_carlo.sampling import Job
+from gpupricer.methods.monte_carlo.walk import Scenario, Simulation, Walker
+from gpupricer.numerics.sobol import MAX_DIMENSIONS
+from gpupricer.products.custom import user_errors
+
+
+@dataclass(frozen=True)
+class Part:
+    """One job of a trade. The first gives the price, and each gives the Greeks of one asset."""
+
+    job: Job
+    flat: FlatJob
+    greeks: Sequence[Stencil]
+
+
+class Plan:
+    def __init__(self, trade: Trade, greeks: bool) -> None:
+        self.product, self.model = trade.product, trade.model
+        self.settings: MonteCarlo = trade.method
+        self.law = self.model._law(self.settings._grid(self.product, self.model))
+        self.steps = len(self.law.times) - 1
+        self.simulation = Simulation(
+            scenarios=(self._scenario(self.model._market(self.law), self.law),),
+            seed=np.uint64(self.settings.seed),
+            steps=np.uint64(self.steps) if self.steps > 1 else None,
+            antithetic=self.settings.antithetic,
+            bridge=Bridge.over(self.law.spans[1:]) if self.settings.sampler == "sobol" else None,
+        )
+        # The normals in one path.
+        self.draws = self.steps * self.simulation.factors
+        if self.simulation.bridge and self.draws > MAX_DIMENSIONS:
+            raise InputError(
+                f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this trade needs {self.draws:,}: "
+                "use fewer dates or steps, or set sampler to pseudo"
+            )
+        nodes = self.product._exercise_nodes(self.law) if self.product._is_early else np.array([self.steps])
+        self.exercisable_today = bool(nodes[0] == 0)
+        # Today, and then each later chance to exercise.
+        self.nodes = np.union1d([0], nodes)
+        self.policy = self._policy() if len(self.nodes) > 2 else None
+
+        wanted = stencils(self.product, self.model, self.law.times[self.law.times > 0][0]) if greeks else []
+        by_asset = groupby(sorted(wanted, key=lambda stencil: stencil.asset), key=lambda stencil: stencil.asset)
+        self.parts = [self._part(list(group)) for _, group in by_asset] or [self._part([])]
+
+    @property
+    def key(self) -> object:
+        """Plans with one key run as a batch."""
+        shapes = tuple((part.flat.layout, part.flat.reals.size, part.flat.integers.size) for part in self.parts)
+        return shapes, self.steps, self.nodes.tobytes()
+
+    @cached_property
+    def host_walker(self) -> Walker:
+        """One path of the base scenario on the host, from which to learn shapes and today's values."""
+        return Walker(host_paths(1), self.simulation.plain(), PRICING)
+
+    def _scenario(self, market: Market, law: Law) -> Scenario:
+        return Scenario(market, self.product._claim(law, self.settings.scheme))
+
+    def _policy(self) -> Policy:
+        settings = self.settings
+        known = settings.thresholds is not None
+        basis = _constant_basis if known else settings.basis
+        if settings.basis:
+            _check_basis(settings.basis, self.law)
+        return Policy(
+            nodes=Table(self.nodes),
+            dates=np.uint64(len(self.nodes) - 1),
+            regress_on="cash_flow" if known else settings.regress_on,
+            in_the_money_only=settings.in_the_money_only,
+            degree=settings.degree,
+            basis=Fresh(basis) if basis else None,
+            rounding=1e-10 if settings.dtype == "float64" else 2e-6,
+        )
+
+    def _part(self, greeks: Sequence[Stencil]) -> Part:
+        base = self.simulation.scenarios[0]
+        markets = {id(bumped): bumped for stencil in greeks for bumped, _ in stencil.terms}
+        scenarios = (base, *(self._bumped_scenario(bumped, base.market.noise) for bumped in markets.values()))
+        numbers = {key: number for number, key in enumerate(markets, 1)}
+        terms = tuple(tuple((numbers[id(bumped)], float(weight)) for bumped, weight in stencil.terms) for stencil in greeks)
+        job = Job(replace(self.simulation, scenarios=scenarios), self.policy, self.settings.control_variate, terms)
+        return Part(job, flatten(job), greeks)
+
+    def _bumped_scenario(self, bumped: Bumped, base_noise: Noise) -> Scenario:
+        law = bumped.model._law(self.law.times, bumped.start, self.law.reference)
+        market = bumped.model._market(law)
+        if np.array_equal(flatten(market.noise).reals, flatten(base_noise).reals):
+            market = replace(market, noise=base_noise)
+        return self._scenario(market, law)
+
+
+def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:
+    return [1.0]
+
+
+def _check_basis(basis: Basis, law: Law) -> None:
+    paths = law.assets + 2
+    with user_errors("basis"), np.errstate(all="ignore"):
+        terms = list(basis(np, np.repeat(law.forward[0][:, None], paths, axis=1)))
+    if not terms or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms):
+        raise InputError("basis must return a list of regressors, each a number or an array shaped (paths,)")

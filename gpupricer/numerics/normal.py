@@ -1,0 +1,79 @@
+"""The normal distribution in `xp`, with no branch, so that it fuses.
+
+The coefficients come from tools/fit_polynomials.py.
+"""
+
+import math
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.elementary import polynomial
+from gpupricer.fusion.primitives import log_of_normal
+from gpupricer.numerics.elementwise import dtype_name
+
+_SCALED_TAIL = {
+    "float64": (
+        2.110925117146411e-09, 1.1562997972745357e-08, 7.387611153180707e-09, -7.484346352292082e-08,
+        -1.4337341225864483e-07, 2.6463915919518295e-07, 1.0105531916209806e-06, -6.272046695935478e-07,
+        -5.914056870622099e-06, 7.164022028512249e-07, 3.514257718421017e-05, -1.9083672241279354e-06,
+        -0.00023109448260711144, 0.00013334435663403744, 0.0016308183992745414, -0.0034796923739264084,
+        -0.00754018896258533, 0.06039657489136119, -0.18652185795979287, 0.38713740074220454,
+        -0.6078966419718907, 0.7552851304157515,
+    ),
+    "float32": (
+        -0.0001608855140827565, 0.0001275700430758072, 0.001570860875816709, -0.00347315996896996,
+        -0.00751684355910525, 0.060393733362992516, -0.1865256093483966, 0.38713781443961887,
+        -0.607896474240445, 0.7552851210505915,
+    ),
+}  # fmt: skip
+_QUANTILE = {
+    "float64": (
+        0.2558940893349208, 1.4978236759799601, 3.2928860438453453, 2.683408657555673,
+        -1.153288656336981, -3.175619828636308, -0.294395825006713, 2.7328342642747563,
+        1.972898893342652, 0.2504285427459709, 0.28774241781503546, 0.7341225745219313,
+        0.42730979116073087, 0.29240412703786595, 0.8872217935724648, 1.3943902788541267,
+        1.105902141173143, 0.5128528449324906, 0.5389051461640777, 1.173802117996574,
+        1.5238734320402234, 1.2400804158542853, 1.1521798612899354, 1.9948258647390609,
+        3.0222096838121786, 2.9412994136487725,
+    ),
+    "float32": (
+        0.38206093391636053, 1.467718933446553, 2.1093632702801592, 1.3363817731780552,
+        0.3636413382756862, 0.2663521392533529, 0.702681894772352, 1.2586936077885071, 1.50980190432751,
+        1.2298948222927626, 1.1525005868674907, 1.9952368844674557, 3.022212108873339,
+        2.9412968182754056,
+    ),
+}  # fmt: skip
+# The fit's range. N(-40) is below the smallest float64.
+_FAR = 40.0
+
+
+def scaled_tail(xp: Namespace, x: Array) -> Array:
+    """exp(x^2 / 2) N(-x), for x from 0 to 40, which leaves the caller free to share the exponential."""
+    inverse = 1 / (x + 4)
+    return inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL[dtype_name(xp, x)])
+
+
+def tail_distance(xp: Namespace, x: Array) -> Array:
+    """|x|, held within the range of `scaled_tail`."""
+    return xp.minimum(xp.abs(x), _FAR)
+
+
+def normal_cdf(xp: Namespace, x: Array) -> Array:
+    """N(x), within a few ulps of the value at an argument one ulp away, in the tails too."""
+    distance = tail_distance(xp, x)
+    tail = xp.exp(-0.5 * distance * distance) * scaled_tail(xp, distance)
+    return xp.where(x > 0, 1 - tail, tail)
+
+
+def log_normal_cdf(xp: Namespace, x: Array) -> Array:
+    """log N(x), finite however far below 0 x lies."""
+    distance = tail_distance(xp, x)
+    far = xp.maximum(xp.abs(x), _FAR)
+    asymptote = polynomial(1 / (far * far), (-945, 105, -15, 3, -1, 1)) / (far * math.sqrt(2 * math.pi))
+    log_tail = xp.log(xp.where(distance < _FAR, scaled_tail(xp, distance), asymptote)) - 0.5 * x * x
+    return xp.where(x > 0, xp.log1p(-xp.exp(log_tail)), log_tail)
+
+
+def upper_quantile(xp: Namespace, tail: Array) -> Array:
+    """The z with N(-z) = tail, for tails from 2^-33 to 1/2, to 1e-10 in float64 (the form is Giles's, 2011)."""
+    w = -log_of_normal(xp, 4 * tail * (1 - tail))
+    return (1 - 2 * tail) * polynomial(1 - 10 / (w + 5), _QUANTILE[dtype_name(xp, tail)])

@@ -1,0 +1,191 @@
+"""The base of a user's own product, and the claim that runs its methods."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.errors import InputError
+from gpupricer.fusion.control import map_state, state_arrays, when
+from gpupricer.fusion.program import Fresh, Table
+from gpupricer.fusion.tracer import Tracer
+from gpupricer.market import Claim, Law, Move, Offer, Point
+from gpupricer.numerics.elementwise import per_path, rows, stack_rows
+from gpupricer.products.base import Contract, Smoothness
+from gpupricer.spec import check_schedule_ends, schedule_times, shown, to_schedule
+
+
+class Product(Contract):
+    """Subclass this for a product of your own: declare its fields, and override `payoff` and what else applies.
+
+    The methods work on many paths at once. `spots` is shaped (assets, paths), `time` is a scalar array,
+    and a state is an array, or a tuple or dict of arrays, with the paths on the last axis. Use `xp` for
+    all mathematics, and `xp.where` in place of `if`. Amounts are in the money of their own date.
+    """
+
+    _name = "product of your own"
+
+    def dates(self) -> int | Sequence[float]:
+        """When `step` is called: a list of times, or a count of equal periods. Maturity is always one."""
+        return 1
+
+    def start(self, xp: Namespace, spots: Array) -> Any:
+        """The state today."""
+        return ()
+
+    def step(self, xp: Namespace, state: Any, spots: Array, time: Array) -> Any:
+        """The state once the spots of one of the dates have been seen."""
+        return state
+
+    def cash_flow(self, xp: Namespace, state: Any, spots: Array, time: Array) -> Array:
+        """What is paid on each of the dates, given the state before that date's `step`."""
+        return 0.0
+
+    def payoff(self, xp: Namespace, state: Any, spots: Array) -> Array:
+        """What is paid at maturity, after the last `step`."""
+        raise InputError(f"{type(self).__name__} has no payoff: define payoff(self, xp, state, spots)")
+
+    def exercise_value(self, xp: Namespace, state: Any, spots: Array, time: Array) -> Array:
+        """Override this to let the holder take this amount, where it is positive, on any date before maturity."""
+        return 0.0
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Product, method)
+
+    @property
+    def _is_early(self) -> bool:
+        return self._overrides("exercise_value")
+
+    def _check_assets(self, assets: int) -> None:
+        if not self.maturity:
+            raise InputError("maturity = 0 leaves a product of your own nothing to simulate: give a positive one")
+        self._dates()
+
+    def _dates(self) -> HostArray:
+        listed = self.dates()
+        try:
+            schedule = to_schedule(listed)
+            check_schedule_ends("it", schedule, self.maturity)
+        except ValueError as error:
+            raise InputError(f"dates() = {shown(listed)} is not valid: {error}") from None
+        return np.union1d(schedule_times(schedule, self.maturity), [self.maturity])
+
+    def _smoothness(self, spots: HostArray) -> Smoothness:
+        dates = self._dates()
+        return Smoothness(max(float(dates[dates > 0][0]), self.maturity / 16))
+
+    def _exercise_nodes(self, law: Law) -> NDArray[np.intp]:
+        return np.unique(law.nodes(self._dates()))
+
+    def _claim(self, law: Law, scheme: str | None) -> Claim:
+        numbers = {name: value for name, value in self if isinstance(value, float)}
+        _check_eagerly(self, law)
+        if not _traces_with(self, numbers, law.assets):
+            numbers = {}  # It does plain Python on a field, so the fields' values are compiled in.
+        is_date = law.marks(self._dates()) > 0
+        return CustomClaim(Fresh(self), numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
+
+
+def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array) -> None:
+    def attempt(method: Callable[..., Any], *arguments: Any) -> Any:
+        with user_errors(method.__qualname__):
+            return map_state(lambda array: per_path(xp, array, spots[0, ...]), method(xp, *arguments))
+
+    def shapes(state: Any) -> Any:
+        return map_state(lambda array: f"{array.shape[:-1]} {array.dtype}", state)
+
+    first = attempt(product.start, spots)
+    state = attempt(product.step, first, spots, time)
+    if shapes(state) != shapes(first):
+        raise InputError(
+            f"{product.step.__qualname__} turns the state {shapes(first)} into {shapes(state)}: "
+            "return the structure, leading shapes and kinds (number or boolean) that start does"
+        )
+    for method, *arguments in ((product.payoff,), (product.cash_flow, time), (product.exercise_value, time)):
+        amount = attempt(method, state, spots, *arguments)
+        if getattr(amount, "shape", None) not in (spots.shape[1:], (1, *spots.shape[1:])):
+            raise InputError(f"{method.__qualname__} must return one amount for each path, shaped (paths,)")
+
+
+def _check_eagerly(product: Product, law: Law) -> None:
+    """Try the user's methods on a few paths, so that a mistake gets the same message on every backend."""
+    with np.errstate(all="ignore"):
+        _call_each_method(product, np, np.repeat(law.forward[0][:, None], law.assets + 2, axis=1), np.array(product.maturity))
+
+
+def _traces_with(product: Product, numbers: dict[str, float], assets: int) -> bool:
+    xp = Tracer("float64")
+    spots = xp.broadcast_to(xp.unknown(varying=True), (assets, 1))
+    try:
+        _call_each_method(product.model_copy(update=dict.fromkeys(numbers, xp.unknown())), xp, spots, xp.unknown())
+    except Exception:
+        return False
+    return True
+
+
+@contextmanager
+def user_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if "truth value" not in str(error):
+            raise
+        raise InputError(
+            f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "
+            "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
+        ) from error
+
+
+class _Holding(NamedTuple):
+    state: Any
+    # The cash flows so far, discounted to today.
+    received: Array
+
+
+@dataclass(frozen=True)
+class CustomClaim(Claim):
+    source: Fresh
+    # The fields that are passed to the kernel, so that changing them compiles nothing.
+    numbers: dict[str, Any]
+    steps_today: bool
+    is_date: Table
+    time: Table
+    per_spot: Array
+
+    @property
+    def _product(self) -> Product:
+        product: Product = self.source.held.model_copy(update=self.numbers)
+        return product
+
+    def _discounted(self, xp: Namespace, amount: Any, point: Point) -> Array:
+        like = point.log_return[0, ...]
+        return point.discount * xp.reshape(xp.astype(per_path(xp, amount, like), like.dtype), like.shape)
+
+    def _observe(self, xp: Namespace, holding: _Holding, point: Point) -> _Holding:
+        product, received = self._product, holding.received
+        seen = holding.state, point.spots, self.time[point.node]
+        if product._overrides("cash_flow"):
+            received = received + self._discounted(xp, product.cash_flow(xp, *seen), point)
+        return _Holding(map_state(lambda array: per_path(xp, array, received), product.step(xp, *seen)), received)
+
+    def start(self, xp: Namespace, today: Point) -> _Holding:
+        zero = today.log_return[0, ...]
+        holding = _Holding(map_state(lambda array: per_path(xp, array, zero), self._product.start(xp, today.spots)), zero)
+        return self._observe(xp, holding, today) if self.steps_today else holding
+
+    def step(self, xp: Namespace, state: _Holding, move: Move) -> _Holding:
+        return when(self.is_date[move.end.node], lambda holding: self._observe(xp, holding, move.end), state)
+
+    def value(self, xp: Namespace, state: _Holding, end: Point) -> Array:
+        return state.received + self._discounted(xp, self._product.payoff(xp, state.state, end.spots), end)
+
+    def offer(self, xp: Namespace, state: _Holding, point: Point) -> Offer:
+        amount = self._product.exercise_value(xp, state.state, point.spots, self.time[point.node])
+        value = self._discounted(xp, amount, point)
+        memory = rows(stack_rows(xp, [value, *state_arrays(state.state)]))
+        variables = [*rows(self.per_spot[:, None] * point.spots - 1), *(self.per_spot[0] * part for part in memory)]
+        return Offer(value, [*variables, *map(xp.sqrt, point.hidden)], accrued=state.received)

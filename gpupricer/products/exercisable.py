@@ -1,0 +1,123 @@
+"""Options on a function of the day's spots, which may therefore be exercised early."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PlainValidator, model_validator
+
+from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.market import Claim, Law, Point
+from gpupricer.products.base import Contract, Option, Payment, Smoothness, Strike, intrinsic
+from gpupricer.spec import Form, check_schedule_ends, schedule_times, to_schedule
+
+
+@dataclass(frozen=True)
+class Payout:
+    """What exercise pays, from spots shaped (assets, ...). Every method values this one definition."""
+
+    type: str
+    strike: float
+    # A function of (xp, spots, *weights).
+    combine: Callable[..., Array]
+    weights: tuple[float, ...] = ()
+
+    def underlying(self, xp: Namespace, spots: Array) -> Array:
+        return self.combine(xp, spots, *self.weights)
+
+    def __call__(self, xp: Namespace, spots: Array) -> Array:
+        return intrinsic(xp, self.type, self.underlying(xp, spots), self.strike)
+
+
+@dataclass(frozen=True)
+class SpotClaim(Claim):
+    payout: Payout
+
+    def value(self, xp: Namespace, state: Any, end: Point) -> Array:
+        return end.discount * self.payout(xp, end.spots)
+
+
+def _to_exercise_times(value: Any) -> int | tuple[float, ...] | None:
+    schedule = None if value is None else to_schedule(value)
+    if schedule == ():
+        raise ValueError("is empty")
+    return schedule
+
+
+class Exercisable(Option):
+    strike: Strike
+    exercise: Literal["european", "bermudan", "american"] = Field(
+        default="european", description="european, bermudan or american"
+    )
+    exercise_times: Annotated[
+        int | Sequence[float] | None, PlainValidator(_to_exercise_times), Form.SCHEDULE
+    ] = Field(default=None, description="a Bermudan's dates, as a count or a list of times; maturity is always one")
+
+    @model_validator(mode="after")
+    def _check_exercise(self) -> Self:
+        if self.exercise_times is None:
+            if self.exercise == "bermudan":
+                raise ValueError("exercise_times is missing for a Bermudan: give a count or a list of times")
+        elif self.exercise != "bermudan":
+            raise ValueError(
+                f"exercise_times is given but exercise is {self.exercise}: "
+                "set exercise to bermudan, or remove exercise_times"
+            )
+        else:
+            check_schedule_ends("exercise_times", self.exercise_times, self.maturity)
+        if self.type == "forward" and self._is_early:
+            raise ValueError(
+                f"exercise = {self.exercise!r} does not apply to a forward, which is no right: "
+                "remove exercise, or set type to call or put"
+            )
+        return self
+
+    @property
+    def _is_early(self) -> bool:
+        return self.exercise != "european"
+
+    @property
+    def _exercise_dates(self) -> HostArray:
+        """The listed dates, which may include 0, and maturity. An American lists none."""
+        return np.union1d(schedule_times(self.exercise_times or 1, self.maturity), [self.maturity])
+
+    def _payout(self, assets: int) -> Payout:
+        raise NotImplementedError
+
+    def _settle(self, spots: HostArray) -> Contract | Payment:
+        return self if self.maturity else Payment(float(self._payout(len(spots))(np, spots)), 0.0)
+
+    def _smoothness(self, spots: HostArray) -> Smoothness:
+        # Gamma jumps at the exercise boundary, which may be near.
+        return Smoothness(self.maturity / 16 if self._is_early else self.maturity)
+
+    def _dates(self) -> HostArray:
+        return self._exercise_dates
+
+    def _steps(self, carry: float, deviation: float) -> int:
+        # Waiting for the next date costs up to a step's carry. This keeps that near 0.1% of the price.
+        wanted = math.ceil(min(1000 * carry / max(deviation, 1e-3), 1000))
+        return max(wanted, 50) if self.exercise == "american" else 1
+
+    def _bias(self, law: Law, scheme: str | None) -> str | None:
+        if self.exercise != "american":
+            return None
+        dates = len(np.unique(law.times)) - 1
+        return (
+            f"the American is exercised today or on {dates} dates, which lowers its price by O(1 / steps), "
+            "and an upper bound holds for those dates only: raise steps to shrink that"
+        )
+
+    def _exercise_nodes(self, law: Law) -> NDArray[np.intp]:
+        if self.exercise == "american":
+            return np.arange(len(law.times))
+        return nodes_around_drops(law, self._exercise_dates)
+
+
+def nodes_around_drops(law: Law, dates: HostArray) -> NDArray[np.intp]:
+    """The nodes of the dates, with both sides of a dividend that falls on one."""
+    nodes = law.nodes(dates)
+    return np.union1d(nodes, nodes[law.cash[nodes].any(axis=1)] - 1)

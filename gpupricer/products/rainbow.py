@@ -1,0 +1,109 @@
+"""Options on the best or the worst of several assets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.market import MAX_CONTROLS, Claim, Law, Offer, Point
+from gpupricer.numerics.elementwise import rows, total
+from gpupricer.numerics.polynomials import monomials, powers
+from gpupricer.products.europeans import Europeans
+from gpupricer.products.exercisable import Exercisable, Payout, SpotClaim
+from gpupricer.products.vanilla import Vanilla
+
+# The regression sees this many of the leading spots, and crosses the first few of them.
+_RANKED, _CROSSED = 5, 3
+
+
+def _best(xp: Namespace, spots: Array) -> Array:
+    return xp.max(spots, axis=0)
+
+
+def _worst(xp: Namespace, spots: Array) -> Array:
+    return xp.min(spots, axis=0)
+
+
+class Rainbow(Exercisable):
+    _takes_best: ClassVar[bool]
+
+    def _check_assets(self, assets: int) -> None:
+        """Any number will do."""
+
+    def _payout(self, assets: int) -> Payout:
+        return Payout(self.type, self.strike, _best if self._takes_best else _worst)
+
+    def _claim(self, law: Law, scheme: str | None) -> Claim:
+        if law.assets == 1:
+            return Vanilla(**dict(self))._claim(law, scheme)
+        return RainbowClaim(
+            payout=self._payout(law.assets),
+            singles=Europeans.of(self.type, law.forward[-1], self.strike, law.variance.sum(axis=0), law.discount[-1]),
+            lognormal=law.lognormal,
+            takes_best=self._takes_best,
+            per_unit=1 / float(law.reference.max() if self._takes_best else law.reference.min()),
+        )
+
+
+class BestOf(Rainbow):
+    """A call, put or forward on the highest spot."""
+
+    _name = "best_of"
+    _takes_best = True
+
+
+class WorstOf(Rainbow):
+    """A call, put or forward on the lowest spot."""
+
+    _name = "worst_of"
+    _takes_best = False
+
+
+@dataclass(frozen=True)
+class RainbowClaim(SpotClaim):
+    # The same option on each asset alone.
+    singles: Europeans
+    lognormal: bool
+    takes_best: bool
+    per_unit: float
+
+    def _as_controls(self, xp: Namespace, singles: Array) -> Sequence[Array]:
+        if not self.lognormal:
+            return []
+        centred = singles - self.singles.price
+        return rows(centred) if singles.shape[0] <= MAX_CONTROLS else [xp.sum(centred, axis=0)]
+
+    def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
+        return self._as_controls(xp, self.singles.at_maturity(xp, end.growth))
+
+    def _leaders(self, xp: Namespace, values: Array, count: int, highest: bool) -> list[Array]:
+        """The first few values in order, by insertion, which needs no branch."""
+        ahead, behind = (xp.maximum, xp.minimum) if highest else (xp.minimum, xp.maximum)
+        ranked: list[Array] = []
+        for value in rows(values):
+            for rank, held in enumerate(ranked):
+                ranked[rank], value = ahead(held, value), behind(held, value)
+            ranked = [*ranked, value][:count]
+        return ranked
+
+    def offer(self, xp: Namespace, state: Any, point: Point) -> Offer:
+        singles = self.singles.before_maturity(xp, point.log_return, point.growth, point.deviation_to_go).value
+        # A best-of call or a worst-of put is worth more than each single option, and the other two less.
+        dominates = self.takes_best == (self.payout.type == "call")
+        closest = self._leaders(xp, singles, 2, highest=dominates)
+        ranked = self._leaders(xp, point.spots, _RANKED, self.takes_best)
+        value = self.value(xp, state, point)
+        variables = [self.per_unit * amount for amount in (value, total(rows(singles)), *closest)]
+        variables += [self.per_unit * spot - 1 for spot in ranked]
+        floor = closest[0] if dominates and self.lognormal else 0.0
+        return Offer(value, variables, floor, self._as_controls(xp, singles))
+
+    def regressors(self, variables: Array, degree: int | None) -> list[Array]:
+        payoff, all_singles, first, second, *ranked = rows(variables)
+        degree = 3 if degree is None else degree
+        return [
+            *monomials(ranked[:_CROSSED], degree),
+            *powers(ranked[0], degree + 1)[degree:],
+            *(term for spot in ranked[_CROSSED:] for term in (spot, spot * ranked[0])),
+            *(payoff, all_singles, first, second, first * first, first * second),
+        ]

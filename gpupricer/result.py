@@ -1,0 +1,105 @@
+"""What pricing one trade gives back."""
+
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any, TypeAlias
+
+from gpupricer.errors import InputError
+
+Greeks: TypeAlias = Mapping[str, float | list[float]]
+GREEK_NAMES = ("delta", "gamma", "vega", "rho", "theta")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """A price and how it was reached or, from `price_book`, the reason there is none.
+
+    `ci_low` and `ci_high` are the 95% interval. Sampling fields are None where nothing was sampled.
+    `details` holds what is particular to the method, and `extra` the columns carried from a book.
+    """
+
+    id: str | None = None
+    price: float | None = None
+    stderr: float | None = None
+    method: str | None = None
+    backend: str | None = None
+    fused: bool = False
+    paths: int | None = None
+    seed: int | None = None
+    seconds: float = 0.0
+    degrees_of_freedom: int | None = None
+    variance_reduction: float | None = None
+    upper_bound: float | None = None
+    upper_stderr: float | None = None
+    greeks: Greeks | None = None
+    greeks_stderr: Greeks | None = None
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    details: Any = field(default=None, compare=False)
+    extra: Mapping[str, Any] = field(default_factory=dict)
+
+    def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float] | None:
+        """The interval that sampling error alone allows, or None where nothing was sampled."""
+        if not 0 < confidence < 1:
+            raise InputError(f"confidence = {confidence!r} is not between 0 and 1: give 0.95 for 95%")
+        if self.price is None or self.stderr is None:
+            return None
+        half_width = self.stderr * _quantile((1 + confidence) / 2, self.degrees_of_freedom)
+        return self.price - half_width, self.price + half_width
+
+    @property
+    def ci_low(self) -> float | None:
+        interval = self.confidence_interval()
+        return None if interval is None else interval[0]
+
+    @property
+    def ci_high(self) -> float | None:
+        interval = self.confidence_interval()
+        return None if interval is None else interval[1]
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows = [] if self.id is None else [("id", repr(self.id))]
+        if self.price is None:
+            return [*rows, ("error", repr(self.error))]
+        rows.append(("price", _with_error(self.price, self.stderr)))
+        if self.upper_bound is not None:
+            rows.append(("upper_bound", _with_error(self.upper_bound, self.upper_stderr)))
+        for name, value in (self.greeks or {}).items():
+            rows.append((name, _with_error(value, (self.greeks_stderr or {}).get(name))))
+        rows += [("method", str(self.method)), ("backend", f"{self.backend}{' (fused)' * self.fused}")]
+        if self.paths is not None:
+            rows.append(("paths", f"{self.paths:_}"))
+        return rows + [("warning", repr(warning)) for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{name}={text}' for name, text in self._summary())})"
+
+    def _repr_html_(self) -> str:
+        cell = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+        return f"<table>{''.join(cell.format(name, html.escape(text)) for name, text in self._summary())}</table>"
+
+
+def _quantile(probability: float, degrees_of_freedom: int | None) -> float:
+    if degrees_of_freedom is None:
+        return NormalDist().inv_cdf(probability)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(degrees_of_freedom, probability))
+
+
+def to_error_digits(value: float, stderr: float | None) -> str:
+    """A value rounded at the second digit of its standard error, or to 9 digits if it has none."""
+    if not stderr or stderr < 1e-12 * abs(value):
+        return f"{value:.9g}"
+    decimals = 1 - math.floor(math.log10(stderr))
+    return f"{value:.{max(decimals, 0)}f}" if decimals <= 14 else f"{value:.3g}"
+
+
+def _with_error(value: float | list[float], stderr: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_with_error, value, stderr or [None] * len(value)))}]"
+    text = to_error_digits(value, stderr)
+    return text if stderr is None else f"{text} ± {to_error_digits(stderr, stderr)}"
