@@ -45,6 +45,13 @@ def accumulated(term: float | Curve, times: ArrayLike, power: int = 1) -> HostAr
     return np.where(at < pillars[0], values[0] * at, np.where(at > pillars[-1], values[-1] * at, inside))
 
 
+def accrued(term: float | Curve, start: float, end: float, power: int = 1) -> float:
+    """What accumulates between two times, without NumPy where the term is flat."""
+    if type(term) is float:
+        return term**power * (end - start)
+    return float(np.diff(accumulated(term, [start, end], power))[0])
+
+
 def shifted(term: float | Curve, size: float) -> float | Curve:
     """A parallel shift."""
     return Curve(term.times, np.add(term.values, size)) if isinstance(term, Curve) else term + size

@@ -3,13 +3,14 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.backends import Backend, get_backend
+from gpupricer.backends.selector import BackendLike, Request, resolve
 from gpupricer.backends.site import Local
 from gpupricer.errors import InputError
 from gpupricer.methods import METHODS, Analytic, Method, Run, Trade
@@ -17,11 +18,12 @@ from gpupricer.methods.auto import choose_method
 from gpupricer.methods.settled import price_payment
 from gpupricer.models import Model
 from gpupricer.products import Contract, Payment
+from gpupricer.progress import Progress, reporting
 from gpupricer.result import Result
 from gpupricer.spec import shown
 
-# Called with the share of the work that is done, from 0 to 1.
-Progress: TypeAlias = Callable[[float], None]
+# A trade of more draws than this is spread over a cluster by path range, however many others there are.
+_LARGE_TRADE = 2**29
 
 
 def price(
@@ -29,9 +31,9 @@ def price(
     model: Model,
     method: Method | str | None = None,
     *,
-    backend: Backend | str | None = None,
+    backend: BackendLike = None,
     greeks: bool = False,
-    progress: Progress | bool | None = None,
+    progress: Progress = None,
     client: Any = None,
 ) -> Result:
     """Price one trade, or raise `InputError`.
@@ -40,15 +42,19 @@ def price(
     `progress` is True for a bar on standard error, or a function that is told the share done.
     `client` is a Dask client to spread the work over.
     """
-    if not isinstance(product, Contract):
-        raise InputError(f"product = {shown(product)} is not a product: give one such as gp.Vanilla(...)")
-    if not isinstance(model, Model):
-        raise InputError(f"model = {shown(model)} is not a model: give gp.BlackScholes(...) or gp.Heston(...)")
-    trades = [Trade(product, model, to_method(method))]
+    trades = [to_trade(product, model, method)]
     [(_, result)] = price_trades(trades, backend=backend, greeks=greeks, progress=progress, client=client)
     if result.error:
         raise InputError(result.error)
     return result
+
+
+def to_trade(product: Contract, model: Model, method: Method | str | None = None) -> Trade:
+    if not isinstance(product, Contract):
+        raise InputError(f"product = {shown(product)} is not a product: give one such as gp.Vanilla(...)")
+    if not isinstance(model, Model):
+        raise InputError(f"model = {shown(model)} is not a model: give gp.BlackScholes(...) or gp.Heston(...)")
+    return Trade(product, model, to_method(method))
 
 
 def to_method(method: Method | str | None) -> Method | None:
@@ -68,18 +74,31 @@ def applicable_methods(product: Contract, model: Model) -> list[str]:
     return [name for name, method in METHODS.items() if method()._refusal(product, model) is None]
 
 
+class _Batch(NamedTuple):
+    positions: list[int]
+    trades: list[Trade]
+    greeks: bool
+
+
 def price_trades(
     trades: Sequence[Trade],
     *,
-    backend: Backend | str | None = None,
+    backend: BackendLike | Request = None,
     greeks: bool = False,
-    progress: Progress | bool | None = None,
+    progress: Progress = None,
     client: Any = None,
-) -> Iterator[tuple[int, Result]]:
+) -> Generator[tuple[int, Result]]:
     """Yield each trade's position and result as soon as it is known. A failed trade has `error` set."""
-    chosen = get_backend(backend)
-    run = Run(chosen, Local(chosen), greeks)
-    report = progress if callable(progress) else lambda share: None
+    if not isinstance(greeks, bool):
+        raise InputError(f"greeks = {shown(greeks)} is not a flag: give True or False")
+    if client is None:
+        chosen, cluster = resolve(backend), None
+    else:
+        from gpupricer.backends.cluster import Cluster
+
+        chosen, cluster = get_backend("numpy"), Cluster(client, backend)
+    run = Run(chosen, cluster or Local(chosen), greeks)
+
     waiting: dict[type[Method], dict[int, Trade]] = defaultdict(dict)
     for position, trade in enumerate(trades):
         outcome = _prepare(trade, run)
@@ -87,19 +106,46 @@ def price_trades(
             yield position, outcome
         else:
             waiting[type(outcome.method)][position] = outcome
+    here, sent = _divide(list(_batches(waiting, run)), cluster.threads if cluster else 0)
 
     done, total = 0, sum(map(len, waiting.values()))
-    for method, by_position in waiting.items():
-        positions, members = list(by_position), list(by_position.values())
-        for batch in method._batches(members, run):
+    with reporting(progress) as report:
+        for batch, results in zip(sent, run.site.map(_price_sent, sent), strict=True):
+            yield from zip(batch.positions, results, strict=True)
+            done += len(results)
+            report(done / total)
+        for batch in here:
 
-            def report_share(share: float, done: int = done, size: int = len(batch)) -> None:
+            def report_share(share: float, done: int = done, size: int = len(batch.trades)) -> None:
                 report((done + share * size) / total)
 
-            results = _price_batch([members[i] for i in batch], replace(run, progress=report_share))
-            yield from zip([positions[i] for i in batch], results, strict=True)
-            done += len(batch)
+            yield from zip(batch.positions, _price_batch(batch.trades, replace(run, progress=report_share)), strict=True)
+            done += len(batch.trades)
             report(done / total)
+        report(1.0)
+
+
+def _batches(waiting: dict[type[Method], dict[int, Trade]], run: Run) -> Iterator[_Batch]:
+    """Quick methods come first, so that Ctrl-C keeps as many trades as it can."""
+    for method in METHODS.values():
+        positions, members = list(waiting[method]), list(waiting[method].values())
+        for chosen in method._batches(members, run):
+            yield _Batch([positions[i] for i in chosen], [members[i] for i in chosen], run.greeks)
+
+
+def _divide(batches: list[_Batch], workers: int) -> tuple[list[_Batch], list[_Batch]]:
+    """The batches to drive from here, spreading their paths if there is a cluster, and those to send whole."""
+    here: list[_Batch] = []
+    sent: list[_Batch] = []
+    for batch in batches:
+        work = max(method._work(product, model) for product, model, method, _ in batch.trades) if workers else 0
+        is_driven = not workers or work > _LARGE_TRADE or (work and len(batches) < workers)
+        (here if is_driven else sent).append(batch)
+    return here, sent
+
+
+def _price_sent(backend: Backend, batch: _Batch) -> list[Result]:
+    return _price_batch(batch.trades, Run(backend, Local(backend), batch.greeks))
 
 
 def _prepare(trade: Trade, run: Run) -> Trade | Result:
@@ -158,4 +204,4 @@ def _complete(result: Result, trade: Trade, method: str, run: Run, seconds: floa
     if not all(figure is None or math.isfinite(figure) for figure in figures):
         return Result(id=trade.id, error=_NOT_FINITE)
     backend = result.backend or run.backend.name
-    return replace(result, id=trade.id, method=method, backend=backend, seconds=seconds)
+    return result._with(id=trade.id, method=method, backend=backend, seconds=seconds)

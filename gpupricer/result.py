@@ -60,6 +60,12 @@ class Result:
         interval = self.confidence_interval()
         return None if interval is None else interval[1]
 
+    def _with(self, **changes: Any) -> "Result":
+        """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
+        changed = object.__new__(Result)
+        vars(changed).update(vars(self), **changes)
+        return changed
+
     def _summary(self) -> list[tuple[str, str]]:
         rows = [] if self.id is None else [("id", repr(self.id))]
         if self.price is None:

@@ -1,15 +1,88 @@
 """The choice of backend."""
 
-from typing import Any
+import os
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpupricer.backends.backend import Backend
+from gpupricer.backends.probe import probe_gpu, probe_namespace
+from gpupricer.backends.threads import usable_cores
+from gpupricer.errors import BackendError, InputError
+from gpupricer.spec import shown
+
+BackendLike: TypeAlias = Backend | str | ModuleType | None
+
+NAMES = ("auto", "numpy", "cupy")
+_MOST_THREADS = 1024
 
 
-def get_backend(backend: Any = None, *, fuse: bool = True, threads: int | None = None, device: Any = None) -> Backend:
+class Request(NamedTuple):
+    """A backend not yet chosen, so that each worker of a cluster can choose its own."""
+
+    name: str | None = None
+    fuse: bool = True
+    threads: int | None = None
+    device: int | None = None
+
+
+def get_backend(
+    backend: BackendLike = None,
+    *,
+    fuse: bool = True,
+    threads: int | None = None,
+    device: Any = None,
+) -> Backend:
+    """A backend, from "auto", "numpy", "cupy" or any array-API namespace, which then runs eagerly.
+
+    The default is $GPUPRICER_BACKEND, or else "auto": a GPU that passes a trial run, otherwise NumPy, with the
+    `reason` on the result. "cupy" never falls back, and raises `BackendError` instead. `fuse=False` runs path
+    code eagerly. `threads` is for fused kernels on the CPU: by default, every core the process may use.
+    """
     if isinstance(backend, Backend):
+        if not fuse or threads is not None or device is not None:
+            raise InputError("backend is already chosen: pass its name along with fuse, threads or device")
         return backend
+    if not isinstance(fuse, bool):
+        raise InputError(f"fuse = {shown(fuse)} is not a flag: give True or False")
+    if threads is not None and (type(threads) is not int or not 1 <= threads <= _MOST_THREADS):
+        raise InputError(f"threads = {shown(threads)} is not a count of threads: give 1 to {_MOST_THREADS}")
+    name = backend_name(backend)
+    if name not in NAMES:
+        probe_namespace(chosen := Backend(name, backend, device))
+        return chosen
+    if name == "numpy" and device not in (None, "cpu"):
+        raise InputError(f"device = {shown(device)} does not apply to numpy: remove it, or use the backend cupy")
+
+    reason = None
+    if name != "numpy":
+        number = getattr(device, "id", device)
+        if number is not None and (type(number) is not int or number < 0):
+            raise InputError(f"device = {shown(device)} is not a GPU: give its number, counting from 0")
+        gpu = probe_gpu(number)
+        if isinstance(gpu, Backend):
+            return Backend(gpu.name, gpu.xp, gpu.device, fuse, reason=gpu.reason)
+        if name == "cupy":
+            raise BackendError(f"the backend cupy cannot run: {gpu}")
+        reason = gpu
+    return Backend("numpy", np, "cpu", fuse, threads or usable_cores(), reason)
+
+
+def backend_name(backend: object) -> str:
+    """One of `NAMES`, or the name of another array-API namespace."""
     if backend is None or isinstance(backend, str):
-        return Backend("numpy", np, "cpu", fuse, threads or 2)
-    return Backend(backend.__name__, backend, device)
+        source = "GPUPRICER_BACKEND" if backend is None else "backend"
+        name = (os.environ.get(source) or "auto") if backend is None else backend
+        if name not in NAMES:
+            raise InputError(f"{source} = {shown(name)} is not a backend: give {', '.join(NAMES)}")
+        return name
+    if not hasattr(backend, "asarray"):
+        raise InputError(f"backend = {shown(backend)} is not a backend: give {', '.join(NAMES)} or an array namespace")
+    return str(getattr(backend, "__name__", type(backend).__name__)).removeprefix("array_api_compat.")
+
+
+def resolve(backend: BackendLike | Request) -> Backend:
+    if isinstance(backend, Request):
+        return get_backend(backend.name, fuse=backend.fuse, threads=backend.threads, device=backend.device)
+    return get_backend(backend)

@@ -2,14 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+from pydantic import Field
 
 from gpupricer.backends import Backend
 from gpupricer.backends.site import Site
 from gpupricer.models import Model
 from gpupricer.products import Contract
 from gpupricer.result import Result
-from gpupricer.spec import Spec
+from gpupricer.spec import MAX_DATES, Count, OptionalCount, Spec
+
+# Settings that several methods have.
+Steps = Annotated[OptionalCount, Field(ge=1, le=MAX_DATES, description="the number of equal time steps")]
+Seed = Annotated[Count, Field(ge=0, lt=2**64, description="the random seed, a whole number from 0")]
+Points = Annotated[OptionalCount, Field(ge=2, le=20_000, description="the number of points in each grid")]
 
 
 class Trade(NamedTuple):

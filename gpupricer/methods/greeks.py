@@ -6,17 +6,20 @@ in a payoff is not lost in noise, and the spot's stencil is of fourth order, so 
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.curve import accumulated
 from gpupricer.models import Model
+from gpupricer.numerics.elementwise import total
 from gpupricer.products import Contract
 from gpupricer.result import GREEK_NAMES, Greeks
 
 _SMALLEST_BUMP = 1e-5
+
+Price = TypeVar("Price", float, HostArray)
 
 
 class Bumped(NamedTuple):
@@ -33,11 +36,17 @@ class Stencil(NamedTuple):
     terms: Sequence[tuple[Bumped, float]]
 
 
-def stencils(product: Contract, model: Model, first_step: float, size: float = 1.0) -> list[Stencil]:
-    """Every Greek's stencil. A method with little noise of its own passes a `size` below 1."""
+def stencils(product: Contract, model: Model, size: float = 1.0, first_step: float | None = None) -> list[Stencil]:
+    """Every Greek's stencil. A method with little noise of its own passes a `size` below 1.
+
+    Theta's bump stays within `first_step`, by default the time to the first date, dividend or pillar.
+    """
     spots, maturity = model._spots, product.maturity
     horizon, clearance = product._smoothness(spots)
     vols = np.sqrt(model._variance([maturity])[0] / maturity)
+    if first_step is None:
+        times = model._grid(product._dates(), maturity)
+        first_step = float(times[times > 0][0])
     found = []
     for asset, spot in enumerate(spots.tolist()):
         relative = min(max(size * min(0.2 * vols[asset] * math.sqrt(horizon), 0.05), _SMALLEST_BUMP), clearance / 2.5)
@@ -72,16 +81,24 @@ def collect(values: Iterable[tuple[str, float]]) -> Greeks:
     return {name: found if len(found) > 1 else found[0] for name, found in lists.items()}
 
 
-def by_bumping(
-    price_all: Callable[[Sequence[Bumped]], Sequence[float]], wanted: Sequence[Stencil], base: float
-) -> Greeks:
-    """The Greeks of a method with no sampling error, given a function that prices bumped markets."""
-    markets = {id(bumped): bumped for stencil in wanted for bumped, _ in stencil.terms}
-    prices = dict(zip(markets, price_all(list(markets.values())), strict=True))
-    return collect(
-        (stencil.name, sum(weight * (prices[id(bumped)] - base) for bumped, weight in stencil.terms))
-        for stencil in wanted
-    )
+def markets_of(wanted: Sequence[Stencil]) -> list[Bumped]:
+    """The bumped markets that the stencils need priced, each once."""
+    return list({id(bumped): bumped for stencil in wanted for bumped, _ in stencil.terms}.values())
+
+
+def numbered_terms(wanted: Sequence[Stencil]) -> list[tuple[tuple[int, float], ...]]:
+    """Each stencil's terms, with the markets given by their place in `markets_of`."""
+    numbers = {id(bumped): number for number, bumped in enumerate(markets_of(wanted))}
+    return [tuple((numbers[id(bumped)], float(weight)) for bumped, weight in stencil.terms) for stencil in wanted]
+
+
+def combinations(wanted: Sequence[Stencil], prices: Sequence[Price], base: Price) -> list[Price]:
+    """Each stencil's value, from the prices in `markets_of(wanted)`."""
+    return [total(weight * (prices[number] - base) for number, weight in terms) for terms in numbered_terms(wanted)]
+
+
+def differences(wanted: Sequence[Stencil], prices: Sequence[float], base: float) -> Greeks:
+    return collect(zip((stencil.name for stencil in wanted), combinations(wanted, prices, base), strict=True))
 
 
 def of_payment(amount: Callable[[HostArray], float], time: float, model: Model) -> Greeks:

@@ -1,14 +1,14 @@
 """What every model has: spots, carry and cash dividends."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self, TypeVar
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.curve import Curve, accumulated, shifted
+from gpupricer.curve import Curve, accrued, accumulated, shifted
 from gpupricer.errors import InputError
 from gpupricer.fusion.program import Table
 from gpupricer.market import Law, Market, Noise, column_table, last_nodes, time_grid
@@ -82,6 +82,13 @@ def _to_cash(value: Any) -> Curve | None:
     return schedule
 
 
+class Flat(NamedTuple):
+    spot: float
+    rate: float
+    dividend: float
+    vol: float
+
+
 class Model(Spec):
     """How the market moves. Rates and yields are continuously compounded decimals."""
 
@@ -125,6 +132,16 @@ class Model(Spec):
         value = getattr(self, name)
         values = value if isinstance(value, tuple) else (value,)
         return values * (self._assets // len(values))
+
+    def _first(self, name: str) -> Any:
+        """A field's value for the first asset."""
+        value = getattr(self, name)
+        return value[0] if type(value) is tuple else value
+
+    def _flat(self, maturity: float) -> Flat:
+        """The first asset's market, where `_pillars` finds it constant up to maturity."""
+        rate, dividend = (accrued(self._first(name), 0.0, maturity) / maturity for name in ("rate", "dividend"))
+        return Flat(self._first("spot"), rate, dividend, float(np.sqrt(self._variance(maturity)[0] / maturity)))
 
     def _discount(self, times: ArrayLike, start: float = 0.0) -> HostArray:
         """The value at `start` of 1 paid at each time."""

@@ -21,7 +21,6 @@ from gpupricer.products.exercisable import Exercisable, Payout, SpotClaim
 from gpupricer.products.vanilla import Vanilla
 from gpupricer.spec import MAX_ASSETS, Form, Number, to_numbers
 
-
 # The regression sees the basket's parts in at most this many groups.
 _MOST_PARTS = 5
 _PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.methods.base import Method, Run, Trade
+from gpupricer.methods.base import Method, Run, Seed, Steps, Trade
 from gpupricer.models import Model
 from gpupricer.products import Asian, Contract, Exercisable
 from gpupricer.result import Result
-from gpupricer.spec import MAX_DATES, MAX_PATHS, Count, Flag, Form, OptionalCount, OptionalNumber, to_numbers
+from gpupricer.spec import MAX_PATHS, Count, Flag, Form, OptionalCount, OptionalNumber, to_numbers
 
 Basis: TypeAlias = Callable[[Namespace, Array], Sequence[Array]]
 
@@ -40,7 +40,7 @@ class MonteCarlo(Method):
         le=MAX_PATHS,
         description="the number of paths (antithetic twins count as two); with target_error, the most to use",
     )
-    seed: Count = Field(default=0, ge=0, lt=2**64, description="the random seed, a whole number from 0")
+    seed: Seed = 0
     antithetic: Flag = Field(default=True, description="true to pair each path with its mirror image, or false")
     control_variate: Flag = Field(default=True, description="true to use control variates, or false")
     sampler: Literal["pseudo", "sobol"] = Field(default="pseudo", description="pseudo or sobol")
@@ -49,7 +49,7 @@ class MonteCarlo(Method):
     scheme: Literal["bridge", "trapezoid", "riemann"] | None = Field(
         default=None, description="how a continuous average is summed: bridge (the default), trapezoid or riemann"
     )
-    steps: OptionalCount = Field(default=None, ge=1, le=MAX_DATES, description="the number of equal time steps")
+    steps: Steps = None
     training_paths: OptionalCount = Field(
         default=None, ge=4, le=2**26, description="the number of paths that the exercise rule is fitted to"
     )

@@ -13,13 +13,12 @@ from gpupricer.errors import InputError
 from gpupricer.fusion.program import FlatJob, Fresh, Table, flatten
 from gpupricer.market import Law, Market, Noise
 from gpupricer.methods.base import Trade
-from gpupricer.methods.greeks import Bumped, Stencil, stencils
+from gpupricer.methods.greeks import Bumped, Stencil, markets_of, numbered_terms, stencils
 from gpupricer.methods.monte_carlo import Basis, MonteCarlo
-from gpupricer.methods.monte_carlo.draws import PRICING, Bridge
+from gpupricer.methods.monte_carlo.draws import PRICING
 from gpupricer.methods.monte_carlo.exercise import Policy
 from gpupricer.methods.monte_carlo.sampling import Job
 from gpupricer.methods.monte_carlo.walk import Scenario, Simulation, Walker
-from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.products.custom import user_errors
 
 
@@ -38,27 +37,16 @@ class Plan:
         self.settings: MonteCarlo = trade.method
         self.law = self.model._law(self.settings._grid(self.product, self.model))
         self.steps = len(self.law.times) - 1
-        self.simulation = Simulation(
-            scenarios=(self._scenario(self.model._market(self.law), self.law),),
-            seed=np.uint64(self.settings.seed),
-            steps=np.uint64(self.steps) if self.steps > 1 else None,
-            antithetic=self.settings.antithetic,
-            bridge=Bridge.over(self.law.spans[1:]) if self.settings.sampler == "sobol" else None,
-        )
+        self.simulation = Simulation.of(self._scenario(self.model._market(self.law), self.law), self.law, self.settings)
         # The normals in one path.
         self.draws = self.steps * self.simulation.factors
-        if self.simulation.bridge and self.draws > MAX_DIMENSIONS:
-            raise InputError(
-                f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this trade needs {self.draws:,}: "
-                "use fewer dates or steps, or set sampler to pseudo"
-            )
         nodes = self.product._exercise_nodes(self.law) if self.product._is_early else np.array([self.steps])
         self.exercisable_today = bool(nodes[0] == 0)
         # Today, and then each later chance to exercise.
         self.nodes = np.union1d([0], nodes)
         self.policy = self._policy() if len(self.nodes) > 2 else None
 
-        wanted = stencils(self.product, self.model, self.law.times[self.law.times > 0][0]) if greeks else []
+        wanted = stencils(self.product, self.model, first_step=self.law.times[self.law.times > 0][0]) if greeks else []
         by_asset = groupby(sorted(wanted, key=lambda stencil: stencil.asset), key=lambda stencil: stencil.asset)
         self.parts = [self._part(list(group)) for _, group in by_asset] or [self._part([])]
 
@@ -94,11 +82,9 @@ class Plan:
 
     def _part(self, greeks: Sequence[Stencil]) -> Part:
         base = self.simulation.scenarios[0]
-        markets = {id(bumped): bumped for stencil in greeks for bumped, _ in stencil.terms}
-        scenarios = (base, *(self._bumped_scenario(bumped, base.market.noise) for bumped in markets.values()))
-        numbers = {key: number for number, key in enumerate(markets, 1)}
-        terms = tuple(tuple((numbers[id(bumped)], float(weight)) for bumped, weight in stencil.terms) for stencil in greeks)
-        job = Job(replace(self.simulation, scenarios=scenarios), self.policy, self.settings.control_variate, terms)
+        scenarios = (base, *(self._bumped_scenario(bumped, base.market.noise) for bumped in markets_of(greeks)))
+        simulation = replace(self.simulation, scenarios=scenarios)
+        job = Job(simulation, self.policy, self.settings.control_variate, tuple(numbered_terms(greeks)))
         return Part(job, flatten(job), greeks)
 
     def _bumped_scenario(self, bumped: Bumped, base_noise: Noise) -> Scenario:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
@@ -13,7 +14,6 @@ from gpupricer.methods.monte_carlo.training import study_of
 from gpupricer.methods.monte_carlo.walk import Leg
 from gpupricer.models import BlackScholes
 from gpupricer.products import Exercisable
-from numpy.typing import ArrayLike
 
 
 class ExerciseRule:

@@ -18,7 +18,7 @@ class Job:
     simulation: Simulation
     policy: Policy | None
     controlled: bool
-    # For each Greek: (scenario, weight on its difference from the base).
+    # For each Greek: (bumped scenario, weight on its difference from the base).
     stencils: tuple[tuple[tuple[int, float], ...], ...] = ()
 
 
@@ -38,7 +38,7 @@ def sample(
     legs = [xp.stack([outcome.value, *(outcome.controls if job.controlled else ())]) for outcome in outcomes]
     scenarios = [total(legs[first : first + twins]) * (1 / twins) for first in range(0, len(legs), twins)]
     estimates = [scenarios[0]] + [
-        total(weight * (scenarios[bumped] - scenarios[0]) for bumped, weight in stencil) for stencil in job.stencils
+        total(weight * (scenarios[1 + bumped] - scenarios[0]) for bumped, weight in stencil) for stencil in job.stencils
     ]
 
     one = xp.ones_like(paths.zero, dtype=xp.float64)

@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpupricer.arrays import Array
+from gpupricer.errors import InputError
 from gpupricer.fusion.control import loop, map_state, state_arrays
 from gpupricer.fusion.kernel import Buffer, Paths
-from gpupricer.market import Claim, Market, Move, NoiseState, Point
+from gpupricer.market import Claim, Law, Market, Move, NoiseState, Point
+from gpupricer.methods.monte_carlo import MonteCarlo
 from gpupricer.methods.monte_carlo.draws import Bridge, Draws, PhiloxDraws, SobolDraws
 from gpupricer.numerics.elementwise import stack_rows
+from gpupricer.numerics.sobol import MAX_DIMENSIONS
 
 
 class Scenario(NamedTuple):
@@ -30,6 +35,19 @@ class Simulation:
     steps: Array | None
     antithetic: bool
     bridge: Bridge | None
+
+    @classmethod
+    def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo) -> "Simulation":
+        steps = len(law.times) - 1
+        plain = cls((scenario,), np.uint64(settings.seed), np.uint64(steps) if steps > 1 else None, settings.antithetic, None)
+        if settings.sampler == "pseudo":
+            return plain
+        if steps * plain.factors > MAX_DIMENSIONS:
+            raise InputError(
+                f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this needs {steps * plain.factors:,}: "
+                "use fewer dates or steps, or set sampler to pseudo"
+            )
+        return replace(plain, bridge=Bridge.over(law.spans[1:]))
 
     @property
     def twins(self) -> int:

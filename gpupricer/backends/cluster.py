@@ -1,0 +1,197 @@
+"""Work on a Dask cluster. A task is a pure function, so Dask may rerun it anywhere if a worker dies."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from gpupricer._version import __version__
+from gpupricer.backends.backend import Backend
+from gpupricer.backends.pacing import Pacer, Span
+from gpupricer.backends.selector import NAMES, Request, backend_name, resolve
+from gpupricer.backends.site import Item, Local, Sampling, Sums, Value
+from gpupricer.backends.threads import usable_cores
+from gpupricer.errors import BackendError, InputError
+from gpupricer.numerics.pairwise import PairwiseSum
+from gpupricer.spec import shown
+
+# Long enough that a task's overhead is small, short enough that a cancelled run soon frees its workers.
+TASK_SECONDS = 0.5
+_FIRST_TASK_DRAWS = 2**26
+_TASKS_PER_THREAD = 3
+_PATIENCE_SECONDS = 10
+
+# Sent as text, since a worker without the package could not unpickle a function of ours to say so.
+_ASK_VERSION = (
+    "(__import__('gpupricer').__version__ if __import__('importlib.util').util.find_spec('gpupricer') else None)"
+)
+
+
+def _on_worker(request: Request, function: Callable[..., Value], *arguments: Any) -> Value:
+    backend = resolve(request)
+    with backend._activate(), np.errstate(all="ignore"):
+        return function(backend, *arguments)
+
+
+def _backend_fault(request: Request) -> str | None:
+    try:
+        resolve(request)
+    except (BackendError, InputError) as error:
+        return str(error)
+    return None
+
+
+def _sum_span(backend: Backend, sampling: Sampling, first: int, count: int) -> tuple[Sums, float]:
+    started = time.perf_counter()
+    return Local(backend).sum_paths(sampling, first, count, lambda paths: None), time.perf_counter() - started
+
+
+def _same(value: Value) -> Value:
+    return value
+
+
+class Cluster:
+    def __init__(self, client: Any, backend: object) -> None:
+        if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
+            raise InputError(f"client = {shown(client)} is not a Dask client: give a distributed.Client")
+        if isinstance(backend, Backend):
+            backend = Request(backend.name, backend.fuse)
+        request = backend if isinstance(backend, Request) else Request(backend_name(backend))
+        if backend_name(request.name) not in NAMES:
+            raise InputError(f"backend = {request.name!r} cannot be sent to a cluster: give {', '.join(NAMES)}")
+        # Dask runs a task on each of a worker's threads, so a task takes just one.
+        self._client, self._request = client, request._replace(name=backend_name(request.name), threads=request.threads or 1)
+        with self._translating_errors():
+            self.threads = self._check_workers()
+
+    def _check_workers(self) -> int:
+        try:
+            self._client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+        except TimeoutError:
+            raise BackendError("the cluster has no worker: start one with `dask worker ADDRESS`") from None
+        for worker, version in self._client.run(eval, _ASK_VERSION, {}).items():
+            if version != __version__:
+                found = f"gpupricer {version}" if version else "no gpupricer"
+                raise BackendError(f"the worker {worker} has {found}: install gpupricer {__version__} there")
+        for worker, fault in self._client.run(_backend_fault, self._request).items():
+            if fault:
+                raise BackendError(f"on the worker {worker}, {fault}")
+        return max(int(sum(self._client.nthreads().values())), 1)
+
+    @contextmanager
+    def _translating_errors(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        if self._client.status != "running":
+            raise BackendError(f"the Dask client is {self._client.status}: connect a new one")
+        try:
+            yield
+        except (OSError, CancelledError, KilledWorker) as error:
+            raise BackendError(f"the cluster failed ({type(error).__name__}: {error}): see its logs") from error
+
+    def _in_order(self, calls: Iterable[tuple[Any, ...]]) -> Generator[Any]:
+        """The value of each (function, *arguments), with few in flight. Leaving early cancels those."""
+        flying: deque[Any] = deque()
+
+        def land() -> Any:
+            value = flying[0].result()
+            flying.popleft()
+            return value
+
+        try:
+            with self._translating_errors():
+                for call in calls:
+                    flying.append(self._client.submit(_on_worker, self._request, *call, pure=False))
+                    if len(flying) >= _TASKS_PER_THREAD * self.threads:
+                        yield land()
+                while flying:
+                    yield land()
+        finally:
+            if flying and self._client.status == "running":
+                self._client.cancel(list(flying))
+
+    def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+        return self._in_order((_opened, function, _Sealed(item)) for item in items)
+
+    def sum_paths(self, sampling: Sampling, first: int, count: int, progress: Callable[[int], None]) -> Sums:
+        size = _FIRST_TASK_DRAWS / (sampling.work * sampling.program.jobs)
+        # However fast the workers, leave a few tasks for each, so that they finish together.
+        pacer = Pacer(count, size, max(size, count / (8 * self.threads)), TASK_SECONDS)
+        shared = self._client.submit(_same, _Sealed(sampling), pure=False)
+        spans: deque[Span] = deque()
+
+        def calls() -> Iterator[tuple[Any, ...]]:
+            for span in pacer:
+                spans.append(span)
+                yield _opened, _sum_span, shared, first + span.start, span.length
+
+        total, receipts = PairwiseSum(), frozenset[Any]()
+        with closing(self._in_order(calls())) as landed:
+            for sums, seconds in landed:
+                span = spans.popleft()
+                total.add(span.size, sums.gram)
+                receipts |= sums.receipts
+                pacer.record(span, seconds)
+                progress(span.length)
+        return Sums(total.total(), receipts)
+
+
+class _Sealed:
+    """Keeps Dask from searching a value for tasks, and from rebuilding its tuples."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _opened(backend: Backend, function: Callable[..., Value], sealed: _Sealed, *arguments: Any) -> Value:
+    return function(backend, sealed.value, *arguments)
+
+
+@contextmanager
+def connect(scheduler: str, request: Request) -> Iterator[Any]:
+    """A client of the scheduler at an address or, for "local", of a cluster that lasts as long as it does."""
+    if find_spec("distributed") is None:
+        raise BackendError('a scheduler needs Dask: run pip install ".[dask]" in the gpupricer checkout')
+    from distributed import Client
+
+    with ExitStack() as stack:
+        target = stack.enter_context(_local_cluster(request)) if scheduler == "local" else scheduler
+        try:
+            client = stack.enter_context(Client(target, timeout=_PATIENCE_SECONDS / 2, set_as_default=False))
+        except (OSError, ValueError, TypeError) as error:
+            raise BackendError(
+                f"no Dask scheduler answers at {shown(scheduler)} ({error}): "
+                "check the address, such as tcp://HOST:8786, and that `dask scheduler` runs there"
+            ) from None
+        yield client
+
+
+def _local_cluster(request: Request) -> Any:
+    from distributed import LocalCluster
+
+    # With no dashboard Dask still serves its health pages, so those are kept to loopback too.
+    private = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    if request.name == "numpy" or not _count_gpus():
+        return LocalCluster(n_workers=math.ceil(usable_cores() / (request.threads or 1)), threads_per_worker=1, **private)
+    if find_spec("dask_cuda") is None:
+        raise BackendError('a worker for each GPU needs dask-cuda: run pip install ".[dask-cuda12]", or use --backend numpy')
+    from dask_cuda import LocalCUDACluster
+
+    return LocalCUDACluster(**private)
+
+
+def _count_gpus() -> int:
+    """Counting makes no CUDA context, so it takes no memory from the workers. They run the real probe."""
+    try:
+        import cupy
+
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except Exception:
+        return 0

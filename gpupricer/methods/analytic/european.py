@@ -1,0 +1,37 @@
+"""Options on one lognormal quantity: vanillas, digitals and geometric Asians."""
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.curve import accrued
+from gpupricer.models import BlackScholes
+from gpupricer.numerics.black import TINY, black
+from gpupricer.numerics.normal import normal_cdf
+from gpupricer.products import Asian, Digital, Vanilla
+
+# A forward is given the sign 0.
+SIGNS = {"call": 1.0, "put": -1.0, "forward": 0.0}
+
+
+def terminal_terms(product: Vanilla | Digital, model: BlackScholes, start: float) -> tuple[float, ...]:
+    maturity = product.maturity
+    rate, dividend = accrued(model.rate, start, maturity), accrued(model._first("dividend"), start, maturity)
+    variance = accrued(model._first("vol"), start, maturity, power=2)
+    return SIGNS[product.type], model._first("spot"), product.strike, rate, rate - dividend, variance
+
+
+def geometric_asian_terms(product: Asian, model: BlackScholes, start: float) -> tuple[float, ...]:
+    law = model._law(model._grid(product._dates(), product.maturity), start)
+    taken, given, variance = product._averaging(law).geometric_exchange(product.strike)
+    return SIGNS[product.type], taken, given, accrued(model.rate, start, product.maturity), 0.0, variance
+
+
+def option(xp: Namespace, sign: Array, level: Array, strike: Array, rate: Array, carry: Array, variance: Array) -> Array:
+    """Black's price. `rate`, `carry` and `variance` are totals over the option's life."""
+    forward = level * xp.exp(carry)
+    return xp.exp(-rate) * xp.where(sign == 0, forward - strike, black(xp, sign, forward, strike, variance))
+
+
+def digital(xp: Namespace, sign: Array, level: Array, strike: Array, rate: Array, carry: Array, variance: Array) -> Array:
+    lead = sign * (xp.log(level / xp.maximum(strike, TINY * level)) + carry - 0.5 * variance)
+    chance = normal_cdf(xp, lead / xp.sqrt(xp.maximum(variance, TINY)))
+    # A spot that is certain to end on the strike is neither above nor below it.
+    return xp.exp(-rate) * xp.where((variance <= 0) & (lead == 0), 0.0, chance)

@@ -1,0 +1,67 @@
+"""Europeans under Heston, by Lewis's (2001) Fourier integral with Black-Scholes taken out of it. On the host."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpupricer.arrays import HostArray
+from gpupricer.curve import accrued
+from gpupricer.errors import InputError
+from gpupricer.methods.analytic import european
+from gpupricer.models import Heston
+from gpupricer.numerics.quadrature import gauss_legendre
+from gpupricer.products import Digital, Vanilla
+
+_TOLERANCE = 1e-13
+_MOST_PANELS = 2**16
+
+
+def _characteristic(model: Heston, life: float, u: HostArray) -> NDArray[Any]:
+    """E (S / F)^(i u + 1/2), in the form that keeps to one branch of the log and never divides by xi."""
+    size, drag = u * u + 0.25, model.kappa - model.rho * model.xi * (0.5 + 1j * u)
+    root = np.sqrt(drag * drag + model.xi**2 * size)
+    memory = -np.expm1(-root * life) / root
+    exponent = -model.v0 * size * memory / (drag * memory + 1 + np.exp(-root * life))
+    y = -0.5 * model.xi**2 * size * memory / (drag + root)
+    log_ratio = np.where(abs(y) < 1e-3, 1 - y * (1 / 2 - y * (1 / 3 - y * (1 / 4 - y / 5))), np.log(1 + y) / y)
+    return np.asarray(np.exp(exponent + model.kappa * model.theta * size / (drag + root) * (memory * log_ratio - life)))
+
+
+def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
+    """The real part over (0, infinity), an octave at a time, each refined until it settles."""
+    total, low, high = 0.0, 0.0, 0.5
+    while True:
+        panels, previous = 1, math.inf
+        while True:
+            nodes, weights = gauss_legendre(low, high, panels)
+            values = integrand(nodes)
+            if not abs((part := float(weights @ values.real)) - previous) > _TOLERANCE:
+                break
+            panels, previous = 2 * panels, part
+            if panels > _MOST_PANELS:
+                raise InputError("the Fourier integral does not settle for this xi, rho and maturity: use method mc")
+        total, low, high = total + part, high, 2 * high
+        if not weights @ abs(values) > _TOLERANCE and low > 1:
+            return total
+
+
+def price(product: Vanilla | Digital, model: Heston, start: float) -> float:
+    life, spot, strike = product.maturity - start, model._first("spot"), product.strike
+    rate = accrued(model.rate, start, product.maturity)
+    carry = rate - accrued(model._first("dividend"), start, product.maturity)
+    variance, sign, digital = float(model._variance(life)[0]), european.SIGNS[product.type], isinstance(product, Digital)
+    formula = european.digital if digital else european.option
+    lognormal = float(formula(np, *np.array([sign, spot, strike, rate, carry, variance])))
+    if not (model.xi and sign and strike and variance):
+        return lognormal
+    moneyness = math.log(spot / strike) + carry
+
+    def integrand(u: HostArray) -> NDArray[Any]:
+        excess = _characteristic(model, life, u) - np.exp(-0.5 * variance * (u * u + 0.25))
+        return np.asarray(np.exp(1j * u * moneyness) * excess * (sign * (0.5 - 1j * u) if digital else -1) / (u * u + 0.25))
+
+    scale = math.exp(0.5 * moneyness - rate) / math.pi * (1.0 if digital else strike)
+    return max(lognormal + scale * _integral(integrand), 0.0)

@@ -1,0 +1,113 @@
+"""The geometry of a tree, worked out on the host.
+
+Each independent factor moves one unit up or down in a step, so a level's nodes are two units apart. A date
+between steps is reached exactly, by a part of a step that moves two units up, two down or not at all.
+Spots are scaled level by level so that their mean on the lattice is exactly the forward.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpupricer.arrays import HostArray
+from gpupricer.methods.grids import loadings, variance_clock
+from gpupricer.models import Model
+from gpupricer.products import Exercisable
+
+# Nodes further than this many deviations from the mean hold less than 1e-10 of the price, and are left out.
+_DEVIATIONS = 6.5
+# Spare nodes on each side, which smoothing and interpolation look at.
+MARGIN = 4
+# The lattice follows the forward net of cash dividends, but to no lower than this share of the gross one.
+_LEAST_NET = 0.1
+
+
+class Shape(NamedTuple):
+    steps: int
+    crr: bool
+    smooth: bool
+
+
+def half_width(steps: int, loading: HostArray) -> float:
+    """In units. A call's value lies further out than the spot's distribution, by the spot's own deviation."""
+    return float((_DEVIATIONS + np.linalg.norm(loading, axis=1).max()) * math.sqrt(steps) + MARGIN)
+
+
+def up_chances(model: Model, start: float, maturity: float, steps: int) -> HostArray:
+    """Cox, Ross and Rubinstein's probability for each factor. It may fall outside 0 to 1."""
+    unit = loadings(model, start, maturity) / math.sqrt(steps)
+    carry = np.diff(model._carry([start, maturity]), axis=0)[0] / steps
+    if not unit.any():
+        return np.full(unit.shape[1], np.inf if carry.any() else 0.5)
+    if len(unit) == 1:
+        return np.asarray((np.expm1(carry) - np.expm1(-unit[0])) / (2 * np.sinh(unit[0])))
+    return np.asarray(0.5 + 0.5 * np.linalg.lstsq(unit, carry - 0.5 * (unit**2).sum(axis=1))[0])
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Arrays by level. Move k leads from level k - 1 to level k."""
+
+    times: HostArray
+    # The share of a step in each move: 1, a part, or 0 where a dividend drops or no variance passes.
+    shares: HostArray
+    cash: HostArray
+    exercisable: NDArray[np.bool_]
+    discount: HostArray
+    # The spots at position 0, shaped (levels, assets), and the log return per unit, (assets, factors).
+    centre: HostArray
+    unit: HostArray
+    up: HostArray
+    # The lowest and highest positions that matter, shaped (levels, factors).
+    low: NDArray[np.int64]
+    high: NDArray[np.int64]
+
+    @classmethod
+    def build(
+        cls, product: Exercisable, model: Model, start: float, shape: Shape, visits: HostArray | None = None, reach: float = 0.0
+    ) -> "Lattice":
+        """`visits` are further times to have a level at, where positions up to `reach` deviations are wanted."""
+        maturity, steps = product.maturity, shape.steps
+        events = model._law(model._grid(np.append(product._dates(), [] if visits is None else visits), maturity), start)
+        moments = np.array([start, *events.times[1:]])
+        clock = steps * variance_clock(model, moments)
+        times, shares, levels = _moves(moments, clock)
+        exercisable = np.full(len(times), product.exercise == "american")
+        exercisable[levels[product._exercise_nodes(events)]] = True
+        cash = np.zeros(len(times))
+        cash[levels] = events.cash[:, 0]
+
+        loading = loadings(model, start, maturity)
+        unit = np.where(loading.any(), loading, 1e-9) / math.sqrt(steps)
+        up = up_chances(model, start, maturity, steps) if shape.crr else np.full(unit.shape[1], 0.5)
+        whole = shares == 1
+        of_step = np.log1p(up * np.expm1(unit) + (1 - up) * np.expm1(-unit)).sum(axis=1)
+        of_parts = np.log1p(0.5 * shares[:, None, None] * np.sinh(unit) ** 2).sum(axis=2)
+        carry = model._carry(times)
+        forward = model._spots * np.exp(carry - carry[0])
+        net = np.maximum(1 - np.cumsum(cash / forward[:, 0]), _LEAST_NET)
+        centre = forward * net[:, None] * np.exp(-np.cumsum(np.where(whole[:, None], of_step, of_parts), axis=0))
+
+        # A drop, or a visit, looks at spots that no move leads to, so then the tree is wide from its root.
+        width = half_width(steps, loading) / net[-1] + reach * math.sqrt(steps)
+        spare = 2 * math.ceil(width / 2) if cash.any() or visits is not None else MARGIN
+        reachable = (spare + np.cumsum(np.where(whole, 1, 2 * (shares > 0))))[:, None]
+        mean = np.cumsum(whole)[:, None] * (2 * up - 1)
+        below, above = (np.maximum(np.floor((reachable + side * mean - width) / 2), 0).astype(np.int64) for side in (1, -1))
+        discount = model._discount(times, start)
+        return cls(times, shares, cash, exercisable, discount, centre, unit, up, 2 * below - reachable, reachable - 2 * above)
+
+
+def _moves(moments: HostArray, clock: HostArray) -> tuple[HostArray, HostArray, NDArray[np.intp]]:
+    """The time and share of each move, and the level of each of the given moments."""
+    times, shares = [moments[:1]], [np.zeros(1)]
+    for begin, end, length in zip(moments, moments[1:], np.diff(clock), strict=False):
+        whole = math.floor(length + 1e-6)
+        part = [length - whole] if length - whole > 1e-6 or not whole else []
+        # The part of a step goes first, so the steps next to a kink are always whole ones.
+        shares.append(np.array(part + [1.0] * whole))
+        times.append(end - (end - begin) * np.arange(len(shares[-1]))[::-1] / max(length, 1.0))
+    return np.concatenate(times), np.concatenate(shares), np.cumsum([len(moves) for moves in shares]) - 1

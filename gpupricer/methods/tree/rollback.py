@@ -1,0 +1,150 @@
+"""Backward induction on a lattice, in `xp`, holding one level at a time."""
+
+import math
+from collections.abc import Iterator
+from itertools import product as every_combination
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray
+from gpupricer.backends import Backend
+from gpupricer.methods.tree.lattice import Lattice
+from gpupricer.numerics.elementwise import total
+from gpupricer.products import Exercisable
+
+# Each move loses nodes at the edges, so this many moves' worth are added at a time, by number of factors.
+_MOVES_PER_REFILL = {1: 64, 2: 8}
+# The points along each axis at which a node's cell samples the payoff when smoothing.
+_SAMPLES_PER_AXIS = {1: 16, 2: 4}
+
+
+class Level(NamedTuple):
+    number: int
+    # Discounted to today, with an axis for each factor. `first` is the position of element 0 on each.
+    values: Array
+    first: list[int]
+
+
+class Rollback:
+    def __init__(self, backend: Backend, product: Exercisable, lattice: Lattice, smooth: bool) -> None:
+        self._backend, self._xp, self._lattice, self._smooth = backend, backend.xp, lattice, smooth
+        assets, self._factors = lattice.unit.shape
+        self._payout, self._kinks = product._payout(assets), smooth and product.exercise == "bermudan"
+        self._refill = _MOVES_PER_REFILL.get(self._factors, 2)
+        self._extent = int(max(-lattice.low.min(), lattice.high.max())) + 4 * self._refill
+        positions = np.arange(-self._extent, self._extent + 1)
+        # For each factor, the growth of each asset at each position, shaped to broadcast along its own axis.
+        self._growth = [
+            backend._to_device(np.exp(np.outer(unit, positions)).reshape(assets, *[1] * axis, -1, *[1] * (self._factors - axis - 1)))
+            for axis, unit in enumerate(lattice.unit.T)
+        ]
+        self._centre = backend._to_device(lattice.centre.reshape(*lattice.centre.shape, *[1] * self._factors))
+
+    def levels(self) -> Iterator[Level]:
+        """From maturity back to today. A level's values allow for exercise on it."""
+        lattice, xp = self._lattice, self._xp
+        last = len(lattice.times) - 1
+        first, shape = lattice.low[last].tolist(), ((lattice.high[last] - lattice.low[last]) // 2 + 1).tolist()
+        level = Level(last, self._at_maturity(last, first, shape), first)
+        yield level
+        shares, cash, exercisable = lattice.shares.tolist(), lattice.cash.tolist(), lattice.exercisable.tolist()
+        for number in range(last, 0, -1):
+            if (last - number) % self._refill == 0:
+                level = self._refilled(level)
+            level = self._dropped(level) if cash[number] else self._moved(level, shares[number])
+            if exercisable[number - 1]:
+                paid = self._paid(number - 1, self._spots(number - 1, level.first, level.values.shape))
+                best = xp.maximum(level.values, paid)
+                if self._kinks and number > 1:
+                    best = best + self._kink_in_cell(paid - level.values)
+                level = level._replace(values=best)
+            yield level
+
+    def _spots(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
+        spots = self._centre[number, ...]
+        for axis, (growth, position, size) in enumerate(zip(self._growth, first, shape, strict=True)):
+            start = position + self._extent
+            spots = spots * _along(growth, axis + 1, slice(start, start + 2 * size - 1, 2))
+        return spots
+
+    def _paid(self, number: int, spots: Array) -> Array:
+        return float(self._lattice.discount[number]) * self._payout(self._xp, spots)
+
+    def _at_maturity(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
+        """Averaging over each node's cell makes the error a smooth function of the steps, wherever the kinks lie."""
+        spots, samples = self._spots(number, first, shape), _SAMPLES_PER_AXIS.get(self._factors, 2) if self._smooth else 1
+        within = (2 * np.arange(samples) + 1) / samples - 1
+        shifts = np.exp(np.array(list(every_combination(within, repeat=self._factors))) @ self._lattice.unit.T)
+        shifts = self._backend._to_device((shifts / shifts.mean(axis=0)).reshape(*shifts.shape, *[1] * self._factors))
+        return total(self._paid(number, spots * shifts[row, ...]) for row in range(shifts.shape[0])) / shifts.shape[0]
+
+    def _kink_in_cell(self, advantage: Array) -> Array:
+        """What max(advantage, 0) gains when averaged over each cell, in which the advantage is taken as linear."""
+        xp, slopes = self._xp, []
+        for axis in range(self._factors):
+            inner = _along(advantage, axis, slice(2, None)) - _along(advantage, axis, slice(None, -2))
+            edge = xp.zeros_like(_along(inner, axis, slice(None, 1)))
+            slopes.append(xp.concat([edge, inner, edge], axis=axis) ** 2)
+        across = 0.5 * xp.sqrt(total(slopes))
+        return xp.maximum(0.5 * across - xp.abs(advantage), 0.0) ** 2 / (2 * across + 1e-300)
+
+    def _refilled(self, level: Level) -> Level:
+        """Cut the level to what the next few moves need. Far edges are padded with their last value."""
+        lattice, values, first = self._lattice, level.values, []
+        served = slice(max(level.number - self._refill, 0), level.number + 1)
+        shares = lattice.shares[served]
+        lost = np.where(shares == 1, 1, 2 * (shares > 0))
+        lost = (lost.sum() - np.cumsum(lost))[:, None]
+        lows, highs = (lattice.low[served] - lost).min(axis=0), (lattice.high[served] + lost).max(axis=0)
+        for axis, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
+            start = (low - level.first[axis]) // 2
+            wanted = self._xp.arange(start, start + (high - low) // 2 + 1, device=self._backend.device)
+            values = self._xp.take(values, self._xp.minimum(self._xp.maximum(wanted, 0), values.shape[axis] - 1), axis=axis)
+            first.append(low)
+        return Level(level.number, values, first)
+
+    def _moved(self, level: Level, share: float) -> Level:
+        """The factors are independent, so the 2^d branches are taken one axis at a time."""
+        values = level.values
+        for axis, up in enumerate(self._lattice.up.tolist() if share else ()):
+            if share == 1:
+                values = (1 - up) * _along(values, axis, slice(None, -1)) + up * _along(values, axis, slice(1, None))
+            else:
+                ends = _along(values, axis, slice(None, -2)) + _along(values, axis, slice(2, None))
+                values = (1 - share / 4) * _along(values, axis, slice(1, -1)) + share / 8 * ends
+        shift = 1 if share == 1 else 2 * (share > 0)
+        return Level(level.number - 1, values, [position + shift for position in level.first])
+
+    def _dropped(self, level: Level) -> Level:
+        """Just before a cash dividend, each node is worth the value after it at the spot less the cash."""
+        xp, lattice, number, values = self._xp, self._lattice, level.number, level.values
+        size, spacing = values.shape[0], 2 * float(lattice.unit[0, 0])
+        lowest = float(lattice.centre[number, 0]) * math.exp(level.first[0] * spacing / 2)
+        spots = xp.maximum(self._spots(number - 1, level.first, values.shape)[0, ...] - float(lattice.cash[number]), 0.0)
+        place = xp.minimum(xp.log(xp.maximum(spots, lowest) / lowest) / spacing, size - 1.0)
+        base = xp.minimum(xp.maximum(xp.floor(place), 1.0), size - 3.0)
+        x, index = place - base, xp.astype(base, xp.int64)
+        cubic = total(weight * xp.take(values, index + offset) for offset, weight in enumerate(_lagrange(x), -1))
+        # Below the lattice, a straight line to the value at a spot of 0, which stays at 0.
+        at_zero = float(self._payout(np, np.zeros(1)) * lattice.discount[number:][lattice.exercisable[number:]].max())
+        return Level(number - 1, xp.where(spots < lowest, at_zero + (values[0] - at_zero) * spots / lowest, cubic), level.first)
+
+
+def _along(array: Array, axis: int, part: slice) -> Array:
+    return array[(*[slice(None)] * axis, part, ...)]
+
+
+def _lagrange(x: Array) -> list[Array]:
+    """The weights on the points -1, 0, 1 and 2 of the cubic through them."""
+    return [-x * (x - 1) * (x - 2) / 6, (x + 1) * (x - 1) * (x - 2) / 2, -(x + 1) * x * (x - 2) / 2, (x + 1) * x * (x - 1) / 6]
+
+
+def value_at(backend: Backend, level: Level, position: HostArray) -> float:
+    """The level's value at a position between its nodes, by a cubic along each axis."""
+    place = (position - level.first) / 2
+    base = np.clip(np.floor(place), 1, np.array(level.values.shape) - 3).astype(int)
+    near = backend._to_host(level.values[tuple(slice(start - 1, start + 3) for start in base.tolist())])
+    for x in place - base:
+        near = np.tensordot(_lagrange(x), near, axes=1)
+    return float(near)
