@@ -42,7 +42,7 @@ def accumulated(term: float | Curve, times: ArrayLike, power: int = 1) -> HostAr
         return np.asarray(term**power * at)
     pillars, values = np.asarray(term.times), np.asarray(term.values) ** power
     inside = np.interp(at, pillars, values * pillars)
-    return np.where(at < pillars[0], values[0] * at, np.where(at > pillars[-1], values[-1] * at, inside))
+    return np.asarray(np.where(at < pillars[0], values[0] * at, np.where(at > pillars[-1], values[-1] * at, inside)))
 
 
 def accrued(term: float | Curve, start: float, end: float, power: int = 1) -> float:

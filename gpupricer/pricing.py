@@ -43,7 +43,7 @@ def price(
     `client` is a Dask client to spread the work over.
     """
     trades = [to_trade(product, model, method)]
-    [(_, result)] = price_trades(trades, backend=backend, greeks=greeks, progress=progress, client=client)
+    [result] = price_all(trades, backend=backend, greeks=greeks, progress=progress, client=client)
     if result.error:
         raise InputError(result.error)
     return result
@@ -52,9 +52,13 @@ def price(
 def to_trade(product: Contract, model: Model, method: Method | str | None = None) -> Trade:
     if not isinstance(product, Contract):
         raise InputError(f"product = {shown(product)} is not a product: give one such as gp.Vanilla(...)")
+    check_model(model)
+    return Trade(product, model, to_method(method))
+
+
+def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model = {shown(model)} is not a model: give gp.BlackScholes(...) or gp.Heston(...)")
-    return Trade(product, model, to_method(method))
 
 
 def to_method(method: Method | str | None) -> Method | None:
@@ -72,6 +76,12 @@ def to_method(method: Method | str | None) -> Method | None:
 def applicable_methods(product: Contract, model: Model) -> list[str]:
     """The names of the methods that can price a trade with their default settings."""
     return [name for name, method in METHODS.items() if method()._refusal(product, model) is None]
+
+
+def price_all(trades: Sequence[Trade], **how: Any) -> list[Result]:
+    """The results of `price_trades`, in the order of the trades."""
+    results = dict(price_trades(trades, **how))
+    return [results[position] for position in range(len(trades))]
 
 
 class _Batch(NamedTuple):
@@ -119,7 +129,9 @@ def price_trades(
             def report_share(share: float, done: int = done, size: int = len(batch.trades)) -> None:
                 report((done + share * size) / total)
 
-            yield from zip(batch.positions, _price_batch(batch.trades, replace(run, progress=report_share)), strict=True)
+            yield from zip(
+                batch.positions, _price_batch(batch.trades, replace(run, progress=report_share)), strict=True
+            )
             done += len(batch.trades)
             report(done / total)
         report(1.0)
@@ -178,10 +190,7 @@ def _price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
             return [result for trade in trades for result in _price_batch([trade], run)]
         return [Result(id=trades[0].id, error=_describe(error))]
     seconds = (time.perf_counter() - started) / len(trades)
-    return [
-        _complete(result, trade, method._name, run, seconds)
-        for result, trade in zip(results, trades, strict=True)
-    ]
+    return [_complete(result, trade, method._name, run, seconds) for result, trade in zip(results, trades, strict=True)]
 
 
 _NOT_FINITE = (

@@ -70,11 +70,11 @@ class Result:
         rows = [] if self.id is None else [("id", repr(self.id))]
         if self.price is None:
             return [*rows, ("error", repr(self.error))]
-        rows.append(("price", _with_error(self.price, self.stderr)))
+        rows.append(("price", with_error(self.price, self.stderr)))
         if self.upper_bound is not None:
-            rows.append(("upper_bound", _with_error(self.upper_bound, self.upper_stderr)))
+            rows.append(("upper_bound", with_error(self.upper_bound, self.upper_stderr)))
         for name, value in (self.greeks or {}).items():
-            rows.append((name, _with_error(value, (self.greeks_stderr or {}).get(name))))
+            rows.append((name, with_error(value, (self.greeks_stderr or {}).get(name))))
         rows += [("method", str(self.method)), ("backend", f"{self.backend}{' (fused)' * self.fused}")]
         if self.paths is not None:
             rows.append(("paths", f"{self.paths:_}"))
@@ -96,16 +96,17 @@ def _quantile(probability: float, degrees_of_freedom: int | None) -> float:
     return float(stdtrit(degrees_of_freedom, probability))
 
 
-def to_error_digits(value: float, stderr: float | None) -> str:
-    """A value rounded at the second digit of its standard error, or to 9 digits if it has none."""
+def to_error_digits(value: float, stderr: float | None, digits: int = 9) -> str:
+    """A value rounded at the second digit of its standard error or, if it has none, to so many digits."""
     if not stderr or stderr < 1e-12 * abs(value):
-        return f"{value:.9g}"
+        return f"{value:.{digits}g}"
     decimals = 1 - math.floor(math.log10(stderr))
-    return f"{value:.{max(decimals, 0)}f}" if decimals <= 14 else f"{value:.3g}"
+    return f"{value:.{max(decimals, 0)}f}" if decimals <= 14 else f"{value:.2g}"
 
 
-def _with_error(value: float | list[float], stderr: Any) -> str:
+def with_error(value: float | list[float], stderr: Any, digits: int = 9) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_with_error, value, stderr or [None] * len(value)))}]"
-    text = to_error_digits(value, stderr)
-    return text if stderr is None else f"{text} ± {to_error_digits(stderr, stderr)}"
+        each = zip(value, stderr or [None] * len(value), strict=True)
+        return f"[{', '.join(with_error(part, error, digits) for part, error in each)}]"
+    text = to_error_digits(value, stderr, digits)
+    return text if stderr is None else f"{text} +- {to_error_digits(stderr, stderr)}"

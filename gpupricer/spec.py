@@ -31,6 +31,9 @@ SAME_TIME = 1e-9
 class Form(Enum):
     """What a field holds, for code that reads it from text. A `Literal` field needs no mark."""
 
+    TEXT = auto()
+    CHOICE = auto()
+    DATE = auto()
     NUMBER = auto()
     COUNT = auto()
     FLAG = auto()

@@ -65,7 +65,10 @@ class Cluster:
         if backend_name(request.name) not in NAMES:
             raise InputError(f"backend = {request.name!r} cannot be sent to a cluster: give {', '.join(NAMES)}")
         # Dask runs a task on each of a worker's threads, so a task takes just one.
-        self._client, self._request = client, request._replace(name=backend_name(request.name), threads=request.threads or 1)
+        self._client, self._request = (
+            client,
+            request._replace(name=backend_name(request.name), threads=request.threads or 1),
+        )
         with self._translating_errors():
             self.threads = self._check_workers()
 
@@ -179,9 +182,13 @@ def _local_cluster(request: Request) -> Any:
     # With no dashboard Dask still serves its health pages, so those are kept to loopback too.
     private = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     if request.name == "numpy" or not _count_gpus():
-        return LocalCluster(n_workers=math.ceil(usable_cores() / (request.threads or 1)), threads_per_worker=1, **private)
+        return LocalCluster(
+            n_workers=math.ceil(usable_cores() / (request.threads or 1)), threads_per_worker=1, **private
+        )
     if find_spec("dask_cuda") is None:
-        raise BackendError('a worker for each GPU needs dask-cuda: run pip install ".[dask-cuda12]", or use --backend numpy')
+        raise BackendError(
+            'a worker for each GPU needs dask-cuda: run pip install ".[dask-cuda12]", or use --backend numpy'
+        )
     from dask_cuda import LocalCUDACluster
 
     return LocalCUDACluster(**private)

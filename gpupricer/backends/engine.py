@@ -72,7 +72,9 @@ class Engine:
         for span in pacer:
             started = time.perf_counter()
             try:
-                sums.add(span.size, self.backend._to_host(self._launch(function, first + span.start, span.length, arguments)))
+                sums.add(
+                    span.size, self.backend._to_host(self._launch(function, first + span.start, span.length, arguments))
+                )
             except MemoryError:
                 if not pacer.retry_smaller(span):
                     raise

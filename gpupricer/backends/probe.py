@@ -94,7 +94,9 @@ def probe_gpu(device: int | None) -> Backend | str:
         return f"CuPy could not be imported ({_brief(error)}). {mend}"
     try:
         if not cupy.cuda.runtime.driverGetVersion():
-            return f"there is no NVIDIA driver. Install {_OLDEST_DRIVER} (in Docker, pass --gpus all), then run {INSTALL}"
+            return (
+                f"there is no NVIDIA driver. Install {_OLDEST_DRIVER} (in Docker, pass --gpus all), then run {INSTALL}"
+            )
         count = cupy.cuda.runtime.getDeviceCount()
         number = cupy.cuda.runtime.getDevice() if device is None else device
     except Exception as error:

@@ -28,11 +28,7 @@ class Request(NamedTuple):
 
 
 def get_backend(
-    backend: BackendLike = None,
-    *,
-    fuse: bool = True,
-    threads: int | None = None,
-    device: Any = None,
+    backend: BackendLike = None, *, fuse: bool = True, threads: int | None = None, device: Any = None
 ) -> Backend:
     """A backend, from "auto", "numpy", "cupy" or any array-API namespace, which then runs eagerly.
 

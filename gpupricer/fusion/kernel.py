@@ -107,8 +107,7 @@ def trace(
         return data[slot.integer].read(start + xp.asarray(np.arange(slot.size).reshape(slot.shape), dtype="uint64"))
 
     values = {
-        name: recorder.scalar(name) if kind is None else recorder.buffer(name, *kind, index)
-        for name, kind in arguments
+        name: recorder.scalar(name) if kind is None else recorder.buffer(name, *kind, index) for name, kind in arguments
     }
     paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), recorder.scratch)
     returned = function(paths, rebuild(layout, read), **values)

@@ -228,7 +228,9 @@ class _Writer:
         return f"<{self.lanes} x {_TYPES[dtype]}>" if varying else _TYPES[dtype]
 
     def call(self, returns: str, intrinsic: str, *typed: str) -> str:
-        kinds = ", ".join(argument[: argument.rindex(">") + 1] if ">" in argument else argument.split()[0] for argument in typed)
+        kinds = ", ".join(
+            argument[: argument.rindex(">") + 1] if ">" in argument else argument.split()[0] for argument in typed
+        )
         self.declarations[f"declare {returns} @llvm.{intrinsic}({kinds})"] = None
         return self.emit(f"call {returns} @llvm.{intrinsic}({', '.join(typed)})")
 

@@ -132,7 +132,9 @@ def flatten(job: Any) -> FlatJob:
 
     def packed(integer: bool, dtype: type) -> NDArray[Any]:
         constants, tables = data[False][integer], data[True][integer]
-        flat = np.zeros(sizes[False][integer] + sizes[True][integer] * max(map(len, tables), default=0), dtype)
+        flat: NDArray[Any] = np.zeros(
+            sizes[False][integer] + sizes[True][integer] * max(map(len, tables), default=0), dtype
+        )
         column = start = 0
         for constant in constants:
             flat[start : start + constant.size] = constant

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
 
-def _operator(op: str, reflected: bool = False) -> Callable[["Traced", Any], Any]:
+def _operator(op: str, reflected: bool = False) -> Callable[["Traced", Any], "Traced"]:
     def apply(self: "Traced", other: Any) -> "Traced":
         return self.xp.apply(op, other, self) if reflected else self.xp.apply(op, self, other)
 
@@ -116,4 +116,4 @@ class Traced:
     __lshift__, __rshift__ = _operator("left_shift"), _operator("right_shift")
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]

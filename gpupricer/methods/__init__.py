@@ -7,8 +7,6 @@ from gpupricer.methods.pde import PDE
 from gpupricer.methods.quantization import Quantization
 from gpupricer.methods.tree import Tree
 
-METHODS: dict[str, type[Method]] = {
-    method._name: method for method in (Analytic, PDE, Tree, Quantization, MonteCarlo)
-}
+METHODS: dict[str, type[Method]] = {method._name: method for method in (Analytic, PDE, Tree, Quantization, MonteCarlo)}
 
 __all__ = ["METHODS", "PDE", "Analytic", "Method", "MonteCarlo", "Quantization", "Run", "Trade", "Tree"]

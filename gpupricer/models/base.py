@@ -101,12 +101,12 @@ class Model(Spec):
     rate: Annotated[float | Curve, PlainValidator(_to_rate), Form.TERM] = Field(
         description="the interest rate as a decimal (0.05 is 5%), or a curve of zero rates"
     )
-    dividend: Annotated[
-        float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_rate)), Form.TERM
-    ] = Field(default=0.0, description="the dividend yield as a decimal or a curve, for all assets or one each")
-    cash_dividends: Annotated[
-        Curve | Sequence[Curve | None] | None, PlainValidator(per_asset(_to_cash)), Form.TERM
-    ] = Field(default=None, description="the times and amounts of cash dividends, for all assets or one each")
+    dividend: Annotated[float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_rate)), Form.TERM] = (
+        Field(default=0.0, description="the dividend yield as a decimal or a curve, for all assets or one each")
+    )
+    cash_dividends: Annotated[Curve | Sequence[Curve | None] | None, PlainValidator(per_asset(_to_cash)), Form.TERM] = (
+        Field(default=None, description="the times and amounts of cash dividends, for all assets or one each")
+    )
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -145,12 +145,12 @@ class Model(Spec):
 
     def _discount(self, times: ArrayLike, start: float = 0.0) -> HostArray:
         """The value at `start` of 1 paid at each time."""
-        return np.exp(accumulated(self.rate, start) - accumulated(self.rate, times))
+        return np.asarray(np.exp(accumulated(self.rate, start) - accumulated(self.rate, times)))
 
     def _carry(self, times: ArrayLike) -> HostArray:
         """The integral of r - q up to each time, shaped (times, assets). Cash dividends are left out."""
         yields = np.stack([accumulated(term, times) for term in self._each("dividend")], axis=-1)
-        return accumulated(self.rate, times)[..., None] - yields
+        return np.asarray(accumulated(self.rate, times)[..., None] - yields)
 
     def _variance(self, times: ArrayLike) -> HostArray:
         """The expected variance of each log spot up to each time, shaped (times, assets)."""

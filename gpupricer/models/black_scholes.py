@@ -26,7 +26,7 @@ def _to_vol(value: Any) -> float | Curve:
     vol = to_term(value, 0.0, MAX_VOL)
     if isinstance(vol, Curve):
         variance = accumulated(vol, vol.times, power=2)
-        for pillar in np.flatnonzero(variance[1:] < variance[:-1] * (1 - _ROUNDING)) + 1:
+        for pillar in (np.flatnonzero(variance[1:] < variance[:-1] * (1 - _ROUNDING)) + 1).tolist():
             least = np.sqrt(variance[pillar - 1] / vol.times[pillar])
             raise ValueError(
                 f"has a total variance that falls at the pillar {vol.times[pillar]:g}, "
@@ -62,12 +62,12 @@ class BlackScholes(Model):
     _name = "black_scholes"
     _is_lognormal = True
 
-    vol: Annotated[float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_vol)), Form.TERM] = (
-        Field(description="the volatility as a decimal (0.2 is 20%) or a curve, for all assets or one each")
+    vol: Annotated[float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_vol)), Form.TERM] = Field(
+        description="the volatility as a decimal (0.2 is 20%) or a curve, for all assets or one each"
     )
-    correlation: Annotated[
-        float | Sequence[Sequence[float]] | None, PlainValidator(_to_correlation), Form.MATRIX
-    ] = Field(default=None, description="one correlation for every pair of assets, or a correlation matrix")
+    correlation: Annotated[float | Sequence[Sequence[float]] | None, PlainValidator(_to_correlation), Form.MATRIX] = (
+        Field(default=None, description="one correlation for every pair of assets, or a correlation matrix")
+    )
 
     @model_validator(mode="after")
     def _check_correlation(self) -> Self:

@@ -51,7 +51,7 @@ class Heston(Model):
         return -np.expm1(-self.kappa * years) / self.kappa if self.kappa else years
 
     def _variance(self, times: ArrayLike) -> HostArray:
-        return (self.theta * np.asarray(times) + (self.v0 - self.theta) * self._memory(times))[..., None]
+        return np.asarray((self.theta * np.asarray(times) + (self.v0 - self.theta) * self._memory(times))[..., None])
 
     def _steps(self, maturity: float) -> int:
         return min(max(32, math.ceil(maturity * max(16, 4 * self.kappa, 16 * self.xi))), MAX_DATES)
@@ -76,8 +76,7 @@ class Heston(Model):
             )
         spread = _Linear(0.5 * theta * kappa * memory**2, decay * memory)
         unexplained = _Linear(
-            np.maximum(theta * (span - memory) - gearing**2 * spread.constant, 0.0),
-            memory * (kappa * end_weight) ** 2,
+            np.maximum(theta * (span - memory) - gearing**2 * spread.constant, 0.0), memory * (kappa * end_weight) ** 2
         )
         to_go = after(span)
         return QuadraticExponential(

@@ -30,5 +30,5 @@ def correlation_factor(correlation: HostArray) -> HostArray:
     # Cholesky divides by small pivots. Any square root, rotated by QR, is triangular without that.
     values, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(np.where(values > 1e-14 * len(values), values, 0.0))
-    rotated = np.linalg.qr(root.T, mode="r").T
+    rotated = np.linalg.qr(root.T).R.T
     return np.asarray(rotated * np.where(rotated.diagonal() < 0, -1.0, 1.0), dtype=np.float64)

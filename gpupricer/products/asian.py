@@ -30,9 +30,7 @@ class Asian(Option):
     strike: OptionalNumber = Field(default=None, ge=0, description="the strike price, 0 or more")
     average: Literal["arithmetic", "geometric"] = Field(default="arithmetic", description="arithmetic or geometric")
     strike_type: Literal["fixed", "floating"] = Field(default="fixed", description="fixed or floating")
-    fixings: Observations = Field(
-        default="continuous", description="continuous, a count of dates or a list of times"
-    )
+    fixings: Observations = Field(default="continuous", description="continuous, a count of dates or a list of times")
     past_fixings: Annotated[Sequence[float], PlainValidator(_to_past_fixings), Form.NUMBERS] = Field(
         default=(), description="the spots already observed, each weighted like a fixing to come"
     )

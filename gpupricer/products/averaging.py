@@ -58,7 +58,7 @@ class Averaging:
     def log_weights(self) -> HostArray:
         """The weight of each node's log spot in the log of the geometric average."""
         on_end = self.step_weights * (0.0 if self.scheme == "riemann" else 0.5)
-        return self.node_weights + on_end + np.append((self.step_weights - on_end)[1:], 0.0)
+        return np.asarray(self.node_weights + on_end + np.append((self.step_weights - on_end)[1:], 0.0))
 
     @property
     def log_level(self) -> float:
@@ -114,7 +114,7 @@ class AsianClaim(Claim):
     @classmethod
     def of(cls, type: str, strike: float | None, geometric: bool, averaging: Averaging) -> "AsianClaim":
         law, forward = averaging.law, averaging.law.forward[:, 0]
-        is_own_control = geometric or averaging.log_weights.max() == 1 and averaging.scheme is None
+        is_own_control = geometric or (averaging.log_weights.max() == 1 and averaging.scheme is None)
         scale, control_price = 1.0, None
         if law.lognormal and not is_own_control:
             # Scaled to the arithmetic average's mean, it is in the money on more nearly the same paths.

@@ -66,7 +66,10 @@ class Basket(Exercisable):
             controlled=law.lognormal and law.assets > 1,
             parts=weights / size,
             per_unit=1 / size,
-            deviation=Table(np.sqrt(after(_variance_of_sum(law, legs))) * law.discount[-1] + TINY * size),
+            deviation=Table(
+                np.sqrt(after(_variance_of_sum(law, legs * law.reference / law.forward[0]))) * law.discount[-1]
+                + TINY * size
+            ),
             legs=law.discount[-1] * legs,
             strike=float(law.discount[-1] * self.strike),
         )
@@ -75,7 +78,7 @@ class Basket(Exercisable):
 def _variance_of_sum(law: Law, weights: HostArray) -> HostArray:
     """The variance over each step of a weighted sum of the log returns."""
     deviations = weights * np.sqrt(law.variance)
-    return np.maximum(((deviations @ law.correlation) * deviations).sum(axis=1), 0.0)
+    return np.asarray(np.maximum(((deviations @ law.correlation) * deviations).sum(axis=1), 0.0))
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,9 @@ def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array
 def _check_eagerly(product: Product, law: Law) -> None:
     """Try the user's methods on a few paths, so that a mistake gets the same message on every backend."""
     with np.errstate(all="ignore"):
-        _call_each_method(product, np, np.repeat(law.forward[0][:, None], law.assets + 2, axis=1), np.array(product.maturity))
+        _call_each_method(
+            product, np, np.repeat(law.forward[0][:, None], law.assets + 2, axis=1), np.array(product.maturity)
+        )
 
 
 def _traces_with(product: Product, numbers: dict[str, float], assets: int) -> bool:
@@ -174,7 +176,9 @@ class CustomClaim(Claim):
 
     def start(self, xp: Namespace, today: Point) -> _Holding:
         zero = today.log_return[0, ...]
-        holding = _Holding(map_state(lambda array: per_path(xp, array, zero), self._product.start(xp, today.spots)), zero)
+        holding = _Holding(
+            map_state(lambda array: per_path(xp, array, zero), self._product.start(xp, today.spots)), zero
+        )
         return self._observe(xp, holding, today) if self.steps_today else holding
 
     def step(self, xp: Namespace, state: _Holding, move: Move) -> _Holding:

@@ -52,9 +52,9 @@ class Exercisable(Option):
     exercise: Literal["european", "bermudan", "american"] = Field(
         default="european", description="european, bermudan or american"
     )
-    exercise_times: Annotated[
-        int | Sequence[float] | None, PlainValidator(_to_exercise_times), Form.SCHEDULE
-    ] = Field(default=None, description="a Bermudan's dates, as a count or a list of times; maturity is always one")
+    exercise_times: Annotated[int | Sequence[float] | None, PlainValidator(_to_exercise_times), Form.SCHEDULE] = Field(
+        default=None, description="a Bermudan's dates, as a count or a list of times; maturity is always one"
+    )
 
     @model_validator(mode="after")
     def _check_exercise(self) -> Self:

@@ -30,7 +30,11 @@ class Analytic(Method):
         if isinstance(product, Barrier):
             if product.monitoring != "continuous":
                 return "there is a formula only where monitoring is continuous"
-            return "the barrier formula needs a flat rate, dividend and vol, not a curve" if model._pillars(product.maturity).size else None
+            return (
+                "the barrier formula needs a flat rate, dividend and vol, not a curve"
+                if model._pillars(product.maturity).size
+                else None
+            )
         if isinstance(product, Asian):
             return None if product.average == "geometric" else "there is a formula only where the average is geometric"
         if isinstance(product, Rainbow):

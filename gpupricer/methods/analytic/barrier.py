@@ -20,7 +20,14 @@ _SERIES_TERMS = 40
 def terms(product: Barrier, model: BlackScholes, start: float) -> tuple[float, ...]:
     spot, rate, dividend, vol = model._flat(product.maturity)
     life = product.maturity - start
-    contract = SIGNS[product.type], product.strike, product._side, product.barrier, product._knocks_out, product.rebate
+    contract = (
+        SIGNS[product.type],
+        product.strike,
+        product._side,
+        product.barrier,
+        product._knocks_out,
+        product.rebate,
+    )
     return *contract, spot, rate * life, (rate - dividend) * life, max(vol**2 * life, _LEAST_VARIANCE)
 
 

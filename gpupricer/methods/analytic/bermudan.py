@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.models import BlackScholes
+from gpupricer.models import Model
 from gpupricer.numerics.bivariate import bivariate_cdf
 from gpupricer.numerics.black import black
 from gpupricer.numerics.normal import normal_cdf
@@ -42,7 +42,9 @@ class _Put:
         """The value if it is not exercised now."""
         first, carry = dates[0], self.rate - self.dividend
         if len(dates) == 1:
-            return np.asarray(math.exp(-self.rate * first) * black(np, -1.0, spot * math.exp(carry * first), 1.0, self.vol**2 * first))
+            return np.asarray(
+                math.exp(-self.rate * first) * black(np, -1.0, spot * math.exp(carry * first), 1.0, self.vol**2 * first)
+            )
         later, deviation = tuple(date - first for date in dates[1:]), self.vol * math.sqrt(first)
         edge = self._shortfall(spot, _threshold(self, later), first)
         exercised = math.exp(-self.rate * first) * normal_cdf(np, edge)
@@ -79,7 +81,7 @@ def _threshold(put: _Put, later: tuple[float, ...]) -> float:
     return 1.0 if advantage(1.0) >= 0 else float(brentq(advantage, lowest, 1.0, xtol=1e-15))
 
 
-def _as_put(product: Vanilla, model: BlackScholes) -> tuple[_Put, float, float]:
+def _as_put(product: Vanilla, model: Model) -> tuple[_Put, float, float]:
     """The put, its spot over its strike, and its strike."""
     spot, rate, dividend, vol = model._flat(product.maturity)
     vol = max(vol, 1e-10)
@@ -88,15 +90,17 @@ def _as_put(product: Vanilla, model: BlackScholes) -> tuple[_Put, float, float]:
     return _Put(dividend, rate, vol), product.strike / spot, spot
 
 
-def price(product: Vanilla, model: BlackScholes, start: float) -> float:
+def price(product: Vanilla, model: Model, start: float) -> float:
     put, moneyness, strike = _as_put(product, model)
     dates = product._exercise_dates
     held = float(put.hold(np.array(moneyness), tuple(dates[dates > 0] - start)))
     return strike * max(held, 1 - moneyness if dates[0] == 0 else 0.0, 0.0)
 
 
-def details(product: Vanilla, model: BlackScholes) -> Thresholds:
+def details(product: Vanilla, model: Model) -> Thresholds:
     put, dates = _as_put(product, model)[0], product._exercise_dates
     times = dates[dates > 0][:-1].tolist()
     levels = [_threshold(put, tuple(dates[dates > time] - time)) for time in times]
-    return Thresholds(tuple(times), tuple(None if level == _NEVER else product.strike * level**-product._sign for level in levels))
+    return Thresholds(
+        tuple(times), tuple(None if level == _NEVER else product.strike * level**-product._sign for level in levels)
+    )

@@ -44,7 +44,9 @@ def _vectorised(backend: Backend, formula: Formula, cases: Sequence[Case]) -> li
 
 def price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
     lead = trades[0]
-    on_host = bermudan.price if lead.product._is_early else heston.price if isinstance(lead.model, Heston) else None
+    on_host: Callable[..., float] | None = None
+    if lead.product._is_early or isinstance(lead.model, Heston):
+        on_host = bermudan.price if lead.product._is_early else heston.price
 
     def prices(cases: Sequence[Case]) -> list[float]:
         if on_host:
@@ -54,14 +56,17 @@ def price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
     backend = "numpy" if on_host else run.backend.name
     bases = prices([(product, model, 0.0) for product, model, _, _ in trades])
     results = [Result(price=price, backend=backend) for price in bases]
-    if lead.product._is_early:
-        results = [result._with(details=bermudan.details(*trade[:2])) for result, trade in zip(results, trades, strict=True)]
+    for number, (product, model, _, _) in enumerate(trades if lead.product._is_early else ()):
+        assert isinstance(product, Vanilla)
+        results[number] = results[number]._with(details=bermudan.details(product, model))
     if not run.greeks:
         return results
 
     wanted = [stencils(product, model, _BUMP_SIZE) for product, model, _, _ in trades]
     markets: list[list[Bumped]] = [markets_of(own) for own in wanted]
-    bumped = iter(prices([(trade.product, *market) for trade, own in zip(trades, markets, strict=True) for market in own]))
+    bumped = iter(
+        prices([(trade.product, *market) for trade, own in zip(trades, markets, strict=True) for market in own])
+    )
     return [
         result._with(greeks=differences(own, [next(bumped) for _ in own_markets], base))
         for result, base, own, own_markets in zip(results, bases, wanted, markets, strict=True)

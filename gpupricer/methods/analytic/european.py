@@ -24,13 +24,17 @@ def geometric_asian_terms(product: Asian, model: BlackScholes, start: float) -> 
     return SIGNS[product.type], taken, given, accrued(model.rate, start, product.maturity), 0.0, variance
 
 
-def option(xp: Namespace, sign: Array, level: Array, strike: Array, rate: Array, carry: Array, variance: Array) -> Array:
+def option(
+    xp: Namespace, sign: Array, level: Array, strike: Array, rate: Array, carry: Array, variance: Array
+) -> Array:
     """Black's price. `rate`, `carry` and `variance` are totals over the option's life."""
     forward = level * xp.exp(carry)
     return xp.exp(-rate) * xp.where(sign == 0, forward - strike, black(xp, sign, forward, strike, variance))
 
 
-def digital(xp: Namespace, sign: Array, level: Array, strike: Array, rate: Array, carry: Array, variance: Array) -> Array:
+def digital(
+    xp: Namespace, sign: Array, level: Array, strike: Array, rate: Array, carry: Array, variance: Array
+) -> Array:
     lead = sign * (xp.log(level / xp.maximum(strike, TINY * level)) + carry - 0.5 * variance)
     chance = normal_cdf(xp, lead / xp.sqrt(xp.maximum(variance, TINY)))
     # A spot that is certain to end on the strike is neither above nor below it.

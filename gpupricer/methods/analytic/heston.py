@@ -52,7 +52,11 @@ def price(product: Vanilla | Digital, model: Heston, start: float) -> float:
     life, spot, strike = product.maturity - start, model._first("spot"), product.strike
     rate = accrued(model.rate, start, product.maturity)
     carry = rate - accrued(model._first("dividend"), start, product.maturity)
-    variance, sign, digital = float(model._variance(life)[0]), european.SIGNS[product.type], isinstance(product, Digital)
+    variance, sign, digital = (
+        float(model._variance(life)[0]),
+        european.SIGNS[product.type],
+        isinstance(product, Digital),
+    )
     formula = european.digital if digital else european.option
     lognormal = float(formula(np, *np.array([sign, spot, strike, rate, carry, variance])))
     if not (model.xi and sign and strike and variance):
@@ -61,7 +65,9 @@ def price(product: Vanilla | Digital, model: Heston, start: float) -> float:
 
     def integrand(u: HostArray) -> NDArray[Any]:
         excess = _characteristic(model, life, u) - np.exp(-0.5 * variance * (u * u + 0.25))
-        return np.asarray(np.exp(1j * u * moneyness) * excess * (sign * (0.5 - 1j * u) if digital else -1) / (u * u + 0.25))
+        return np.asarray(
+            np.exp(1j * u * moneyness) * excess * (sign * (0.5 - 1j * u) if digital else -1) / (u * u + 0.25)
+        )
 
     scale = math.exp(0.5 * moneyness - rate) / math.pi * (1.0 if digital else strike)
     return max(lognormal + scale * _integral(integrand), 0.0)

@@ -16,21 +16,40 @@ def terms(product: Rainbow, model: BlackScholes, start: float) -> tuple[float, .
     # Vols that change at different times lower the correlation of the totals.
     overlap = np.sqrt(law.variance).prod(axis=1).sum() / deviations.prod() if deviations.all() else 1.0
     discount = law.discount[-1]
-    return SIGNS[product.type], discount * product.strike, *discount * law.forward[-1], *deviations, law.correlation[0, 1] * overlap
+    return (
+        SIGNS[product.type],
+        discount * product.strike,
+        *discount * law.forward[-1],
+        *deviations,
+        law.correlation[0, 1] * overlap,
+    )
 
 
 def price(
-    xp: Namespace, sign: Array, strike: Array, first: Array, second: Array, first_deviation: Array, second_deviation: Array, correlation: Array, *, best: bool
+    xp: Namespace,
+    sign: Array,
+    strike: Array,
+    first: Array,
+    second: Array,
+    first_deviation: Array,
+    second_deviation: Array,
+    correlation: Array,
+    *,
+    best: bool,
 ) -> Array:
     """From the strike and the two forwards, all discounted to today."""
     assets = [(first, xp.maximum(first_deviation, TINY)), (second, xp.maximum(second_deviation, TINY))]
-    ratio_variance = (first_deviation - second_deviation) ** 2 + 2 * (1 - correlation) * first_deviation * second_deviation
+    ratio_variance = (first_deviation - second_deviation) ** 2 + 2 * (
+        1 - correlation
+    ) * first_deviation * second_deviation
     ratio_deviation = xp.sqrt(xp.maximum(ratio_variance, TINY))
     call, below = -strike, []
     for (forward, deviation), (other, other_deviation) in (assets, assets[::-1]):
         in_the_money = xp.log(forward / xp.maximum(strike, TINY * forward)) / deviation + 0.5 * deviation
         ahead = xp.log(forward / other) / ratio_deviation + 0.5 * ratio_deviation
-        call = call + forward * bivariate_cdf(xp, in_the_money, ahead, (deviation - correlation * other_deviation) / ratio_deviation)
+        call = call + forward * bivariate_cdf(
+            xp, in_the_money, ahead, (deviation - correlation * other_deviation) / ratio_deviation
+        )
         below.append(deviation - in_the_money)
     call = call + strike * bivariate_cdf(xp, below[0], below[1], correlation)
     mean = second + black(xp, 1.0, first, second, ratio_variance)

@@ -54,9 +54,7 @@ class MonteCarlo(Method):
         default=None, ge=4, le=2**26, description="the number of paths that the exercise rule is fitted to"
     )
     degree: OptionalCount = Field(default=None, ge=0, le=12, description="the degree of the regression polynomials")
-    basis: Basis | None = Field(
-        default=None, description="a function of (xp, spots) that returns the regressors"
-    )
+    basis: Basis | None = Field(default=None, description="a function of (xp, spots) that returns the regressors")
     regress_on: Literal["premium", "cash_flow", "value"] = Field(
         default="premium", description="what the regression predicts: premium, cash_flow or value"
     )
@@ -110,7 +108,10 @@ class MonteCarlo(Method):
                 return "thresholds applies only to a Bermudan with no cash dividends, so remove it"
             if len(self.thresholds) != (wanted := np.count_nonzero(product._exercise_dates) - 1):
                 return f"thresholds has {len(self.thresholds)} entries, and needs {wanted}: one a date before maturity"
-        if model._assets > 10 and (len(product._dates()) + (self.steps or 0)) * model._assets > _MOST_NODES_TIMES_ASSETS:
+        if (
+            model._assets > 10
+            and (len(product._dates()) + (self.steps or 0)) * model._assets > _MOST_NODES_TIMES_ASSETS
+        ):
             return f"dates x assets is above the limit of {_MOST_NODES_TIMES_ASSETS:,}, so use fewer dates or steps"
         return None
 
@@ -124,7 +125,7 @@ class MonteCarlo(Method):
         batches: dict[object, list[int]] = defaultdict(list)
         work: dict[object, float] = defaultdict(float)
         for position, (product, model, settings, _) in enumerate(trades):
-            key = type(product), type(model), model._assets, *(value for name, value in settings if name != "seed")
+            key = (type(product), type(model), model._assets, *(value for name, value in settings if name != "seed"))
             batches[key].append(position)
             # The second term keeps a batch's tables small when there are many dates and few paths.
             work[key] += settings._work(product, model) + 2**12 * len(product._dates())

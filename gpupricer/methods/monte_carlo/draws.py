@@ -63,7 +63,11 @@ class PhiloxDraws:
 
         def refill(_: list[Array]) -> list[Array]:
             queue = self._normals(number >> (steps // 2), 4)
-            return queue if isinstance(self.first, int) and not self.first else loop(0, place, lambda _, q: self._shifted(q), queue)
+            return (
+                queue
+                if isinstance(self.first, int) and not self.first
+                else loop(0, place, lambda _, q: self._shifted(q), queue)
+            )
 
         queue = when((place == 0) | (number == self.first), refill, state)
         return self._shifted(queue), xp.stack(queue[: self.factors])
@@ -103,12 +107,14 @@ class Bridge:
             first_split.append(len(splits))
         depths, shares = map(np.array, zip(*splits, strict=True))
         ranks = np.argsort(np.argsort(depths, kind="stable"))
-        columns = np.array(waiting), np.array(first_split), ranks, depths, np.sqrt(shares), np.sqrt(1 - shares)
+        columns = (np.array(waiting), np.array(first_split), ranks, depths, np.sqrt(shares), np.sqrt(1 - shares))
         return cls(*map(Table, columns))
 
 
 class SobolDraws:
-    def __init__(self, paths: Paths, seed: Array, scramble: Array, factors: int, bridge: Bridge, tables: Buffer) -> None:
+    def __init__(
+        self, paths: Paths, seed: Array, scramble: Array, factors: int, bridge: Bridge, tables: Buffer
+    ) -> None:
         self._paths, self._seed, self._scramble = paths, seed, scramble
         self._factors, self._bridge, self._tables = factors, bridge, tables
         self._stack = paths.scratch(_BRIDGE_DEPTH, factors)

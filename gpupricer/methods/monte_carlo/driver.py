@@ -43,8 +43,8 @@ def price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
     results: dict[int, Result] = {}
     for positions in alike.values():
 
-        def progress(share: float, size: int = len(positions)) -> None:
-            run.progress((len(results) + share * size) / len(plans))
+        def progress(share: float, done: int = len(results), size: int = len(positions)) -> None:
+            run.progress((done + share * size) / len(plans))
 
         batch = _Batch([plans[position] for position in positions], replace(run, progress=progress))
         results |= zip(positions, batch.price(), strict=True)

@@ -60,7 +60,9 @@ def _hedged(study: Study, outcome: Outcome, fit: Buffer) -> Array:
     return total([outcome.value, *(-b * control for b, control in zip(coefficients, outcome.controls, strict=False))])
 
 
-def outer_paths(paths: Paths, study: Study, stream: Array, rule: Buffer, fit: Buffer, history: Buffer, notes: Buffer) -> None:
+def outer_paths(
+    paths: Paths, study: Study, stream: Array, rule: Buffer, fit: Buffer, history: Buffer, notes: Buffer
+) -> None:
     """Store each date's state, whether exercise could be right, whether the rule takes it, and its value."""
     xp, policy = paths.xp, study.policy
     walker = Walker(paths, study.simulation, stream)
@@ -78,7 +80,15 @@ def outer_paths(paths: Paths, study: Study, stream: Array, rule: Buffer, fit: Bu
 
 
 def inner_paths(
-    paths: Paths, study: Study, stream: Array, date: Array, rule: Buffer, fit: Buffer, history: Buffer, owners: Buffer, values: Buffer
+    paths: Paths,
+    study: Study,
+    stream: Array,
+    date: Array,
+    rule: Buffer,
+    fit: Buffer,
+    history: Buffer,
+    owners: Buffer,
+    values: Buffer,
 ) -> None:
     """Store what an antithetic pair gets by holding on at `date`, from its outer path's state there."""
     policy = study.policy
@@ -93,21 +103,36 @@ def _regrets(backend: Backend, lot: _Lot) -> tuple[HostArray, Receipt]:
     """Each outer path's largest regret."""
     engine, xp, stream = Engine(backend, lot.program), backend.xp, (lot.number + 1) * DUAL_STREAMS
     dtype, inner = lot.program.dtype, lot.groups * MAX_LANES
-    history, notes = engine.buffer(lot.dates, lot.state_width, lot.outer), engine.buffer(lot.dates, 3, lot.outer)
-    shared = {"rule": backend._to_device(lot.rule, dtype), "fit": backend._to_device(lot.fit, dtype), "history": history}
+    history, notes = (engine.buffer(lot.dates, lot.state_width, lot.outer), engine.buffer(lot.dates, 3, lot.outer))
+    shared = {
+        "rule": backend._to_device(lot.rule, dtype),
+        "fit": backend._to_device(lot.fit, dtype),
+        "history": history,
+    }
     engine.run(outer_paths, lot.outer, lot.draws, stream=stream, notes=notes, **shared)
     noted = backend._to_host(notes)[0, ..., : lot.outer].astype(np.float64)
 
     eligible = noted[:, _ELIGIBLE] > 0
     # For each date the eligible outer paths come first. The others fill the row, so any read of it is valid.
     order = backend._to_device(np.argsort(~eligible, axis=1, kind="stable"), "uint64")
-    owners_of_groups = backend._to_device(np.arange(padded(lot.outer * inner) // MAX_LANES) // lot.groups % lot.outer, "int64")
+    owners_of_groups = backend._to_device(
+        np.arange(padded(lot.outer * inner) // MAX_LANES) // lot.groups % lot.outer, "int64"
+    )
     values, means = engine.buffer(1, 1, lot.outer * inner), []
     for date, count in enumerate(eligible.sum(axis=1).tolist()):
         if count:
             owners = xp.reshape(xp.take(order[date, :], owners_of_groups), (1, 1, 1, -1))
             work = math.ceil(2 * lot.draws * (1 - date / lot.dates))
-            engine.run(inner_paths, count * inner, work, stream=stream + date, date=date, owners=owners, values=values, **shared)
+            engine.run(
+                inner_paths,
+                count * inner,
+                work,
+                stream=stream + date,
+                date=date,
+                owners=owners,
+                values=values,
+                **shared,
+            )
             samples = xp.reshape(values[0, 0, 0, : count * inner], (count, inner))
             means.append(xp.mean(xp.astype(samples, xp.float64), axis=1))
 
@@ -127,7 +152,15 @@ def duality_gap(site: Site, plan: Plan, rule: HostArray, fit: HostArray) -> Gap:
     inner = settings.inner_paths or (256 if anchored else max(512, min(4096, 2**19 // dates**2 * 8)))
     outer = settings.outer_paths or (1024 if dates <= 100 else _LOT)
     program = Program.of([flatten(study)], settings.dtype)
-    shared = (program, rule[None], fit[None], sizes_of(plan).state, dates, plan.draws, math.ceil(inner / (2 * MAX_LANES)))
+    shared = (
+        program,
+        rule[None],
+        fit[None],
+        sizes_of(plan).state,
+        dates,
+        plan.draws,
+        math.ceil(inner / (2 * MAX_LANES)),
+    )
     lots = (_Lot(*shared, number, min(_LOT, outer - first)) for number, first in enumerate(range(0, outer, _LOT)))
     parts, receipts = zip(*site.map(_regrets, lots), strict=True)
     regrets = np.concatenate(parts)

@@ -52,8 +52,12 @@ class Policy:
         stake = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
         variables = offer.variables
         if self.basis:
-            variables = [xp.reshape(per_path(xp, term, stake), stake.shape) for term in self.basis.held(xp, leg.point.spots)]
-        return offer, Choice(stake, offer.accrued, xp.stack([xp.astype(term, stake.dtype, copy=False) for term in variables]))
+            variables = [
+                xp.reshape(per_path(xp, term, stake), stake.shape) for term in self.basis.held(xp, leg.point.spots)
+            ]
+        return offer, Choice(
+            stake, offer.accrued, xp.stack([xp.astype(term, stake.dtype, copy=False) for term in variables])
+        )
 
     def regressors(self, claim: Claim, choice: Choice) -> list[Array]:
         return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)
@@ -112,7 +116,9 @@ def follow_rule(walker: Walker, cursor: Cursor, policy: Policy, rule: Buffer, af
 
         def decide(stopped: Stopped) -> Stopped:
             offers = [offered(xp, policy, leg, rule.gather(date, 0)) for leg in walker.legs(cursor, node)]
-            return [keep(old, taken, outcome) for old, (_, taken, outcome) in zip(stopped, offers, strict=True)]
+            return [
+                keep(stopped[leg], offers[decider][1], offers[leg][2]) for leg, decider in enumerate(walker.deciders)
+            ]
 
         return cursor, when(date < policy.dates, decide, carried[1])
 

@@ -65,7 +65,9 @@ def _value_today(plan: Plan, spots: HostArray) -> float:
     [(claim, state, point)] = walker.legs(walker.start(), 0)
     moved = replace(point, state=(np.log(spots / plan.law.forward[0])[:, None], *point.hidden))
     offer = claim.offer(np, state, moved)
-    return float((offer.value + (0.0 if offer.accrued is None else offer.accrued))[0]) if offer.value[0] > 0 else -math.inf
+    return (
+        float((offer.value + (0.0 if offer.accrued is None else offer.accrued))[0]) if offer.value[0] > 0 else -math.inf
+    )
 
 
 def _allowing_exercise_today(plan: Plan, held: Result) -> Result:

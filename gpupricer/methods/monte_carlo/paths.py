@@ -28,7 +28,9 @@ class _Nothing(Claim):
     pass
 
 
-def _store_spots(paths: Paths, job: tuple[Simulation, Table, Array], spots: Buffer, sobol: Buffer | None = None) -> None:
+def _store_spots(
+    paths: Paths, job: tuple[Simulation, Table, Array], spots: Buffer, sobol: Buffer | None = None
+) -> None:
     simulation, nodes, dates = job
     walker = Walker(paths, simulation, PRICING, sobol)
 
@@ -43,14 +45,20 @@ def _store_spots(paths: Paths, job: tuple[Simulation, Table, Array], spots: Buff
 def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: MonteCarlo) -> tuple[Array, str | None]:
     """The spots shaped (times, assets, paths), and the reason if they could not be made by a fused kernel."""
     size = len(times) * model._assets * settings.paths * np.dtype(settings.dtype).itemsize
-    too_many = InputError(f"paths = {settings.paths:,} would take {size / 2**30:,.1f} GiB: ask for fewer paths or times")
+    too_many = InputError(
+        f"paths = {settings.paths:,} would take {size / 2**30:,.1f} GiB: ask for fewer paths or times"
+    )
     if size > _MOST_BYTES:
         raise too_many
     maturity = float(times[-1])
     law = model._law(model._grid(times, maturity, settings.steps or model._steps(maturity)))
     simulation = Simulation.of(Scenario(model._market(law), _Nothing()), law, settings)
     job = simulation, Table(np.append(0, law.nodes(times))), np.uint64(len(times))
-    xp, samples, draws = backend.xp, math.ceil(settings.paths / simulation.twins), (len(law.times) - 1) * simulation.factors
+    xp, samples, draws = (
+        backend.xp,
+        math.ceil(settings.paths / simulation.twins),
+        (len(law.times) - 1) * simulation.factors,
+    )
     try:
         engine = Engine(backend, Program.of([flatten(job)], settings.dtype))
         spots = engine.buffer(len(times), simulation.twins * model._assets, samples)

@@ -92,7 +92,7 @@ class Plan:
         market = bumped.model._market(law)
         if np.array_equal(flatten(market.noise).reals, flatten(base_noise).reals):
             market = replace(market, noise=base_noise)
-        return self._scenario(market, law)
+        return self._scenario(market, law)._replace(follows_base=bumped.model.spot == self.model.spot)
 
 
 def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:

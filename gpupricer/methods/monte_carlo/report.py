@@ -46,7 +46,9 @@ class ExerciseRule:
     def continuation(self, date: int, spots: ArrayLike) -> HostArray:
         """The fitted value of holding on at `times[date]`, for spots shaped (points,) or (assets, points)."""
         if not self._sees_only_spots:
-            raise InputError("continuation needs a rule that depends on the spots alone: a built-in option under BlackScholes")
+            raise InputError(
+                "continuation needs a rule that depends on the spots alone: a built-in option under BlackScholes"
+            )
         _, fit, anchor = self._evaluate(date, np.atleast_2d(np.asarray(spots, dtype=np.float64)))
         return np.asarray((np.maximum(fit, 0.0) + anchor) / self._law.discount[self._nodes[date]])
 
@@ -62,7 +64,7 @@ class ExerciseRule:
         return isinstance(self._product, Exercisable) and isinstance(self._model, BlackScholes)
 
     def _evaluate(self, date: int, spots: HostArray) -> tuple[Choice, HostArray, HostArray]:
-        (market, claim), policy, node = self._study.simulation.scenarios[0], self._study.policy, self._nodes[date]
+        (market, claim, _), policy, node = (self._study.simulation.scenarios[0], self._study.policy, self._nodes[date])
         with np.errstate(all="ignore"):
             point = Point(np, market, (np.log(spots / market.forward[node]),), node)
             offer, choice = policy.consider(np, Leg(claim, (), point))

@@ -96,7 +96,15 @@ def _unpack_ledger(packed: Array, has_accrued: bool) -> tuple[Array, Choice]:
 
 
 def record(
-    paths: Paths, study: Study, stream: Array, date: Array, stop: Array, stride: Array, stores: Array, slot: Array, history: Buffer
+    paths: Paths,
+    study: Study,
+    stream: Array,
+    date: Array,
+    stop: Array,
+    stride: Array,
+    stores: Array,
+    slot: Array,
+    history: Buffer,
 ) -> None:
     """From `date`, whose state is in `slot`, make `stores` checkpoints `stride` dates apart in the next slots."""
     nodes = study.policy.nodes
@@ -121,7 +129,9 @@ def _settled(xp: Namespace, policy: Policy, claim: Claim, target: Array, choice:
     return xp.where(choice.stake > 0, value, target) if policy.in_the_money_only else value
 
 
-def regress(paths: Paths, study: Study, date: Array, slot: Array, history: Buffer, ledger: Buffer, later: Buffer) -> Array:
+def regress(
+    paths: Paths, study: Study, date: Array, slot: Array, history: Buffer, ledger: Buffer, later: Buffer
+) -> Array:
     """Make the next date's choice with its coefficients `later`, and give this date's regression features."""
     xp, policy = paths.xp, study.policy
     walker = Walker(paths, study.simulation, TRAINING)
@@ -135,7 +145,9 @@ def regress(paths: Paths, study: Study, date: Array, slot: Array, history: Buffe
     target, pending = _unpack_ledger(ledger.load(0), choice.accrued is not None)
     target = when(date == policy.dates, at_maturity, target)
     # Maturity leaves no choice pending.
-    target = when(date + 1 < policy.dates, lambda held: _settled(xp, policy, leg.claim, held, pending, later.gather(0, 0)), target)
+    target = when(
+        date + 1 < policy.dates, lambda held: _settled(xp, policy, leg.claim, held, pending, later.gather(0, 0)), target
+    )
     ledger.store(0, _pack_ledger(xp, target, choice))
 
     future = target if choice.accrued is None else target - choice.accrued

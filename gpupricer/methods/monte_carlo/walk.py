@@ -20,6 +20,9 @@ from gpupricer.numerics.sobol import MAX_DIMENSIONS
 class Scenario(NamedTuple):
     market: Market
     claim: Claim
+    # Whether it exercises when the base scenario does. The rule is fitted to the base market, and near the
+    # boundary a bump of vol or rate would swamp its margin. To first order the stopping time does not matter.
+    follows_base: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,9 @@ class Simulation:
     @classmethod
     def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo) -> "Simulation":
         steps = len(law.times) - 1
-        plain = cls((scenario,), np.uint64(settings.seed), np.uint64(steps) if steps > 1 else None, settings.antithetic, None)
+        plain = cls(
+            (scenario,), np.uint64(settings.seed), np.uint64(steps) if steps > 1 else None, settings.antithetic, None
+        )
         if settings.sampler == "pseudo":
             return plain
         if steps * plain.factors > MAX_DIMENSIONS:
@@ -55,7 +60,7 @@ class Simulation:
 
     @property
     def factors(self) -> int:
-        market, claim = self.scenarios[0]
+        market, claim, _ = self.scenarios[0]
         return market.noise.factors + claim.needs_normal
 
     @property
@@ -92,7 +97,7 @@ class Walker:
             else PhiloxDraws(paths, seed, stream, factors, simulation.steps is None, first_node)
         )
         twins = range(simulation.twins)
-        noises = {id(market.noise): market.noise for market, _ in simulation.scenarios}
+        noises = {id(market.noise): market.noise for market, _, _ in simulation.scenarios}
         self._noises = [(noise, twin) for noise in noises.values() for twin in twins]
         self._legs = [
             (scenario, list(noises).index(id(scenario.market.noise)) * len(twins) + twin)
@@ -106,6 +111,12 @@ class Walker:
     def legs(self, cursor: Cursor, node: Array) -> list[Leg]:
         matched = zip(self._legs, cursor.claims, self._points(cursor.noises, node), strict=True)
         return [Leg(scenario.claim, state, point) for (scenario, _), state, point in matched]
+
+    @property
+    def deciders(self) -> list[int]:
+        """For each leg, the leg whose decision to exercise it takes."""
+        twins = self._simulation.twins
+        return [leg % twins if scenario.follows_base else leg for leg, (scenario, _) in enumerate(self._legs)]
 
     def start(self) -> Cursor:
         noises = tuple(noise.start(self.xp, self._zero) for noise, _ in self._noises)
@@ -128,7 +139,9 @@ class Walker:
         noises = tuple(state for state, _ in moved)
         claims = tuple(
             leg.claim.step(xp, leg.state, Move(leg.point, end, moved[which][1], by_twin[which % len(by_twin)][1]))
-            for leg, end, (_, which) in zip(self.legs(cursor, number), self._points(noises, node), self._legs, strict=True)
+            for leg, end, (_, which) in zip(
+                self.legs(cursor, number), self._points(noises, node), self._legs, strict=True
+            )
         )
         return Cursor(draws, noises, claims)
 

@@ -32,7 +32,7 @@ def _unfixed(law: Law) -> HostArray:
     forward = law.forward[:, 0] / law.forward[-1, 0]
     growth = np.diff(np.log(forward), prepend=np.log(forward[0]))
     mean_over_end = np.where(growth == 0, 1.0, -np.expm1(-growth) / np.where(growth == 0, 1.0, growth))
-    return after(law.spans * forward * mean_over_end) / law.times[-1]
+    return np.asarray(after(law.spans * forward * mean_over_end) / law.times[-1])
 
 
 def _space(low: float, high: float, scale: float, points: int, refinement: int) -> HostArray:
@@ -53,7 +53,9 @@ def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> flo
         bands[0, 2:], bands[2, :-2] = -diffusion * up, -diffusion * down
         bands[1] = 1 + np.pad(diffusion * (up + down), 1)
         halfway = solve_banded((1, 1), bands, values, check_finite=False)
-        values = solve_banded((1, 1), bands, halfway, check_finite=False) if taken < _DAMPED_STEPS else 2 * halfway - values
+        values = (
+            solve_banded((1, 1), bands, halfway, check_finite=False) if taken < _DAMPED_STEPS else 2 * halfway - values
+        )
     near = slice(*np.clip(np.searchsorted(grid, at), 3, len(grid) - 3) + np.array([-3, 3]))
     # On one side of the kink the intrinsic value is a straight line, and taking it out leaves small numbers.
     excess = values[near] - (grid[near] if at > 0 else 0.0)

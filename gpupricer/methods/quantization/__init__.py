@@ -12,7 +12,7 @@ from gpupricer.products import Contract, Exercisable
 from gpupricer.result import Result
 from gpupricer.spec import OptionalCount
 
-_MOST_ASSETS, _MOST_DATES = 10, 2_000
+_MOST_ASSETS, _MOST_DATES = 5, 2_000
 
 
 class Quantization(Method):

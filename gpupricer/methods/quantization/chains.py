@@ -6,25 +6,38 @@ either direction of time. So one optimal grid serves every date, and paths can b
 
 import math
 from statistics import NormalDist
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.backends import Backend
+from gpupricer.numerics.elementwise import dot, rows, total
+from gpupricer.numerics.linalg import batched_lstsq
 from gpupricer.numerics.normal import normal_cdf
 from gpupricer.numerics.philox import normals, random_words
 
 _PATH_STREAM, _LLOYD_STREAM = 0, 1
 _LLOYD_ROUNDS, _LLOYD_SAMPLES_PER_POINT = 24, 128
+_SAMPLES_PER_SLOPE = 8
+
+
+class Holding(NamedTuple):
+    """The mean of the next date's values, with a row for each scenario."""
+
+    on_states: Array
+    on_grid: Array
+    # The part of each path's next value that the step's own noise explains, which has mean 0.
+    luck: Array = 0.0
 
 
 class Chain(Protocol):
-    # The current date's grid, shaped (factors, points).
+    # On the current date, shaped (factors, n): the grid, and the states at which the recursion keeps values.
     grid: Array
+    states: Array
 
-    def step_back(self, link: float, values: Array) -> Array:
-        """Move to the date before, and give each of its cells' mean of values shaped (scenarios, points)."""
+    def step_back(self, link: float, values: Array) -> Holding:
+        """Move to the date before, from values shaped (scenarios, states)."""
 
     def mean(self, values: Array) -> Array:
         """The mean over the current date, for each scenario."""
@@ -38,7 +51,7 @@ def optimal_line(points: int) -> HostArray:
         # Each half is integrated from its own tail, which keeps the digits of the outer cells.
         mass = np.where(grid < 0, np.diff(normal_cdf(np, edges)), -np.diff(normal_cdf(np, -edges)))
         grid = -np.diff(np.exp(-0.5 * edges**2)) / math.sqrt(2 * math.pi) / mass
-    return grid
+    return np.asarray(grid)
 
 
 class IntegratedChain:
@@ -47,6 +60,7 @@ class IntegratedChain:
     def __init__(self, backend: Backend, points: int) -> None:
         line = optimal_line(points)
         self._xp, self.grid = backend.xp, backend._to_device(line[None, :])
+        self.states = self.grid
         self._edges = backend._to_device((line[1:] + line[:-1]) / 2)
         # Rounding to a cell's centre adds the variance of a uniform, which the next move leaves out.
         self._rounding = backend._to_device(np.gradient(line) ** 2 / 12)
@@ -56,12 +70,15 @@ class IntegratedChain:
         below = normal_cdf(self._xp, (self._edges[:, None] - centres) / deviation)
         return values[:, -1:] - (values[:, 1:] - values[:, :-1]) @ below
 
-    def step_back(self, link: float, values: Array) -> Array:
+    def step_back(self, link: float, values: Array) -> Holding:
         xp, variance, points = self._xp, 1 - link**2, self.grid.shape[1]
         deviation = xp.sqrt(xp.maximum(variance - self._rounding, max(variance / 2, 1e-30)))
         size = max(2**15 // points, 1) if xp is np else points
         blocks = [slice(first, min(first + size, points)) for first in range(0, points, size)]
-        return xp.concat([self._reach(link * self.grid[:, block], deviation[block], values) for block in blocks], axis=1)
+        means = xp.concat(
+            [self._reach(link * self.grid[:, block], deviation[block], values) for block in blocks], axis=1
+        )
+        return Holding(means, means)
 
     def mean(self, values: Array) -> Array:
         return self._reach(0.0, 1.0, values)[:, 0]
@@ -79,16 +96,32 @@ def nearest(xp: Namespace, grid: Array, samples: Array) -> Array:
     lifted = xp.concat([grid, -0.5 * xp.sum(grid * grid, axis=0, keepdims=True)])
     samples = xp.concat([samples, xp.ones_like(samples[:1, :])]).T
     size, count = max((2**16 if xp is np else 2**25) // grid.shape[1], 1), samples.shape[0]
-    return xp.concat([xp.argmax(samples[first : min(first + size, count), :] @ lifted, axis=1) for first in range(0, count, size)])
+    return xp.concat(
+        [xp.argmax(samples[first : min(first + size, count), :] @ lifted, axis=1) for first in range(0, count, size)]
+    )
 
 
-def cell_means(backend: Backend, cells: Array, values: Array, if_empty: Array) -> Array:
-    """The mean of each row of values in each cell. Sorting, unlike atomic adds, gives the same bits every time."""
-    xp, order = backend.xp, backend.xp.argsort(cells)
-    ends = xp.searchsorted(xp.take(cells, order), xp.arange(if_empty.shape[1] + 1, dtype=cells.dtype, device=backend.device))
-    sums = xp.take(xp.cumulative_sum(xp.take(values, order, axis=1), axis=1, include_initial=True), ends, axis=1)
-    counts = xp.astype(ends[1:] - ends[:-1], xp.float64)
-    return xp.where(counts > 0, (sums[:, 1:] - sums[:, :-1]) / xp.maximum(counts, 1.0), if_empty)
+class _Cells:
+    """Samples grouped by cell. Sorting, unlike atomic adds, gives the same bits every time."""
+
+    def __init__(self, backend: Backend, grid: Array, samples: Array) -> None:
+        xp = self._xp = backend.xp
+        self.of_sample = nearest(xp, grid, samples)
+        self._order = xp.argsort(self.of_sample)
+        numbers = xp.arange(grid.shape[1] + 1, dtype=self.of_sample.dtype, device=backend.device)
+        self._ends = xp.searchsorted(xp.take(self.of_sample, self._order), numbers)
+        self.counts = xp.astype(self._ends[1:] - self._ends[:-1], xp.float64)
+
+    def means(self, values: Array) -> Array:
+        """Each cell's mean of each row of values, or 0 where it is empty."""
+        xp = self._xp
+        running = xp.cumulative_sum(xp.take(values, self._order, axis=1), axis=1, include_initial=True)
+        sums = xp.take(running, self._ends, axis=1)
+        return (sums[:, 1:] - sums[:, :-1]) / xp.maximum(self.counts, 1.0)
+
+    def spread(self, per_cell: Array) -> Array:
+        """Each sample's value of rows that have one for each cell."""
+        return self._xp.take(per_cell, self.of_sample, axis=1)
 
 
 def optimal_grid(backend: Backend, seed: int, factors: int, points: int) -> Array:
@@ -96,30 +129,54 @@ def optimal_grid(backend: Backend, seed: int, factors: int, points: int) -> Arra
     grid = math.sqrt(1 + 2 / factors) * _normals(backend, seed, _LLOYD_STREAM, 0, factors, points)
     for round_number in range(1, _LLOYD_ROUNDS + 1):
         samples = _normals(backend, seed, _LLOYD_STREAM, round_number, factors, _LLOYD_SAMPLES_PER_POINT * points)
-        grid = cell_means(backend, nearest(backend.xp, grid, samples), samples, if_empty=grid)
+        cells = _Cells(backend, grid, samples)
+        grid = backend.xp.where(cells.counts > 0, cells.means(samples), grid)
     return grid
 
 
 class SampledChain:
-    """Transitions counted on paths. With no grid given, each date's is the first few paths."""
+    """Transitions counted on paths.
+
+    With no grid given, each date's is the first few paths, and a path stands at its cell's point: the plain
+    chain. That forgets where in the cell the path was, which acts as extra volatility on every date. So on
+    a given grid a path keeps its place, and each cell's mean gains a slope (Bally, Pages and Printems, 2003).
+    """
 
     def __init__(self, backend: Backend, seed: int, factors: int, paths: int, points: int, grid: Array | None) -> None:
-        self._backend, self._seed, self._points, self._fixed, self._draws = backend, seed, points, grid, 0
+        self._backend, self._seed, self._points, self._given, self._draws = backend, seed, points, grid, 0
         self._visit(_normals(backend, seed, _PATH_STREAM, 0, factors, paths))
 
-    def _visit(self, factors: Array) -> None:
-        self.factors, self.grid = factors, factors[:, : self._points] if self._fixed is None else self._fixed
-        self.cells = nearest(self._backend.xp, self.grid, factors)
+    def _visit(self, paths: Array) -> None:
+        self._paths, self.grid = paths, paths[:, : self._points] if self._given is None else self._given
+        self._cells = _Cells(self._backend, self.grid, paths)
+        self.states = self._cells.spread(self.grid) if self._given is None else paths
 
-    def step_back(self, link: float, values: Array) -> Array:
-        xp, later_grid = self._backend.xp, self.grid
-        on_paths = xp.take(values, self.cells, axis=1)
+    def step_back(self, link: float, values: Array) -> Holding:
+        xp, later, width = self._backend.xp, self._paths, math.sqrt(1 - link**2)
         self._draws += 1
-        fresh = _normals(self._backend, self._seed, _PATH_STREAM, self._draws, *self.factors.shape)
-        self._visit(link * self.factors + math.sqrt(1 - link**2) * fresh)
-        # A cell that no path visits goes where its centre is expected to.
-        unvisited = xp.take(values, nearest(xp, later_grid, link * self.grid), axis=1)
-        return cell_means(self._backend, self.cells, on_paths, unvisited)
+        fresh = _normals(self._backend, self._seed, _PATH_STREAM, self._draws, *later.shape)
+        self._visit(link * later + width * fresh)
+        cells, means = self._cells, self._cells.means(values)
+        if self._given is None:
+            return Holding(cells.spread(means), means)
+
+        # Regress on the place in the cell and, to take out most of the noise, on the step's own normals.
+        factors, centres = later.shape[0], self.grid
+        regressors = xp.concat([self._paths - cells.spread(centres), width * later - link * fresh])
+        averages = cells.means(regressors)
+        centred = regressors - cells.spread(averages)
+        gram = xp.permute_dims(xp.stack([cells.means(centred * row) for row in rows(centred)]), (2, 0, 1))
+        enough = cells.counts >= _SAMPLES_PER_SLOPE * 2 * factors
+        slopes = [
+            xp.where(enough, batched_lstsq(xp, gram, cells.means(centred * row).T).T, 0.0) for row in rows(values)
+        ]
+        on_grid = means - xp.stack([dot(rows(own), rows(averages)) for own in slopes])
+        terms = [rows(cells.spread(own) * regressors) for own in slopes]
+        tilt, luck = (xp.stack([total(own[part]) for own in terms]) for part in (slice(factors), slice(factors, None)))
+        on_states = cells.spread(on_grid) + tilt
+        # A cell that no path visits borrows from the nearest of the first paths.
+        borrowed = xp.take(on_states, nearest(xp, self._paths[:, : self._points], centres), axis=1)
+        return Holding(on_states, xp.where(cells.counts > 0, on_grid, borrowed), luck)
 
     def mean(self, values: Array) -> Array:
-        return self._backend.xp.mean(self._backend.xp.take(values, self.cells, axis=1), axis=1)
+        return self._backend.xp.mean(values, axis=1)

@@ -44,7 +44,9 @@ def size_refusal(tree: Tree, product: Contract, model: Model) -> str | None:
     moves = shape.steps + len(product._dates())
     side = math.ceil(min(shape.steps + 2 * len(product._dates()) + MARGIN, half_width(shape.steps, loading)))
     digits = loading.shape[1] * math.log10(side)
-    if digits + math.log10(8 * (2 * model._assets + 4)) > math.log10(_MOST_BYTES) or digits + math.log10(moves) > math.log10(_MOST_NODE_STEPS):
+    if digits + math.log10(8 * (2 * model._assets + 4)) > math.log10(_MOST_BYTES) or digits + math.log10(
+        moves
+    ) > math.log10(_MOST_NODE_STEPS):
         return (
             f"with steps = {shape.steps} on {model._assets} assets the tree is too large: {side}^{loading.shape[1]}, "
             f"about 1e{digits:.0f}, nodes wide. Use method mc, or fewer steps"
@@ -52,7 +54,9 @@ def size_refusal(tree: Tree, product: Contract, model: Model) -> str | None:
     if shape.crr:
         up = up_chances(model, 0.0, product.maturity, shape.steps // (1 + shape.smooth))
         if not ((up >= 0) & (up <= 1)).all():
-            return "at this vol the crr lattice has a probability outside 0 to 1. Set lattice to centred, or raise steps"
+            return (
+                "at this vol the crr lattice has a probability outside 0 to 1. Set lattice to centred, or raise steps"
+            )
     return None
 
 
@@ -104,7 +108,9 @@ class TreeDetails:
             returns = np.log(path / lattice.centre[last_nodes(lattice.times, when)]).T
             found = np.linalg.lstsq(lattice.unit, returns)[0]
             if abs(lattice.unit @ found - returns).max() > 1e-6 or abs(found).max() > 40 * math.sqrt(self.steps):
-                raise InputError("spots holds a point that the model cannot reach: check the path against vol and correlation")
+                raise InputError(
+                    "spots holds a point that the model cannot reach: check the path against vol and correlation"
+                )
             return found.T
 
         reach = abs(positions(Lattice.build(product, model, 0.0, self._shape, when))).max() / math.sqrt(self.steps)
@@ -128,7 +134,14 @@ def price_trade(trade: Trade, run: Run) -> Result:
     def value(model: Model, start: float, shape: Shape) -> float:
         nonlocal done
         done += 1
-        return _root_value(run.backend, product, model, start, shape, lambda share: run.progress((done - 1 + share) / (len(markets) + 2)))
+        return _root_value(
+            run.backend,
+            product,
+            model,
+            start,
+            shape,
+            lambda share: run.progress((done - 1 + share) / (len(markets) + 2)),
+        )
 
     price, greeks = value(model, 0.0, shape), None
     if wanted:

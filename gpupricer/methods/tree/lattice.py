@@ -67,7 +67,13 @@ class Lattice:
 
     @classmethod
     def build(
-        cls, product: Exercisable, model: Model, start: float, shape: Shape, visits: HostArray | None = None, reach: float = 0.0
+        cls,
+        product: Exercisable,
+        model: Model,
+        start: float,
+        shape: Shape,
+        visits: HostArray | None = None,
+        reach: float = 0.0,
     ) -> "Lattice":
         """`visits` are further times to have a level at, where positions up to `reach` deviations are wanted."""
         maturity, steps = product.maturity, shape.steps
@@ -96,9 +102,13 @@ class Lattice:
         spare = 2 * math.ceil(width / 2) if cash.any() or visits is not None else MARGIN
         reachable = (spare + np.cumsum(np.where(whole, 1, 2 * (shares > 0))))[:, None]
         mean = np.cumsum(whole)[:, None] * (2 * up - 1)
-        below, above = (np.maximum(np.floor((reachable + side * mean - width) / 2), 0).astype(np.int64) for side in (1, -1))
+        below, above = (
+            np.maximum(np.floor((reachable + side * mean - width) / 2), 0).astype(np.int64) for side in (1, -1)
+        )
         discount = model._discount(times, start)
-        return cls(times, shares, cash, exercisable, discount, centre, unit, up, 2 * below - reachable, reachable - 2 * above)
+        return cls(
+            times, shares, cash, exercisable, discount, centre, unit, up, 2 * below - reachable, reachable - 2 * above
+        )
 
 
 def _moves(moments: HostArray, clock: HostArray) -> tuple[HostArray, HostArray, NDArray[np.intp]]:

@@ -36,7 +36,9 @@ class Rollback:
         positions = np.arange(-self._extent, self._extent + 1)
         # For each factor, the growth of each asset at each position, shaped to broadcast along its own axis.
         self._growth = [
-            backend._to_device(np.exp(np.outer(unit, positions)).reshape(assets, *[1] * axis, -1, *[1] * (self._factors - axis - 1)))
+            backend._to_device(
+                np.exp(np.outer(unit, positions)).reshape(assets, *[1] * axis, -1, *[1] * (self._factors - axis - 1))
+            )
             for axis, unit in enumerate(lattice.unit.T)
         ]
         self._centre = backend._to_device(lattice.centre.reshape(*lattice.centre.shape, *[1] * self._factors))
@@ -45,10 +47,10 @@ class Rollback:
         """From maturity back to today. A level's values allow for exercise on it."""
         lattice, xp = self._lattice, self._xp
         last = len(lattice.times) - 1
-        first, shape = lattice.low[last].tolist(), ((lattice.high[last] - lattice.low[last]) // 2 + 1).tolist()
+        first, shape = (lattice.low[last].tolist(), ((lattice.high[last] - lattice.low[last]) // 2 + 1).tolist())
         level = Level(last, self._at_maturity(last, first, shape), first)
         yield level
-        shares, cash, exercisable = lattice.shares.tolist(), lattice.cash.tolist(), lattice.exercisable.tolist()
+        shares, cash, exercisable = (lattice.shares.tolist(), lattice.cash.tolist(), lattice.exercisable.tolist())
         for number in range(last, 0, -1):
             if (last - number) % self._refill == 0:
                 level = self._refilled(level)
@@ -73,7 +75,10 @@ class Rollback:
 
     def _at_maturity(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
         """Averaging over each node's cell makes the error a smooth function of the steps, wherever the kinks lie."""
-        spots, samples = self._spots(number, first, shape), _SAMPLES_PER_AXIS.get(self._factors, 2) if self._smooth else 1
+        spots, samples = (
+            self._spots(number, first, shape),
+            _SAMPLES_PER_AXIS.get(self._factors, 2) if self._smooth else 1,
+        )
         within = (2 * np.arange(samples) + 1) / samples - 1
         shifts = np.exp(np.array(list(every_combination(within, repeat=self._factors))) @ self._lattice.unit.T)
         shifts = self._backend._to_device((shifts / shifts.mean(axis=0)).reshape(*shifts.shape, *[1] * self._factors))
@@ -100,7 +105,9 @@ class Rollback:
         for axis, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
             start = (low - level.first[axis]) // 2
             wanted = self._xp.arange(start, start + (high - low) // 2 + 1, device=self._backend.device)
-            values = self._xp.take(values, self._xp.minimum(self._xp.maximum(wanted, 0), values.shape[axis] - 1), axis=axis)
+            values = self._xp.take(
+                values, self._xp.minimum(self._xp.maximum(wanted, 0), values.shape[axis] - 1), axis=axis
+            )
             first.append(low)
         return Level(level.number, values, first)
 
@@ -121,14 +128,18 @@ class Rollback:
         xp, lattice, number, values = self._xp, self._lattice, level.number, level.values
         size, spacing = values.shape[0], 2 * float(lattice.unit[0, 0])
         lowest = float(lattice.centre[number, 0]) * math.exp(level.first[0] * spacing / 2)
-        spots = xp.maximum(self._spots(number - 1, level.first, values.shape)[0, ...] - float(lattice.cash[number]), 0.0)
+        spots = xp.maximum(
+            self._spots(number - 1, level.first, values.shape)[0, ...] - float(lattice.cash[number]), 0.0
+        )
         place = xp.minimum(xp.log(xp.maximum(spots, lowest) / lowest) / spacing, size - 1.0)
         base = xp.minimum(xp.maximum(xp.floor(place), 1.0), size - 3.0)
         x, index = place - base, xp.astype(base, xp.int64)
         cubic = total(weight * xp.take(values, index + offset) for offset, weight in enumerate(_lagrange(x), -1))
         # Below the lattice, a straight line to the value at a spot of 0, which stays at 0.
         at_zero = float(self._payout(np, np.zeros(1)) * lattice.discount[number:][lattice.exercisable[number:]].max())
-        return Level(number - 1, xp.where(spots < lowest, at_zero + (values[0] - at_zero) * spots / lowest, cubic), level.first)
+        return Level(
+            number - 1, xp.where(spots < lowest, at_zero + (values[0] - at_zero) * spots / lowest, cubic), level.first
+        )
 
 
 def _along(array: Array, axis: int, part: slice) -> Array:
@@ -137,7 +148,12 @@ def _along(array: Array, axis: int, part: slice) -> Array:
 
 def _lagrange(x: Array) -> list[Array]:
     """The weights on the points -1, 0, 1 and 2 of the cubic through them."""
-    return [-x * (x - 1) * (x - 2) / 6, (x + 1) * (x - 1) * (x - 2) / 2, -(x + 1) * x * (x - 2) / 2, (x + 1) * x * (x - 1) / 6]
+    return [
+        -x * (x - 1) * (x - 2) / 6,
+        (x + 1) * (x - 1) * (x - 2) / 2,
+        -(x + 1) * x * (x - 2) / 2,
+        (x + 1) * x * (x - 1) / 6,
+    ]
 
 
 def value_at(backend: Backend, level: Level, position: HostArray) -> float:

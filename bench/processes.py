@@ -1,0 +1,146 @@
+"""Ratios that involve files, fresh processes or a cluster."""
+
+import csv
+import os
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import gpupricer as gp
+from bench.measures import ASIAN_TRADE, HEADINGS, side_by_side
+from bench.peers import ours
+from bench.timing import on_cores, print_table
+from bench.workloads import WORKLOADS
+from gpupricer import cli
+from gpupricer.fusion import jit
+
+_ASIAN_FLAGS = "--product asian --type call --strike 100 --maturity 1 --fixings 60 --spot 100 --vol 0.2 --rate 0.1"
+_PUT_FLAGS = "--type put --strike 40 --maturity 1 --spot 36 --vol 0.2 --rate 0.06 --exercise bermudan"
+_CALL_FLAGS = "--type call --strike 100 --maturity 1 --spot 100 --vol 0.2 --rate 0.05"
+
+
+def _write_vanillas(path: Path, count: int) -> list[list]:
+    """Every number differs from row to row, so that nothing can be remembered from one to the next."""
+    draw = random.Random(1).uniform
+    rows = [
+        ["call" if number % 2 else "put", round(draw(80, 120), 4), round(draw(30, 720)) / 360, round(draw(80, 120), 4)]
+        + [round(draw(low, high), 6) for low, high in ((0.1, 0.5), (0.0, 0.06), (0.0, 0.03))]
+        for number in range(count)
+    ]
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([["type", "strike", "maturity", "spot", "vol", "rate", "dividend"], *rows])
+    return rows
+
+
+def _quantlib_loop(rows: list[list], reusing: bool) -> list[float]:
+    """Prices from numbers already in memory. `reusing` keeps one engine and moves its quotes."""
+    import QuantLib as ql
+
+    from bench.peers.quantlib import DAYS, TODAY, date
+
+    def market(numbers: list[float]) -> tuple[list, object]:
+        quotes = list(map(ql.SimpleQuote, numbers))
+        spot, vol, *rates = map(ql.QuoteHandle, quotes)
+        rate, dividend = (ql.YieldTermStructureHandle(ql.FlatForward(TODAY, each, DAYS)) for each in rates)
+        vols = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
+        return quotes, ql.AnalyticEuropeanEngine(ql.BlackScholesMertonProcess(spot, dividend, rate, vols))
+
+    prices, (quotes, engine) = [], market(rows[0][3:])
+    for kind, strike, maturity, *numbers in rows:
+        if reusing:
+            for quote, number in zip(quotes, numbers, strict=True):
+                quote.setValue(number)
+        else:
+            quotes, engine = market(numbers)
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call if kind == "call" else ql.Option.Put, strike)
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(date(maturity)))
+        option.setPricingEngine(engine)
+        prices.append(option.NPV())
+    return prices
+
+
+def books(backend: gp.Backend, rounds: int) -> None:
+    def file_to_file(book: Path) -> None:
+        with suppress(SystemExit):
+            cli.main(["price", str(book), "-o", str(book.with_suffix(".out.csv")), "--backend", backend.name])
+
+    with tempfile.TemporaryDirectory() as folder:
+        large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
+        trades, _ = _write_vanillas(large, 100_000), _write_vanillas(small, 10_000)
+        run = partial(file_to_file, large)
+        rows = [side_by_side("vanillas, file to file: 100,000 against 10,000", run, partial(file_to_file, small), rounds)]
+        if find_spec("QuantLib"):
+            with large.with_suffix(".out.csv").open() as file:
+                priced = zip(csv.DictReader(file), _quantlib_loop(trades, reusing=True), strict=True)
+                assert all(abs(float(row["price"]) - theirs) < 1e-9 for row, theirs in priced)
+            for name, reusing in (("builds each market", False), ("reuses its quotes", True)):
+                loop = partial(_quantlib_loop, trades, reusing)
+                rows.append(side_by_side(f"100,000 vanillas: a QuantLib loop that {name}, against file to file", loop, run, rounds))
+    print_table("Books", HEADINGS, rows)
+    if backend.name == "numpy":
+        before = jit.compiled_count()
+        # Settings that no other section uses, so that the kernel cannot be there already.
+        book = [ours.trade(WORKLOADS[-1], 4096, strike) | {"type": "put"} for strike in WORKLOADS[-1].strikes]
+        gp.price_book(book, backend=backend)
+        print(f"\nKernels compiled for 1,000 like Asians: {jit.compiled_count() - before}")
+
+
+def _command(backend: gp.Backend, flags: str) -> list[str]:
+    return [sys.executable, "-m", "gpupricer", "price", *flags.split(), "--method", "mc", "--backend", backend.name]
+
+
+def cold(backend: gp.Backend, rounds: int) -> None:
+    def run(command: list[str], cache: str = "") -> None:
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"GPUPRICER_CACHE_DIR": cache})
+
+    imports = partial(run, [sys.executable, "-c", "import numpy, llvmlite.binding"])
+    rows = [
+        side_by_side(f"{name} by Monte Carlo, against importing NumPy and llvmlite", partial(run, _command(backend, flags)), imports, rounds)
+        for name, flags in (("a call", _CALL_FLAGS), ("an Asian", _ASIAN_FLAGS))
+    ]
+    print_table("A cold start", HEADINGS, rows)
+
+
+def dask(backend: gp.Backend, rounds: int) -> None:
+    if not find_spec("distributed"):
+        return
+    from distributed import Client
+
+    from gpupricer.backends.cluster import connect
+    from gpupricer.backends.selector import Request
+
+    with on_cores(2):
+        private = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+        with Client(n_workers=1, **private) as one, connect("local", Request("numpy")) as two:
+            run = partial(gp.price, *ASIAN_TRADE, gp.MonteCarlo(paths=2**27), backend="numpy")
+            rows = [side_by_side("Asian on 2^27 paths: one worker against two", partial(run, client=one), partial(run, client=two), rounds)]
+            # This process is both the client and the scheduler, so its CPU time is what a task costs those two.
+            started, tasks = time.process_time(), []
+            run(client=two, progress=tasks.append)
+            cost = (time.process_time() - started) / len(tasks)
+    print_table("Dask", HEADINGS, rows)
+    print(f"\nClient and scheduler CPU time for each task, idle upkeep included: {1e3 * cost:.1f} ms")
+
+
+def memory(backend: gp.Backend, rounds: int) -> None:
+    def peak(flags: str) -> str:
+        process = subprocess.Popen(_command(backend, flags), stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        assert status == 0
+        return f"{usage.ru_maxrss / 1024:.0f}"
+
+    best_of = "--product best_of --type call --strike 1 --maturity 1.5 --spot 1|1|1 --vol 0.3 --rate 0.02 --correlation 0.3"
+    runs = {
+        "best-of, 1e7 paths": f"{best_of} --paths 1e7",
+        "best-of, 1e9 paths": f"{best_of} --paths 1e9",
+        "best-of, eager, 1e6 paths": f"{best_of} --paths 1e6 --no-fuse",
+        "best-of, eager, 1e8 paths": f"{best_of} --paths 1e8 --no-fuse",
+        "put trained on 1e6 paths x 1,000 dates": f"{_PUT_FLAGS} --exercise-times 1000 --training-paths 1e6 --paths 1e4",
+    }
+    print_table("Peak memory of the process", ["run", "MiB"], [[name, peak(flags)] for name, flags in runs.items()])

@@ -1,0 +1,171 @@
+"""The fields of a trade, gathered from the classes that define them, and a trade built from such fields."""
+
+import datetime
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from gpupricer.errors import InputError
+from gpupricer.methods import METHODS, Method, MonteCarlo, Trade
+from gpupricer.models import MODELS, Model
+from gpupricer.products import PRODUCTS, Contract
+from gpupricer.spec import Form, Spec, nearest, shown
+
+# Field names and their values, as Python objects. `product` may also be a class.
+Fields: TypeAlias = Mapping[str, Any]
+
+_DAYS_IN_YEAR = 365
+# Where methods share a setting, Monte Carlo's comes first and so describes it.
+_SECTIONS: dict[str, Mapping[str, type[Spec]]] = {
+    "Product": PRODUCTS,
+    "Market": MODELS,
+    "Method": {MonteCarlo._name: MonteCarlo, **METHODS},
+}
+
+
+class Field(NamedTuple):
+    form: Form
+    description: str
+    section: str
+    choices: tuple[str, ...] = ()
+    default: object = None
+
+
+def _choices(annotation: object) -> tuple[str, ...]:
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    return tuple(choice for part in get_args(annotation) for choice in _choices(part))
+
+
+def _field(info: FieldInfo, section: str) -> Field | None:
+    """None for what text cannot express, such as a function."""
+    choices = _choices(info.annotation)
+    form = next((mark for mark in info.metadata if isinstance(mark, Form)), Form.CHOICE if choices else None)
+    return form and Field(form, info.description or "", section, choices, None if info.is_required() else info.default)
+
+
+def _gather() -> dict[str, Field]:
+    def choice(section: str, *names: str) -> Field:
+        return Field(Form.CHOICE, f"{', '.join(names[:-1])} or {names[-1]}", section, names, names[0])
+
+    fields = {
+        "id": Field(Form.TEXT, "any text, which the result echoes", "Product"),
+        "product": choice("Product", *PRODUCTS),
+        "expiry": Field(Form.DATE, "the expiry date, in place of maturity", "Product"),
+        "valuation_date": Field(Form.DATE, "today's date, from which expiry is counted (ACT/365F)", "Product"),
+        "model": choice("Market", *MODELS),
+        "method": choice("Method", "auto", *METHODS),
+    }
+    for section, specs in _SECTIONS.items():
+        for spec in specs.values():
+            for name, info in spec.model_fields.items():
+                if name not in fields and (field := _field(info, section)):
+                    fields[name] = field
+    return fields
+
+
+FIELDS = _gather()
+
+
+def field_name(heading: object) -> str:
+    """A heading as a field's name: `Exercise Times`, `exercise-times` and `exerciseTimes` are one."""
+    text = str(heading).strip()
+    return _BY_LETTERS.get(re.sub(r"[\s_\-\ufeff\u200b]+", "", text).lower(), text)
+
+
+_BY_LETTERS = {name.replace("_", ""): name for name in FIELDS}
+
+
+class Recipe(NamedTuple):
+    """The classes that make a trade, and the fields that each takes."""
+
+    product: type[Contract]
+    model: type[Model]
+    method: type[Method] | None
+    names: tuple[tuple[str, ...], ...]
+
+
+def _chosen(name: str, value: object, classes: Mapping[str, Any]) -> Any:
+    if not isinstance(value, str) or value not in classes:
+        raise InputError(f"{name} = {shown(value)} is not known: give {FIELDS[name].description}")
+    return classes[value]
+
+
+@lru_cache(maxsize=1024)
+def _recipe(product: object, model: object, method: object, names: tuple[str, ...]) -> Recipe:
+    is_class = isinstance(product, type) and issubclass(product, Contract)
+    specs: list[Any] = [product if is_class else _chosen("product", product, PRODUCTS), _chosen("model", model, MODELS)]
+    specs.append(_chosen("method", method, {"auto": None, **METHODS}))
+    if specs[2] is None and any(
+        name in MonteCarlo.model_fields and name not in specs[0].model_fields for name in names
+    ):
+        specs[2] = MonteCarlo
+    left = [name for name in names if name not in ("id", "product", "model", "method")]
+    taken = []
+    for spec in specs:
+        taken.append(tuple(name for name in left if spec and name in spec.model_fields))
+        left = [name for name in left if name not in taken[-1]]
+    if left:
+        raise InputError("; ".join(_misplaced(name, specs) for name in left))
+    return Recipe(specs[0], specs[1], specs[2], tuple(taken))
+
+
+def _misplaced(name: str, specs: list[Any]) -> str:
+    for kind, classes, spec in zip(("product", "model", "method"), _SECTIONS.values(), specs, strict=True):
+        if owners := [owner for owner, other in classes.items() if name in other.model_fields]:
+            chosen = spec._name if spec else "auto"
+            return f"{name} does not belong to the {kind} {chosen}: remove it, or set {kind} to {' or '.join(owners)}"
+    guess = nearest(name.lower(), [*FIELDS, *specs[0].model_fields]) or _SYNONYMS.get(name.lower())
+    mend = f"did you mean {guess}? If not, remove it" if guess else "remove it"
+    return f"{shown(name)} is not a field: {mend}, or name it in --keep (keep=) to carry it through"
+
+
+_SYNONYMS = {
+    "volatility": "vol",
+    "sigma": "vol",
+    "k": "strike",
+    "s": "spot",
+    "t": "maturity",
+    "r": "rate",
+    "q": "dividend",
+}
+
+
+def _with_maturity(fields: Fields) -> Fields:
+    rest = dict(fields)
+    expiry, today = rest.pop("expiry", None), rest.pop("valuation_date", None)
+    if expiry is None:
+        return rest
+    if "maturity" in rest:
+        raise InputError("expiry and maturity are both given: remove one")
+    if not isinstance(today, datetime.date):
+        raise InputError("valuation_date is missing: give the date from which expiry is counted")
+    if expiry < today:
+        raise InputError(f"expiry = {expiry} is before valuation_date = {today}: remove the trade or mend a date")
+    return rest | {"maturity": (expiry - today).days / _DAYS_IN_YEAR}
+
+
+def build_trade(fields: Fields) -> Trade:
+    if "expiry" in fields or "valuation_date" in fields:
+        fields = _with_maturity(fields)
+    get = fields.get
+    product, model, method, (of_product, of_model, of_method) = _recipe(
+        get("product", "vanilla"), get("model", "black_scholes"), get("method", "auto"), tuple(fields)
+    )
+    return Trade(
+        product(**{name: fields[name] for name in of_product}),
+        model(**{name: fields[name] for name in of_model}),
+        method and method(**{name: fields[name] for name in of_method}),
+        get("id"),
+    )
+
+
+def fields_of(trade: Trade) -> dict[str, Any]:
+    """The fields from which `build_trade` makes this trade again."""
+    product, model, method, _ = trade
+    fields = {"product": type(product), "model": model._name, "method": method._name if method else "auto"}
+    specs: list[Spec] = [spec for spec in (product, model, method) if spec is not None]
+    return fields | {name: getattr(spec, name) for spec in specs for name in sorted(spec.model_fields_set)}

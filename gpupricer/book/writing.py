@@ -1,0 +1,141 @@
+"""Results as JSON, CSV or a DataFrame, and files that are written whole or not at all."""
+
+import csv
+import io
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from gpupricer.errors import InputError
+from gpupricer.result import GREEK_NAMES, Result
+
+_BEFORE_INTERVAL = ("id", "price", "stderr")
+_AFTER_INTERVAL = (
+    "method",
+    "backend",
+    "fused",
+    "paths",
+    "seed",
+    "seconds",
+    "variance_reduction",
+    "upper_bound",
+    "upper_stderr",
+)
+# What a spreadsheet takes for the start of a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def _columns(results: Sequence[Result], confidence: float, *last: str) -> dict[str, list[Any]]:
+    intervals = [None if result.stderr is None else result.confidence_interval(confidence) for result in results]
+
+    def attributes(names: Iterable[str]) -> dict[str, list[Any]]:
+        return {name: list(map(attrgetter(name), results)) for name in names}
+
+    ends = {
+        name: [interval and interval[side] for interval in intervals] for side, name in enumerate(("ci_low", "ci_high"))
+    }
+    return attributes(_BEFORE_INTERVAL) | ends | attributes((*_AFTER_INTERVAL, *last))
+
+
+def _flat_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
+    """A column for each Greek and each carried one, where any result has them."""
+    columns = _columns(results, confidence)
+    for attribute, suffix in (("greeks", ""), ("greeks_stderr", "_stderr")) * any(result.greeks for result in results):
+        tables = [getattr(result, attribute) or {} for result in results]
+        columns |= {name + suffix: [table.get(name) for table in tables] for name in GREEK_NAMES}
+    columns["warnings"] = ["; ".join(result.warnings) for result in results]
+    columns["error"] = [result.error for result in results]
+    for name in dict.fromkeys(name for result in results for name in result.extra):
+        columns[f"book_{name}" if name in columns else name] = [result.extra.get(name) for result in results]
+    return columns
+
+
+def to_frame(results: Iterable[Result], confidence: float = 0.95) -> Any:
+    """Results as a pandas DataFrame, with the columns of the CSV output. Needs pandas."""
+    import pandas
+
+    return pandas.DataFrame(_flat_columns(list(results), confidence))
+
+
+def _for_json(value: Any) -> Any:
+    """A carried cell can hold anything, and JSON has no NaN."""
+    if isinstance(value, list | tuple):
+        return [_for_json(part) for part in value]
+    if isinstance(value, dict):
+        return {str(key): _for_json(part) for key, part in value.items()}
+    is_plain = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    return value if is_plain else str(value)
+
+
+def to_json(results: Sequence[Result], confidence: float) -> str:
+    """A list with one object to a line."""
+    columns = _columns(results, confidence, "greeks", "greeks_stderr", "warnings", "error")
+    columns["extra"] = [_for_json(dict(result.extra)) if result.extra else {} for result in results]
+    encode, names = json.JSONEncoder(allow_nan=False).encode, list(columns)
+    lines = (encode(dict(zip(names, values, strict=True))) for values in zip(*columns.values(), strict=True))
+    return "[\n" + ",\n".join(lines) + "\n]\n"
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        numbers = all(isinstance(part, float | int) for part in value)
+        # A list that starts with a minus would be taken for a formula. As JSON it is not.
+        value = json.dumps(_for_json(value)) if not numbers or (value and value[0] < 0) else "|".join(map(repr, value))
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value
+
+
+def to_csv(results: Sequence[Result], confidence: float) -> str:
+    columns = _flat_columns(results, confidence)
+    columns["fused"] = ["true" if fused else "false" for fused in columns["fused"]]
+    safe = [column if name in _NEVER_TEXT else list(map(_csv_cell, column)) for name, column in columns.items()]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_csv_cell, columns))
+    writer.writerows(zip(*safe, strict=True))
+    return text.getvalue()
+
+
+_NEVER_TEXT = frozenset({"price", "stderr", "ci_low", "ci_high", *_AFTER_INTERVAL})
+
+
+def check_writable(path: Path) -> None:
+    """Called before pricing, so that no work is lost to a mistyped folder."""
+    target = path.resolve()
+    if (
+        target.is_dir()
+        or not os.access(target if _is_stream(path) else target.parent, os.W_OK)
+        or not target.parent.is_dir()
+    ):
+        raise InputError(
+            f"the output {str(path)!r} cannot be written: give a file in a folder that exists and is writable"
+        )
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` only once it is complete."""
+    target = path.resolve()
+    draft = path if _is_stream(path) else target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
+    try:
+        yield draft
+        if draft != path:
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        raise InputError(f"the output {str(path)!r} could not be written ({error.strerror}): choose another") from None
+    finally:
+        if draft != path:
+            draft.unlink(missing_ok=True)

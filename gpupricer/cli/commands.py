@@ -1,0 +1,175 @@
+"""The commands."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from gpupricer._version import __version__
+from gpupricer.book.cells import read_value
+from gpupricer.book.reading import Row
+from gpupricer.book.valuation import price_rows, trade_of
+from gpupricer.book.vocabulary import FIELDS, field_name
+from gpupricer.cli import options
+from gpupricer.cli.session import plain_errors, read_options, read_rows, run_session
+from gpupricer.errors import InputError
+from gpupricer.methods import METHODS
+from gpupricer.pricing import applicable_methods
+from gpupricer.result import Result
+from gpupricer.spec import shown
+from gpupricer.studies import comparison, sweeps
+
+
+@options.with_trade_options()
+def price(book: options.Book = None, greeks: options.Greeks = False, **given: Any) -> None:
+    """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
+    run_session(book, given, partial(price_rows, greeks=greeks))
+
+
+@options.with_trade_options()
+def compare(book: options.Book = None, greeks: options.Greeks = False, **given: Any) -> None:
+    """Price by every method that applies, with price, error and time side by side."""
+
+    def work(rows: list[Row], **how: Any) -> list[Result]:
+        if given["method"]:
+            raise InputError("--method does not apply, since compare runs every method: remove it")
+        return price_rows([each for row in rows for each in _by_every_method(row)], greeks=greeks, **how)
+
+    run_session(book, given, work)
+
+
+def _by_every_method(row: Row) -> list[Row]:
+    """A method takes those of the row's settings that it has, if it can. One that no method can take fails."""
+    settings = {
+        name: value for name, value in row.fields.items() if name in FIELDS and FIELDS[name].section == "Method"
+    }
+    terms = {name: value for name, value in row.fields.items() if name not in settings}
+    settings.pop("method", None)
+    try:
+        product, model, _, _ = trade_of(row._replace(fields=terms))
+        live = comparison.unsettled(product, model)
+    except InputError:
+        return [row._replace(fields=terms)]
+    rows, used = [], set[str]()
+    for name in applicable_methods(live, model) if live else ["auto"]:
+        own = {key: value for key, value in settings.items() if live and key in METHODS[name].model_fields}
+        each = row._replace(fields=terms | own | {"method": name})
+        if live and name != "mc" and own and _is_refused(each, live):
+            each, own = (row._replace(fields=terms | {"method": name}, warnings=[f"ran without {', '.join(own)}"]), {})
+        used |= own.keys()
+        rows.append(each)
+    unused = {name: value for name, value in settings.items() if name not in used}
+    return rows + [row._replace(fields=terms | unused | {"method": "auto"})] * bool(unused and live)
+
+
+def _is_refused(row: Row, live: Any) -> bool:
+    try:
+        _, model, method, _ = trade_of(row)
+    except InputError:
+        return True
+    return method._refusal(live, model) is not None
+
+
+_Vary = Annotated[
+    list[str],
+    typer.Option(
+        metavar="FIELD=VALUES",
+        help="Once or twice: spot=80:120:21 (first, last, count) or vol=0.1,0.2,0.4. FIELD may be spot[0] or assets.",
+    ),
+]
+
+
+@options.with_trade_options()
+def sweep(
+    vary: _Vary, book: options.Book = None, plot: options.Plot = None, greeks: options.Greeks = False, **given: Any
+) -> None:
+    """Price over a range of one field or two, on common random numbers. Each trade of a book is a curve."""
+
+    def work(rows: list[Row], **how: Any) -> list[Result]:
+        values = dict(_varied(text, given) for text in vary)
+        if len(values) < len(vary):
+            raise InputError("--vary names a field twice: give all its values at once")
+        return sweeps.sweep_rows(rows, values, plot, given["confidence"], greeks=greeks, **how)
+
+    run_session(book, given, work)
+
+
+def _varied(text: str, given: dict[str, Any]) -> tuple[str, list[Any]]:
+    heading, _, values = text.partition("=")
+    name, ends = field_name(heading), values.split(":")
+    if not values:
+        raise InputError(f"--vary {shown(text)} has no values: write spot=80:120:21 or vol=0.1,0.2")
+    if len(ends) != 3 or "|" in values:
+        # Commas part the values. Where there are none, bars may.
+        return name, values.split("," if "," in values else "|")
+    dialect = read_options(given).dialect
+    first, last = (read_value(sweeps.base_field(name), end, dialect) for end in ends[:2])
+    if not (ends[2].strip().isdecimal() and len(ends[2]) < 9 and 2 <= int(ends[2]) <= sweeps.MAX_POINTS):
+        raise InputError(f"--vary {shown(text)} must end in a count of points, from 2 to {sweeps.MAX_POINTS:,}")
+    if not all(isinstance(end, float | int) for end in (first, last)):
+        return name, [values]
+    return name, [float(f"{value:.14g}") for value in np.linspace(first, last, int(ends[2]))]
+
+
+@options.with_trade_options()
+def converge(book: options.Book = None, plot: options.Plot = None, **given: Any) -> None:
+    """Show one trade's estimate and interval against paths, for each kind of variance reduction."""
+
+    def work(rows: list[Row], **how: Any) -> list[Result]:
+        if len(rows) != 1:
+            raise InputError(f"converge takes one trade, and the book has {len(rows)}: give a book of one, or flags")
+        product, model, method, _ = trade_of(rows[0])
+        return comparison.converge(product, model, method, plot=plot, confidence=given["confidence"], **how)
+
+    run_session(book, given, work)
+
+
+def doctor() -> None:
+    """Say what this machine can run, what the backend auto picks and why, and how to mend it."""
+    from gpupricer.cli.diagnostics import print_diagnosis
+
+    with plain_errors():
+        print_diagnosis()
+
+
+@options.with_trade_options(running=False)
+def parity(
+    book: options.Book = None,
+    backend: Annotated[str | None, typer.Option(help="cupy, to fail where no GPU works.", show_default=False)] = None,
+    threads: options.Threads = None,
+    device: options.Device = None,
+    greeks: options.Greeks = False,
+    **given: Any,
+) -> None:
+    """Price a built-in set, or your trades, on every backend at hand. Exits with 1 on a mismatch."""
+    from gpupricer.cli.diagnostics import print_parity
+
+    with plain_errors():
+        rows = read_rows(book, given) if book or any(given.values()) else None
+        raise typer.Exit(print_parity(rows, backend, threads, device, greeks))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpupricer {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Price options on a GPU or a CPU."""
+
+
+def run(arguments: Sequence[str]) -> None:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    commands = {command.__name__: command for command in (price, compare, sweep, converge, doctor, parity)}
+    # Building a command's sixty options takes time, so only the one that was asked for is built.
+    for name in {*arguments[:1]} & commands.keys() or commands:
+        app.command()(commands[name])
+    app(options.spelt_out(arguments), prog_name="gpupricer")

@@ -1,0 +1,96 @@
+"""One trade by every method, and by Monte Carlo on more and more paths."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from gpupricer.errors import InputError
+from gpupricer.methods import METHODS, Method, MonteCarlo, Trade
+from gpupricer.methods.auto import choose_method
+from gpupricer.models import Model
+from gpupricer.pricing import applicable_methods, price_all, to_method, to_trade
+from gpupricer.products import Contract, Payment
+from gpupricer.progress import Progress
+from gpupricer.result import Result
+from gpupricer.studies.plots import Destination, check_destination, plot_convergence
+
+_VARIANCE_REDUCTIONS: dict[str, dict[str, Any]] = {
+    "plain": {"antithetic": False, "control_variate": False, "sampler": "pseudo"},
+    "antithetic": {"antithetic": True, "control_variate": False, "sampler": "pseudo"},
+    "control": {"antithetic": True, "control_variate": True, "sampler": "pseudo"},
+    "sobol": {"antithetic": True, "control_variate": True, "sampler": "sobol"},
+}
+_FEWEST_PATHS = 2**10
+
+
+def unsettled(product: Contract, model: Model) -> Contract | None:
+    """What is left of a trade for a method to price, or None if its payment is already certain."""
+    to_trade(product, model)
+    product._check_assets(model._assets)
+    live = product._settle(model._spots)
+    return None if isinstance(live, Payment) else live
+
+
+def compare(
+    product: Contract,
+    model: Model,
+    methods: Iterable[Method] = (),
+    *,
+    backend: Any = None,
+    greeks: bool = False,
+    progress: Progress = None,
+    client: Any = None,
+) -> list[Result]:
+    """A result from every method that applies. Settings in `methods` take the place of that method's defaults."""
+    live = unsettled(product, model)
+    given = [
+        chosen
+        for method in ([methods] if isinstance(methods, Method | str) else methods)
+        if (chosen := to_method(method))
+    ]
+    names = applicable_methods(live, model) if live else []
+    defaults = [METHODS[name]() for name in names if name not in [method._name for method in given]]
+    ordered = sorted([*defaults, *given], key=lambda method: list(METHODS).index(method._name))
+    trades = [Trade(product, model, method, method._name) for method in ordered] or [Trade(product, model)]
+    return price_all(trades, backend=backend, greeks=greeks, progress=progress, client=client)
+
+
+def converge(
+    product: Contract,
+    model: Model,
+    method: MonteCarlo | None = None,
+    *,
+    plot: Destination = None,
+    confidence: float = 0.95,
+    backend: Any = None,
+    progress: Progress = None,
+    client: Any = None,
+) -> list[Result]:
+    """Estimates on doubling path counts up to `method.paths`, for each kind of variance reduction.
+
+    The kinds, which are the results' ids, are plain, antithetic, control and sobol, each adding to the one
+    before. Where a formula or a grid applies, its result comes last with the id "exact".
+    """
+    live, settings = unsettled(product, model), method or MonteCarlo()
+    if not isinstance(settings, MonteCarlo):
+        raise InputError("method must be Monte Carlo, whose convergence this shows: give gp.MonteCarlo(...), or none")
+    for name in sorted(settings.model_fields_set & {"target_error", *_VARIANCE_REDUCTIONS["plain"]}):
+        raise InputError(f"{name} is what converge varies: remove it")
+    check_destination(plot)
+    counts = [
+        settings.paths >> halvings
+        for halvings in range(64)
+        if not halvings or settings.paths >> halvings >= _FEWEST_PATHS
+    ]
+    trades = [
+        Trade(product, model, settings.replace(paths=paths, **reduction), name)
+        for name, reduction in _VARIANCE_REDUCTIONS.items()
+        for paths in reversed(counts)
+    ]
+    if live is None:
+        raise InputError("the trade's payment is already certain, so nothing converges: use price")
+    if not isinstance(choose_method(live, model), MonteCarlo):
+        trades.append(Trade(product, model, None, "exact"))
+    results = price_all(trades, backend=backend, progress=progress, client=client)
+    if plot is not None:
+        plot_convergence(results, plot, confidence)
+    return results

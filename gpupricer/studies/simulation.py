@@ -1,0 +1,52 @@
+"""Paths for users who want them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from gpupricer.arrays import Array
+from gpupricer.backends import get_backend
+from gpupricer.backends.selector import BackendLike
+from gpupricer.errors import InputError
+from gpupricer.methods import MonteCarlo
+from gpupricer.models import Model
+from gpupricer.pricing import check_model
+from gpupricer.spec import MAX_YEARS, shown, to_times
+
+
+def simulate(
+    model: Model,
+    times: Sequence[float],
+    paths: int,
+    *,
+    seed: int = 0,
+    antithetic: bool = True,
+    sampler: Literal["pseudo", "sobol"] = "pseudo",
+    dtype: Literal["float64", "float32"] = "float64",
+    steps: int | None = None,
+    backend: BackendLike = None,
+) -> Array:
+    """The spots shaped (times, assets, paths), left on the backend's device.
+
+    The settings are those of `MonteCarlo`. Antithetic twins are neighbours, and Sobol uses one scramble.
+    """
+    from gpupricer.methods.monte_carlo.paths import simulate_spots
+
+    check_model(model)
+    settings = MonteCarlo(paths=paths, seed=seed, antithetic=antithetic, sampler=sampler, dtype=dtype, steps=steps)
+    try:
+        dates = to_times(times)
+        if not 0 < max(dates, default=0) <= MAX_YEARS:
+            raise ValueError(f"does not end between today and {MAX_YEARS:g} years")
+    except ValueError as error:
+        raise InputError(f"times = {shown(times)} {error}: give rising times in years") from None
+    chosen = get_backend(backend)
+    with chosen._activate(), np.errstate(all="ignore"):
+        spots, fallback = simulate_spots(chosen, model, np.array(dates), settings)
+        if not chosen._to_host(chosen.xp.isfinite(chosen.xp.max(spots))):
+            raise InputError(f"the spots overflow {dtype}: check spot, rate and times")
+    if fallback:
+        warnings.warn(f"simulate ran eagerly, because it could not be fused ({fallback})", stacklevel=2)
+    return spots

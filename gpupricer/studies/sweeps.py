@@ -1,0 +1,117 @@
+"""Prices over a range of one field or two."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product as every_combination
+from typing import Any
+
+from gpupricer.book.cells import read_value
+from gpupricer.book.reading import ReadOptions, Row, overridden
+from gpupricer.book.tables import Unusable
+from gpupricer.book.valuation import price_rows, rows_of
+from gpupricer.book.vocabulary import FIELDS, fields_of
+from gpupricer.errors import InputError
+from gpupricer.pricing import to_trade
+from gpupricer.products import Contract
+from gpupricer.progress import Progress
+from gpupricer.result import Result
+from gpupricer.spec import MAX_ASSETS, is_list, nearest, shown
+from gpupricer.studies.plots import Destination, check_destination, plot_sweep
+
+MAX_POINTS = 100_000
+_ENTRY = re.compile(r"(spot|vol|dividend|weights)\[([0-9]{1,4})\]")
+
+
+def sweep(
+    trades: Any,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    plot: Destination = None,
+    confidence: float = 0.95,
+    backend: Any = None,
+    greeks: bool = False,
+    progress: Progress = None,
+    client: Any = None,
+) -> list[Result]:
+    """Price trades at every value of one field, or every pair of values of two, on common random numbers.
+
+    `trades` is a tuple (product, model) or (product, model, method), a dict of such tuples by label, or a book.
+    `vary` maps a field to its values. It may also name one asset's entry, as in "spot[0]", or "assets" for
+    that many copies of a single asset. Each result's `extra` holds its values.
+    """
+    if _is_trade(trades):
+        trades = {"trade": trades}
+    if isinstance(trades, Mapping) and trades and all(map(_is_trade, trades.values())):
+        rows = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
+    else:
+        rows = rows_of(trades, ReadOptions(), {})
+    return sweep_rows(rows, vary, plot, confidence, backend=backend, greeks=greeks, progress=progress, client=client)
+
+
+def _is_trade(value: object) -> bool:
+    return isinstance(value, tuple) and len(value) in (2, 3) and isinstance(value[0], Contract)
+
+
+def base_field(name: str) -> str:
+    """The field whose values a swept name takes."""
+    return entry[1] if (entry := _ENTRY.fullmatch(name)) else "steps" if name == "assets" else name
+
+
+def sweep_rows(
+    rows: Sequence[Row], vary: Mapping[str, Iterable[Any]], plot: Destination, confidence: float, **how: Any
+) -> list[Result]:
+    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+        raise InputError("vary must name one field or two, each with its values, as in {'spot': [90, 100, 110]}")
+    values = {name: _values(name, given, rows) for name, given in vary.items()}
+    if len(rows) * math.prod(map(len, values.values())) > MAX_POINTS:
+        raise InputError(f"vary makes over {MAX_POINTS:,} trades: give fewer values")
+    check_destination(plot)
+    # The first field changes fastest, so that each curve's points are together.
+    points = [dict(zip(values, point[::-1], strict=True)) for point in every_combination(*reversed(values.values()))]
+    varied = [_at(row, point) for row in rows for point in points]
+    results = price_rows(varied, **how)
+    if plot is not None:
+        plot_sweep(results, list(values), plot, confidence)
+    return results
+
+
+def _values(name: str, given: Iterable[Any], rows: Sequence[Row]) -> list[Any]:
+    known = {*FIELDS, *(own for row in rows for own in getattr(row.fields.get("product"), "model_fields", ()))} - {"id"}
+    if base_field(name) not in known:
+        guess = nearest(name, known)
+        mend = f"did you mean {guess}?" if guess else "give one such as spot"
+        raise InputError(
+            f"vary names {shown(name)}, which is not a field: {mend}"
+        )
+    if not is_list(given) or not (listed := given.tolist() if hasattr(given, "tolist") else list(given)):
+        raise InputError(f"vary gives no values for {name}: give a list of them")
+    return [read_value(base_field(name), value, ReadOptions().dialect) for value in listed]
+
+
+def _at(row: Row, point: dict[str, Any]) -> Row:
+    changes = {name: value for name, value in point.items() if base_field(name) == name}
+    for name, value in point.items():
+        if name not in changes:
+            changes |= _per_asset({**row.fields, **changes}, name, value)
+    return overridden(row, changes)._replace(extra={**row.extra, **point})
+
+
+def _per_asset(fields: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
+    """The change that sets the number of assets, or one asset's entry."""
+    spots = list(fields["spot"]) if is_list(fields.get("spot")) else [fields.get("spot")]
+    if name == "assets":
+        if spots.count(spots[0]) < len(spots) or value not in range(1, MAX_ASSETS + 1):
+            return {
+                "spot": Unusable(
+                    f"assets = {shown(value)} needs a single spot to copy, and a count from 1 to {MAX_ASSETS:,}"
+                )
+            }
+        return {"spot": spots[:1] * int(value)}
+    field, index = name[:-1].split("[")
+    held: Any = fields.get(field, {"dividend": 0.0, "weights": 1 / len(spots)}.get(field))
+    entries = list(held) if is_list(held) else [held] * len(spots)
+    if int(index) >= len(entries):
+        return {field: Unusable(f"{name} is past the last asset: count from 0 to {len(entries) - 1}")}
+    entries[int(index)] = value
+    return {field: entries}
