@@ -22,7 +22,7 @@ def main() -> None:
 
     # Before anything starts a thread pool. JAX stays on the CPU, like the other peers.
     timing.pin(1)
-    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu", "GPUPRICER_CACHE_DIR": ""}
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
     import gpupricer as gp
     from bench import measures, processes, race
     from gpupricer.fusion.jit import host_processor

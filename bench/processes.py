@@ -96,8 +96,8 @@ def _command(backend: gp.Backend, flags: str) -> list[str]:
 
 
 def cold(backend: gp.Backend, rounds: int) -> None:
-    def run(command: list[str], cache: str = "") -> None:
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"GPUPRICER_CACHE_DIR": cache})
+    def run(command: list[str]) -> None:
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
     imports = partial(run, [sys.executable, "-c", "import numpy, llvmlite.binding"])
     rows = [

@@ -29,9 +29,9 @@ def _is_at_hand(name: str, package: str) -> bool:
 
 
 def _share(w: Workload, fewer: int) -> Workload:
-    """The part of a workload that a slow peer runs. A regression's cost is not linear in paths, so it runs whole."""
+    """The part of a workload that a slow peer runs. A regression runs whole, unless that takes minutes."""
     if w.is_early:
-        return w
+        return replace(w, paths=w.paths // 10) if w.assets > 1 and fewer > 10 else w
     return replace(w, trades=w.trades // fewer, strike=w.strike + 0.005 * (w.trades - w.trades // fewer)) if w.trades > 1 else replace(w, paths=w.paths // fewer)
 
 
@@ -54,6 +54,8 @@ def race(backend: gp.Backend, rounds: int, only: str) -> bool:
             if w.kind in module.KINDS and (w.dtype == "float64" or name in ("NumPy", "JAX"))
         }
         calls = {name: partial(peers[name][0].price, share, share.paths) for name, share in shares.items()}
+        if w.is_early:
+            calls["gpupricer, the peers' basis"] = partial(ours.price, w, w.paths, backend, **ours.peers_rule(w))
         timings = interleaved({"gpupricer": partial(ours.price, w, w.paths, backend), **calls}, rounds)
         for name, timing in timings.items():
             share = shares.get(name, w)

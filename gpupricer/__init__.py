@@ -1,51 +1,36 @@
 """An option pricer written once against the array API, for NumPy and CuPy.
 
-The names listed here are the public interface. Submodules and underscored names are private.
+The names in `__all__` are the public interface. Submodules and underscored names are private.
 """
 
-from gpupricer._version import __version__
-from gpupricer.backends import Backend, get_backend
-from gpupricer.book import price_book, to_frame
-from gpupricer.curve import Curve
-from gpupricer.errors import BackendError, InputError
-from gpupricer.methods import PDE, Analytic, MonteCarlo, Quantization, Tree
-from gpupricer.models import BlackScholes, Heston
-from gpupricer.pricing import price
-from gpupricer.products import Asian, Barrier, Basket, BestOf, Digital, Product, Vanilla, WorstOf
-from gpupricer.result import Result
-from gpupricer.studies import best_of_bounds, compare, converge, no_touch_probability, simulate, sweep, switch_option
+from importlib import import_module as _import_module
 
-__all__ = [
-    "PDE",
-    "Analytic",
-    "Asian",
-    "Backend",
-    "BackendError",
-    "Barrier",
-    "Basket",
-    "BestOf",
-    "BlackScholes",
-    "Curve",
-    "Digital",
-    "Heston",
-    "InputError",
-    "MonteCarlo",
-    "Product",
-    "Quantization",
-    "Result",
-    "Tree",
-    "Vanilla",
-    "WorstOf",
-    "__version__",
-    "best_of_bounds",
-    "compare",
-    "converge",
-    "get_backend",
-    "no_touch_probability",
-    "price",
-    "price_book",
-    "simulate",
-    "sweep",
-    "switch_option",
-    "to_frame",
-]
+from gpupricer._version import __version__
+
+# Each name is imported when first used, so that the command line is in charge before the slow imports start.
+_NAMES = {
+    "backends": ("Backend", "get_backend"),
+    "book": ("price_book", "to_frame"),
+    "curve": ("Curve",),
+    "errors": ("BackendError", "InputError"),
+    "methods": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
+    "models": ("BlackScholes", "Heston"),
+    "pricing": ("price",),
+    "products": ("Asian", "Barrier", "Basket", "BestOf", "Digital", "Product", "Vanilla", "WorstOf"),
+    "result": ("Result",),
+    "studies": ("best_of_bounds", "compare", "converge", "no_touch_probability", "simulate", "sweep", "switch_option"),
+}
+_MODULES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = ["__version__", *sorted(_MODULES)]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,7 +7,7 @@ Step k leads from node k - 1 to node k. Arrays are shaped (paths,) or (assets, p
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -22,26 +22,47 @@ from gpupricer.spec import SAME_TIME
 MAX_CONTROLS = 6
 
 
-def time_grid(dates: ArrayLike, drops: Sequence[float], maturity: float, steps: int) -> HostArray:
+def time_grid(dates: HostArray, drops: Sequence[float], maturity: float, steps: int) -> HostArray:
     """0, the dates and maturity, filled in so that no step is longer than maturity / steps.
 
     A cash dividend is a step of its own, of length 0, so its time appears twice: before and after the drop.
     """
-    knots = np.unique(np.concatenate([[0.0, maturity], np.asarray(dates), drops]))
-    knots = knots[np.diff(knots, prepend=-np.inf) > _resolution(maturity)]
+    return _time_grid(dates.tobytes(), tuple(drops), maturity, steps)
+
+
+@lru_cache(maxsize=64)
+def _time_grid(dates: bytes, drops: tuple[float, ...], maturity: float, steps: int) -> HostArray:
+    knots = np.sort(np.concatenate([[0.0, maturity], np.frombuffer(dates), drops]))
+    knots = knots[changes(knots, -np.inf) > _resolution(maturity)]
     knots[-1] = maturity
-    ends = np.cumsum([0, *np.ceil(np.diff(knots) * (steps / maturity) * (1 - 1e-9))])
+    ends = np.cumsum(np.ceil(changes(knots, 0.0) * (steps / maturity) * (1 - 1e-9)))
     times = np.interp(np.arange(ends[-1] + 1), ends, knots)
-    return np.sort(np.concatenate([times, times[np.unique(last_nodes(times, drops))]]))
+    times = np.sort(np.concatenate([times, times[sorted(set(last_nodes(times, drops).tolist()))]]))
+    times.flags.writeable = False
+    return times
+
+
+def changes(per_node: HostArray, before: float | None = None) -> HostArray:
+    """The change over the step that ends at each node: at node 0, from `before` or else none."""
+    change = per_node - (per_node[0] if before is None else before)
+    change[1:] = per_node[1:] - per_node[:-1]
+    return change
 
 
 def last_nodes(times: HostArray, dates: ArrayLike) -> NDArray[np.intp]:
     """The node of each date: where a dividend falls on it, the one after the drop."""
-    return np.asarray(np.searchsorted(times, np.add(dates, _resolution(times[-1])), side="right") - 1)
+    return np.asarray(times.searchsorted(np.add(dates, _resolution(times[-1])), side="right") - 1)
 
 
 def _resolution(maturity: float) -> float:
     return SAME_TIME * min(maturity, 1.0)
+
+
+class Scale(NamedTuple):
+    """How much happens before maturity: the largest |rate or yield| x T, and a typical vol x sqrt(T)."""
+
+    carry: float
+    deviation: float
 
 
 @dataclass(frozen=True)
@@ -69,10 +90,10 @@ class Law:
     def assets(self) -> int:
         return int(self.forward.shape[1])
 
-    @property
+    @cached_property
     def spans(self) -> HostArray:
         """The length of the step that ends at each node."""
-        return np.diff([self.start, self.start, *self.times[1:]])
+        return changes(np.concatenate([[self.start], self.times[1:]]))
 
     def nodes(self, dates: ArrayLike) -> NDArray[np.intp]:
         return last_nodes(self.times, dates)
@@ -84,7 +105,9 @@ class Law:
 
 def after(per_node: HostArray) -> HostArray:
     """For each node, the sum over all later nodes."""
-    return np.concatenate([np.cumsum(per_node[:0:-1], axis=0)[::-1], np.zeros_like(per_node[:1])])
+    later = np.zeros(per_node.shape)
+    later[:-1] = per_node[:0:-1].cumsum(axis=0)[::-1]
+    return later
 
 
 def column_table(per_asset: HostArray) -> Table:
@@ -174,8 +197,6 @@ class Offer(NamedTuple):
     variables: Sequence[Array]
     # Holding on is surely worth this much.
     floor: Array = 0.0
-    # As `Claim.controls`, valued here: martingales, so that they have mean 0 whenever the holder stops.
-    controls: Sequence[Array] = ()
     # Cash received up to and including this node, which exercise does not change.
     accrued: Array | None = None
 
@@ -189,7 +210,7 @@ class Claim:
 
     @property
     def floor_is_european(self) -> bool:
-        """Whether `Offer.floor` is the exact value of never exercising early."""
+        """Whether `Offer.floor` is the value of never exercising early. That, centred, is then the one control."""
         return False
 
     def start(self, xp: Namespace, today: Point) -> Any:
@@ -209,6 +230,14 @@ class Claim:
 
     def offer(self, xp: Namespace, state: Any, point: Point) -> Offer:
         raise NotImplementedError
+
+    def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
+        """What `stopped_controls` needs to know of a node. Keeping this is cheaper than valuing them on every date."""
+        return ()
+
+    def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
+        """The controls where the holder stopped. They are martingales, so their mean is 0 wherever that is."""
+        return ()
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         """The basis on which to predict the value of holding on, from the offer's variables, stacked."""

@@ -157,6 +157,12 @@ def schedule_times(schedule: int | Sequence[float], maturity: float) -> HostArra
     return np.minimum(np.asarray(schedule, dtype=np.float64), maturity)
 
 
+def dates_to_maturity(schedule: int | Sequence[float], maturity: float) -> HostArray:
+    """The times of a schedule, ending with maturity whether or not that is listed."""
+    times = schedule_times(schedule, maturity)
+    return np.concatenate([times[times < maturity * (1 - SAME_TIME)], [maturity]])
+
+
 def check_schedule_ends(name: str, schedule: object, maturity: float) -> None:
     if isinstance(schedule, tuple) and schedule and schedule[-1] > maturity + SAME_TIME:
         raise ValueError(

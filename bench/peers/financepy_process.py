@@ -35,7 +35,7 @@ def _serve() -> None:
         market, maturity = (w["spot"], w["rate"], w["dividend"], w["vol"]), w["maturity"]
         if w["kind"] == "put":
             # It prices on the paths that it trained on, so it simulates half as many as the others.
-            kinds = OptionTypes.AMERICAN_PUT.value, w["strike"], 3, BoundaryFitTypes.POLYNOMIAL.value
+            kinds = OptionTypes.AMERICAN_PUT.value, w["strike"], 3, BoundaryFitTypes.HERMITE_E.value
             prices = [equity_lsmc(*market, paths, round(w["dates"] / maturity), maturity, *kinds, False, 1)]
         else:
             # Each of its paths comes with an antithetic twin.

@@ -2,6 +2,7 @@
 
 import gpupricer as gp
 from bench.peers import Estimate
+from bench.peers.textbook import exercise_terms
 from bench.workloads import BARRIER, HESTON, Workload
 
 
@@ -24,7 +25,16 @@ def trade(w: Workload, paths: int, strike: float) -> dict[str, object]:
     return {"type": "call", "strike": strike, "maturity": w.maturity} | market | terms | plain
 
 
-def price(w: Workload, paths: int, backend: gp.Backend) -> Estimate:
-    results = gp.price_book([trade(w, paths, strike) for strike in w.strikes], backend=backend)
+def peers_rule(w: Workload) -> dict[str, object]:
+    """The regression that the NumPy, JAX and Numba peers use, in place of our larger and more accurate default."""
+
+    def basis(xp, spots):
+        return exercise_terms(xp, w.kind == "put", spots * (1 / w.strike))[1]
+
+    return {"basis": basis, "regress_on": "cash_flow"}
+
+
+def price(w: Workload, paths: int, backend: gp.Backend, **settings: object) -> Estimate:
+    results = gp.price_book([trade(w, paths, strike) | settings for strike in w.strikes], backend=backend)
     assert all(result.fused == backend.fuse and not result.error for result in results), results[0]
     return sum(result.price for result in results) / w.trades, sum(result.stderr for result in results) / w.trades

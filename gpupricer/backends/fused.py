@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gpupricer.arrays import Array
 from gpupricer.backends.threads import share_out
-from gpupricer.fusion import cuda, elementary, jit
+from gpupricer.fusion import cuda, jit
 from gpupricer.fusion.kernel import ArgumentTypes, KernelFunction, Parameter, Trace, trace
 from gpupricer.fusion.program import Layout
 
@@ -62,14 +62,11 @@ def _on_gpu(traced: Trace) -> Launcher:
     return lambda items, threads, values: kernel((items,), (source.threads,), tuple(values))
 
 
-_TARGETS = {"numpy": (elementary.LOWERINGS, _on_cpu), "cupy": ({}, _on_gpu)}
-
-
 @lru_cache(maxsize=256)
 def fuse(backend: str, function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str) -> Kernel | str:
     """The kernel, or the reason there is none."""
-    lowerings, build = _TARGETS[backend]
     try:
+        lowerings, build = ({}, _on_gpu) if backend == "cupy" else (jit.lowerings_for(jit.host_processor()), _on_cpu)
         traced = trace(function, layout, arguments, dtype, lowerings)
         return Kernel(traced.parameters, len(traced.pairs), traced.gram_entries, build(traced))
     except MemoryError:

@@ -83,6 +83,11 @@ def _ldexp(xp: Namespace, x: Array, power: Array) -> Array:
     return x * xp.bitcast(half << form.mantissa, x.dtype) * xp.bitcast((biased - half) << form.mantissa, x.dtype)
 
 
+def _native_ldexp(xp: Namespace, x: Array, power: Array) -> Array:
+    is_vector = all(node.varying for node in x.nodes.flat)
+    return xp.record("ldexp", x.dtype, x, power) if is_vector else _ldexp(xp, x, power)
+
+
 def _exp(xp: Namespace, x: Array) -> Array:
     form, (high, low) = _Format(x), _LOG_2[x.dtype]
     limit = 1.25 * form.bias * math.log(2)
@@ -156,3 +161,5 @@ LOWERINGS: Lowerings = {
     "cospi": lambda xp, x: _rotation(xp, x, 1),
     "convert": _convert,
 }
+# AVX-512 scales by a power of two in one instruction.
+AVX512_LOWERINGS: Lowerings = {**LOWERINGS, "ldexp": _native_ldexp}

@@ -14,6 +14,8 @@ import numpy as np
 # No target runs more paths in lockstep than this, and each group of them starts at a multiple of its size.
 MAX_LANES = 32
 _LANE_BITS = MAX_LANES.bit_length() - 1
+# Past this, compiling would take longer than it saves.
+_MOST_NODES = 40_000
 
 
 class UntraceableError(Exception):
@@ -56,12 +58,16 @@ class Memory(NamedTuple):
 
 
 class Graph:
-    def __init__(self, most_nodes: int = 60_000) -> None:
+    def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.root = self.block = Block()
-        self.stores: list[Node] = []
+        self.stores: dict[Memory, list[Node]] = defaultdict(list)
+        self.scratch: list[Memory] = []
         self._shared: dict[tuple[Any, ...], Node] = {}
-        self._most_nodes = most_nodes
+
+    def new_scratch(self, dtype: str, slots: int) -> Memory:
+        self.scratch.append(Memory(f"scratch{len(self.scratch)}", dtype, slots))
+        return self.scratch[-1]
 
     def pinned(self, op: str, dtype: str, *args: Node, value: Any = None, varying: bool = True) -> Node:
         """A node that keeps its place in the current block."""
@@ -90,8 +96,8 @@ class Graph:
         return self.pure("lanes", first.dtype, first, value=aligned)
 
     def _append(self, op: str, dtype: str, args: tuple[Node, ...], value: Any, varying: bool, home: Block) -> Node:
-        if len(self.nodes) >= self._most_nodes:
-            raise UntraceableError(f"it unrolls to over {self._most_nodes:,} operations")
+        if len(self.nodes) >= _MOST_NODES:
+            raise UntraceableError(f"it unrolls to over {_MOST_NODES:,} operations")
         self.nodes.append(Node(len(self.nodes), op, dtype, args, value, varying, home))
         return self.nodes[-1]
 
@@ -175,7 +181,9 @@ class Schedule:
 def _live(graph: Graph, outputs: Sequence[Node]) -> set[Node]:
     loop_of = {node.value: node for node in graph.nodes if node.op == "loop"}
     live: set[Node] = set()
-    pending = [*outputs, *graph.stores]
+    # What is stored in scratch space matters only once something is seen to read it.
+    unread = dict(graph.stores)
+    pending = [*outputs, *(store for memory in graph.stores if not memory.slots for store in unread.pop(memory))]
     while pending:
         node = pending.pop()
         if node in live:
@@ -188,6 +196,8 @@ def _live(graph: Graph, outputs: Sequence[Node]) -> set[Node]:
             pending.append(node.value)
         else:
             pending += node.args[:2] if node.op == "loop" else node.args
+        if node.op == "reload":
+            pending += unread.pop(node.value, ())
         if node.op in ("store", "loop") and node.home in loop_of:
             pending.append(loop_of[node.home])
     return live

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
 from gpupricer.fusion.llvm import render
+from gpupricer.fusion.tracer import Lowerings
 
 # llvmlite's modules share one LLVM context, which is not safe for two threads at once.
 _COMPILING = threading.Lock()
@@ -37,11 +39,21 @@ def host_processor() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
+def lowerings_for(processor: Processor) -> Lowerings:
+    return AVX512_LOWERINGS if processor.vector_bits == 512 else LOWERINGS
+
+
 def source_for(trace: Trace, processor: Processor) -> str:
-    """Several registers to a value let independent chains overlap; long kernels overlap without that."""
+    """Several registers to a value let independent chains overlap. Long kernels overlap without that."""
     size = len(trace.schedule.live) + len(trace.pairs)
-    lanes = MAX_LANES if size < 2_000 else 16 if size < 6_000 else 8
-    return render(trace, min(lanes, processor.vector_bits // 16))
+    one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
+    lanes = MAX_LANES if size < 1_000 else 16 if size < 4_000 else 8
+    return render(trace, min(max(lanes, one_register), processor.vector_bits // 16))
+
+
+def compiled_count() -> int:
+    """How many kernels this process has compiled."""
+    return _load.cache_info().misses
 
 
 def object_code(source: str, processor: Processor) -> bytes:

@@ -8,18 +8,22 @@ moments and regressions need.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.graph import Memory, Node, Schedule
+from gpupricer.fusion.graph import Memory, Node, Schedule, UntraceableError
+from gpupricer.fusion.memory import TracedRows
 from gpupricer.fusion.program import Layout, Slot, rebuild
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Lowerings, Tracer
 
 BLOCK = 1024
+# Scratch space lives on a thread's stack.
+_MOST_SCRATCH = 2048
 
 
 class Rows(Protocol):
@@ -109,7 +113,7 @@ def trace(
     values = {
         name: recorder.scalar(name) if kind is None else recorder.buffer(name, *kind, index) for name, kind in arguments
     }
-    paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), recorder.scratch)
+    paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), partial(TracedRows.scratch, xp))
     returned = function(paths, rebuild(layout, read), **values)
     pairs: dict[tuple[Node, Node], int] = {}
 
@@ -119,66 +123,36 @@ def trace(
     groups = () if returned is None else xp.astype(returned, "float64").nodes[..., 0]
     entries = np.array([[[entry(left, right) for right in group] for left in group] for group in groups])
     schedule = Schedule(graph, [node for pair in pairs for node in pair])
-    return Trace(schedule, tuple(recorder.parameters), tuple(recorder.memories), tuple(pairs), entries)
+    scratch = tuple(memory for memory in graph.scratch if not schedule.live.isdisjoint(graph.stores[memory]))
+    if (slots := sum(memory.slots for memory in scratch)) > _MOST_SCRATCH:
+        raise UntraceableError(f"a path needs {slots:,} numbers of working space, and at that size BLAS is quicker")
+    return Trace(schedule, tuple(recorder.parameters), scratch, tuple(pairs), entries)
 
 
 class _Recorder:
-    """Declares a kernel's parameters and scratch space as the trace asks for them."""
+    """Declares a kernel's parameters as the trace asks for them."""
 
     def __init__(self, xp: Tracer) -> None:
         self.xp = xp
         self.parameters: list[Parameter] = []
-        self.memories: list[Memory] = []
 
     def scalar(self, name: str) -> Traced:
         self.parameters.append(Parameter(name, "uint64"))
         return Traced(self.xp, self.xp.graph.pure("parameter", "uint64", value=name), "uint64")
 
-    def buffer(self, name: str, dtype: str, width: int, index: Traced) -> "_TracedRows":
+    def buffer(self, name: str, dtype: str, width: int, index: Traced) -> TracedRows:
         self.parameters.append(Parameter(name, dtype, pointer=True))
         job = Traced(self.xp, self.xp.graph.pure("job", "uint64"), "uint64")
         start = job * self.scalar(f"{name}_stride")
-        return _TracedRows(self.xp, Memory(name, dtype), width, start, self.scalar(f"{name}_columns"), index)
-
-    def scratch(self, rows: int, width: int) -> "_TracedRows":
-        self.memories.append(Memory(f"scratch{len(self.memories)}", self.xp.real, rows * width))
-        return _TracedRows(self.xp, self.memories[-1], width, 0, 1, 0)
+        return TracedRows(self.xp, Memory(name, dtype), width, start, self.scalar(f"{name}_columns"), index)
 
 
-@dataclass(frozen=True)
-class _TracedRows:
-    xp: Tracer
-    memory: Memory
-    width: int
-    start: Any
-    columns: Any
-    own_column: Any
-
-    def _addresses(self, row: Any, column: Any) -> Any:
-        within = self.xp.asarray(np.arange(self.width)[:, None], dtype="uint64")
-        return (within + row * self.width) * self.columns + self.start + column
-
-    def read(self, offsets: Traced) -> Traced:
-        return self.xp.record("load", self.memory.dtype, offsets + self.start, value=self.memory)
-
-    def gather(self, row: Any, columns: Any) -> Traced:
-        return self.xp.record("load", self.memory.dtype, self._addresses(row, columns), value=self.memory)
-
-    def load(self, row: Any) -> Traced:
-        graph, memory = self.xp.graph, self.memory
-        addresses = self._addresses(row, self.own_column).nodes.flat
-        nodes = [[graph.pinned("reload", memory.dtype, address, value=memory)] for address in addresses]
-        return Traced(self.xp, np.array(nodes), memory.dtype)
-
-    def store(self, row: Any, values: Traced) -> None:
-        graph, memory = self.xp.graph, self.memory
-        addresses = self._addresses(row, self.own_column).nodes.flat
-        for address, value in zip(addresses, self.xp.astype(values, memory.dtype).nodes.flat, strict=True):
-            graph.stores.append(graph.pinned("store", memory.dtype, address, value, value=memory))
+# NumPy takes microseconds to name a dtype, and a regression launches once for each date.
+_dtype_name = cache(lambda dtype: str(dtype.name))
 
 
 def argument_types(arguments: Mapping[str, Any]) -> ArgumentTypes:
     return tuple(
-        (name, None if isinstance(value, int) else BufferType(value.dtype.name, value.shape[2]))
+        (name, None if isinstance(value, int) else BufferType(_dtype_name(value.dtype), value.shape[2]))
         for name, value in arguments.items()
     )

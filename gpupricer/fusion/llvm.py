@@ -181,6 +181,8 @@ class _Writer:
             suffix = f"{f'v{self.lanes}' * node.varying}f{8 * _BYTES[node.dtype]}"
             return self.call(kind, f"{_INTRINSICS[op]}.{suffix}", *typed)
         match op:
+            case "ldexp":
+                return self.scaled(node.dtype, *values)
             case "negative":
                 return self.emit(f"fneg {typed[0]}")
             case "select":
@@ -190,6 +192,21 @@ class _Writer:
             case "convert":
                 return self.emit(f"{_conversion(node.args[0].dtype, node.dtype)} {typed[0]} to {kind}")
         raise NotImplementedError(op)
+
+    def scaled(self, dtype: str, x: str, power: str) -> str:
+        """AVX-512's vscalef, a register at a time."""
+        element, size = _TYPES[dtype], 64 // _BYTES[dtype]
+        register, name = f"<{size} x {element}>", f"x86.avx512.mask.scalef.p{'d' if size == 8 else 's'}.512"
+        unmasked = f"{register} zeroinitializer", f"i{size} -1", "i32 4"
+        parts = [
+            self.call(register, name, *(f"{register} {self.part(self.vector(dtype), v, first, size)}" for v in (x, power)), *unmasked)
+            for first in range(0, self.lanes, size)
+        ]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self.part(f"<{size} x {element}>", low, 0, 2 * size, high) for low, high in pairs]
+            size *= 2
+        return parts[0]
 
     def load(self, node: Node) -> str:
         align = _BYTES[node.dtype]
@@ -217,9 +234,10 @@ class _Writer:
         single = self.emit(f"insertelement {vector} poison, {_TYPES[dtype]} {scalar}, i64 0")
         return self.emit(f"shufflevector {vector} {single}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
 
-    def part(self, kind: str, vector: str, first: int, size: int) -> str:
+    def part(self, kind: str, vector: str, first: int, size: int, following: str = "poison") -> str:
+        """Some lanes of a vector, which go on into the following one."""
         chosen = ", ".join(f"i32 {lane}" for lane in range(first, first + size))
-        return self.emit(f"shufflevector {kind} {vector}, {kind} poison, <{size} x i32> <{chosen}>")
+        return self.emit(f"shufflevector {kind} {vector}, {kind} {following}, <{size} x i32> <{chosen}>")
 
     def vector(self, dtype: str) -> str:
         return self.type(dtype, varying=True)

@@ -1,9 +1,17 @@
-"""Functions outside the array API for which a target has something quicker than their definition."""
+"""Functions that mean one thing to an array library, and for which the tracer has a quicker form."""
 
 import math
+from collections.abc import Callable, Sequence
 
 from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.control import lesser, loop
+from gpupricer.fusion.memory import UNROLLED, rolled, spilled
+from gpupricer.fusion.program import Stored
 from gpupricer.fusion.traced import Traced
+from gpupricer.fusion.tracer import Tracer
+
+# Rows of a product that are summed together, so that each element fetched is used this many times.
+_ROWS_AT_ONCE = 4
 
 
 def sincospi(xp: Namespace, x: Array) -> tuple[Array, Array]:
@@ -17,3 +25,41 @@ def sincospi(xp: Namespace, x: Array) -> tuple[Array, Array]:
 def log_of_normal(xp: Namespace, x: Array) -> Array:
     """log x, for an x known to be positive, finite and not subnormal."""
     return xp.apply("log_of_normal", x) if isinstance(x, Traced) else xp.log(x)
+
+
+def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
+    """The smaller and the larger, for values known not to be NaN."""
+    if isinstance(x, Traced):
+        return xp.where(x < y, x, y), xp.where(y < x, x, y)
+    return xp.minimum(x, y), xp.maximum(x, y)
+
+
+def stack_groups(xp: Namespace, count: int, width: int, make: Callable[[Array], Sequence[Array]]) -> Array:
+    """The first `count` of the arrays that `make(0)`, `make(1)`, ... give, `width` at a time, stacked."""
+    groups = math.ceil(count / width)
+    if isinstance(xp, Tracer) and count > UNROLLED:
+        return rolled(xp, groups, width, make)[:count]
+    return xp.stack([array for group in range(groups) for array in make(group)][:count])
+
+
+def triangular_product(xp: Namespace, lower: Stored, vectors: Array) -> Array:
+    """A lower-triangular matrix times an array shaped (n, paths)."""
+    if not isinstance(vectors, Traced):
+        return lower.whole() @ vectors
+    size = vectors.shape[0]
+    if size <= UNROLLED:
+        terms = [[lower.element(row * size + column) * vectors[column] for column in range(row + 1)] for row in range(size)]
+        return xp.stack([sum(row[1:], row[0]) for row in terms])
+    held = spilled(vectors)
+
+    def some_rows(group: Array) -> list[Array]:
+        # The last group repeats the last row, where the rows do not divide evenly.
+        rows = [lesser(group * _ROWS_AT_ONCE + offset, size - 1) for offset in range(_ROWS_AT_ONCE)]
+
+        def add_column(column: Array, sums: list[Array]) -> list[Array]:
+            value = held.load(column)[0]
+            return [total + lower.element(row * size + column) * value for row, total in zip(rows, sums, strict=True)]
+
+        return loop(0, rows[-1] + 1, add_column, [xp.zeros_like(vectors[0])] * _ROWS_AT_ONCE)
+
+    return stack_groups(xp, size, _ROWS_AT_ONCE, some_rows)

@@ -1,12 +1,12 @@
 """A batch of like jobs, split into what shapes a kernel (the layout) and what it reads (two arrays).
 
-A job is a tree of tuples, dicts and dataclasses. Floats, NumPy arrays, `numpy.uint64` and `Table` in it
-are data, which never causes a compile. Everything else (text, flags, Python ints, functions) is layout.
+A job is a tree of tuples, dicts and dataclasses. Floats, NumPy arrays, `numpy.uint64`, `Table` and
+`Stored` in it are data, which never causes a compile. Everything else (text, flags, ints, functions) is layout.
 """
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +25,17 @@ class Table:
 
     def __getitem__(self, step: Any) -> Array:
         return self.rows(step) if callable(self.rows) else self.rows[step]
+
+
+class Stored:
+    """A large array that a kernel reads an element at a time, by flat index, and eager code takes whole."""
+
+    def __init__(self, whole: Callable[[], Array], element: Callable[[Any], Array]) -> None:
+        self.whole, self.element = whole, element
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> "Stored":
+        return cls(lambda: array, array.ravel().__getitem__)
 
 
 class Fresh:
@@ -60,6 +71,10 @@ class _Branch(NamedTuple):
 class _Static(NamedTuple):
     kind: type
     value: Hashable
+
+
+class _Lazy(NamedTuple):
+    slot: Slot
 
 
 class _Repeat(NamedTuple):
@@ -100,29 +115,33 @@ class Program:
 
 
 def flatten(job: Any) -> FlatJob:
-    # Indexed by [tabled][integer].
-    data: list[list[list[NDArray[Any]]]] = [[[], []], [[], []]]
-    sizes = [[0, 0], [0, 0]]
-    met: dict[int, int] = {}
+    # For reals and then integers: the constants, the tables, and the width of a row so far.
+    constants: tuple[list[Any], list[Any]] = ([], [])
+    tables: tuple[list[NDArray[Any]], list[NDArray[Any]]] = ([], [])
+    widths, met = [0, 0], dict[int, int]()
 
-    def store(values: Any, tabled: bool) -> Slot:
-        array = np.asarray(values)
-        integer = array.dtype.kind != "f"
-        slot = Slot(integer, tabled, sizes[tabled][integer], array.shape[tabled:])
-        data[tabled][integer].append(array.reshape(len(array), -1) if tabled else array.ravel())
-        sizes[tabled][integer] += slot.size
+    def constant(values: Sequence[Any], integer: bool, shape: tuple[int, ...]) -> Slot:
+        slot = Slot(integer, False, len(constants[integer]), shape)
+        constants[integer].extend(values)
         return slot
 
     def visit(item: Any) -> Hashable:
-        if isinstance(item, float | np.uint64 | np.ndarray):
-            return store(item, tabled=False)
+        if isinstance(item, (float, np.uint64)):
+            return constant((item,), not isinstance(item, float), ())
         if isinstance(item, Table):
-            return store(item.rows, tabled=True)
+            integer, rows = item.rows.dtype.kind != "f", item.rows.reshape(len(item.rows), -1)
+            tables[integer].append(rows)
+            widths[integer] += rows.shape[1]
+            return Slot(integer, True, widths[integer] - rows.shape[1], item.rows.shape[1:])
+        if isinstance(item, np.ndarray):
+            return constant(item.ravel().tolist(), False, item.shape)
+        if isinstance(item, Stored):
+            return _Lazy(constant(item.whole().ravel().tolist(), False, item.whole().shape))
         if isinstance(item, tuple):
             return _Branch(type(item), None, tuple(map(visit, item)))
         if isinstance(item, dict):
             return _Branch(dict, tuple(item), tuple(map(visit, item.values())))
-        if not is_dataclass(item) or isinstance(item, type):
+        if not hasattr(type(item), "__dataclass_fields__"):
             return _Static(type(item), item)
         if id(item) in met:
             return _Repeat(met[id(item)])
@@ -131,21 +150,14 @@ def flatten(job: Any) -> FlatJob:
         return branch
 
     def packed(integer: bool, dtype: type) -> NDArray[Any]:
-        constants, tables = data[False][integer], data[True][integer]
-        flat: NDArray[Any] = np.zeros(
-            sizes[False][integer] + sizes[True][integer] * max(map(len, tables), default=0), dtype
-        )
-        column = start = 0
-        for constant in constants:
-            flat[start : start + constant.size] = constant
-            start += constant.size
-        for table in tables:
-            flat[start:].reshape(-1, sizes[True][integer])[: len(table), column : column + table.shape[1]] = table
+        grid, column = np.zeros((max(map(len, tables[integer]), default=0), widths[integer]), dtype), 0
+        for table in tables[integer]:
+            grid[: len(table), column : column + table.shape[1]] = table
             column += table.shape[1]
-        return flat
+        return np.concatenate([np.array(constants[integer], dtype), grid.ravel()])
 
     tree = visit(job)
-    layout = Layout(tree, (sizes[0][0], sizes[0][1]), (sizes[1][0], sizes[1][1]))
+    layout = Layout(tree, (len(constants[0]), len(constants[1])), (widths[0], widths[1]))
     return FlatJob(layout, packed(False, np.float64), packed(True, np.uint64))
 
 
@@ -165,6 +177,9 @@ def rebuild(layout: Layout, read: Reader) -> Any:
     def build(part: Any) -> Any:
         if isinstance(part, Slot):
             return Table(row_reader(part)) if part.tabled else read(part.offset, part)
+        if isinstance(part, _Lazy):
+            slot, single = part.slot, part.slot._replace(shape=())
+            return Stored(lambda: read(slot.offset, slot), lambda index: read(slot.offset + index, single))
         if isinstance(part, _Static):
             return part.value
         if isinstance(part, _Repeat):

@@ -101,10 +101,13 @@ class Traced:
             return self.xp.apply("sqrt", self)
         if power % 1 or power > 64:
             return self.xp.apply("exp", power * self.xp.apply("log", self))
-        return reduce(Traced.__mul__, [self] * int(power), self.xp.ones_like(self))
+        return reduce(Traced.__mul__, [self] * int(power), self.xp.full_like(self, 1))
 
     def __matmul__(self, other: "Traced") -> "Traced":
         return self.xp.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> "Traced":
+        return self.xp.matmul(other, self)
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.fusion.graph import Graph, Node, UntraceableError
+from gpupricer.fusion.graph import Graph, UntraceableError
+from gpupricer.fusion.memory import UNROLLED, rolled, spilled
 from gpupricer.fusion.traced import COMPARISONS, Traced
 
 DTYPES = ("bool", "uint32", "uint64", "int64", "float32", "float64")
@@ -46,6 +47,10 @@ class Tracer:
         elif dtype == "bool" and op in _ARITHMETIC:
             op = {"add": "or", "maximum": "or", "subtract": "xor"}.get(op, "and")
         arrays = [self.asarray(operand, dtype=dtype) for operand in operands]
+        if op in ("exp", "log") and arrays[0].nodes.size > UNROLLED and dtype == self.real and arrays[0].varying:
+            held = spilled(arrays[0])
+            results = rolled(self, arrays[0].nodes.size, 1, lambda row: [self.apply(op, held.load(row))[0]])
+            return self.reshape(results, arrays[0].shape)
         if op in self._lowerings:
             return self._lowerings[op](self, *arrays)
         return self.record(op, "bool" if op in COMPARISONS else dtype, *arrays)
@@ -110,7 +115,7 @@ class Tracer:
         return array**2
 
     def pow(self, array: Traced, power: Any, /) -> Traced:
-        return array**power
+        return Traced.__pow__(array, power)
 
     def negative(self, array: Traced, /) -> Traced:
         return -array
@@ -167,28 +172,14 @@ class Tracer:
             for rank, held in enumerate(ranked):
                 ranked[rank], row = self.apply("minimum", held, row), self.apply("maximum", held, row)
             ranked.append(row)
-        return self.stack(ranked[::-1] if descending else ranked, axis=axis)
-
-    def tril(self, matrix: Traced, /) -> Traced:
-        zero = self.graph.constant(0, matrix.dtype)
-        return matrix.rearranged(np.where(np.tri(*matrix.shape, dtype=np.bool_), matrix.nodes, np.array(zero)))
+        return self._join(np.stack, ranked[::-1] if descending else ranked, axis=axis)
 
     def matmul(self, left: Any, right: Traced, /) -> Traced:
-        """A vector or matrix times an array shaped (n, paths). Constant zeros cost nothing."""
-        dtype = self._promoted([left, right])
-        left, right = self.asarray(left, dtype=dtype), self.astype(right, dtype)
+        """A vector or matrix times an array shaped (n, paths)."""
+        left = self.asarray(left)
         if left.varying or right.shape != (left.shape[-1], 1):
             raise UntraceableError("it multiplies matrices across paths")
-        pure, zero = self.graph.pure, self.graph.constant(0, dtype)
-        rows = left.nodes.reshape(-1, right.shape[0])
-        totals: list[Node] = [zero] * len(rows)
-        # A few rows at a time, column by column: independent sums, and each column is fetched less often.
-        for first in range(0, len(rows), 4):
-            for column, value in enumerate(right.nodes.flat):
-                for row, weight in enumerate(rows[first : first + 4, column], first):
-                    if weight is not zero:
-                        totals[row] = pure("add", dtype, totals[row], pure("multiply", dtype, weight, value))
-        return Traced(self, np.array(totals, dtype=object).reshape(*left.shape[:-1], 1), dtype)
+        return self.sum(left[..., None] * right, axis=-2)
 
 
 def convert(xp: Tracer, array: Traced, dtype: str) -> Traced:

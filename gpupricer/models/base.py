@@ -11,7 +11,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accrued, accumulated, shifted
 from gpupricer.errors import InputError
 from gpupricer.fusion.program import Table
-from gpupricer.market import Law, Market, Noise, column_table, last_nodes, time_grid
+from gpupricer.market import Law, Market, Noise, Scale, changes, column_table, last_nodes, time_grid
 from gpupricer.models.cash_dividends import WithDrops
 from gpupricer.spec import MAX_ASSETS, Form, Spec, is_list, to_number
 
@@ -149,7 +149,7 @@ class Model(Spec):
 
     def _carry(self, times: ArrayLike) -> HostArray:
         """The integral of r - q up to each time, shaped (times, assets). Cash dividends are left out."""
-        yields = np.stack([accumulated(term, times) for term in self._each("dividend")], axis=-1)
+        yields = np.array([accumulated(term, times) for term in self._each("dividend")]).T
         return np.asarray(accumulated(self.rate, times)[..., None] - yields)
 
     def _variance(self, times: ArrayLike) -> HostArray:
@@ -179,19 +179,24 @@ class Model(Spec):
         """The equal steps that the model needs by default."""
         return 1
 
+    def _scale(self, maturity: float) -> Scale:
+        rate = accrued(self.rate, 0.0, maturity)
+        carry = max(abs(rate), float(abs(rate - self._carry(maturity)).max()))
+        return Scale(carry, float(np.sqrt(self._variance(maturity).mean())))
+
     def _bias(self, law: Law) -> str | None:
         """What stepping the model on this grid gets wrong, if anything."""
         return None
 
-    def _grid(self, dates: ArrayLike, maturity: float, steps: int = 1) -> HostArray:
+    def _grid(self, dates: Sequence[float] | HostArray, maturity: float, steps: int = 1) -> HostArray:
         """A grid through the dates, within each step of which the market's parameters are constant."""
-        return time_grid(np.append(dates, self._pillars(maturity)), list(self._cash(maturity)), maturity, steps)
+        return time_grid(np.concatenate([dates, self._pillars(maturity)]), list(self._cash(maturity)), maturity, steps)
 
     def _law(self, times: HostArray, start: float = 0.0, reference: HostArray | None = None) -> Law:
         """The market on a grid. With a `start` other than 0 it has stood still for that long."""
-        moving = np.array([start, *times[1:]])
+        moving = np.concatenate([[start], times[1:]])
         carry, variance = self._carry(moving), self._variance(moving)
-        cash = np.zeros_like(carry)
+        cash = np.zeros(carry.shape)
         for time, amounts in self._cash(times[-1]).items():
             cash[last_nodes(times, time)] += amounts
         return Law(
@@ -199,7 +204,7 @@ class Model(Spec):
             start=start,
             discount=self._discount(moving, start),
             forward=self._spots * np.exp(carry - carry[0]),
-            variance=np.maximum(np.diff(variance, axis=0, prepend=variance[:1]), 0.0),
+            variance=np.maximum(changes(variance), 0.0),
             correlation=self._correlation,
             cash=cash,
             lognormal=self._is_lognormal and not cash.any(),

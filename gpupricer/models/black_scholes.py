@@ -10,7 +10,8 @@ from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.curve import Curve, accumulated, shifted
-from gpupricer.fusion.program import Table
+from gpupricer.fusion.primitives import triangular_product
+from gpupricer.fusion.program import Stored, Table
 from gpupricer.market import Law, NoiseState, after, column_table
 from gpupricer.models.base import Model, per_asset, to_term
 from gpupricer.numerics.black import TINY
@@ -94,11 +95,12 @@ class BlackScholes(Model):
         return matrix
 
     def _variance(self, times: ArrayLike) -> HostArray:
-        return np.stack([accumulated(vol, times, power=2) for vol in self._each("vol")], axis=-1)
+        return np.array([accumulated(vol, times, power=2) for vol in self._each("vol")]).T
 
     def _noise(self, law: Law) -> "Lognormal":
         return Lognormal(
-            factor=correlation_factor(law.correlation) if law.assets > 1 else None,
+            factors=law.assets,
+            factor=Stored.of(correlation_factor(law.correlation)) if law.assets > 1 else None,
             variance=column_table(law.variance),
             deviation=column_table(np.sqrt(law.variance)),
             remaining=column_table(np.maximum(np.sqrt(after(law.variance)), TINY)),
@@ -116,21 +118,17 @@ class BlackScholes(Model):
 
 @dataclass(frozen=True)
 class Lognormal:
-    factor: Array | None
+    factors: int
+    factor: Stored | None
     variance: Table
     deviation: Table
     remaining: Table
-
-    @property
-    def factors(self) -> int:
-        return 1 if self.factor is None else int(self.factor.shape[0])
 
     def start(self, xp: Namespace, zero: Array) -> NoiseState:
         return (xp.stack([zero] * self.factors),)
 
     def correlate(self, xp: Namespace, normals: Array) -> Array:
-        # `tril` changes nothing, but tells the tracer which products it can leave out.
-        return normals if self.factor is None else xp.tril(self.factor) @ normals
+        return normals if self.factor is None else triangular_product(xp, self.factor, normals)
 
     def advance(self, xp: Namespace, state: NoiseState, step: Array, normals: Array) -> tuple[NoiseState, Array]:
         variance = self.variance[step]

@@ -7,7 +7,7 @@ from gpupricer.numerics.normal import scaled_tail, tail_distance
 TINY = 1e-30
 
 
-def time_value(xp: Namespace, forward: Array, strike: Array, log_moneyness: Array, deviation: Array) -> Array:
+def time_value(xp: Namespace, forward: Array, strike: Array, log_moneyness: Array, deviation: Array, rough: bool = False) -> Array:
     """What an option is worth beyond its intrinsic value on the forward, undiscounted.
 
     That is the price of whichever of the call and the put is out of the money, so it keeps its digits in
@@ -18,7 +18,7 @@ def time_value(xp: Namespace, forward: Array, strike: Array, log_moneyness: Arra
     smaller, distance = xp.where(log_moneyness < 0, forward, strike), tail_distance(xp, near)
     # smaller N(-near) - larger N(-far), where larger pdf(far) = smaller pdf(near) saves an exponential.
     density = xp.exp(-0.5 * distance * distance)
-    near_tail, far_tail = scaled_tail(xp, distance), scaled_tail(xp, tail_distance(xp, far))
+    near_tail, far_tail = (scaled_tail(xp, x, rough) for x in (distance, tail_distance(xp, far)))
     return smaller * xp.where(near < 0, 1 - density * (near_tail + far_tail), density * (near_tail - far_tail))
 
 

@@ -46,10 +46,10 @@ _QUANTILE = {
 _FAR = 40.0
 
 
-def scaled_tail(xp: Namespace, x: Array) -> Array:
-    """exp(x^2 / 2) N(-x), for x from 0 to 40, which leaves the caller free to share the exponential."""
+def scaled_tail(xp: Namespace, x: Array, rough: bool = False) -> Array:
+    """exp(x^2 / 2) N(-x) for x from 0 to 40, so that callers can share the exponential. `rough` is to 1e-7."""
     inverse = 1 / (x + 4)
-    return inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL[dtype_name(xp, x)])
+    return inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL["float32" if rough else dtype_name(xp, x)])
 
 
 def tail_distance(xp: Namespace, x: Array) -> Array:

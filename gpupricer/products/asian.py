@@ -1,14 +1,14 @@
 """Options on an average of the spot."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.market import Claim, Law
+from gpupricer.market import Claim, Law, Scale
 from gpupricer.products.averaging import AsianClaim, Averaging
 from gpupricer.products.base import Contract, Option, Payment, Smoothness, intrinsic
 from gpupricer.products.vanilla import Vanilla
@@ -78,9 +78,10 @@ class Asian(Option):
         dates = self._fixing_dates
         return np.empty(0) if dates is None else dates
 
-    def _steps(self, carry: float, deviation: float) -> int:
+    def _steps(self, scale: Callable[[], Scale]) -> int:
         if self._fixing_dates is not None:
             return 1
+        carry, deviation = scale()
         return max(64, math.ceil(min(max(200 * deviation, 400 * carry), 2000)))
 
     def _averaging(self, law: Law, scheme: str | None = None) -> Averaging:

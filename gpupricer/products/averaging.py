@@ -1,14 +1,16 @@
 """Averages of one spot over a grid, and the claim of an Asian option on them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.fusion.program import Table
-from gpupricer.market import Claim, Law, Move, Point, after
+from gpupricer.market import Claim, Law, Move, Point, after, changes
 from gpupricer.numerics.black import black
 from gpupricer.products.base import intrinsic
 
@@ -41,26 +43,27 @@ class Averaging:
     def discrete(cls, law: Law, dates: HostArray, past: Sequence[float]) -> "Averaging":
         count = len(dates) + len(past)
         weights = law.marks(dates) / count
-        return cls(law, None, weights, 0 * weights, sum(past) / count, float(np.log(past).sum()) / count)
+        return cls(law, None, weights, 0 * weights, sum(past) / count, sum(map(math.log, past)) / count)
 
     @classmethod
     def continuous(cls, law: Law, scheme: str) -> "Averaging":
         maturity = law.times[-1]
         return cls(law, scheme, law.marks([0.0]) * law.start / maturity, law.spans / maturity)
 
-    @property
+    @cached_property
     def half_carry(self) -> HostArray:
         """b h / 2 for each step, where the scheme allows for drift."""
-        log_forward = np.log(self.law.forward[:, 0])
-        return 0.5 * np.diff(log_forward, prepend=log_forward[0]) * (self.scheme != "riemann")
+        return changes(np.log(self.law.forward[:, 0])) * (0.0 if self.scheme == "riemann" else 0.5)
 
-    @property
+    @cached_property
     def log_weights(self) -> HostArray:
         """The weight of each node's log spot in the log of the geometric average."""
         on_end = self.step_weights * (0.0 if self.scheme == "riemann" else 0.5)
-        return np.asarray(self.node_weights + on_end + np.append((self.step_weights - on_end)[1:], 0.0))
+        weights = self.node_weights + on_end
+        weights[:-1] += (self.step_weights - on_end)[1:]
+        return weights
 
-    @property
+    @cached_property
     def log_level(self) -> float:
         """The log of the geometric average where every log return is 0."""
         return self.past_log_sum + float(self.log_weights @ np.log(self.law.forward[:, 0]))
@@ -81,13 +84,17 @@ class Averaging:
             return Exchange(mean, strike, log_variance)
         return Exchange(self.law.forward[-1, 0], mean, float((1 - exposure) ** 2 @ variance) + within_steps)
 
-    def geometric_price(self, type: str, strike: float | None, scale: float = 1.0) -> float:
-        """The price of the option on `scale` times the geometric average."""
+    def control(self, type: str, strike: float | None) -> tuple[float, float]:
+        """The scale that gives the geometric average the arithmetic one's mean, and the option's price on that.
+
+        So scaled, it is in the money on more nearly the same paths.
+        """
         taken, given, variance = self.geometric_exchange(strike)
-        taken, given = (taken, scale * given) if strike is None else (scale * taken, given)
-        if type == "forward":
-            return float(self.law.discount[-1] * (taken - given))
-        return float(self.law.discount[-1] * black(np, -1.0 if type == "put" else 1.0, taken, given, variance))
+        mean = self.arithmetic_mean()
+        scale, taken, given = (mean / given, taken, mean) if strike is None else (mean / taken, mean, given)
+        sign = -1.0 if type == "put" else 1.0
+        expected = taken - given if type == "forward" else black(np, sign, taken, given, variance)
+        return scale, float(self.law.discount[-1] * expected)
 
 
 class _Sums(NamedTuple):
@@ -115,22 +122,18 @@ class AsianClaim(Claim):
     def of(cls, type: str, strike: float | None, geometric: bool, averaging: Averaging) -> "AsianClaim":
         law, forward = averaging.law, averaging.law.forward[:, 0]
         is_own_control = geometric or (averaging.log_weights.max() == 1 and averaging.scheme is None)
-        scale, control_price = 1.0, None
-        if law.lognormal and not is_own_control:
-            # Scaled to the arithmetic average's mean, it is in the money on more nearly the same paths.
-            scale = averaging.arithmetic_mean() / averaging.geometric_exchange(0.0).taken
-            control_price = averaging.geometric_price(type, strike, scale)
-        by_step = averaging.step_weights * np.roll(forward, 1)
+        scale, control_price = averaging.control(type, strike) if law.lognormal and not is_own_control else (1.0, None)
+        by_node = averaging.node_weights * forward
         return cls(
             type=type,
             strike=strike,
             geometric=geometric,
             scheme=averaging.scheme,
-            growth_weight=Table(by_step if averaging.scheme else averaging.node_weights * forward),
+            growth_weight=Table(averaging.step_weights * np.roll(forward, 1) if averaging.scheme else by_node),
             log_weight=Table(averaging.log_weights),
             step_weight=Table(averaging.step_weights),
             drift=Table(1 + averaging.half_carry),
-            first_sum=averaging.past_sum + float(averaging.node_weights[0] * forward[0]),
+            first_sum=averaging.past_sum + float(by_node[0]),
             geometric_level=scale * float(np.exp(averaging.log_level)),
             control_price=control_price,
         )

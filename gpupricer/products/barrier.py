@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.fusion.program import Table
-from gpupricer.market import Claim, Law, Move, Point
+from gpupricer.market import Claim, Law, Move, Point, changes
 from gpupricer.numerics.black import TINY
 from gpupricer.products.base import Contract, Option, Payment, Smoothness, Strike
 from gpupricer.products.vanilla import Vanilla
@@ -91,7 +91,7 @@ class Barrier(Option):
             continuous=dates is None,
             rebate=self.rebate or None,
             offset=Table(offset if dates is None else np.where(law.marks(dates), offset, _OUT_OF_REACH)),
-            log_discount=Table(np.diff(np.log(law.discount), prepend=0.0)),
+            log_discount=Table(changes(np.log(law.discount))),
         )
 
 

@@ -1,6 +1,7 @@
 """What every product tells a pricing method."""
 
 import math
+from collections.abc import Callable
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
-from gpupricer.market import Claim, Law
+from gpupricer.market import Claim, Law, Scale
 from gpupricer.spec import MAX_YEARS, Number, Spec
 
 Strike = Annotated[Number, Field(ge=0, description="the strike price, 0 or more")]
@@ -61,8 +62,8 @@ class Contract(Spec):
         """The times at which the spots matter. Maturity need not be listed."""
         return np.empty(0)
 
-    def _steps(self, carry: float, deviation: float) -> int:
-        """The equal steps needed by default, given the largest |rate or yield| x T and vol x sqrt(T)."""
+    def _steps(self, scale: Callable[[], Scale]) -> int:
+        """The equal steps needed by default."""
         return 1
 
     def _claim(self, law: Law, scheme: str | None) -> Claim:

@@ -16,7 +16,7 @@ from gpupricer.numerics.black import TINY
 from gpupricer.numerics.elementwise import dot, rows, total
 from gpupricer.numerics.normal import scaled_tail, tail_distance
 from gpupricer.numerics.polynomials import monomials, powers
-from gpupricer.products.europeans import Europeans, Valuation
+from gpupricer.products.europeans import Europeans, lognormal_snapshot
 from gpupricer.products.exercisable import Exercisable, Payout, SpotClaim
 from gpupricer.products.vanilla import Vanilla
 from gpupricer.spec import MAX_ASSETS, Form, Number, to_numbers
@@ -58,18 +58,16 @@ class Basket(Exercisable):
         weights = np.array(payout.weights)
         legs = weights * law.forward[-1]
         size = float(np.abs(weights) @ law.reference) or 1.0
-        is_own_control = self.type == "forward"
+        # A forward on the basket would be the product itself, as would the geometric basket of one asset.
+        has_geometric = law.lognormal and law.assets > 1 and legs.min() >= 0 < legs.max()
+        unbumped = legs * law.reference / law.forward[0]
         return BasketClaim(
             payout=payout,
-            geometric=Geometric.of(self.type, self.strike, legs, law) if legs.min() >= 0 < legs.max() else None,
-            prepaid=None if is_own_control or law.cash.any() else law.discount[-1] * legs,
-            controlled=law.lognormal and law.assets > 1,
+            geometric=Geometric.of(self.type, self.strike, legs, law) if has_geometric else None,
+            has_forward_control=self.type != "forward" and not law.cash.any(),
             parts=weights / size,
             per_unit=1 / size,
-            deviation=Table(
-                np.sqrt(after(_variance_of_sum(law, legs * law.reference / law.forward[0]))) * law.discount[-1]
-                + TINY * size
-            ),
+            deviation=Table(law.discount[-1] * np.sqrt(after(_variance_of_sum(law, unbumped))) + TINY * size),
             legs=law.discount[-1] * legs,
             strike=float(law.discount[-1] * self.strike),
         )
@@ -105,18 +103,11 @@ class Geometric:
     def log_return(self, point: Point) -> Array:
         return self.shares @ point.log_return + self.convexity[point.node]
 
-    def before_maturity(self, xp: Namespace, point: Point) -> Valuation:
-        log_return = self.log_return(point)
-        return self.european.before_maturity(xp, log_return, xp.exp(log_return), self.deviation[point.node])
-
 
 @dataclass(frozen=True)
 class BasketClaim(SpotClaim):
-    # None for a spread.
     geometric: Geometric | None
-    # Today's value of each leg delivered at maturity, where their sum serves as a control.
-    prepaid: Array | None
-    controlled: bool
+    has_forward_control: bool
     parts: Array
     per_unit: float
     # The basket at maturity, discounted, and the deviation it would have if it were normal.
@@ -124,16 +115,25 @@ class BasketClaim(SpotClaim):
     strike: float
     deviation: Table
 
-    def _controls(self, point: Point, geometric: Array | None) -> list[Array]:
-        controls = [] if self.prepaid is None else [self.prepaid @ (point.growth - 1)]
-        if self.geometric is not None and self.controlled:
-            controls += rows(geometric - self.geometric.european.price)
-        return controls
+    def _forward_control(self, point: Point) -> list[Array]:
+        return [self.legs @ (point.growth - 1)] if self.has_forward_control else []
 
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
         if self.geometric is None:
-            return self._controls(end, None)
-        return self._controls(end, self.geometric.european.at_maturity(xp, xp.exp(self.geometric.log_return(end))))
+            return self._forward_control(end)
+        european = self.geometric.european
+        paid = european.at_maturity(xp, xp.exp(self.geometric.log_return(end)))
+        return [*self._forward_control(end), *rows(paid - european.price)]
+
+    def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
+        geometric = self.geometric
+        inputs = lognormal_snapshot(xp, geometric.log_return(point), geometric.deviation[point.node]) if geometric else ()
+        return *self._forward_control(point), *inputs
+
+    def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
+        if self.geometric is None:
+            return snapshot
+        return [*snapshot[:-2], *rows(self.geometric.european.gain(xp, *snapshot[-2:]))]
 
     def offer(self, xp: Namespace, state: Any, point: Point) -> Offer:
         value, parts = self.value(xp, state, point), rows(self.parts[:, None] * point.spots)
@@ -141,11 +141,10 @@ class BasketClaim(SpotClaim):
         # Bachelier's time value: a regressor with the right shape, for spreads too.
         deviation = self.deviation[point.node]
         distance = tail_distance(xp, (self.legs @ point.growth - self.strike) * (1 / deviation))
-        bump = xp.exp(-0.5 * distance * distance) * (_PEAK_DENSITY - distance * scaled_tail(xp, distance))
+        bump = xp.exp(-0.5 * distance * distance) * (_PEAK_DENSITY - distance * scaled_tail(xp, distance, rough=True))
         moneyness = total(groups) - self.per_unit * self.payout.strike
         variables = [moneyness, self.per_unit * value, self.per_unit * deviation * bump, *groups[1:]]
-        geometric = self.geometric and self.geometric.before_maturity(xp, point).value
-        return Offer(value, variables, controls=self._controls(point, geometric))
+        return Offer(value, variables)
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         moneyness, payoff, time_value, *parts = rows(variables)

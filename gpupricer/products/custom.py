@@ -16,7 +16,7 @@ from gpupricer.fusion.tracer import Tracer
 from gpupricer.market import Claim, Law, Move, Offer, Point
 from gpupricer.numerics.elementwise import per_path, rows, stack_rows
 from gpupricer.products.base import Contract, Smoothness
-from gpupricer.spec import check_schedule_ends, schedule_times, shown, to_schedule
+from gpupricer.spec import check_schedule_ends, dates_to_maturity, shown, to_schedule
 
 
 class Product(Contract):
@@ -72,7 +72,7 @@ class Product(Contract):
             check_schedule_ends("it", schedule, self.maturity)
         except ValueError as error:
             raise InputError(f"dates() = {shown(listed)} is not valid: {error}") from None
-        return np.union1d(schedule_times(schedule, self.maturity), [self.maturity])
+        return dates_to_maturity(schedule, self.maturity)
 
     def _smoothness(self, spots: HostArray) -> Smoothness:
         dates = self._dates()

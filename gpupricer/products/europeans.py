@@ -39,6 +39,18 @@ class Europeans:
     def at_maturity(self, xp: Namespace, growth: Array) -> Array:
         return intrinsic(xp, self.type, self.forward * growth, self.strike)
 
-    def before_maturity(self, xp: Namespace, log_return: Array, growth: Array, deviation: Array) -> Valuation:
-        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, deviation)
+    def roughly(self, xp: Namespace, log_return: Array, growth: Array, deviation: Array) -> Valuation:
+        """To seven digits, which is all that a decision to exercise needs."""
+        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, deviation, True)
         return Valuation(self.at_maturity(xp, growth) + extra, extra)
+
+    def gain(self, xp: Namespace, log_return: Array, deviation: Array) -> Array:
+        """The exact value less today's, for a control."""
+        growth = xp.exp(log_return)
+        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, deviation)
+        return self.at_maturity(xp, growth) + extra - self.price
+
+
+def lognormal_snapshot(xp: Namespace, log_return: Array, deviation: Array) -> tuple[Array, Array]:
+    """The arguments of `Europeans.gain`, with a value of each for every path."""
+    return log_return, xp.broadcast_to(deviation, log_return.shape)

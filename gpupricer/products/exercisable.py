@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.market import Claim, Law, Point
+from gpupricer.market import Claim, Law, Point, Scale
 from gpupricer.products.base import Contract, Option, Payment, Smoothness, Strike, intrinsic
-from gpupricer.spec import Form, check_schedule_ends, schedule_times, to_schedule
+from gpupricer.spec import Form, check_schedule_ends, dates_to_maturity, to_schedule
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Exercisable(Option):
     @property
     def _exercise_dates(self) -> HostArray:
         """The listed dates, which may include 0, and maturity. An American lists none."""
-        return np.union1d(schedule_times(self.exercise_times or 1, self.maturity), [self.maturity])
+        return dates_to_maturity(self.exercise_times or 1, self.maturity)
 
     def _payout(self, assets: int) -> Payout:
         raise NotImplementedError
@@ -97,15 +97,17 @@ class Exercisable(Option):
     def _dates(self) -> HostArray:
         return self._exercise_dates
 
-    def _steps(self, carry: float, deviation: float) -> int:
-        # Waiting for the next date costs up to a step's carry. This keeps that near 0.1% of the price.
-        wanted = math.ceil(min(1000 * carry / max(deviation, 1e-3), 1000))
-        return max(wanted, 50) if self.exercise == "american" else 1
+    def _steps(self, scale: Callable[[], Scale]) -> int:
+        if self.exercise != "american":
+            return 1
+        # Waiting for the next date costs up to a step's carry. This keeps that near 0.05% of the price.
+        carry, deviation = scale()
+        return max(math.ceil(min(1000 * carry / max(deviation, 1e-3), 1000)), 50)
 
     def _bias(self, law: Law, scheme: str | None) -> str | None:
         if self.exercise != "american":
             return None
-        dates = len(np.unique(law.times)) - 1
+        dates = np.count_nonzero(law.spans)
         return (
             f"the American is exercised today or on {dates} dates, which lowers its price by O(1 / steps), "
             "and an upper bound holds for those dates only: raise steps to shrink that"
@@ -120,4 +122,4 @@ class Exercisable(Option):
 def nodes_around_drops(law: Law, dates: HostArray) -> NDArray[np.intp]:
     """The nodes of the dates, with both sides of a dividend that falls on one."""
     nodes = law.nodes(dates)
-    return np.union1d(nodes, nodes[law.cash[nodes].any(axis=1)] - 1)
+    return np.array(sorted({*nodes, *nodes[law.cash[nodes].any(axis=1)] - 1}))

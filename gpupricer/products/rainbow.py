@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.primitives import in_order
 from gpupricer.market import MAX_CONTROLS, Claim, Law, Offer, Point
 from gpupricer.numerics.elementwise import rows, total
 from gpupricer.numerics.polynomials import monomials, powers
-from gpupricer.products.europeans import Europeans
+from gpupricer.products.europeans import Europeans, lognormal_snapshot
 from gpupricer.products.exercisable import Exercisable, Payout, SpotClaim
 from gpupricer.products.vanilla import Vanilla
 
@@ -59,6 +60,20 @@ class WorstOf(Rainbow):
     _takes_best = False
 
 
+def _as_controls(xp: Namespace, gains: Array) -> list[Array]:
+    return rows(gains) if gains.shape[0] <= MAX_CONTROLS else [xp.sum(gains, axis=0)]
+
+
+def _leaders(xp: Namespace, values: Array, count: int, highest: bool) -> list[Array]:
+    """The first few values in order, by insertion, which needs no branch."""
+    ranked: list[Array] = []
+    for value in rows(values):
+        for rank, held in enumerate(ranked):
+            ranked[rank], value = in_order(xp, held, value)[:: -1 if highest else 1]
+        ranked = [*ranked, value][:count]
+    return ranked
+
+
 @dataclass(frozen=True)
 class RainbowClaim(SpotClaim):
     # The same option on each asset alone.
@@ -67,36 +82,26 @@ class RainbowClaim(SpotClaim):
     takes_best: bool
     per_unit: float
 
-    def _as_controls(self, xp: Namespace, singles: Array) -> Sequence[Array]:
-        if not self.lognormal:
-            return []
-        centred = singles - self.singles.price
-        return rows(centred) if singles.shape[0] <= MAX_CONTROLS else [xp.sum(centred, axis=0)]
-
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
-        return self._as_controls(xp, self.singles.at_maturity(xp, end.growth))
+        return _as_controls(xp, self.singles.at_maturity(xp, end.growth) - self.singles.price) if self.lognormal else []
 
-    def _leaders(self, xp: Namespace, values: Array, count: int, highest: bool) -> list[Array]:
-        """The first few values in order, by insertion, which needs no branch."""
-        ahead, behind = (xp.maximum, xp.minimum) if highest else (xp.minimum, xp.maximum)
-        ranked: list[Array] = []
-        for value in rows(values):
-            for rank, held in enumerate(ranked):
-                ranked[rank], value = ahead(held, value), behind(held, value)
-            ranked = [*ranked, value][:count]
-        return ranked
+    def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
+        return lognormal_snapshot(xp, point.log_return, point.deviation_to_go) if self.lognormal else ()
+
+    def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
+        return _as_controls(xp, self.singles.gain(xp, *snapshot)) if snapshot else []
 
     def offer(self, xp: Namespace, state: Any, point: Point) -> Offer:
-        singles = self.singles.before_maturity(xp, point.log_return, point.growth, point.deviation_to_go).value
+        singles = self.singles.roughly(xp, point.log_return, point.growth, point.deviation_to_go).value
         # A best-of call or a worst-of put is worth more than each single option, and the other two less.
         dominates = self.takes_best == (self.payout.type == "call")
-        closest = self._leaders(xp, singles, 2, highest=dominates)
-        ranked = self._leaders(xp, point.spots, _RANKED, self.takes_best)
+        closest = _leaders(xp, singles, 2, highest=dominates)
+        ranked = _leaders(xp, point.spots, _RANKED, self.takes_best)
         value = self.value(xp, state, point)
         variables = [self.per_unit * amount for amount in (value, total(rows(singles)), *closest)]
         variables += [self.per_unit * spot - 1 for spot in ranked]
         floor = closest[0] if dominates and self.lognormal else 0.0
-        return Offer(value, variables, floor, self._as_controls(xp, singles))
+        return Offer(value, variables, floor)
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         payoff, all_singles, first, second, *ranked = rows(variables)

@@ -12,7 +12,7 @@ from gpupricer.market import Claim, Law, Offer, Point, after
 from gpupricer.numerics.elementwise import rows
 from gpupricer.numerics.polynomials import monomials, powers
 from gpupricer.products.base import intrinsic
-from gpupricer.products.europeans import Europeans
+from gpupricer.products.europeans import Europeans, lognormal_snapshot
 from gpupricer.products.exercisable import Exercisable, Payout, SpotClaim
 
 
@@ -91,21 +91,29 @@ class EarlyVanillaClaim(VanillaClaim):
             return rows(self.european.at_maturity(xp, end.growth) - self.european.price)
         return super().controls(xp, state, end)
 
+    def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
+        if self.exact:
+            return lognormal_snapshot(xp, point.log_return, point.deviation_to_go)
+        return tuple(self.controls(xp, (), point))
+
+    def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
+        return rows(self.european.gain(xp, *snapshot)) if self.exact else snapshot
+
     def offer(self, xp: Namespace, state: Any, point: Point) -> Offer:
         log_return, growth = point.log_return, point.growth
         if self.cash_to_go is not None:
             growth = xp.maximum(growth - self.cash_to_go[point.node], 1e-6)
             log_return = xp.log(growth)
-        european = self.european.before_maturity(xp, log_return, growth, point.deviation_to_go)
+        european = self.european.roughly(xp, log_return, growth, point.deviation_to_go)
         value = self.value(xp, state, point)
         moneyness = xp.maximum(self.log_moneyness[point.node] + point.log_return[0, ...], -10.0)
         variables = [moneyness, self.per_unit * value, self.per_unit * european.time_value[0, ...]]
         if self.exact:
-            return Offer(value, variables, european.value[0, ...], rows(european.value - self.european.price))
+            return Offer(value, variables, european.value[0, ...])
         forward = self.next_forward[point.node] * point.growth[0, ...]
         floor = intrinsic(xp, self.payout.type, forward, self.next_strike[point.node])
         variables += [self.per_unit * european.value[0, ...], *map(xp.sqrt, point.hidden)]
-        return Offer(value, variables, floor, self.controls(xp, state, point))
+        return Offer(value, variables, floor)
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         moneyness, payoff, time_value, *inexact = rows(variables)

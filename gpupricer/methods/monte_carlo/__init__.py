@@ -1,7 +1,9 @@
 """Monte Carlo, with Longstaff-Schwartz for early exercise."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -89,14 +91,11 @@ class MonteCarlo(Method):
             raise ValueError(f"paths = {self.paths:,} is more than sobol has: give at most {_MOST_SOBOL_PATHS:,}")
         return self
 
+    def _steps(self, product: Contract, model: Model) -> int:
+        return self.steps or max(product._steps(partial(model._scale, product.maturity)), model._steps(product.maturity))
+
     def _grid(self, product: Contract, model: Model) -> HostArray:
-        steps, maturity = self.steps, product.maturity
-        if steps is None:
-            rate = -np.log(model._discount(maturity))
-            carry = max(abs(rate), abs(rate - model._carry(maturity)).max())
-            deviation = np.sqrt(model._variance(maturity).mean())
-            steps = max(product._steps(float(carry), float(deviation)), model._steps(maturity))
-        return model._grid(product._dates(), maturity, steps)
+        return model._grid(product._dates(), product.maturity, self._steps(product, model))
 
     def _refusal(self, product: Contract, model: Model) -> str | None:
         if not product._is_early and (name := self._given(_EARLY_EXERCISE)):
@@ -116,8 +115,9 @@ class MonteCarlo(Method):
         return None
 
     def _work(self, product: Contract, model: Model) -> float:
-        paths = self.paths + 4 * (self.training_paths or 0)
-        return float("inf") if self.target_error else float(paths * len(self._grid(product, model)) * model._assets)
+        # However few its paths, a trade's tables cost about as much to make as 2^12 of them.
+        paths = math.inf if self.target_error else self.paths + 4 * (self.training_paths or 0) + 2**12
+        return paths * max(len(product._dates()), self._steps(product, model)) * model._assets
 
     @classmethod
     def _batches(cls, trades: Sequence[Trade], run: Run) -> Iterator[list[int]]:
@@ -127,8 +127,7 @@ class MonteCarlo(Method):
         for position, (product, model, settings, _) in enumerate(trades):
             key = (type(product), type(model), model._assets, *(value for name, value in settings if name != "seed"))
             batches[key].append(position)
-            # The second term keeps a batch's tables small when there are many dates and few paths.
-            work[key] += settings._work(product, model) + 2**12 * len(product._dates())
+            work[key] += settings._work(product, model)
             if work[key] >= budget or len(batches[key]) == _MOST_TRADES:
                 del work[key]
                 yield batches.pop(key)

@@ -9,7 +9,9 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.fusion.control import loop, when
 from gpupricer.fusion.kernel import Buffer, Paths
+from gpupricer.fusion.primitives import stack_groups
 from gpupricer.fusion.program import Table
+from gpupricer.numerics.elementwise import rows
 from gpupricer.numerics.philox import normals, random_words
 from gpupricer.numerics.sobol import sobol_word, word_to_normal
 
@@ -44,10 +46,14 @@ class PhiloxDraws:
     def _steps_per_call(self) -> int:
         return 1 if self.single_step else max(4 // self.factors, 1)
 
-    def _normals(self, group: Array, count: int) -> list[Array]:
-        calls = math.ceil(count / 4)
-        draws = (random_words(self.seed, self.stream, self.paths.index, group * calls + call) for call in range(calls))
-        return normals(self.paths.xp, [word for words in draws for word in words], count, self.paths.zero.dtype)
+    def _normals(self, group: Array, count: int) -> Array:
+        xp, calls = self.paths.xp, math.ceil(count / 4)
+
+        def of_call(call: Array) -> list[Array]:
+            words = random_words(self.seed, self.stream, self.paths.index, group * calls + call)
+            return normals(xp, words, min(count - 4 * call, 4) if isinstance(call, int) else 4, self.paths.zero.dtype)
+
+        return stack_groups(xp, count, 4, of_call)
 
     def start(self) -> list[Array]:
         return [self.paths.zero] * 4 if self._steps_per_call > 1 else []
@@ -58,11 +64,11 @@ class PhiloxDraws:
     def draw(self, state: list[Array], number: Array) -> tuple[list[Array], Array]:
         xp, steps = self.paths.xp, self._steps_per_call
         if steps == 1:
-            return state, xp.stack(self._normals(number, self.factors))
+            return state, self._normals(number, self.factors)
         place = number & (steps - 1)
 
         def refill(_: list[Array]) -> list[Array]:
-            queue = self._normals(number >> (steps // 2), 4)
+            queue = rows(self._normals(number >> (steps // 2), 4))
             return (
                 queue
                 if isinstance(self.first, int) and not self.first
@@ -134,7 +140,7 @@ class SobolDraws:
 
         def split(which: Array, whole: Array) -> Array:
             first = bridge.rank[which] * self._factors
-            fresh = self._paths.xp.stack([self._normal(first + factor) for factor in range(self._factors)])
+            fresh = stack_groups(self._paths.xp, self._factors, 1, lambda factor: [self._normal(first + factor)])
             self._stack.store(bridge.slot[which], bridge.sine[which] * whole - bridge.cosine[which] * fresh)
             return bridge.cosine[which] * whole + bridge.sine[which] * fresh
 

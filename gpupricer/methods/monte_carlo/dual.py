@@ -55,7 +55,7 @@ class Gap(NamedTuple):
 def _hedged(study: Study, outcome: Outcome, fit: Buffer) -> Array:
     """The value less a martingale. That changes no difference of conditional means, only their noise."""
     if study.policy.is_anchored(study.simulation.scenarios[0].claim):
-        return outcome.value - outcome.anchor
+        return outcome.value - outcome.controls[0]
     coefficients = rows(fit.gather(0, 0))[1:]
     return total([outcome.value, *(-b * control for b, control in zip(coefficients, outcome.controls, strict=False))])
 
@@ -70,7 +70,8 @@ def outer_paths(
     def on_date(date: Array, cursor: Cursor) -> Cursor:
         cursor = walker.advance(cursor, policy.nodes[date - 1], policy.nodes[date])
         [leg] = walker.legs(cursor, policy.nodes[date])
-        eligible, exercised, outcome = offered(xp, policy, leg, rule.gather(date, 0))
+        eligible, exercised, value = offered(xp, policy, leg, rule.gather(date, 0))
+        outcome = Outcome(value, leg.claim.stopped_controls(xp, leg.claim.snapshot(xp, leg.point)))
         history.store(date, walker.pack(cursor))
         noted = (eligible, exercised, _hedged(study, outcome, fit))
         notes.store(date, xp.stack([xp.astype(note, paths.zero.dtype) for note in noted]))

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.control import loop, map_state, when
@@ -76,57 +77,54 @@ def with_accrued(amount: Array, accrued: Array | None) -> Array:
 
 
 class Outcome(NamedTuple):
-    """A leg's value and its controls, taken when it stopped."""
+    """A leg's value and its controls, taken where it stopped."""
 
     value: Array
     controls: Sequence[Array]
-    # The anchor at that time.
-    anchor: Array
 
 
-# For each leg: whether it has stopped, and its outcome if so.
-Stopped: TypeAlias = list[tuple[Array, Outcome]]
+class _Stop(NamedTuple):
+    """Whether a leg has stopped and, if so, what it was paid and the claim's snapshot there."""
+
+    done: Array
+    value: Array
+    snapshot: tuple[Array, ...]
 
 
-def held_to_maturity(xp: Namespace, leg: Leg, anchored: bool = False) -> Outcome:
-    value = leg.claim.value(xp, leg.state, leg.point)
-    controls = list(leg.claim.controls(xp, leg.state, leg.point))
-    return Outcome(value, controls, value if anchored else xp.zeros_like(value))
+def held_to_maturity(xp: Namespace, leg: Leg) -> Outcome:
+    return Outcome(leg.claim.value(xp, leg.state, leg.point), leg.claim.controls(xp, leg.state, leg.point))
 
 
-def offered(xp: Namespace, policy: Policy, leg: Leg, coefficients: Array) -> tuple[Array, Array, Outcome]:
-    """Whether exercise could be right on a date, whether the rule takes it, and the outcome if it does."""
+def offered(xp: Namespace, policy: Policy, leg: Leg, coefficients: Array) -> tuple[Array, Array, Array]:
+    """Whether exercise could be right on a date, whether the rule takes it, and all that is paid if it does."""
     offer, choice = policy.consider(xp, leg)
-    anchor = xp.zeros_like(offer.value) + policy.anchor(leg.claim, offer)
-    outcome = Outcome(with_accrued(offer.value, offer.accrued), list(offer.controls), anchor)
-    return choice.stake > 0, exercises(choice, policy.fit(leg.claim, choice, coefficients)), outcome
+    taken = exercises(choice, policy.fit(leg.claim, choice, coefficients))
+    return choice.stake > 0, taken, with_accrued(offer.value, offer.accrued)
 
 
 def follow_rule(walker: Walker, cursor: Cursor, policy: Policy, rule: Buffer, after_date: Array = 0) -> list[Outcome]:
     """Each leg's outcome if it follows the rule from the next date on. Row d of `rule` is date d's fit."""
     xp = walker.xp
 
-    def keep(stopped: tuple[Array, Outcome], stops_now: Array, outcome: Outcome) -> tuple[Array, Outcome]:
-        done, earlier = stopped
-        return done | stops_now, map_state(lambda old, new: xp.where(done, old, new), earlier, outcome)
+    def updated(stop: _Stop, leg: Leg, taken: Array, value: Array) -> _Stop:
+        kept = map_state(partial(xp.where, stop.done), stop[1:], (value, leg.claim.snapshot(xp, leg.point)))
+        return _Stop(stop.done | taken, *kept)
 
-    def on_date(date: Array, carried: tuple[Cursor, Stopped]) -> tuple[Cursor, Stopped]:
-        node = policy.nodes[date]
-        cursor = walker.advance(carried[0], policy.nodes[date - 1], node)
+    def on_date(date: Array, carried: tuple[Cursor, list[_Stop]]) -> tuple[Cursor, list[_Stop]]:
+        cursor = walker.advance(carried[0], policy.nodes[date - 1], policy.nodes[date])
 
-        def decide(stopped: Stopped) -> Stopped:
-            offers = [offered(xp, policy, leg, rule.gather(date, 0)) for leg in walker.legs(cursor, node)]
-            return [
-                keep(stopped[leg], offers[decider][1], offers[leg][2]) for leg, decider in enumerate(walker.deciders)
-            ]
+        def decide(stops: list[_Stop]) -> list[_Stop]:
+            legs = walker.legs(cursor, policy.nodes[date])
+            _, taken, values = zip(*(offered(xp, policy, leg, rule.gather(date, 0)) for leg in legs), strict=True)
+            return list(map(updated, stops, legs, [taken[decider] for decider in walker.deciders], values))
 
         return cursor, when(date < policy.dates, decide, carried[1])
 
-    def finals(cursor: Cursor, node: Array) -> list[Outcome]:
-        return [held_to_maturity(xp, leg, policy.is_anchored(leg.claim)) for leg in walker.legs(cursor, node)]
-
-    blanks = map_state(xp.zeros_like, finals(cursor, 0))
-    running: Stopped = [(xp.zeros_like(blank.value, dtype=xp.bool), blank) for blank in blanks]
-    cursor, stopped = loop(after_date + 1, policy.dates + 1, on_date, (cursor, running))
-    at_maturity = finals(cursor, policy.nodes[policy.dates])
-    return [keep(old, old[0], final)[1] for old, final in zip(stopped, at_maturity, strict=True)]
+    zero = xp.zeros_like(cursor.noises[0][0][0, ...])
+    running = [_Stop(zero > 0, zero, leg.claim.snapshot(xp, leg.point)) for leg in walker.legs(cursor, 0)]
+    cursor, stops = loop(after_date + 1, policy.dates + 1, on_date, (cursor, running))
+    outcomes = []
+    for stop, leg in zip(stops, walker.legs(cursor, policy.nodes[policy.dates]), strict=True):
+        _, value, snapshot = updated(stop, leg, stop.done, leg.claim.value(xp, leg.state, leg.point))
+        outcomes.append(Outcome(value, leg.claim.stopped_controls(xp, snapshot)))
+    return outcomes

@@ -43,7 +43,7 @@ class Plan:
         nodes = self.product._exercise_nodes(self.law) if self.product._is_early else np.array([self.steps])
         self.exercisable_today = bool(nodes[0] == 0)
         # Today, and then each later chance to exercise.
-        self.nodes = np.union1d([0], nodes)
+        self.nodes = np.concatenate([[0], nodes[nodes > 0]])
         self.policy = self._policy() if len(self.nodes) > 2 else None
 
         wanted = stencils(self.product, self.model, first_step=self.law.times[self.law.times > 0][0]) if greeks else []

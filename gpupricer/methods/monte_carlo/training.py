@@ -19,7 +19,7 @@ from gpupricer.fusion.kernel import Buffer, Paths
 from gpupricer.fusion.program import Program, flatten
 from gpupricer.market import Claim
 from gpupricer.methods.monte_carlo.draws import TRAINING
-from gpupricer.methods.monte_carlo.exercise import Choice, Policy, exercises, held_to_maturity, with_accrued
+from gpupricer.methods.monte_carlo.exercise import Choice, Policy, exercises, with_accrued
 from gpupricer.methods.monte_carlo.plan import Plan
 from gpupricer.methods.monte_carlo.walk import Cursor, Simulation, Walker
 from gpupricer.numerics.elementwise import stack_rows
@@ -139,8 +139,7 @@ def regress(
     _, choice = policy.consider(xp, leg)
 
     def at_maturity(_: Array) -> Array:
-        outcome = held_to_maturity(xp, leg, policy.is_anchored(leg.claim))
-        return outcome.value - outcome.anchor
+        return paths.zero if policy.is_anchored(leg.claim) else leg.claim.value(xp, leg.state, leg.point)
 
     target, pending = _unpack_ledger(ledger.load(0), choice.accrued is not None)
     target = when(date == policy.dates, at_maturity, target)

@@ -1,0 +1,71 @@
+"""Traced access to buffers and scratch space, and loops through scratch space for long rows.
+
+The time to compile grows faster than the length of the code, so past `UNROLLED` assets the heavy
+operations become loops.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.control import loop
+from gpupricer.fusion.graph import Memory
+from gpupricer.fusion.traced import Traced
+
+UNROLLED = 12
+
+
+@dataclass(frozen=True)
+class TracedRows:
+    """Memory laid out as (rows, width, columns) from `start`."""
+
+    xp: Namespace
+    memory: Memory
+    width: int
+    start: Any = 0
+    columns: Any = 1
+    own_column: Any = 0
+
+    @classmethod
+    def scratch(cls, xp: Namespace, rows: int, width: int, dtype: str | None = None) -> "TracedRows":
+        return cls(xp, xp.graph.new_scratch(dtype or xp.real, rows * width), width)
+
+    def _addresses(self, row: Any, column: Any) -> Array:
+        within = self.xp.asarray(np.arange(self.width)[:, None], dtype="uint64")
+        return (within + row * self.width) * self.columns + self.start + column
+
+    def read(self, offsets: Traced) -> Array:
+        return self.xp.record("load", self.memory.dtype, offsets + self.start, value=self.memory)
+
+    def gather(self, row: Any, columns: Any) -> Array:
+        return self.xp.record("load", self.memory.dtype, self._addresses(row, columns), value=self.memory)
+
+    def load(self, row: Any) -> Traced:
+        graph, memory = self.xp.graph, self.memory
+        addresses = self._addresses(row, self.own_column).nodes.flat
+        nodes = [[graph.pinned("reload", memory.dtype, address, value=memory)] for address in addresses]
+        return Traced(self.xp, np.array(nodes), memory.dtype)
+
+    def store(self, row: Any, values: Traced) -> None:
+        graph, memory = self.xp.graph, self.memory
+        addresses = self._addresses(row, self.own_column).nodes.flat
+        for address, value in zip(addresses, self.xp.astype(values, memory.dtype).nodes.flat, strict=True):
+            graph.stores[memory].append(graph.pinned("store", memory.dtype, address, value, value=memory))
+
+
+def spilled(array: Traced) -> TracedRows:
+    """Scratch space that holds an array's elements, one to a row."""
+    rows = TracedRows.scratch(array.xp, array.nodes.size, 1, array.dtype)
+    for row, node in enumerate(array.nodes.flat):
+        rows.store(row, Traced(array.xp, node, array.dtype))
+    return rows
+
+
+def rolled(xp: Namespace, count: int, width: int, make: Callable[[Array], Sequence[Array]]) -> Array:
+    """The `width` arrays that `make(0)`, ..., `make(count - 1)` each give, stacked, with `make` traced once."""
+    made = TracedRows.scratch(xp, count, width)
+    loop(0, xp.asarray(count, dtype="uint64"), lambda row, _: made.store(row, xp.stack(make(row))), None)
+    return xp.concat([made.load(row) for row in range(count)])
