@@ -20,13 +20,13 @@ def log_tail(z):
 
 
 def sine(z):
-    """sin(pi r) / r, where z = r^2."""
-    return mp.sinpi(mp.sqrt(z)) / mp.sqrt(z)
+    """2 sin(pi x / 2) / x, where z = x^2."""
+    return 2 * mp.sinpi(mp.sqrt(z) / 2) / mp.sqrt(z)
 
 
 def cosine_tail(z):
-    """(cos(pi r) - 1) / r^2, where z = r^2."""
-    return (mp.cospi(mp.sqrt(z)) - 1) / z
+    """(cos(pi x / 2) - 1) / x^2, where z = x^2."""
+    return (mp.cospi(mp.sqrt(z) / 2) - 1) / z
 
 
 def scaled_tail(t):
@@ -44,8 +44,8 @@ def quantile(t):
 FITS = [
     (exp_tail, (-0.3466, 0.3466), (10, 5)),
     (log_tail, (0, 0.02944), (7, 3)),
-    (sine, (0, 0.0625), (7, 4)),
-    (cosine_tail, (0, 0.0625), (7, 4)),
+    (sine, (0, 1), (9, 5)),
+    (cosine_tail, (0, 1), (8, 4)),
     (scaled_tail, (-1, 0.82), (22, 10)),
     (quantile, (-1, 0.625), (26, 14)),
 ]

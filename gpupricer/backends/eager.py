@@ -12,6 +12,7 @@ from gpupricer.backends.backend import Backend
 from gpupricer.backends.pacing import padded
 from gpupricer.fusion.kernel import BLOCK, KernelFunction, Paths
 from gpupricer.fusion.program import Program, Slot, rebuild
+from gpupricer.numerics.pairwise import sum_blocks
 
 # NumPy is quickest when its temporaries stay in cache. Elsewhere each operation has a large fixed cost.
 _NUMPY_CHUNK = 8 * BLOCK
@@ -61,7 +62,7 @@ def run_eagerly(
     count: int,
     arguments: Mapping[str, Any],
 ) -> Array | None:
-    """The Gram matrices of each block, shaped (jobs, blocks, groups, k, k), or None if there are no features."""
+    """The Gram matrices, shaped (jobs, groups, k, k), or None if there are no features."""
     xp, device = backend.xp, backend.device
     chunk = _NUMPY_CHUNK if backend.name == "numpy" else padded(count)
 
@@ -92,4 +93,4 @@ def run_eagerly(
     with np.errstate(all="ignore"):
         trees = (rebuild(program.layout, partial(read, job)) for job in range(program.jobs))
         grams = [[run_chunk(job, tree, start) for start in range(0, count, chunk)] for job, tree in enumerate(trees)]
-    return None if grams[0][0] is None else xp.stack([xp.concat(parts) for parts in grams])
+    return None if grams[0][0] is None else sum_blocks(xp, xp.stack([xp.concat(parts) for parts in grams]))

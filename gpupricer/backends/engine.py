@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
 
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends.backend import Backend
@@ -37,8 +38,7 @@ class Engine:
     def __init__(self, backend: Backend, program: Program) -> None:
         self.backend, self.program = backend, program
         self._reals = backend._to_device(program.reals, program.dtype)
-        self._integers = backend._to_device(program.integers, "uint64")
-        self._kernels: dict[Any, tuple[Kernel, Array] | None] = {}
+        self._fused: dict[Any, _Fused] = {}
         self._fallback: str | None = None
 
     @property
@@ -50,11 +50,11 @@ class Engine:
         xp, shape = self.backend.xp, (self.program.jobs, rows, width, padded(paths))
         return xp.zeros(shape, dtype=self._reals.dtype, device=self.backend.device)
 
-    def run(self, function: KernelFunction, count: int, work: int, **arguments: Any) -> Array:
-        """Queue paths 0 to `count` with no wait. The Gram matrices, if any, stay on the device."""
-        sums = PairwiseSum()
-        for span in self._pacer(function, count, work, arguments):
-            gram = self._launch(function, span.start, span.length, arguments)
+    def run(self, function: KernelFunction, paths: int, work: int, **arguments: Any) -> Array:
+        """Queue the first so many paths with no wait. The Gram matrices, if any, stay on the device."""
+        sums, runner = PairwiseSum(), self._runner(function, arguments)
+        for span in self._pacer(runner, paths, work):
+            gram = runner(span.start, span.length, arguments)
             sums.add(span.size, 0 if gram is None else gram)
         return sums.total()
 
@@ -68,13 +68,12 @@ class Engine:
         progress: Callable[[int], None] = lambda paths: None,
     ) -> HostArray:
         """The Gram matrices, shaped (jobs, groups, k, k), of a function that writes to no buffer."""
-        sums, pacer = PairwiseSum(), self._pacer(function, count, work, arguments)
+        sums, runner = PairwiseSum(), self._runner(function, arguments)
+        pacer = self._pacer(runner, count, work)
         for span in pacer:
             started = time.perf_counter()
             try:
-                sums.add(
-                    span.size, self.backend._to_host(self._launch(function, first + span.start, span.length, arguments))
-                )
+                sums.add(span.size, self.backend._to_host(runner(first + span.start, span.length, arguments)))
             except MemoryError:
                 if not pacer.retry_smaller(span):
                     raise
@@ -84,41 +83,49 @@ class Engine:
         total: HostArray = sums.total()
         return total
 
-    def _pacer(self, function: KernelFunction, count: int, work: int, arguments: Mapping[str, Any]) -> Pacer:
-        jobs, fused = self.program.jobs, self._kernel(function, arguments)
-        size = (_FIRST_GPU_LAUNCH if self.backend.name == "cupy" else _FIRST_CPU_LAUNCH) / (work * jobs)
-        if fused:
-            room = self.backend._free_bytes() / 8 if self.backend.name == "cupy" else _CPU_SUMS_BYTES
-            return Pacer(count, size, BLOCK * room / (8 * max(fused[0].pairs, 1) * jobs), LAUNCH_SECONDS)
-        largest = self.backend._free_bytes() / (8 * _EAGER_TEMPORARIES) if self.backend.name == "cupy" else 2**18
+    def _pacer(self, runner: "_Runner", count: int, work: int) -> Pacer:
+        jobs, on_gpu = self.program.jobs, self.backend.name == "cupy"
+        size = (_FIRST_GPU_LAUNCH if on_gpu else _FIRST_CPU_LAUNCH) / (work * jobs)
+        if isinstance(runner, _Fused):
+            room = self._free_bytes / 8 if on_gpu else _CPU_SUMS_BYTES
+            return Pacer(count, size, BLOCK * room / (8 * max(runner.kernel.pairs, 1) * jobs), LAUNCH_SECONDS)
+        largest = self._free_bytes / (8 * _EAGER_TEMPORARIES) if on_gpu else 2**18
         return Pacer(count, size / 16, largest, LAUNCH_SECONDS)
 
-    def _kernel(self, function: KernelFunction, arguments: Mapping[str, Any]) -> tuple[Kernel, Array] | None:
-        """The compiled kernel and its Gram entries on the device, or None where the function runs eagerly."""
-        if not self.backend.fuse:
-            return None
-        key = function, argument_types(arguments)
-        if key not in self._kernels:
-            kernel = fuse(self.backend.name, function, self.program.layout, key[1], self.program.dtype)
+    @cached_property
+    def _free_bytes(self) -> int:
+        return self.backend._free_bytes()
+
+    def _runner(self, function: KernelFunction, arguments: Mapping[str, Any]) -> "_Runner":
+        backend, program = self.backend, self.program
+        if backend.fuse and (key := (function, argument_types(arguments))) not in self._fused:
+            kernel = fuse(backend.name, function, program.layout, key[1], program.dtype)
             if isinstance(kernel, str):
-                self._kernels[key], self._fallback = None, kernel
+                self._fallback = kernel
             else:
-                self._kernels[key] = kernel, self.backend._to_device(kernel.gram_entries.ravel(), "int64")
-        return self._kernels[key]
+                self._fused[key] = _Fused(backend, kernel, self._reals, backend._to_device(program.integers, "uint64"))
+        if backend.fuse and key in self._fused:
+            return self._fused[key]
+        return partial(run_eagerly, backend, program, self._reals, function)
 
-    def _launch(self, function: KernelFunction, first: int, count: int, arguments: Mapping[str, Any]) -> Array:
-        xp, jobs, blocks = self.backend.xp, self.program.jobs, padded(count) // BLOCK
-        fused = self._kernel(function, arguments)
-        if fused is None:
-            grams = run_eagerly(self.backend, self.program, self._reals, function, first, count, arguments)
-            return None if grams is None else sum_blocks(xp, grams)
 
-        kernel, entries = fused
-        sums = xp.empty((jobs, blocks, kernel.pairs), dtype=xp.float64, device=self.backend.device)
-        values = {"sums": sums, "first": first, "count": count, "blocks": blocks}
-        for name, value in {"reals": self._reals, "integers": self._integers, **arguments}.items():
+# Takes the first path, the count and the arguments, and gives the Gram matrices summed over the blocks, if any.
+_Runner: TypeAlias = Callable[[int, int, Mapping[str, Any]], Array]
+
+
+class _Fused:
+    def __init__(self, backend: Backend, kernel: Kernel, reals: Array, integers: Array) -> None:
+        self._backend, self.kernel, self._jobs = backend, kernel, reals.shape[0]
+        self._data = dict([*buffer_values("reals", reals), *buffer_values("integers", integers)])
+        self._entries = backend._to_device(kernel.gram_entries.ravel(), "int64")
+
+    def __call__(self, first: int, count: int, arguments: Mapping[str, Any]) -> Array:
+        xp, kernel, blocks = self._backend.xp, self.kernel, padded(count) // BLOCK
+        sums = xp.empty((self._jobs, blocks, kernel.pairs), dtype=xp.float64, device=self._backend.device)
+        values = {"sums": sums, "first": first, "count": count, "blocks": blocks, **self._data}
+        for name, value in arguments.items():
             values.update([(name, value)] if isinstance(value, int) else buffer_values(name, value))
-        kernel.launch(jobs * blocks, self.backend.threads, values)
+        kernel.launch(self._jobs * blocks, self._backend.threads, values)
         if not kernel.pairs:
             return None
-        return xp.reshape(xp.take(sum_blocks(xp, sums), entries, axis=1), (jobs, *kernel.gram_entries.shape))
+        return xp.reshape(xp.take(sum_blocks(xp, sums), self._entries, axis=1), (self._jobs, *kernel.gram_entries.shape))

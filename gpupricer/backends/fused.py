@@ -1,41 +1,35 @@
 """Compiles a kernel function for a backend, and launches it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpupricer.arrays import Array
 from gpupricer.backends.threads import share_out
 from gpupricer.fusion import cuda, jit
-from gpupricer.fusion.kernel import ArgumentTypes, KernelFunction, Parameter, Trace, trace
+from gpupricer.fusion.kernel import ArgumentTypes, KernelFunction, Trace, trace
 from gpupricer.fusion.program import Layout
 
 # Takes the work items, the CPU threads allowed and the checked value of each parameter.
 Launcher: TypeAlias = Callable[[int, int, list[Any]], None]
 
 
-@dataclass(frozen=True)
 class Kernel:
-    parameters: tuple[Parameter, ...]
-    pairs: int
-    gram_entries: NDArray[np.int64]
-    launcher: Launcher
+    def __init__(self, traced: Trace, launcher: Launcher) -> None:
+        self.pairs, self.gram_entries, self._launcher = len(traced.pairs), traced.gram_entries, launcher
+        self._parameters = [(name, np.dtype(dtype), pointer) for name, dtype, pointer in traced.parameters]
 
     def launch(self, items: int, threads: int, values: Mapping[str, Any]) -> None:
-        self.launcher(items, threads, [_checked(parameter, values[parameter.name]) for parameter in self.parameters])
-
-
-def _checked(parameter: Parameter, value: Any) -> Any:
-    """Neither ctypes nor CuPy looks at what a kernel is given, so this does."""
-    if not parameter.pointer:
-        return np.dtype(parameter.dtype).type(value)
-    if value.dtype != parameter.dtype or not value.flags.c_contiguous:
-        raise TypeError(f"the kernel's {parameter.name} must be a contiguous array of {parameter.dtype}")
-    return value
+        """Neither ctypes nor CuPy looks at what a kernel is given, so this casts scalars and checks arrays."""
+        checked = []
+        for name, dtype, pointer in self._parameters:
+            value = values[name]
+            if pointer and (value.dtype != dtype or not value.flags.c_contiguous):
+                raise TypeError(f"the kernel's {name} must be a contiguous array of {dtype}")
+            checked.append(value if pointer else dtype.type(value))
+        self._launcher(items, threads, checked)
 
 
 def _on_cpu(traced: Trace) -> Launcher:
@@ -68,7 +62,7 @@ def fuse(backend: str, function: KernelFunction, layout: Layout, arguments: Argu
     try:
         lowerings, build = ({}, _on_gpu) if backend == "cupy" else (jit.lowerings_for(jit.host_processor()), _on_cpu)
         traced = trace(function, layout, arguments, dtype, lowerings)
-        return Kernel(traced.parameters, len(traced.pairs), traced.gram_entries, build(traced))
+        return Kernel(traced, build(traced))
     except MemoryError:
         raise
     except Exception as error:  # If the fault is in the function itself, running it eagerly will raise it.

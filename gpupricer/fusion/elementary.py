@@ -5,12 +5,11 @@ Left to itself LLVM would call libm lane by lane. The coefficients come from too
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.tracer import Lowerings, convert
+from gpupricer.fusion.tracer import Lowerings, word_to_real
 
 _EXP_TAIL = {
     "float64": (
@@ -33,20 +32,22 @@ _LOG_TAIL = {
 }  # fmt: skip
 _SINE = {
     "float64": (
-        0.000461531855383581, -0.007370021586907771, 0.08214586918000175, -0.5992645289396449,
-        2.5501640398733763, -5.167712780049954, 3.141592653589793,
+        1.17459514895999e-11, -1.336883366371217e-09, 1.1384272856197251e-07, -7.197686040934515e-06,
+        0.0003208823694261832, -0.00936350827060851, 0.1593852524923313, -1.2919281950124923,
+        3.141592653589793,
     ),
     "float32": (
-        -0.5890750992402145, 2.5497669647281733, -5.167707821318494, 3.141592643906473,
+        0.0003033434073281792, -0.009348287676303555, 0.159379836658057, -1.2919275191670787,
+        3.1415926400772034,
     ),
 }  # fmt: skip
 _COSINE_TAIL = {
     "float64": (
-        -0.00010370082971594627, 0.001929493874894941, -0.025806887964701878, 0.23533063028399223,
-        -1.3352627688538095, 4.058712126416765, -4.934802200544679,
+        6.357421055186384e-11, -6.383231425980582e-09, 4.710846319530923e-07, -2.5202041040893937e-05,
+        0.000919260274500616, -0.02086348076331063, 0.253669507901046, -1.2337005501361697,
     ),
     "float32": (
-        0.23212541399123623, -1.3351378139007979, 4.058710565713736, -4.934802197496877,
+        0.0008701311556410163, -0.020833019567376408, 0.25366343501430766, -1.233700360470396,
     ),
 }  # fmt: skip
 # log 2 in two parts, the first so short that any exponent times it is exact (Cody and Waite).
@@ -83,9 +84,12 @@ def _ldexp(xp: Namespace, x: Array, power: Array) -> Array:
     return x * xp.bitcast(half << form.mantissa, x.dtype) * xp.bitcast((biased - half) << form.mantissa, x.dtype)
 
 
+def _is_vector(x: Array) -> bool:
+    return all(node.varying for node in x.nodes.flat)
+
+
 def _native_ldexp(xp: Namespace, x: Array, power: Array) -> Array:
-    is_vector = all(node.varying for node in x.nodes.flat)
-    return xp.record("ldexp", x.dtype, x, power) if is_vector else _ldexp(xp, x, power)
+    return xp.record("ldexp", x.dtype, x, power) if _is_vector(x) else _ldexp(xp, x, power)
 
 
 def _exp(xp: Namespace, x: Array) -> Array:
@@ -97,50 +101,56 @@ def _exp(xp: Namespace, x: Array) -> Array:
     return xp.apply("ldexp", polynomial(rest, (*_EXP_TAIL[x.dtype], 1.0, 1.0)), power)
 
 
-def _log_of_normal(xp: Namespace, x: Array, shift: Any = 0) -> Array:
-    """log(x 2^-shift) for a positive, normal x, as e log 2 + 2 atanh(f / (2 + f)) with x = 2^e (1 + f)."""
-    form, (high, low) = _Format(x), _LOG_2[x.dtype]
+def _split(xp: Namespace, x: Array) -> tuple[Array, Array]:
+    """e and m with x = 2^e m and m within a factor sqrt(2) of 1, for a positive, normal x."""
+    form = _Format(x)
     root_half = form.pattern(math.sqrt(0.5))
     moved = xp.bitcast(x, form.unsigned) + (form.pattern(1.0) - root_half)
     raised = xp.bitcast((moved >> form.mantissa) | form.pattern(form.rounder), x.dtype)
-    exponent = raised - (form.rounder + form.bias) - shift
-    f = xp.bitcast((moved & (2**form.mantissa - 1)) + root_half, x.dtype) - 1
-    s = f / (f + 2)
-    # 2 s = f - s f, and f is exact.
-    return exponent * high + (exponent * low + (f - s * (f - s * s * polynomial(s * s, _LOG_TAIL[x.dtype]))))
+    return raised - (form.rounder + form.bias), xp.bitcast((moved & (2**form.mantissa - 1)) + root_half, x.dtype)
+
+
+def _log_of_parts(exponent: Array, mantissa: Array) -> Array:
+    """log m = 2 atanh(s), where s = (m - 1) / (m + 1)."""
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + s * polynomial(s * s, (*_LOG_TAIL[s.dtype], 2.0))
+
+
+def _native_log_of_normal(xp: Namespace, x: Array) -> Array:
+    if not _is_vector(x):
+        return _log_of_parts(*_split(xp, x))
+    exponent = xp.record("exponent", x.dtype, x * math.sqrt(2))
+    return _log_of_parts(exponent, xp.record("ldexp", x.dtype, x, -exponent))
 
 
 def _log(xp: Namespace, x: Array) -> Array:
     form = _Format(x)
     subnormal = x < 2.0 ** (1 - form.bias)
-    shift = xp.where(subnormal, xp.full_like(x, form.bits), 0)
-    regular = _log_of_normal(xp, xp.where(subnormal, x * 2.0**form.bits, x), shift)
+    exponent, mantissa = _split(xp, xp.where(subnormal, x * 2.0**form.bits, x))
+    regular = _log_of_parts(xp.where(subnormal, exponent - form.bits, exponent), mantissa)
     special = xp.where(x == 0, -math.inf, xp.where(x < 0, math.nan, x))
     return xp.where((x > 0) & (x < math.inf), regular, special)
 
 
-def _rotation(xp: Namespace, x: Array, quarter_turns: int) -> Array:
-    """sin(pi x + quarter_turns pi / 2), for |x| below 2^21. Sine and cosine share all but the last step."""
-    form = _Format(x)
-    rounded = x * 2 + form.rounder
-    rest = x - (rounded - form.rounder) * 0.5
-    sine = rest * polynomial(rest * rest, _SINE[x.dtype])
-    cosine = polynomial(rest * rest, (*_COSINE_TAIL[x.dtype], 1.0))
-    quadrant = xp.bitcast(rounded, form.unsigned)
-    odd = (quadrant & 1) != 0
-    magnitude = xp.where(odd, sine, cosine) if quarter_turns else xp.where(odd, cosine, sine)
-    sign = ((quadrant + quarter_turns) << (form.bits - 2)) & 2 ** (form.bits - 1)
-    return xp.bitcast(xp.bitcast(magnitude, form.unsigned) ^ sign, x.dtype)
+def _twice_half_sine(x: Array) -> Array:
+    return x * polynomial(x * x, _SINE[x.dtype])
 
 
-def _convert(xp: Namespace, x: Array, dtype: str) -> Array:
-    """A 32-bit word held in 64 bits becomes a float with no 64-bit conversion, which AVX2 lacks."""
-    is_word = all(node.op == "and" and node.args[1].value == 0xFFFFFFFF for node in x.nodes.flat)
-    if is_word and x.dtype == "uint64" and dtype == "float64":
-        return xp.bitcast(x | 0x4330000000000000, dtype) - 2.0**52
-    if is_word and x.dtype == "uint64" and dtype == "float32":
-        x = convert(xp, x, "uint32")
-    return convert(xp, x, dtype)
+def _sinpi(xp: Namespace, x: Array) -> Array:
+    """For x from -1 to 1. The half angle needs no range reduction, and the cosine shares its sine."""
+    return _twice_half_sine(x) * polynomial(x * x, (*_COSINE_TAIL[x.dtype], 1.0))
+
+
+def _cospi(xp: Namespace, x: Array) -> Array:
+    return 1 - 0.5 * _twice_half_sine(x) * _twice_half_sine(x)
+
+
+def _word_to_real(xp: Namespace, word: Array, dtype: str, scale: float, offset: float) -> Array:
+    """In float64 the word becomes the low digits of a power of two, which needs no conversion at all."""
+    if dtype == "float32":
+        return word_to_real(xp, word, dtype, scale, offset)
+    power = 2.0**52 * scale
+    return xp.bitcast(word | int(np.array(power).view(np.uint64)), dtype) - (power - offset)
 
 
 def _extreme(xp: Namespace, beats: str, x: Array, y: Array) -> Array:
@@ -156,10 +166,10 @@ LOWERINGS: Lowerings = {
     "exp": _exp,
     "ldexp": _ldexp,
     "log": _log,
-    "log_of_normal": _log_of_normal,
-    "sinpi": lambda xp, x: _rotation(xp, x, 0),
-    "cospi": lambda xp, x: _rotation(xp, x, 1),
-    "convert": _convert,
+    "log_of_normal": lambda xp, x: _log_of_parts(*_split(xp, x)),
+    "sinpi": _sinpi,
+    "cospi": _cospi,
+    "word_to_real": _word_to_real,
 }
-# AVX-512 scales by a power of two in one instruction.
-AVX512_LOWERINGS: Lowerings = {**LOWERINGS, "ldexp": _native_ldexp}
+# AVX-512 takes an exponent out, or puts one in, in one instruction.
+AVX512_LOWERINGS: Lowerings = {**LOWERINGS, "ldexp": _native_ldexp, "log_of_normal": _native_log_of_normal}

@@ -32,6 +32,7 @@ _BINARY = {
     "not_equal": ("fcmp une", "icmp ne", "icmp ne"),
 }
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "nearbyint"}
+_AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 # Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
 _SUM_LANES = 8
 _SUM = f"<{_SUM_LANES} x double>"
@@ -181,8 +182,8 @@ class _Writer:
             suffix = f"{f'v{self.lanes}' * node.varying}f{8 * _BYTES[node.dtype]}"
             return self.call(kind, f"{_INTRINSICS[op]}.{suffix}", *typed)
         match op:
-            case "ldexp":
-                return self.scaled(node.dtype, *values)
+            case "ldexp" | "exponent":
+                return self.avx512(_AVX512[op], node.dtype, values)
             case "negative":
                 return self.emit(f"fneg {typed[0]}")
             case "select":
@@ -193,13 +194,13 @@ class _Writer:
                 return self.emit(f"{_conversion(node.args[0].dtype, node.dtype)} {typed[0]} to {kind}")
         raise NotImplementedError(op)
 
-    def scaled(self, dtype: str, x: str, power: str) -> str:
-        """AVX-512's vscalef, a register at a time."""
+    def avx512(self, instruction: str, dtype: str, values: list[str]) -> str:
+        """An instruction that LLVM has no portable name for, a register at a time."""
         element, size = _TYPES[dtype], 64 // _BYTES[dtype]
-        register, name = f"<{size} x {element}>", f"x86.avx512.mask.scalef.p{'d' if size == 8 else 's'}.512"
+        register, name = f"<{size} x {element}>", f"x86.avx512.mask.{instruction}.p{'d' if size == 8 else 's'}.512"
         unmasked = f"{register} zeroinitializer", f"i{size} -1", "i32 4"
         parts = [
-            self.call(register, name, *(f"{register} {self.part(self.vector(dtype), v, first, size)}" for v in (x, power)), *unmasked)
+            self.call(register, name, *(f"{register} {self.part(self.vector(dtype), v, first, size)}" for v in values), *unmasked)
             for first in range(0, self.lanes, size)
         ]
         while len(parts) > 1:
@@ -218,7 +219,17 @@ class _Writer:
         memory, index = access.value, access.args[0]
         element = self.type(memory.dtype, varying=bool(memory.slots))
         first = self.names[index.args[0] if index.op == "lanes" else index]
-        return self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
+        address = self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
+        if access.op != "load" and not memory.slots:
+            self.prefetch_next_paths(address, self.lanes * _BYTES[memory.dtype])
+        return address
+
+    def prefetch_next_paths(self, address: str, size: int) -> None:
+        """A kernel walks more rows of a buffer at once than the processor's own prefetcher follows."""
+        self.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+        for offset in range(size, 2 * size, 64):
+            line = self.emit(f"getelementptr i8, ptr {address}, i64 {offset}")
+            self.lines.append(f"call void @llvm.prefetch.p0(ptr {line}, i32 0, i32 2, i32 1)")
 
     def total(self, pair: str) -> str:
         return self.emit(f"getelementptr {_SUM}, ptr %totals, i64 {pair}")

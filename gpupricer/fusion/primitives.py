@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.control import lesser, loop
@@ -15,15 +16,23 @@ _ROWS_AT_ONCE = 4
 
 
 def sincospi(xp: Namespace, x: Array) -> tuple[Array, Array]:
-    """sin(pi x) and cos(pi x). Counting in half turns makes the range reduction exact and short."""
+    """sin(pi x) and cos(pi x), for x from -1 to 1."""
     if isinstance(x, Traced):
         return xp.apply("sinpi", x), xp.apply("cospi", x)
     angle = math.pi * x
     return xp.sin(angle), xp.cos(angle)
 
 
+def word_to_real(xp: Namespace, word: Array, dtype: Any, scale: float, offset: float) -> Array:
+    """word x scale + offset, for a 32-bit word held in uint64 and a scale that is a power of two."""
+    if isinstance(word, Traced):
+        return xp.word_to_real(word, dtype, scale, offset)
+    # NumPy converts a signed integer several times faster than an unsigned one.
+    return xp.astype(xp.astype(word, xp.int64), dtype) * scale + offset
+
+
 def log_of_normal(xp: Namespace, x: Array) -> Array:
-    """log x, for an x known to be positive, finite and not subnormal."""
+    """log x, for an x known to be positive and far from both underflow and overflow."""
     return xp.apply("log_of_normal", x) if isinstance(x, Traced) else xp.log(x)
 
 

@@ -38,15 +38,20 @@ class Stored:
         return cls(lambda: array, array.ravel().__getitem__)
 
 
-class Fresh:
-    """Holds a user's code in a layout, and equals nothing else.
+class UserCode:
+    """A user's function or object in a layout, identified by what it does when traced.
 
-    That code may read globals that have changed, so it is traced anew for each pricing. Compiling is not
-    repeated: that is cached by the trace's text.
+    Its class or identity would not do: it may read globals that have changed since it was compiled.
     """
 
-    def __init__(self, held: Any) -> None:
-        self.held = held
+    def __init__(self, held: Any, fingerprint: Hashable) -> None:
+        self.held, self._fingerprint = held, fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, UserCode) and self._fingerprint == other._fingerprint
 
 
 class Slot(NamedTuple):

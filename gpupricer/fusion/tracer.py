@@ -60,10 +60,6 @@ class Tracer:
         make = partial(self.graph.pure, op, dtype, value=value)
         return Traced(self, np.frompyfunc(make, len(arrays), 1)(*(array.nodes for array in arrays)), dtype)
 
-    def unknown(self, varying: bool = False) -> Traced:
-        """A number with no source, for finding out whether a function can be traced."""
-        return Traced(self, self.graph.pinned("unknown", self.real, varying=varying), self.real)
-
     def _promoted(self, operands: Sequence[Any]) -> str:
         dtypes = {operand.dtype for operand in operands if isinstance(operand, Traced)}
         kinds = {np.asarray(operand).dtype.kind for operand in operands if not isinstance(operand, Traced)}
@@ -94,7 +90,10 @@ class Tracer:
             return self.where(array, self.asarray(1, dtype=dtype), 0)
         if "float" in array.dtype and "float" not in dtype:
             raise UntraceableError("it casts a float to an integer")
-        return self._lowerings.get("convert", convert)(self, array, dtype)
+        return self.record("convert", dtype, array)
+
+    def word_to_real(self, word: Traced, dtype: str, scale: float, offset: float) -> Traced:
+        return self._lowerings.get("word_to_real", word_to_real)(self, word, dtype, scale, offset)
 
     def bitcast(self, array: Traced, dtype: str) -> Traced:
         return self.record("bitcast", dtype, array)
@@ -182,5 +181,5 @@ class Tracer:
         return self.sum(left[..., None] * right, axis=-2)
 
 
-def convert(xp: Tracer, array: Traced, dtype: str) -> Traced:
-    return xp.record("convert", dtype, array)
+def word_to_real(xp: Tracer, word: Traced, dtype: str, scale: float, offset: float) -> Traced:
+    return xp.astype(xp.astype(word, "uint32"), dtype) * scale + offset

@@ -167,7 +167,7 @@ class QuadraticExponential:
         centre = xp.sqrt(xp.maximum(mean_squared - 0.5 * scatter, 0.0))
         scale = 0.5 * xp.where(quadratic, spread, scatter + mean_squared) / xp.where(quadratic, mean + centre, mean)
         squared = 2 * xp.sqrt(centre * scale) * normal + xi * scale * normal * normal
-        odds = mean / xp.maximum(scale * normal_cdf(xp, -normal), TINY)
+        odds = mean / xp.maximum(scale * normal_cdf(xp, -normal, rough=True), TINY)
         exponential = scale * log_of_normal(xp, xp.maximum(odds, 1.0))
         following = xp.where(quadratic, xp.maximum(centre + xi * squared, 0.0), exponential)
 

@@ -15,7 +15,7 @@ def time_value(xp: Namespace, forward: Array, strike: Array, log_moneyness: Arra
     """
     far = xp.abs(log_moneyness) * (1 / deviation) + 0.5 * deviation
     near = far - deviation
-    smaller, distance = xp.where(log_moneyness < 0, forward, strike), tail_distance(xp, near)
+    smaller, distance = xp.where(log_moneyness < 0, forward, strike), tail_distance(xp, near, rough)
     # smaller N(-near) - larger N(-far), where larger pdf(far) = smaller pdf(near) saves an exponential.
     density = xp.exp(-0.5 * distance * distance)
     near_tail, far_tail = (scaled_tail(xp, x, rough) for x in (distance, tail_distance(xp, far)))

@@ -13,8 +13,8 @@ def batched_lstsq(xp: Namespace, gram: Array, moments: Array, ridge: float = 1e-
     an empty sample or an all-zero column gives 0. `solve` is batched on CuPy and never waits there.
     """
     identity = xp.eye(gram.shape[-1], dtype=gram.dtype, device=device(gram))
-    lengths = xp.sqrt(xp.linalg.diagonal(gram))
-    scale = (1 / xp.where(lengths > 0, lengths, xp.ones_like(lengths)))[..., None]
+    # The tiny term leaves an all-zero column a finite scale.
+    scale = ((xp.linalg.diagonal(gram) + 1e-300) ** -0.5)[..., None]
     regular = gram * scale * xp.matrix_transpose(scale) + ridge * identity
     return (scale * xp.linalg.solve(regular, scale * moments[..., None]))[..., 0]
 

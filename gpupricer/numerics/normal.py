@@ -52,15 +52,15 @@ def scaled_tail(xp: Namespace, x: Array, rough: bool = False) -> Array:
     return inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL["float32" if rough else dtype_name(xp, x)])
 
 
-def tail_distance(xp: Namespace, x: Array) -> Array:
-    """|x|, held within the range of `scaled_tail`."""
-    return xp.minimum(xp.abs(x), _FAR)
+def tail_distance(xp: Namespace, x: Array, rough: bool = False) -> Array:
+    """|x|, held within the range of `scaled_tail` or, if rough, where tails are 1e-15 and not yet slow subnormals."""
+    return xp.minimum(xp.abs(x), 8.0 if rough else _FAR)
 
 
-def normal_cdf(xp: Namespace, x: Array) -> Array:
+def normal_cdf(xp: Namespace, x: Array, rough: bool = False) -> Array:
     """N(x), within a few ulps of the value at an argument one ulp away, in the tails too."""
-    distance = tail_distance(xp, x)
-    tail = xp.exp(-0.5 * distance * distance) * scaled_tail(xp, distance)
+    distance = tail_distance(xp, x, rough)
+    tail = xp.exp(-0.5 * distance * distance) * scaled_tail(xp, distance, rough)
     return xp.where(x > 0, 1 - tail, tail)
 
 

@@ -1,7 +1,7 @@
 """Philox4x32-10 (Salmon et al., 2011) and Box-Muller: normals as a function of where they are needed."""
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.primitives import log_of_normal, sincospi
+from gpupricer.fusion.primitives import log_of_normal, sincospi, word_to_real
 
 WORD = 0xFFFFFFFF
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
@@ -27,9 +27,9 @@ def random_words(seed: Array, stream: Array, path: Array, draw: Array) -> list[A
 
 def box_muller(xp: Namespace, radial: Array, angular: Array, dtype: object) -> list[Array]:
     """Two independent normals from two words. The uniform is at least 2^-33, so the tails end at 6.76."""
-    uniform = xp.astype(radial, dtype) * 2.0**-32 + 2.0**-33
+    uniform = word_to_real(xp, radial, dtype, 2.0**-32, 2.0**-33)
     radius = xp.sqrt(-2 * log_of_normal(xp, uniform))
-    sine, cosine = sincospi(xp, xp.astype(angular, dtype) * 2.0**-31 - 1)
+    sine, cosine = sincospi(xp, word_to_real(xp, angular, dtype, 2.0**-31, -1.0))
     return [radius * cosine, radius * sine]
 
 

@@ -140,7 +140,7 @@ class BasketClaim(SpotClaim):
         groups = [total(parts[first::_MOST_PARTS]) for first in range(min(len(parts), _MOST_PARTS))]
         # Bachelier's time value: a regressor with the right shape, for spreads too.
         deviation = self.deviation[point.node]
-        distance = tail_distance(xp, (self.legs @ point.growth - self.strike) * (1 / deviation))
+        distance = tail_distance(xp, (self.legs @ point.growth - self.strike) * (1 / deviation), rough=True)
         bump = xp.exp(-0.5 * distance * distance) * (_PEAK_DENSITY - distance * scaled_tail(xp, distance, rough=True))
         moneyness = total(groups) - self.per_unit * self.payout.strike
         variables = [moneyness, self.per_unit * value, self.per_unit * deviation * bump, *groups[1:]]

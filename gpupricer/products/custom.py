@@ -1,9 +1,11 @@
 """The base of a user's own product, and the claim that runs its methods."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +13,8 @@ from numpy.typing import NDArray
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
 from gpupricer.fusion.control import map_state, state_arrays, when
-from gpupricer.fusion.program import Fresh, Table
-from gpupricer.fusion.tracer import Tracer
+from gpupricer.fusion.fingerprint import fingerprint, unknown
+from gpupricer.fusion.program import Table, UserCode
 from gpupricer.market import Claim, Law, Move, Offer, Point
 from gpupricer.numerics.elementwise import per_path, rows, stack_rows
 from gpupricer.products.base import Contract, Smoothness
@@ -82,15 +84,19 @@ class Product(Contract):
         return np.unique(law.nodes(self._dates()))
 
     def _claim(self, law: Law, scheme: str | None) -> Claim:
-        numbers = {name: value for name, value in self if isinstance(value, float)}
         _check_eagerly(self, law)
-        if not _traces_with(self, numbers, law.assets):
-            numbers = {}  # It does plain Python on a field, so the fields' values are compiled in.
-        is_date = law.marks(self._dates()) > 0
-        return CustomClaim(Fresh(self), numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
+        numbers = {name: value for name, value in self if isinstance(value, float)}
+        digest = fingerprint(partial(_trace, self, numbers, law.assets))
+        if digest is None:
+            # It may only be doing plain Python on a field. Then the fields' values are compiled in.
+            numbers, digest = {}, fingerprint(partial(_trace, self, {}, law.assets))
+        code, is_date = UserCode(self, (type(self), digest or uuid4())), law.marks(self._dates()) > 0
+        return CustomClaim(code, numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
 
 
-def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array) -> None:
+def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array, blur: Callable[[Array], Array]) -> Any:
+    """What each method returns, checked. The state is passed on through `blur`."""
+
     def attempt(method: Callable[..., Any], *arguments: Any) -> Any:
         with user_errors(method.__qualname__):
             return map_state(lambda array: per_path(xp, array, spots[0, ...]), method(xp, *arguments))
@@ -99,34 +105,30 @@ def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array
         return map_state(lambda array: f"{array.shape[:-1]} {array.dtype}", state)
 
     first = attempt(product.start, spots)
-    state = attempt(product.step, first, spots, time)
-    if shapes(state) != shapes(first):
+    state = map_state(blur, first)
+    stepped = attempt(product.step, state, spots, time)
+    if shapes(stepped) != shapes(first):
         raise InputError(
-            f"{product.step.__qualname__} turns the state {shapes(first)} into {shapes(state)}: "
+            f"{product.step.__qualname__} turns the state {shapes(first)} into {shapes(stepped)}: "
             "return the structure, leading shapes and kinds (number or boolean) that start does"
         )
-    for method, *arguments in ((product.payoff,), (product.cash_flow, time), (product.exercise_value, time)):
-        amount = attempt(method, state, spots, *arguments)
-        if getattr(amount, "shape", None) not in (spots.shape[1:], (1, *spots.shape[1:])):
+    amounts = []
+    for method, arguments in ((product.payoff, ()), (product.cash_flow, (time,)), (product.exercise_value, (time,))):
+        amounts.append(attempt(method, state, spots, *arguments))
+        if getattr(amounts[-1], "shape", None) not in (spots.shape[1:], (1, *spots.shape[1:])):
             raise InputError(f"{method.__qualname__} must return one amount for each path, shaped (paths,)")
+    return first, stepped, amounts
 
 
 def _check_eagerly(product: Product, law: Law) -> None:
     """Try the user's methods on a few paths, so that a mistake gets the same message on every backend."""
-    with np.errstate(all="ignore"):
-        _call_each_method(
-            product, np, np.repeat(law.forward[0][:, None], law.assets + 2, axis=1), np.array(product.maturity)
-        )
+    spots = np.repeat(law.forward[0][:, None], law.assets + 2, axis=1)
+    _call_each_method(product, np, spots, np.array(product.maturity), np.copy)
 
 
-def _traces_with(product: Product, numbers: dict[str, float], assets: int) -> bool:
-    xp = Tracer("float64")
-    spots = xp.broadcast_to(xp.unknown(varying=True), (assets, 1))
-    try:
-        _call_each_method(product.model_copy(update=dict.fromkeys(numbers, xp.unknown())), xp, spots, xp.unknown())
-    except Exception:
-        return False
-    return True
+def _trace(product: Product, numbers: Iterable[str], assets: int, xp: Namespace) -> Any:
+    general = product.model_copy(update={name: unknown(xp) for name in numbers})
+    return _call_each_method(general, xp, unknown(xp, (assets, 1)), unknown(xp), lambda part: unknown(xp, part.shape, part.dtype))
 
 
 @contextmanager
@@ -150,7 +152,7 @@ class _Holding(NamedTuple):
 
 @dataclass(frozen=True)
 class CustomClaim(Claim):
-    source: Fresh
+    source: UserCode
     # The fields that are passed to the kernel, so that changing them compiles nothing.
     numbers: dict[str, Any]
     steps_today: bool

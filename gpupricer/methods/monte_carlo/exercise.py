@@ -8,10 +8,11 @@ from typing import NamedTuple
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.control import loop, map_state, when
 from gpupricer.fusion.kernel import Buffer
-from gpupricer.fusion.program import Fresh, Table
+from gpupricer.fusion.program import Table, UserCode
 from gpupricer.market import Claim, Offer
+from gpupricer.methods.monte_carlo import Basis
 from gpupricer.methods.monte_carlo.walk import Cursor, Leg, Walker
-from gpupricer.numerics.elementwise import dot, per_path, rows
+from gpupricer.numerics.elementwise import dot, per_path, rows, stack_rows
 
 
 class Choice(NamedTuple):
@@ -35,7 +36,7 @@ class Policy:
     regress_on: str
     in_the_money_only: bool
     degree: int | None
-    basis: Fresh | None
+    basis: UserCode | None
     # A stake this small, relative to the payoff, is rounding error. Acting on it would split the backends.
     rounding: float
 
@@ -51,20 +52,19 @@ class Policy:
         floor = offer.floor if self.regress_on == "premium" else 0.0
         worthwhile = offer.value - floor > self.rounding * xp.abs(offer.value)
         stake = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
-        variables = offer.variables
-        if self.basis:
-            variables = [
-                xp.reshape(per_path(xp, term, stake), stake.shape) for term in self.basis.held(xp, leg.point.spots)
-            ]
-        return offer, Choice(
-            stake, offer.accrued, xp.stack([xp.astype(term, stake.dtype, copy=False) for term in variables])
-        )
+        variables = own_regressors(self.basis.held, xp, leg.point.spots) if self.basis else xp.stack(offer.variables)
+        return offer, Choice(stake, offer.accrued, variables)
 
     def regressors(self, claim: Claim, choice: Choice) -> list[Array]:
         return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)
 
     def fit(self, claim: Claim, choice: Choice, coefficients: Array) -> Array:
         return dot(rows(coefficients), self.regressors(claim, choice))
+
+
+def own_regressors(basis: Basis, xp: Namespace, spots: Array) -> Array:
+    like = spots[0, ...]
+    return stack_rows(xp, [like, *(per_path(xp, term, like) for term in basis(xp, spots))])[1:, :]
 
 
 def exercises(choice: Choice, fit: Array) -> Array:

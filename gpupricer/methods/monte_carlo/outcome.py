@@ -13,7 +13,7 @@ from gpupricer.methods.greeks import collect, of_payment
 from gpupricer.methods.monte_carlo import SCRAMBLES
 from gpupricer.methods.monte_carlo.dual import Gap
 from gpupricer.methods.monte_carlo.estimates import ENOUGH_SAMPLES, Estimates
-from gpupricer.methods.monte_carlo.plan import Plan
+from gpupricer.methods.monte_carlo.plan import Part, Plan
 from gpupricer.methods.monte_carlo.report import ExerciseRule
 from gpupricer.methods.monte_carlo.training import Rule
 from gpupricer.result import Greeks, Result
@@ -43,7 +43,7 @@ def to_result(plan: Plan, findings: Findings) -> Result:
         upper_bound=gap and price + gap.mean,
         upper_stderr=gap and math.hypot(stderr, gap.stderr),
         greeks=_greeks(plan, [part.mean for part in findings.estimates]),
-        greeks_stderr=_greeks(plan, [part.stderr for part in findings.estimates]),
+        greeks_stderr=_greeks(plan, [_with_rounding(plan, part, found) for part, found in zip(plan.parts, findings.estimates, strict=True)]),
         warnings=[warning for warning in _warnings(plan, findings) if warning],
         details=rule and ExerciseRule(plan, rule.coefficients, rule.grams),
     )
@@ -57,6 +57,12 @@ def _greeks(plan: Plan, columns: Sequence[HostArray]) -> Greeks | None:
         for stencil, value in zip(part.greeks, column[1:], strict=True)
     ]
     return collect(named) if named else None
+
+
+def _with_rounding(plan: Plan, part: Part, estimates: Estimates) -> HostArray:
+    """The standard errors, to which a difference of nearly equal prices adds their rounding error."""
+    gains = [0.0, *(sum(abs(weight) for _, weight in stencil.terms) for stencil in part.greeks)]
+    return np.hypot(estimates.stderr, np.multiply(gains, 4 * np.finfo(plan.settings.dtype).eps * estimates.mean[0]))
 
 
 def _value_today(plan: Plan, spots: HostArray) -> float:

@@ -4,22 +4,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
+from uuid import uuid4
 
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.backends.eager import host_paths
 from gpupricer.errors import InputError
-from gpupricer.fusion.program import FlatJob, Fresh, Table, flatten
+from gpupricer.fusion.fingerprint import fingerprint, unknown
+from gpupricer.fusion.program import FlatJob, Table, UserCode, flatten
 from gpupricer.market import Law, Market, Noise
 from gpupricer.methods.base import Trade
 from gpupricer.methods.greeks import Bumped, Stencil, markets_of, numbered_terms, stencils
 from gpupricer.methods.monte_carlo import Basis, MonteCarlo
 from gpupricer.methods.monte_carlo.draws import PRICING
-from gpupricer.methods.monte_carlo.exercise import Policy
+from gpupricer.methods.monte_carlo.exercise import Policy, own_regressors
 from gpupricer.methods.monte_carlo.sampling import Job
 from gpupricer.methods.monte_carlo.walk import Scenario, Simulation, Walker
 from gpupricer.products.custom import user_errors
+from gpupricer.spec import is_list
+
+_MOST_REGRESSORS = 150
 
 
 @dataclass(frozen=True)
@@ -68,15 +73,13 @@ class Plan:
         settings = self.settings
         known = settings.thresholds is not None
         basis = _constant_basis if known else settings.basis
-        if settings.basis:
-            _check_basis(settings.basis, self.law)
         return Policy(
             nodes=Table(self.nodes),
             dates=np.uint64(len(self.nodes) - 1),
             regress_on="cash_flow" if known else settings.regress_on,
             in_the_money_only=settings.in_the_money_only,
             degree=settings.degree,
-            basis=Fresh(basis) if basis else None,
+            basis=_checked_basis(basis, self.law) if basis else None,
             rounding=1e-10 if settings.dtype == "float64" else 2e-6,
         )
 
@@ -99,9 +102,10 @@ def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:
     return [1.0]
 
 
-def _check_basis(basis: Basis, law: Law) -> None:
+def _checked_basis(basis: Basis, law: Law) -> UserCode:
     paths = law.assets + 2
     with user_errors("basis"), np.errstate(all="ignore"):
-        terms = list(basis(np, np.repeat(law.forward[0][:, None], paths, axis=1)))
-    if not terms or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms):
-        raise InputError("basis must return a list of regressors, each a number or an array shaped (paths,)")
+        terms = basis(np, np.repeat(law.forward[0][:, None], paths, axis=1))
+    if not is_list(terms) or not 0 < len(terms) <= _MOST_REGRESSORS or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms):
+        raise InputError(f"basis must return a list of 1 to {_MOST_REGRESSORS} regressors, each a number or an array shaped (paths,)")
+    return UserCode(basis, fingerprint(lambda xp: own_regressors(basis, xp, unknown(xp, (law.assets, 1)))) or uuid4())
