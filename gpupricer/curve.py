@@ -47,8 +47,8 @@ def accumulated(term: float | Curve, times: ArrayLike, power: int = 1) -> HostAr
 
 def accrued(term: float | Curve, start: float, end: float, power: int = 1) -> float:
     """What accumulates between two times, without NumPy where the term is flat."""
-    if type(term) is float:
-        return term**power * (end - start)
+    if not isinstance(term, Curve):
+        return (term * term if power == 2 else term) * (end - start)
     return float(np.diff(accumulated(term, [start, end], power))[0])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gpupricer.backends import Backend, get_backend
 from gpupricer.backends.selector import BackendLike, Request, resolve
 from gpupricer.backends.site import Local
-from gpupricer.errors import InputError
+from gpupricer.errors import BackendError, InputError
 from gpupricer.methods import METHODS, Analytic, Method, Run, Trade
 from gpupricer.methods.auto import choose_method
 from gpupricer.methods.settled import price_payment
@@ -189,6 +189,11 @@ def _price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
         if len(trades) > 1:
             return [result for trade in trades for result in _price_batch([trade], run)]
         return [Result(id=trades[0].id, error=_describe(error))]
+    except RuntimeError as error:
+        if not type(error).__module__.startswith("cupy"):
+            raise
+        # After a fault on the device nothing more can run in this process, so the book stops here.
+        raise BackendError(f"the GPU failed ({error}): restart the process, and run gpupricer doctor") from error
     seconds = (time.perf_counter() - started) / len(trades)
     return [_complete(result, trade, method._name, run, seconds) for result, trade in zip(results, trades, strict=True)]
 

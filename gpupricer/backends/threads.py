@@ -4,10 +4,10 @@ import math
 import os
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 # Shares are this much smaller than an even split, so that a core that is busy elsewhere holds nobody up.
 _SHARES_PER_THREAD = 8
@@ -28,7 +28,9 @@ def usable_cores() -> int:
 
 
 @cache
-def _pool(helpers: int) -> ThreadPoolExecutor:
+def _pool(helpers: int) -> Any:
+    from concurrent.futures import ThreadPoolExecutor
+
     return ThreadPoolExecutor(helpers, thread_name_prefix="gpupricer")
 
 

@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 _MARKS = {"point": ".", "comma": ","}
 _OTHER = {".": ",", ",": "."}
@@ -13,6 +13,17 @@ _SHAPE = re.compile(r"([+-]?) ?([0-9.,][0-9.,'_ ]*?)([eE][+-]?[0-9]+)?")
 # Groups of three, or of two before the last as in India.
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,'_ ])[0-9]{3}(?:\1[0-9]{3})*|(?:,[0-9]{2})+,[0-9]{3})")
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
+_PLAIN_LINES = re.compile(r"(?:(?:-?[0-9]++(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]{1,3})?+)?+\n)*+")
+_PROVES_POINT = re.compile(r"^-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]+\.", re.MULTILINE)
+
+
+def plain_text(column: Sequence[Any]) -> str | None:
+    """The column, a cell to a line, if each is empty or a number with no separator but a point. Most are, and read fast."""
+    try:
+        text = "\n".join(column) + "\n"
+    except TypeError:
+        return None
+    return text if _PLAIN_LINES.fullmatch(text) and text.count("\n") == len(column) else None
 
 
 class Numerals(NamedTuple):
@@ -25,17 +36,25 @@ class Numerals(NamedTuple):
     comma_allowed: bool = False
 
     @classmethod
-    def settle(cls, decimal: str | None, texts: Iterable[str], point_presumed: bool) -> "Numerals":
-        """From the option, or else from those of the texts that can be read only one way."""
+    def settle(cls, decimal: str | None, columns: Iterable[Sequence[Any]], point_presumed: bool) -> "Numerals":
+        """From the option, or else from those of the cells that can be read only one way."""
         if decimal:
             return cls(_MARKS[decimal], decimal == "point", decimal == "comma")
         votes: Counter[str] = Counter()
-        for text in texts:
-            for part in re.split(r"[|:;]", text) if "." in text or "," in text else ():
+        for column in columns:
+            if (plain := plain_text(column)) is not None:
+                votes += Counter({".": len(_PROVES_POINT.findall(plain))})
+                continue
+            texts = {cell for cell in column if type(cell) is str and ("." in cell or "," in cell)}
+            for part in (part for text in texts for part in re.split(r"[|:;]", text)):
                 readings = _readings(_cleaned(part.strip().removesuffix("%")))
                 votes.update(list(readings) if len(readings) == 1 else ())
         mark = next(iter(votes)) if len(votes) == 1 else None
         return cls(mark, point_presumed and votes[","] <= votes["."], votes[","] > votes["."])
+
+    @property
+    def point_is_decimal(self) -> bool:
+        return self.mark == "." or (self.mark is None and self.point_presumed)
 
     def read(self, text: str, *, percent: bool = False, whole: bool = False) -> float | int:
         """`percent` allows 20%. `whole` says a count is expected, so 1,000 cannot be a decimal."""
@@ -67,7 +86,7 @@ class Numerals(NamedTuple):
 
 def _cleaned(text: str) -> str:
     # Only spaces and full-width forms are folded: a superscript or a fraction is not its digits.
-    folded = "".join(unicodedata.normalize("NFKC", c) if c.isspace() or "\uff01" <= c <= "\uff5e" else c for c in text)
+    folded = text if text.isascii() else "".join(unicodedata.normalize("NFKC", c) if c.isspace() or "\uff01" <= c <= "\uff5e" else c for c in text)
     text = _CURRENCY.sub("", folded.translate(_SIGNS)).strip().removeprefix("'")
     return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 

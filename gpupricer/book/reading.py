@@ -1,8 +1,7 @@
 """From any source of a book to rows of fields."""
 
 import os
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,16 +9,15 @@ from gpupricer.book import records, tables
 from gpupricer.book.cells import Dialect, read_value
 from gpupricer.book.dates import settle_date_order
 from gpupricer.book.decoding import decode, fetch
-from gpupricer.book.numerals import Numerals
+from gpupricer.book.numerals import Numerals, plain_text
 from gpupricer.book.tables import Table, Unusable
 from gpupricer.book.vocabulary import FIELDS, Fields, field_name
 from gpupricer.errors import InputError
 from gpupricer.spec import Form, nearest, shown
 
-_NOT_NUMERIC = (Form.TEXT, Form.DATE, Form.CHOICE, Form.FLAG)
+_NUMERIC = set(Form) - {Form.TEXT, Form.DATE, Form.CHOICE, Form.FLAG}
 # What people put in a cell that does not apply. It is empty only for a field that has no other default.
 _PLACEHOLDERS = frozenset({"-", "--", "\u2013", "\u2014", "na", "n/a", "null", "none"})
-_PLAIN_NUMBER = re.compile(r"-?(?:0|[0-9]{4,}|[0-9]+(?!\.[0-9]{3}$))(?:\.[0-9]+)?")
 _GUESSED = "the book is not UTF-8, so its text was read as Windows-1252: if it looks wrong, pass --encoding (encoding=)"
 
 
@@ -87,22 +85,21 @@ def _load(source: Any, options: ReadOptions) -> tuple[Table, bool]:
     return records.from_mappings([source] if isinstance(source, Mapping) else source), False
 
 
-def _texts(table: Table, wanted: Iterable[Form]) -> Iterator[str]:
-    for name, column in zip(table.names, table.columns, strict=True):
-        if name in FIELDS and FIELDS[name].form in wanted:
-            yield from {cell for cell in column if type(cell) is str}
+def _columns_of(table: Table, forms: Container[Form]) -> list[Sequence[Any]]:
+    named = zip(table.names, table.columns, strict=True)
+    return [column for name, column in named if name in FIELDS and FIELDS[name].form in forms]
 
 
 def _read_column(name: str, cells: Sequence[Any], dialect: Dialect) -> list[Any]:
     """Each distinct text is read once. None is an absent field."""
     field = FIELDS.get(name)
     is_plain = field is not None and field.form in (Form.NUMBER, Form.NUMBERS, Form.TERM)
+    if is_plain and dialect.numerals.point_is_decimal and plain_text(cells):
+        return [float(cell) if cell else None for cell in cells]
     may_be_blank = field is not None and field.default is None and name != "id"
 
     def read(cell: Any) -> Any:
         if isinstance(cell, str):
-            if is_plain and _PLAIN_NUMBER.fullmatch(cell):
-                return float(cell)
             if not (cell := cell.strip()) or (may_be_blank and cell.lower() in _PLACEHOLDERS):
                 return None
         elif cell is None or isinstance(cell, Unusable) or (is_plain and type(cell) is float):
@@ -118,8 +115,9 @@ def _read_column(name: str, cells: Sequence[Any], dialect: Dialect) -> list[Any]
 
 def read_book(source: Any, options: ReadOptions) -> list[Row]:
     table, guessed = _load(source, options)
-    numerals = Numerals.settle(options.decimal, _texts(table, set(Form).difference(_NOT_NUMERIC)), table.point_presumed)
-    dialect = Dialect(numerals, options.date_order or settle_date_order(_texts(table, [Form.DATE])))
+    numerals = Numerals.settle(options.decimal, _columns_of(table, _NUMERIC), table.point_presumed)
+    dates = {cell for column in _columns_of(table, [Form.DATE]) for cell in column if type(cell) is str}
+    dialect = Dialect(numerals, options.date_order or settle_date_order(dates))
     by_name = dict(zip(table.names, table.columns, strict=True))
     kept = _kept(table, options.keep)
     columns = {
@@ -131,8 +129,12 @@ def read_book(source: Any, options: ReadOptions) -> list[Row]:
     columns["id"] = [str(number) if given is None else given for number, given in enumerate(ids, 1)]
 
     names, rows = list(columns), []
+    sometimes_absent = [name for name, values in columns.items() if type(None) in map(type, values)]
     for index, (place, values) in enumerate(zip(table.places, zip(*columns.values(), strict=True), strict=True)):
-        fields = {name: value for name, value in zip(names, values, strict=True) if value is not None}
+        fields = dict(zip(names, values, strict=True))
+        for name in sometimes_absent:
+            if fields[name] is None:
+                del fields[name]
         extra = {name: by_name[name][index] for name in kept} if kept else {}
         in_doubt = guessed and not f"{fields['id']}{extra}".isascii()
         rows.append(Row(fields, place, extra, (_GUESSED,) if in_doubt else ()))

@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 from itertools import islice
@@ -70,7 +69,10 @@ def _table(rows: Iterable[Sequence[Any]], point_presumed: bool = True) -> Table:
 
 
 def _is_filled(row: Sequence[Any]) -> bool:
-    return any(cell is not None and (not isinstance(cell, str) or cell.strip()) for cell in row)
+    for cell in row:  # noqa: SIM110  # `any` is slower, and this runs for every row.
+        if cell is not None and (not isinstance(cell, str) or cell.strip()):
+            return True
+    return False
 
 
 def _is_comment(row: Sequence[Any]) -> bool:
@@ -123,6 +125,8 @@ def from_workbook(data: bytes, sheet: str | None) -> Table:
         raise InputError(
             'reading xlsx needs openpyxl: run pip install ".[xlsx]" in the gpupricer checkout, or save as CSV'
         )
+    import zipfile
+
     from openpyxl import load_workbook
 
     try:

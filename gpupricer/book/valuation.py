@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
-from gpupricer.backends.selector import BackendLike
+from gpupricer.backends.selector import BackendLike, resolve
+from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
 from gpupricer.book.reading import ReadOptions, Row, overridden, read_book, read_fields
 from gpupricer.book.tables import Unusable
 from gpupricer.book.vocabulary import build_trade
@@ -76,9 +77,12 @@ def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
 
     try:
         with collector_paused():
-            for position, row in enumerate(rows):
+            if len(rows) >= FEWEST_ROWS and not how.get("greeks") and how.get("client") is None:
+                for position, result in price_in_bulk(rows, resolve(how.get("backend"))):
+                    results[position] = result
+            for position in (position for position, result in enumerate(results) if result is None):
                 try:
-                    trades.append(trade_of(row))
+                    trades.append(trade_of(rows[position]))
                     positions.append(position)
                 except InputError as error:
                     results[position] = Result(error=str(error))

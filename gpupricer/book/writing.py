@@ -83,7 +83,7 @@ def to_json(results: Sequence[Result], confidence: float) -> str:
 
 
 def _csv_cell(value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         numbers = all(isinstance(part, float | int) for part in value)
         # A list that starts with a minus would be taken for a formula. As JSON it is not.
         value = json.dumps(_for_json(value)) if not numbers or (value and value[0] < 0) else "|".join(map(repr, value))

@@ -10,7 +10,7 @@ import typer
 
 from gpupricer.backends.selector import Request, backend_name, resolve
 from gpupricer.book.reading import ReadOptions, Row, read_fields
-from gpupricer.book.valuation import rows_of
+from gpupricer.book.valuation import collector_paused, rows_of
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.book.writing import check_writable, replacing, to_csv, to_json
 from gpupricer.cli import INTERRUPTED, OK, SOME_FAILED, WRONG_CALL
@@ -81,7 +81,8 @@ def run_session(book: str | None, given: dict[str, Any], work: Callable[..., lis
                 say(f"interrupted with {priced} of {len(results) or len(rows)} priced" if interrupted else str(stop))
                 if not priced:
                     raise typer.Exit(status) from None
-            _write(results, given)
+            with collector_paused():
+                _write(results, given)
     raise typer.Exit(status or _report_failures(results))
 
 

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,7 +89,7 @@ class Product(Contract):
         if digest is None:
             # It may only be doing plain Python on a field. Then the fields' values are compiled in.
             numbers, digest = {}, fingerprint(partial(_trace, self, {}, law.assets))
-        code, is_date = UserCode(self, (type(self), digest or uuid4())), law.marks(self._dates()) > 0
+        code, is_date = UserCode(self, (type(self), digest or object())), law.marks(self._dates()) > 0
         return CustomClaim(code, numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
 
 

@@ -1,10 +1,13 @@
 """Evaluates one formula for a batch of trades, and for all their bumped markets, in one go."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from gpupricer.arrays import Array
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpupricer.arrays import Array, HostArray
 from gpupricer.backends import Backend
 from gpupricer.methods.analytic import barrier, bermudan, european, heston, rainbow
 from gpupricer.methods.base import Run, Trade
@@ -36,10 +39,16 @@ _FORMULAS: dict[type[Contract], Formula] = {
 }
 
 
-def _vectorised(backend: Backend, formula: Formula, cases: Sequence[Case]) -> list[float]:
-    columns = backend._to_device([formula.terms(*case) for case in cases]).T
-    prices: list[float] = backend._to_host(formula.evaluate(backend.xp, *rows(columns))).tolist()
-    return prices
+def _evaluated(backend: Backend, formula: Formula, terms: ArrayLike) -> HostArray:
+    """`terms` has a row for each of the formula's arguments."""
+    return backend._to_host(formula.evaluate(backend.xp, *rows(backend._to_device(terms))))
+
+
+def price_columns(backend: Backend, like: Trade, columns: Mapping[str, HostArray]) -> HostArray:
+    """The prices of vanillas or digitals that differ from a trade in these fields, which are already validated."""
+    product, model = (spec.model_copy(update=columns) for spec in (like.product, like.model))
+    formula = _FORMULAS[type(like.product)]
+    return _evaluated(backend, formula, np.broadcast_arrays(*formula.terms(product, model, 0.0)))
 
 
 def price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
@@ -51,7 +60,8 @@ def price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
     def prices(cases: Sequence[Case]) -> list[float]:
         if on_host:
             return [on_host(*case) for case in cases]
-        return _vectorised(run.backend, _FORMULAS[type(lead.product)], cases)
+        formula = _FORMULAS[type(lead.product)]
+        return list(_evaluated(run.backend, formula, np.array([formula.terms(*case) for case in cases]).T).tolist())
 
     backend = "numpy" if on_host else run.backend.name
     bases = prices([(product, model, 0.0) for product, model, _, _ in trades])

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from uuid import uuid4
 
 import numpy as np
 
@@ -108,4 +107,4 @@ def _checked_basis(basis: Basis, law: Law) -> UserCode:
         terms = basis(np, np.repeat(law.forward[0][:, None], paths, axis=1))
     if not is_list(terms) or not 0 < len(terms) <= _MOST_REGRESSORS or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms):
         raise InputError(f"basis must return a list of 1 to {_MOST_REGRESSORS} regressors, each a number or an array shaped (paths,)")
-    return UserCode(basis, fingerprint(lambda xp: own_regressors(basis, xp, unknown(xp, (law.assets, 1)))) or uuid4())
+    return UserCode(basis, fingerprint(lambda xp: own_regressors(basis, xp, unknown(xp, (law.assets, 1)))) or object())

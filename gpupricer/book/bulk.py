@@ -1,0 +1,79 @@
+"""Prices long runs of plain vanillas and digitals by formula, a column at a time, with no object for each trade.
+
+Each of their fields is valid on an interval. So if the trade made of every column's least value is valid, and
+so is that of the greatest, then all the rows are, and the classes remain the only definition of what is valid.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.backends import Backend
+from gpupricer.book.reading import Row
+from gpupricer.book.vocabulary import build_trade
+from gpupricer.errors import InputError
+from gpupricer.methods import Analytic, Trade
+from gpupricer.result import Result
+
+_NUMBERS = ("strike", "maturity", "spot", "vol", "rate", "dividend")
+_CHOICES = {
+    "type": ("call", "put", "forward"),
+    "product": ("vanilla", "digital"),
+    "exercise": ("european",),
+    "model": ("black_scholes",),
+    "method": ("auto", "analytic"),
+}
+# Fewer like rows than this are priced one by one, which also finds what is wrong with any of them.
+FEWEST_ROWS = 128
+
+
+def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, Result]]:
+    """The position and result of each row that can be priced so. They have the bits that `price` gives."""
+    alike = defaultdict(list)
+    for position, row in enumerate(rows):
+        alike[tuple(row.fields), *map(row.fields.get, _CHOICES)].append(position)
+    for (names, *_), positions in alike.items():
+        choices = {name: rows[positions[0]].fields[name] for name in _CHOICES if name in names}
+        numeric = [name for name in _NUMBERS if name in names]
+        is_plain = len(names) == len(choices) + len(numeric) + 1 and all(choices[n] in _CHOICES[n] for n in choices)
+        if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
+            values = map(itemgetter(*numeric), (rows[position].fields for position in positions))
+            usable = {p: v for p, v in zip(positions, values, strict=True) if set(map(type, v)) <= {float, int}}
+            try:
+                table = np.array(list(usable.values()), dtype=np.float64)
+            except OverflowError:
+                continue
+            yield from _priced(rows, list(usable), choices, numeric, table, backend)
+
+
+def _priced(
+    rows: Sequence[Row], positions: list[int], choices: dict[str, str], names: list[str], table: HostArray, backend: Backend
+) -> Iterator[tuple[int, Result]]:
+    from gpupricer.methods.analytic.driver import price_columns
+
+    if len(positions) < FEWEST_ROWS:
+        return
+    started = time.perf_counter()
+    least, greatest = (_live_trade(choices | dict(zip(names, end.tolist(), strict=True))) for end in (table.min(0), table.max(0)))
+    if least is None or greatest is None:
+        for half in (slice(len(positions) // 2), slice(len(positions) // 2, None)):
+            yield from _priced(rows, positions[half], choices, names, table[half], backend)
+        return
+    with backend._activate(), np.errstate(all="ignore"):
+        prices = price_columns(backend, least, dict(zip(names, table.T, strict=True)))
+    blank = Result(method=Analytic._name, backend=backend.name, seconds=(time.perf_counter() - started) / len(positions))
+    for position, price, is_finite in zip(positions, prices.tolist(), np.isfinite(prices).tolist(), strict=True):
+        if is_finite:
+            yield position, blank._with(id=rows[position].fields["id"], price=price, warnings=[], extra={})
+
+
+def _live_trade(fields: dict[str, object]) -> Trade | None:
+    try:
+        trade = build_trade(fields)
+    except InputError:
+        return None
+    return trade if trade.product.maturity else None

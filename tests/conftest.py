@@ -1,0 +1,25 @@
+import gc
+import os
+
+import pytest
+from hypothesis import settings
+
+# Tests name the GPU when they want it, so that the rest are the same on every machine.
+os.environ["GPUPRICER_BACKEND"] = "numpy"
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process, and gives its exit status, standard output and standard error."""
+    from gpupricer.cli import main
+
+    def run(*arguments):
+        words = [word for argument in arguments for word in (argument.split() if isinstance(argument, str) else [str(argument)])]
+        with pytest.raises(SystemExit) as stop:
+            main(words)
+        gc.unfreeze()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
