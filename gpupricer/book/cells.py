@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from gpupricer.book.dates import read_date
 from gpupricer.book.numerals import Numerals
-from gpupricer.book.vocabulary import FIELDS
+from gpupricer.book.vocabulary import FIELDS, MaybeList
 from gpupricer.errors import InputError
 from gpupricer.spec import Form, nearest, shown
 
@@ -100,8 +100,14 @@ def _numeric(name: str, form: Form, value: Any, numerals: Numerals) -> Any:
         }
     elif form is Form.MATRIX and ";" in value:
         read = [[number(text) for text in row.split("|")] for row in value.split(";")]
+    elif "|" in value:
+        read = [number(text) for text in value.split("|")]
     else:
-        read = [number(text) for text in value.split("|")] if "|" in value else number(value)
+        read = number(value)
+        if form is Form.NUMBERS and re.fullmatch(r"[0-9]+(,[0-9]{3})+", value.strip()) and numerals.mark != ",":
+            if name != "spot":
+                raise ValueError(f"could be a list or one number: write {value.replace(',', '|')}, or drop the commas")
+            read = MaybeList(read)
     # A fraction cannot be a count, so it is a single time.
     return [read] if form is Form.SCHEDULE and isinstance(read, float) and read % 1 else read
 

@@ -11,7 +11,8 @@ from pydantic.fields import FieldInfo
 from gpupricer.errors import InputError
 from gpupricer.methods import METHODS, Method, MonteCarlo, Trade
 from gpupricer.models import MODELS, Model
-from gpupricer.products import PRODUCTS, Contract
+from gpupricer.products import PRODUCTS, Basket, Contract
+from gpupricer.products.rainbow import Rainbow
 from gpupricer.spec import Form, Spec, nearest, shown
 
 # Field names and their values, as Python objects. `product` may also be a class.
@@ -24,6 +25,10 @@ _SECTIONS: dict[str, Mapping[str, type[Spec]]] = {
     "Market": MODELS,
     "Method": {MonteCarlo._name: MonteCarlo, **METHODS},
 }
+
+
+class MaybeList(float):
+    """A spot written as 100,100: one number for one asset, but more likely a list for a product on several."""
 
 
 class Field(NamedTuple):
@@ -155,6 +160,8 @@ def build_trade(fields: Fields) -> Trade:
     product, model, method, (of_product, of_model, of_method) = _recipe(
         get("product", "vanilla"), get("model", "black_scholes"), get("method", "auto"), tuple(fields)
     )
+    if type(get("spot")) is MaybeList and issubclass(product, Basket | Rainbow):
+        raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     return Trade(
         product(**{name: fields[name] for name in of_product}),
         model(**{name: fields[name] for name in of_model}),

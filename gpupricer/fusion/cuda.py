@@ -8,6 +8,7 @@ import math
 import struct
 from typing import NamedTuple
 
+from gpupricer.fusion import elementary
 from gpupricer.fusion.graph import Block, Node, UntraceableError
 from gpupricer.fusion.kernel import BLOCK, Trace
 
@@ -41,6 +42,7 @@ _EXPRESSIONS = {
     "minimum": "{0} >= {1} || {1} != {1} ? {1} : {0}",
     "select": "{0} ? {1} : {2}",
     "convert": "({type}){0}",
+    "bitcast": "__longlong_as_double({0})",  # Only a word is ever reinterpreted, as a float64.
     "lanes": "{0}",
     "job": "job",
     "position": "position",
@@ -52,18 +54,9 @@ _EXPRESSIONS = {
     "exp": "exp{f}({0})",
     "log": "log{f}({0})",
     "log_of_normal": "log{f}({0})",
-    "sinpi": "sine_and_cosine({0}).sine",
-    "cospi": "sine_and_cosine({0}).cosine",
 }
-_PRELUDE = """\
-template <class T> struct Rotation { T sine, cosine; };
-__device__ inline Rotation<double> sine_and_cosine(double x) {
-  Rotation<double> r; sincospi(x, &r.sine, &r.cosine); return r;
-}
-__device__ inline Rotation<float> sine_and_cosine(float x) {
-  Rotation<float> r; sincospif(x, &r.sine, &r.cosine); return r;
-}
-"""
+# CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.
+LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real")}
 _SHARED_DOUBLES = 48 * 1024 // 8
 _PARAMETER_BYTES = 4096
 KERNEL_NAME = "kernel"
@@ -88,9 +81,11 @@ def render(trace: Trace) -> CudaSource:
     path += _statements(trace, trace.schedule.root)
     path += [f"staged[{row}][thread] = {_name(node)};" for row, node in enumerate(features)]
     before, each_pass, after = _summing(trace, features, threads) if features else ("", "", "")
+    wide = sorted(filter(_is_wide, trace.schedule.live), key=lambda node: node.number)
+    constants = "\n".join(f"__constant__ double {_name(node)} = {_literal(node.value, node.dtype)};" for node in wide)
     body = "\n".join(f"      {line}" for line in path)
-    text = f"""{_PRELUDE}
-extern "C" __global__ void __launch_bounds__({threads}) {KERNEL_NAME}(
+    text = f"""{constants}
+extern "C" __global__ void __launch_bounds__({threads}, 1) {KERNEL_NAME}(
 {parameters}) {{
   const unsigned int thread = threadIdx.x;
   const unsigned long long job = blockIdx.x / (unsigned int)blocks;
@@ -184,11 +179,25 @@ def _expression(node: Node) -> str:
     args = [_name(arg) for arg in node.args]
     if node.op in ("load", "reload"):
         return f"{node.value.name}[{args[0]}]"
+    if node.op == "multiply" and all(map(_is_word, node.args)):
+        # Written as a 64-bit product, it would leave an addition of 0 behind in each round of Philox.
+        return "(unsigned long long)__umulhi({0}, {1}) << 32 | (unsigned int){0} * (unsigned int){1}".format(*args)
     return _EXPRESSIONS[node.op].format(*args, type=TYPES[node.dtype], f="f" * (node.dtype == "float32"))
 
 
+def _is_wide(node: Node) -> bool:
+    """A float64 too long to be an instruction's immediate. From constant memory it is an operand at no cost."""
+    is_double = node.op == "constant" and node.dtype == "float64" and math.isfinite(node.value)
+    return is_double and any(struct.pack("<d", node.value)[:4])
+
+
+def _is_word(node: Node) -> bool:
+    """Whether a uint64 is known to fit in 32 bits."""
+    return node.dtype == "uint64" and (node.value < 2**32 if node.op == "constant" else node.op == "and" and any(map(_is_word, node.args)))
+
+
 def _name(node: Node) -> str:
-    if node.op == "constant":
+    if node.op == "constant" and not _is_wide(node):
         return _literal(node.value, node.dtype)
     if node.op == "parameter":
         return str(node.value)

@@ -30,6 +30,11 @@ class Product(Contract):
 
     _name = "product of your own"
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        # Pydantic keeps the locals around a class statement, which would then be sent to a cluster with the class.
+        cls.__pydantic_parent_namespace__ = None
+
     def dates(self) -> int | Sequence[float]:
         """When `step` is called: a list of times, or a count of equal periods. Maturity is always one."""
         return 1
@@ -122,7 +127,16 @@ def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array
 def _check_eagerly(product: Product, law: Law) -> None:
     """Try the user's methods on a few paths, so that a mistake gets the same message on every backend."""
     spots = np.repeat(law.forward[0][:, None], law.assets + 2, axis=1)
-    _call_each_method(product, np, spots, np.array(product.maturity), np.copy)
+    with np.errstate(all="ignore"):
+        # Unlike spots, then the same with one path changed: the others must not notice.
+        spots = spots * np.linspace(0.7, 1.3, spots.shape[1])
+        tries = [spots, spots * np.append(np.ones(spots.shape[1] - 1), 3.0)]
+        first, second = (state_arrays(_call_each_method(product, np, each, np.array(product.maturity), np.copy)) for each in tries)
+    if not all(np.allclose(a[..., :-1], b[..., :-1], rtol=1e-9, atol=0, equal_nan=True) for a, b in zip(first, second, strict=True)):
+        raise InputError(
+            f"{type(product).__name__} reduces or indexes across paths: work on each path alone, "
+            "with axis=0 to reduce over assets"
+        )
 
 
 def _trace(product: Product, numbers: Iterable[str], assets: int, xp: Namespace) -> Any:

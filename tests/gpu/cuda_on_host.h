@@ -7,9 +7,9 @@
 #include <string.h>
 
 #define __global__
-#define __device__
+#define __constant__
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 
 struct Index { unsigned int x; };
 static thread_local Index threadIdx, blockIdx;
@@ -29,8 +29,7 @@ static double __shfl_down_sync(unsigned int mask, double value, unsigned int gap
 }
 
 static double __longlong_as_double(long long bits) { double x; memcpy(&x, &bits, 8); return x; }
-static void sincospi(double x, double *sine, double *cosine) { sincos(M_PI * x, sine, cosine); }
-static void sincospif(float x, float *sine, float *cosine) { *sine = sin(M_PI * x), *cosine = cos(M_PI * x); }
+static unsigned int __umulhi(unsigned int x, unsigned int y) { return (unsigned long long)x * y >> 32; }
 
 static unsigned long long header[3], sizes[512];  // blocks, threads, arguments; then each argument's bytes
 static void *arguments[512];

@@ -151,7 +151,7 @@ class RawKernel:
             is_right_kind = isinstance(value, DeviceArray if parameter.pointer else np.generic)
             if not is_right_kind or value.dtype != parameter.dtype or not value.flags.c_contiguous:
                 raise KernelFaultError(f"{parameter} is given {value!r}")
-        gpu.launches.append((grid[0], gpu.waits))
+        gpu.launches.append(grid[0])
         host.launch(self._code, self._name, grid[0], block[0], _unwrapped(args))
 
 

@@ -29,7 +29,7 @@ class Parameter(NamedTuple):
 
 def signature(source, name):
     """The thread bound and the parameters, read from the C text and not from what generated it."""
-    bound, declared = re.search(rf'extern "C" __global__ void __launch_bounds__\((\d+)\) {name}\((.*?)\)', source, re.S).groups()
+    bound, declared = re.search(rf'extern "C" __global__ void __launch_bounds__\((\d+), 1\) {name}\((.*?)\)', source, re.S).groups()
     parts = [re.fullmatch(r"\s*(.+?)(\* __restrict__)? (\w+)", part).groups() for part in declared.split(",")]
     return int(bound), [Parameter(c_type, bool(pointer), label) for c_type, pointer, label in parts]
 

@@ -19,7 +19,7 @@ def cuda_sources(run):
 
     def record(backend, function, layout, arguments, dtype):
         if function.__name__ not in sources:
-            sources[function.__name__] = cuda.render(trace(function, layout, arguments, dtype, {}))
+            sources[function.__name__] = cuda.render(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
         return "only recorded"
 
     with mock.patch.object(engine, "fuse", record):

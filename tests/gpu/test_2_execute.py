@@ -25,7 +25,7 @@ def _needs_compiler():
 
 
 def on_host(program, function, first, count, arguments, tamper=lambda text: text):
-    traced = trace(function, program.layout, argument_types(arguments), program.dtype, {})
+    traced = trace(function, program.layout, argument_types(arguments), program.dtype, cuda.LOWERINGS)
     source, blocks = cuda.render(traced), -(-count // BLOCK)
     sums = np.full((program.jobs, blocks, len(traced.pairs)), np.nan)
     values = {"sums": sums, "first": first, "count": count, "blocks": blocks}

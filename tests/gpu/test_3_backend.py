@@ -91,12 +91,17 @@ def test_training_replays_paths_when_memory_is_short(gpu):
 
 def test_launches_are_sized_from_work_and_free_memory(gpu, monkeypatch):
     backend = gp.get_backend("cupy")
-    for name, value, owner in (("free_bytes", 3000, gpu), ("_FIRST_GPU_LAUNCH", 4096, engine)):
-        with monkeypatch.context() as patch:
-            patch.setattr(owner, name, value)
-            gpu.launches.clear()
-            gp.price(CALL, MARKET, gp.MonteCarlo(paths=2**13), backend=backend)
-        assert [blocks for blocks, _ in gpu.launches] == [1, 2, 2] or len(gpu.launches) > 3
+
+    def blocks_of_first_launch():
+        gpu.launches.clear()
+        gp.price(CALL, MARKET, gp.MonteCarlo(paths=2**13), backend=backend)
+        return gpu.launches[1]  # After the pilot's.
+
+    assert blocks_of_first_launch() == 4
+    gpu.free_bytes = 2000
+    assert blocks_of_first_launch() == 2
+    monkeypatch.setattr(engine, "_FIRST_GPU_LAUNCH", 2048)
+    assert blocks_of_first_launch() == 1
 
 
 def test_simulate_leaves_the_paths_on_the_device(gpu):

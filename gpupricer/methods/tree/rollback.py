@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product as every_combination
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,8 @@ from gpupricer.products import Exercisable
 
 # Each move loses nodes at the edges, so this many moves' worth are added at a time, by number of factors.
 _MOVES_PER_REFILL = {1: 64, 2: 8}
-# The points along each axis at which a node's cell samples the payoff when smoothing.
-_SAMPLES_PER_AXIS = {1: 16, 2: 4}
+# When smoothing, each cell samples the payoff on this Korobov lattice, which is even along every axis.
+_SAMPLES, _GENERATOR = 61, 17
 
 
 class Level(NamedTuple):
@@ -75,12 +74,10 @@ class Rollback:
 
     def _at_maturity(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
         """Averaging over each node's cell makes the error a smooth function of the steps, wherever the kinks lie."""
-        spots, samples = (
-            self._spots(number, first, shape),
-            _SAMPLES_PER_AXIS.get(self._factors, 2) if self._smooth else 1,
-        )
-        within = (2 * np.arange(samples) + 1) / samples - 1
-        shifts = np.exp(np.array(list(every_combination(within, repeat=self._factors))) @ self._lattice.unit.T)
+        spots, samples = self._spots(number, first, shape), _SAMPLES if self._smooth else 1
+        steps = [pow(_GENERATOR, axis, samples) for axis in range(self._factors)]
+        within = (2 * ((np.outer(np.arange(samples), steps) + samples // 2) % samples) + 1) / samples - 1
+        shifts = np.exp(within @ self._lattice.unit.T)
         shifts = self._backend._to_device((shifts / shifts.mean(axis=0)).reshape(*shifts.shape, *[1] * self._factors))
         return total(self._paid(number, spots * shifts[row, ...]) for row in range(shifts.shape[0])) / shifts.shape[0]
 

@@ -1,0 +1,76 @@
+"""How often the error bars cover the truth, what variance reduction gains, and how tight early exercise is."""
+
+import numpy as np
+
+import gpupricer as gp
+from bench.timing import print_table
+
+SEEDS, PATHS = 1000, 2**14
+ASIAN = {"product": "asian", "type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0.1}
+_UNIT = {"strike": 1, "spot": 1}
+# Each with its true value.
+COVERED = {
+    "best-of call, 3 assets": (
+        _UNIT | {"product": "best_of", "type": "call", "maturity": 1.5, "spot": [1, 1, 1], "vol": 0.3, "rate": 0.02, "correlation": 0.3},
+        0.3347823853,
+    ),
+    "down-and-out put": (
+        _UNIT | {"product": "barrier", "type": "put", "maturity": 2, "vol": 0.15, "rate": 0.015, "barrier": 0.7, "barrier_type": "down_out"},
+        0.044381336223,
+    ),
+    "continuous Asian call": (ASIAN, 7.041077),
+}
+REDUCTIONS = {
+    "plain": {"antithetic": False, "control_variate": False},
+    "antithetic": {"control_variate": False},
+    "control": {},
+    "sobol": {"sampler": "sobol"},
+}
+
+
+def coverage(trade: dict, truth: float, settings: dict, seeds: int, paths: int) -> float:
+    results = gp.price_book([trade | settings | {"seed": seed, "paths": paths} for seed in range(seeds)])
+    return float(np.mean([result.ci_low <= truth <= result.ci_high for result in results]))
+
+
+def _variance_reduction() -> None:
+    results = gp.price_book([ASIAN | settings | {"paths": 2**20} for settings in REDUCTIONS.values()])
+    rows = [[name, f"{r.price:.6f}", f"{r.stderr:.1e}", f"{r.variance_reduction:,.1f}"] for name, r in zip(REDUCTIONS, results, strict=True)]
+    print_table("The continuous Asian on 2^20 paths", ["method", "price", "stderr", "variance reduction"], rows)
+
+
+def _puts() -> None:
+    """Longstaff and Schwartz's table 1, with 50 dates a year. The tree is good to 3e-5 on these."""
+    put = {"type": "put", "strike": 40, "rate": 0.06, "exercise": "bermudan"}
+    book = [
+        put | {"spot": spot, "vol": vol, "maturity": years, "exercise_times": 50 * years}
+        for spot in (36, 38, 40, 42, 44)
+        for vol in (0.2, 0.4)
+        for years in (1, 2)
+    ]
+    simulated, trees = (gp.price_book(book, method=method) for method in ("mc", "tree"))
+    losses = [tree.price - result.price for result, tree in zip(simulated, trees, strict=True)]
+    row = [len(book), f"{np.mean(losses):.5f}", f"{max(map(abs, losses)):.5f}", f"{max(r.stderr for r in simulated):.5f}"]
+    print_table("Bermudan puts against the tree", ["puts", "mean shortfall", "largest error", "largest stderr"], [row])
+
+
+def _max_calls() -> None:
+    option = gp.BestOf(type="call", strike=100, maturity=3, exercise="bermudan", exercise_times=9)
+    rows = []
+    for assets, spot in ((2, 90), (2, 100), (3, 90), (3, 100), (5, 90), (5, 100)):
+        market = gp.BlackScholes(spot=[spot] * assets, vol=0.2, rate=0.05, dividend=0.1, correlation=0)
+        r = gp.price(option, market, gp.MonteCarlo(paths=2**22, upper_bound=True))
+        bounds = f"{r.price:.4f} ± {r.stderr:.4f}", f"{r.upper_bound:.4f} ± {r.upper_stderr:.4f}"
+        rows.append([assets, spot, *bounds, f"{r.upper_bound / r.price - 1:.2%}"])
+    print_table("The Bermudan max-call on 2^22 paths", ["assets", "spot", "lower bound", "upper bound", "gap"], rows)
+
+
+if __name__ == "__main__":
+    covered = [
+        [name, *(f"{coverage(trade, truth, settings, SEEDS, PATHS):.1%}" for settings in REDUCTIONS.values())]
+        for name, (trade, truth) in COVERED.items()
+    ]
+    print_table(f"Coverage of the 95% interval: {SEEDS:,} seeds of {PATHS:,} paths", ["trade", *REDUCTIONS], covered)
+    _variance_reduction()
+    _puts()
+    _max_calls()

@@ -1,0 +1,32 @@
+"""Static counts from the machine code of the GPU kernels. Nothing is run or timed. Needs the test-cuda extra."""
+
+from collections import Counter
+from dataclasses import replace
+
+import gpupricer as gp
+from bench.peers import ours
+from bench.timing import print_table
+from bench.workloads import WORKLOADS
+from tests.gpu import nvrtc
+from tests.gpu.kernels import cuda_sources
+
+_ARCHITECTURE = 80
+
+
+def main() -> None:
+    rows = []
+    for w in (w for w in WORKLOADS if w.trades == 1 and w.assets <= 5):
+        for dtype in ("float64", "float32") * (w.dtype == "float64"):
+            trade = ours.trade(replace(w, dtype=dtype), 2048, w.strike)
+            for name, source in cuda_sources(lambda backend, trade=trade: gp.price_book([trade], backend=backend)).items():
+                compiled = nvrtc.compile_for(source.text, _ARCHITECTURE)
+                whole, loop = nvrtc.instructions(compiled.cubin)[0], nvrtc.step_loop(compiled.cubin)
+                common = Counter(each.opcode.split(".")[0] for each in loop or whole).most_common(4)
+                counts = [compiled.registers, compiled.spilled_bytes, len(whole), len(loop) or ""]
+                rows.append([w.name, dtype, name, *counts, ", ".join(f"{opcode} {count}" for opcode, count in common)])
+    headings = ["workload", "dtype", "kernel", "registers", "spilled", "instructions", "in the step loop", "commonest"]
+    print_table(f"Static counts for sm_{_ARCHITECTURE}", headings, rows)
+
+
+if __name__ == "__main__":
+    main()
