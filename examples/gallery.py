@@ -89,7 +89,7 @@ def bermudan_switch(axes, size):
 
 @picture("The American put against the European")
 def american_spot(axes, size):
-    spots = size.span(60, 110)
+    spots = size.span(60, 108)
     axes.plot(spots, np.maximum(100 - spots, 0), "k:", label="payoff")
     gp.sweep({"American": (AMERICAN, HUNDRED), "European": (EUROPEAN, HUNDRED)}, {"spot": spots}, plot=axes)
 
@@ -108,14 +108,13 @@ def american_boundary(axes, size):
 
 @picture("The value of holding on at t = 0.25, less the European's")
 def american_continuation(axes, size):
-    spots, later = size.span(62, 95), TEN_DATES.replace(maturity=0.25, exercise_times=5)
+    spots, later = size.span(62, 84), TEN_DATES.replace(maturity=0.25, exercise_times=5)
     european = np.array([gp.price(EUROPEAN.replace(maturity=0.25), HUNDRED.replace(spot=spot)).price for spot in spots])
     axes.plot(spots, gp.price(later, HUNDRED, "tree").details.value_along(0 * spots, spots) - european, "k", label="tree")
     for label, settings in (("fit of the premium (default)", {}), ("cubic fit of cash flows", {"regress_on": "cash_flow", "basis": cubic})):
         rule = gp.price(TEN_DATES, HUNDRED, size.mc.replace(**settings)).details
         axes.plot(spots, rule.continuation(4, spots) - european, "--", label=label)
     axes.plot(spots, 100 - spots - european, "k:", label="exercise")
-    axes.set_ylim(-0.3, 1.2)
     finish(axes, "spot", "premium over the European")
 
 

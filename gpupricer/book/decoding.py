@@ -77,5 +77,9 @@ def decode(data: bytes | str, encoding: str | None) -> Text:
             raise InputError(
                 f"the book is not valid {encoding or marked} ({error}): pass the right --encoding"
             ) from None
+    # Real letters among the faults mean UTF-8 with a stray byte, which is then shown as its escape.
+    mended = data.decode("utf-8", errors="backslashreplace")
+    if sum(not letter.isascii() for letter in mended[: 2**16]) > mended[: 2**16].count("\\x"):
+        return Text(mended.lstrip("\ufeff"), guessed=True)
     # Field names and numbers are the same in every Windows code page. Only a user's own text is in doubt.
     return Text(data.decode("cp1252", errors="backslashreplace"), guessed=True)

@@ -18,7 +18,7 @@ from gpupricer.spec import Form, nearest, shown
 _NUMERIC = set(Form) - {Form.TEXT, Form.DATE, Form.CHOICE, Form.FLAG}
 # What people put in a cell that does not apply. It is empty only for a field that has no other default.
 _PLACEHOLDERS = frozenset({"-", "--", "\u2013", "\u2014", "na", "n/a", "null", "none"})
-_GUESSED = "the book is not UTF-8, so its text was read as Windows-1252: if it looks wrong, pass --encoding (encoding=)"
+_GUESSED = "the book is not valid UTF-8, so its encoding was guessed: if this text looks wrong, pass --encoding"
 
 
 @dataclass(frozen=True)

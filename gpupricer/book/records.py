@@ -17,7 +17,7 @@ _MOST_NAMES = 1000
 
 def is_json(text: str) -> bool:
     """A title such as "[Desk A]" starts with a bracket too, so this looks at what follows it."""
-    return bool(re.match(r'\s*(\{\s*["\'}]|\[\s*([\[\]{"0-9]|null|$))', text))
+    return bool(re.match(r'\s*(//|/\*|```json|\{\s*["\'}]|\[\s*([\[\]{"0-9]|null|$))', text))
 
 
 def _keeping_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

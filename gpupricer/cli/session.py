@@ -106,15 +106,16 @@ def _write(results: Sequence[Result], given: dict[str, Any]) -> None:
         return
     if sys.stdout.isatty():
         text = "\n".join(map(harmless, text.replace("\r\n", "\n").split("\n")))
-    encoding = sys.stdout.encoding or "utf-8"
+    # What a program will read is UTF-8 whatever the locale.
+    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
     sys.stdout.buffer.write(text.encode(encoding, errors="backslashreplace"))
     sys.stdout.buffer.flush()
 
 
 def _report_failures(results: Sequence[Result]) -> int:
     failed = [result for result in results if result.error]
+    if failed and len(results) > 1:
+        say(f"{len(failed):,} of {len(results):,} failed{', first' * (len(failed) > _ERRORS_SHOWN)}:")
     for result in failed[:_ERRORS_SHOWN]:
         say(str(result.error))
-    if failed and len(results) > 1:
-        say(f"{len(failed):,} of {len(results):,} failed")
     return SOME_FAILED if failed else OK

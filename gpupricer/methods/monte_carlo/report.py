@@ -15,6 +15,8 @@ from gpupricer.methods.monte_carlo.walk import Leg
 from gpupricer.models import BlackScholes
 from gpupricer.products import Exercisable
 
+_FEWEST_PATHS = 200
+
 
 class ExerciseRule:
     """The regression on each exercise date between today and maturity, in the money of that date."""
@@ -44,7 +46,10 @@ class ExerciseRule:
         return np.asarray(np.maximum(squares, 0.0) / paths / self._law.discount[self._nodes] ** 2)
 
     def continuation(self, date: int, spots: ArrayLike) -> HostArray:
-        """The fitted value of holding on at `times[date]`, for spots shaped (points,) or (assets, points)."""
+        """The fitted value of holding on at `times[date]`, for spots shaped (points,) or (assets, points).
+
+        It means something only among the paths regressed: by default, where exercise beats the European.
+        """
         if not self._sees_only_spots:
             raise InputError(
                 "continuation needs a rule that depends on the spots alone: a built-in option under BlackScholes"
@@ -54,7 +59,10 @@ class ExerciseRule:
 
     @cached_property
     def boundary(self) -> list[float | None] | None:
-        """For one asset, the spot nearest the strike at which the rule exercises on each date, if it ever does."""
+        """For one asset, the spot nearest the strike at which the rule exercises on each date.
+
+        None stands for a date on which it never does, or on which too few paths came near to tell.
+        """
         if not self._sees_only_spots or self._law.assets > 1:
             return None
         return [self._threshold(date) for date in range(len(self._nodes))]
@@ -72,6 +80,8 @@ class ExerciseRule:
 
     def _threshold(self, date: int) -> float | None:
         assert isinstance(self._product, Exercisable)
+        if self._grams is not None and self._grams[date, -1, -1] < _FEWEST_PATHS:
+            return None
         strike = self._product.strike or float(self._law.reference[0])
         spots = strike * np.exp(self._product._sign * np.linspace(0, 4, 1024))
         for _ in range(3):
