@@ -11,11 +11,29 @@ _UNIT = {"strike": 1, "spot": 1}
 # Each with its true value.
 COVERED = {
     "best-of call, 3 assets": (
-        _UNIT | {"product": "best_of", "type": "call", "maturity": 1.5, "spot": [1, 1, 1], "vol": 0.3, "rate": 0.02, "correlation": 0.3},
+        _UNIT
+        | {
+            "product": "best_of",
+            "type": "call",
+            "maturity": 1.5,
+            "spot": [1, 1, 1],
+            "vol": 0.3,
+            "rate": 0.02,
+            "correlation": 0.3,
+        },
         0.3347823853,
     ),
     "down-and-out put": (
-        _UNIT | {"product": "barrier", "type": "put", "maturity": 2, "vol": 0.15, "rate": 0.015, "barrier": 0.7, "barrier_type": "down_out"},
+        _UNIT
+        | {
+            "product": "barrier",
+            "type": "put",
+            "maturity": 2,
+            "vol": 0.15,
+            "rate": 0.015,
+            "barrier": 0.7,
+            "barrier_type": "down_out",
+        },
         0.044381336223,
     ),
     "continuous Asian call": (ASIAN, 7.041077),
@@ -35,7 +53,10 @@ def coverage(trade: dict, truth: float, settings: dict, seeds: int, paths: int) 
 
 def _variance_reduction() -> None:
     results = gp.price_book([ASIAN | settings | {"paths": 2**20} for settings in REDUCTIONS.values()])
-    rows = [[name, f"{r.price:.6f}", f"{r.stderr:.1e}", f"{r.variance_reduction:,.1f}"] for name, r in zip(REDUCTIONS, results, strict=True)]
+    rows = [
+        [name, f"{r.price:.6f}", f"{r.stderr:.1e}", f"{r.variance_reduction:,.1f}"]
+        for name, r in zip(REDUCTIONS, results, strict=True)
+    ]
     print_table("The continuous Asian on 2^20 paths", ["method", "price", "stderr", "variance reduction"], rows)
 
 
@@ -50,7 +71,12 @@ def _puts() -> None:
     ]
     simulated, trees = (gp.price_book(book, method=method) for method in ("mc", "tree"))
     losses = [tree.price - result.price for result, tree in zip(simulated, trees, strict=True)]
-    row = [len(book), f"{np.mean(losses):.5f}", f"{max(map(abs, losses)):.5f}", f"{max(r.stderr for r in simulated):.5f}"]
+    row = [
+        len(book),
+        f"{np.mean(losses):.5f}",
+        f"{max(map(abs, losses)):.5f}",
+        f"{max(r.stderr for r in simulated):.5f}",
+    ]
     print_table("Bermudan puts against the tree", ["puts", "mean shortfall", "largest error", "largest stderr"], [row])
 
 

@@ -15,10 +15,17 @@ HEADINGS = ["measure", "seconds", "against seconds", "ratio"]
 ASIAN_TRADE = gp.Asian(type="call", strike=100, maturity=1, fixings=60), gp.BlackScholes(spot=100, vol=0.2, rate=0.1)
 
 
-def side_by_side(name: str, first: Callable[[], object], second: Callable[[], object], rounds: int, scale: float = 1) -> list[str]:
+def side_by_side(
+    name: str, first: Callable[[], object], second: Callable[[], object], rounds: int, scale: float = 1
+) -> list[str]:
     """A row that sets the first call's time, times `scale`, against the second's."""
     a, b = interleaved({"first": first, "second": second}, rounds).values()
-    return [name, f"{scale * a.median:.3f} ± {a.spread:.0%}", f"{b.median:.3f} ± {b.spread:.0%}", f"{scale * ratio(a, b):.2f}x"]
+    return [
+        name,
+        f"{scale * a.median:.3f} ± {a.spread:.0%}",
+        f"{b.median:.3f} ± {b.spread:.0%}",
+        f"{scale * ratio(a, b):.2f}x",
+    ]
 
 
 def scaling(backend: gp.Backend, rounds: int) -> None:
@@ -32,7 +39,12 @@ def scaling(backend: gp.Backend, rounds: int) -> None:
         side_by_side("Asian: 10x the dates", run(replace(ASIAN, dates=600)), run(ASIAN), rounds),
         side_by_side("best-of: 30 assets against 3", run(replace(BEST_OF, assets=30)), run(BEST_OF), rounds),
         side_by_side("best-of: 100 assets against 10", run(replace(ten, assets=100)), run(ten), rounds),
-        side_by_side("Asian: eager against textbook NumPy", run(small, eager), partial(textbook.price, small, small.paths), rounds),
+        side_by_side(
+            "Asian: eager against textbook NumPy",
+            run(small, eager),
+            partial(textbook.price, small, small.paths),
+            rounds,
+        ),
     ]
     with on_cores(2):
         one, two = (run(replace(ASIAN, paths=2**22), gp.get_backend("numpy", threads=threads)) for threads in (1, 2))
@@ -58,11 +70,18 @@ def _tree(backend: gp.Backend, rounds: int) -> list[str]:
     from bench.peers import quantlib
 
     def theirs() -> float:
-        option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 100), ql.AmericanExercise(quantlib.TODAY, quantlib.date(0.5)))
-        option.setPricingEngine(ql.BinomialVanillaEngine(quantlib.process(replace(ASIAN, vol=0.3, rate=0.04)), "crr", 10_000))
+        option = ql.VanillaOption(
+            ql.PlainVanillaPayoff(ql.Option.Put, 100), ql.AmericanExercise(quantlib.TODAY, quantlib.date(0.5))
+        )
+        option.setPricingEngine(
+            ql.BinomialVanillaEngine(quantlib.process(replace(ASIAN, vol=0.3, rate=0.04)), "crr", 10_000)
+        )
         return option.NPV()
 
-    put, market = gp.Vanilla(type="put", strike=100, maturity=0.5, exercise="american"), gp.BlackScholes(spot=100, vol=0.3, rate=0.04)
+    put, market = (
+        gp.Vanilla(type="put", strike=100, maturity=0.5, exercise="american"),
+        gp.BlackScholes(spot=100, vol=0.3, rate=0.04),
+    )
     tree = partial(gp.price, put, market, gp.Tree(steps=10_000), backend=backend)
     assert abs(theirs() - tree().price) < 1e-4
     return side_by_side("American put, 10,000 steps: QuantLib's tree against ours", theirs, tree, rounds)
@@ -76,11 +95,15 @@ def _time_to_error(backend: gp.Backend, rounds: int, target: float = 1e-4, pairs
 
     def theirs() -> tuple[float, float]:
         option, best = quantlib.asian(ASIAN, ASIAN.strike), {"antitheticVariate": True, "controlVariate": True}
-        option.setPricingEngine(ql.MCDiscreteArithmeticAPEngine(quantlib.process(ASIAN), "pr", requiredSamples=pairs, seed=1, **best))
+        option.setPricingEngine(
+            ql.MCDiscreteArithmeticAPEngine(quantlib.process(ASIAN), "pr", requiredSamples=pairs, seed=1, **best)
+        )
         return option.NPV(), option.errorEstimate()
 
     run = partial(gp.price, *ASIAN_TRADE, gp.MonteCarlo(sampler="sobol", target_error=target), backend=backend)
     (price, stderr), result = theirs(), run()
     assert result.stderr <= target
     assert abs(price - result.price) < 4.5 * stderr
-    return side_by_side("Asian to 1e-4: QuantLib (extrapolated) against ours", theirs, run, rounds, (stderr / target) ** 2)
+    return side_by_side(
+        "Asian to 1e-4: QuantLib (extrapolated) against ours", theirs, run, rounds, (stderr / target) ** 2
+    )

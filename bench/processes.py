@@ -74,14 +74,20 @@ def books(backend: gp.Backend, rounds: int) -> None:
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
         trades, _ = _write_vanillas(large, 100_000), _write_vanillas(small, 10_000)
         run = partial(file_to_file, large)
-        rows = [side_by_side("vanillas, file to file: 100,000 against 10,000", run, partial(file_to_file, small), rounds)]
+        rows = [
+            side_by_side("vanillas, file to file: 100,000 against 10,000", run, partial(file_to_file, small), rounds)
+        ]
         if find_spec("QuantLib"):
             with large.with_suffix(".out.csv").open() as file:
                 priced = zip(csv.DictReader(file), _quantlib_loop(trades, reusing=True), strict=True)
                 assert all(abs(float(row["price"]) - theirs) < 1e-9 for row, theirs in priced)
             for name, reusing in (("builds each market", False), ("reuses its quotes", True)):
                 loop = partial(_quantlib_loop, trades, reusing)
-                rows.append(side_by_side(f"100,000 vanillas: a QuantLib loop that {name}, against file to file", loop, run, rounds))
+                rows.append(
+                    side_by_side(
+                        f"100,000 vanillas: a QuantLib loop that {name}, against file to file", loop, run, rounds
+                    )
+                )
     print_table("Books", HEADINGS, rows)
     if backend.name == "numpy":
         before = jit.compiled_count()
@@ -101,7 +107,12 @@ def cold(backend: gp.Backend, rounds: int) -> None:
 
     imports = partial(run, [sys.executable, "-c", "import numpy, llvmlite.binding"])
     rows = [
-        side_by_side(f"{name} by Monte Carlo, against importing NumPy and llvmlite", partial(run, _command(backend, flags)), imports, rounds)
+        side_by_side(
+            f"{name} by Monte Carlo, against importing NumPy and llvmlite",
+            partial(run, _command(backend, flags)),
+            imports,
+            rounds,
+        )
         for name, flags in (("a call", _CALL_FLAGS), ("an Asian", _ASIAN_FLAGS))
     ]
     print_table("A cold start", HEADINGS, rows)
@@ -116,10 +127,22 @@ def dask(backend: gp.Backend, rounds: int) -> None:
     from gpupricer.backends.selector import Request
 
     with on_cores(2):
-        private = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+        private = {
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+            "set_as_default": False,
+        }
         with Client(n_workers=1, **private) as one, connect("local", Request("numpy")) as two:
             run = partial(gp.price, *ASIAN_TRADE, gp.MonteCarlo(paths=2**27), backend="numpy")
-            rows = [side_by_side("Asian on 2^27 paths: one worker against two", partial(run, client=one), partial(run, client=two), rounds)]
+            rows = [
+                side_by_side(
+                    "Asian on 2^27 paths: one worker against two",
+                    partial(run, client=one),
+                    partial(run, client=two),
+                    rounds,
+                )
+            ]
             # This process is both the client and the scheduler, so its CPU time is what a task costs those two.
             started, tasks = time.process_time(), []
             run(client=two, progress=tasks.append)
@@ -135,7 +158,9 @@ def memory(backend: gp.Backend, rounds: int) -> None:
         assert status == 0
         return f"{usage.ru_maxrss / 1024:.0f}"
 
-    best_of = "--product best_of --type call --strike 1 --maturity 1.5 --spot 1|1|1 --vol 0.3 --rate 0.02 --correlation 0.3"
+    best_of = (
+        "--product best_of --type call --strike 1 --maturity 1.5 --spot 1|1|1 --vol 0.3 --rate 0.02 --correlation 0.3"
+    )
     runs = {
         "best-of, 1e7 paths": f"{best_of} --paths 1e7",
         "best-of, 1e9 paths": f"{best_of} --paths 1e9",

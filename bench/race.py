@@ -32,7 +32,11 @@ def _share(w: Workload, fewer: int) -> Workload:
     """The part of a workload that a slow peer runs. A regression runs whole, unless that takes minutes."""
     if w.is_early:
         return replace(w, paths=w.paths // 10) if w.assets > 1 and fewer > 10 else w
-    return replace(w, trades=w.trades // fewer, strike=w.strike + 0.005 * (w.trades - w.trades // fewer)) if w.trades > 1 else replace(w, paths=w.paths // fewer)
+    return (
+        replace(w, trades=w.trades // fewer, strike=w.strike + 0.005 * (w.trades - w.trades // fewer))
+        if w.trades > 1
+        else replace(w, paths=w.paths // fewer)
+    )
 
 
 def _agrees(w: Workload, share: Workload, timing: Timing, reference: Timing) -> bool:
@@ -43,7 +47,11 @@ def _agrees(w: Workload, share: Workload, timing: Timing, reference: Timing) -> 
 
 def race(backend: gp.Backend, rounds: int, only: str) -> bool:
     """Print the table, and say whether all the prices agreed."""
-    peers = {name: (importlib.import_module(f"bench.peers.{module}"), fewer) for name, (module, package, fewer) in _PEERS.items() if _is_at_hand(name, package)}
+    peers = {
+        name: (importlib.import_module(f"bench.peers.{module}"), fewer)
+        for name, (module, package, fewer) in _PEERS.items()
+        if _is_at_hand(name, package)
+    }
     if missing := _PEERS.keys() - peers.keys():
         print(f"Not installed, so left out: {', '.join(sorted(missing))}")
     rows, agreed = [], True
@@ -59,7 +67,10 @@ def race(backend: gp.Backend, rounds: int, only: str) -> bool:
         timings = interleaved({"gpupricer": partial(ours.price, w, w.paths, backend), **calls}, rounds)
         for name, timing in timings.items():
             share = shares.get(name, w)
-            scale, agrees = w.paths * w.trades / (share.paths * share.trades), _agrees(w, share, timing, timings["gpupricer"])
+            scale, agrees = (
+                w.paths * w.trades / (share.paths * share.trades),
+                _agrees(w, share, timing, timings["gpupricer"]),
+            )
             agreed &= agrees
             rows.append([
                 w.name * (name == "gpupricer"),
@@ -70,5 +81,9 @@ def race(backend: gp.Backend, rounds: int, only: str) -> bool:
                 f"{max(timing.first - timing.median, 0):.2f}",
                 f"{scale * ratio(timing, timings['gpupricer']):.1f}x" * (name != "gpupricer"),
             ])  # fmt: skip
-    print_table("Against the peers", ["workload", "pricer", "price", "seconds", "ns per path, date and asset", "compile", "our lead"], rows)
+    print_table(
+        "Against the peers",
+        ["workload", "pricer", "price", "seconds", "ns per path, date and asset", "compile", "our lead"],
+        rows,
+    )
     return agreed

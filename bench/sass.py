@@ -18,7 +18,9 @@ def main() -> None:
     for w in (w for w in WORKLOADS if w.trades == 1 and w.assets <= 5):
         for dtype in ("float64", "float32") * (w.dtype == "float64"):
             trade = ours.trade(replace(w, dtype=dtype), 2048, w.strike)
-            for name, source in cuda_sources(lambda backend, trade=trade: gp.price_book([trade], backend=backend)).items():
+            for name, source in cuda_sources(
+                lambda backend, trade=trade: gp.price_book([trade], backend=backend)
+            ).items():
                 compiled = nvrtc.compile_for(source.text, _ARCHITECTURE)
                 whole, loop = nvrtc.instructions(compiled.cubin)[0], nvrtc.step_loop(compiled.cubin)
                 common = Counter(each.opcode.split(".")[0] for each in loop or whole).most_common(4)

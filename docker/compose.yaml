@@ -8,10 +8,14 @@ services:
   scheduler:
     <<: *image
     entrypoint: [dask, scheduler, --no-dashboard]
+    healthcheck:
+      test: [CMD, python, -c, "import socket; socket.create_connection(('localhost', 8786))"]
+      interval: 2s
+      retries: 30
   workers:
     <<: *image
     entrypoint: [dask, cuda, worker, "tcp://scheduler:8786", --no-dashboard]
-    depends_on: [scheduler]
+    depends_on: {scheduler: {condition: service_healthy}}
     volumes: ["kernels:/cache"]
     deploy:
       resources:

@@ -49,9 +49,15 @@ def best_of_convergence(axes, size):
 @picture("Best-of forward and put against correlation, with their bounds")
 def best_of_correlation(axes, size):
     options = {type: BEST_OF.replace(type=type) for type in ("forward", "put")}
-    axes.axhline(gp.best_of_bounds(options["forward"], THREE)[0], color="C0", linestyle=":", label="forward's lower bound")
+    axes.axhline(
+        gp.best_of_bounds(options["forward"], THREE)[0], color="C0", linestyle=":", label="forward's lower bound"
+    )
     axes.axhline(gp.best_of_bounds(options["put"], THREE)[1], color="C1", linestyle=":", label="put's upper bound")
-    gp.sweep({type: (option, THREE, size.mc) for type, option in options.items()}, {"correlation": size.span(-0.5, 1)}, plot=axes)
+    gp.sweep(
+        {type: (option, THREE, size.mc) for type, option in options.items()},
+        {"correlation": size.span(-0.5, 1)},
+        plot=axes,
+    )
 
 
 @picture("Best-of against one spot, the other two at 1")
@@ -83,7 +89,11 @@ def bermudan_dates(axes, size):
 def bermudan_switch(axes, size):
     spots = np.linspace(0.2, 2, 3 * size.points)
     for vol in (0.1, 0.2, 0.4):
-        axes.plot(spots, [gp.switch_option(BERMUDAN, UNIT.replace(spot=spot, vol=vol)).price for spot in spots], label=f"vol = {vol}")
+        axes.plot(
+            spots,
+            [gp.switch_option(BERMUDAN, UNIT.replace(spot=spot, vol=vol)).price for spot in spots],
+            label=f"vol = {vol}",
+        )
     finish(axes, "spot", "value")
 
 
@@ -110,8 +120,13 @@ def american_boundary(axes, size):
 def american_continuation(axes, size):
     spots, later = size.span(62, 84), TEN_DATES.replace(maturity=0.25, exercise_times=5)
     european = np.array([gp.price(EUROPEAN.replace(maturity=0.25), HUNDRED.replace(spot=spot)).price for spot in spots])
-    axes.plot(spots, gp.price(later, HUNDRED, "tree").details.value_along(0 * spots, spots) - european, "k", label="tree")
-    for label, settings in (("fit of the premium (default)", {}), ("cubic fit of cash flows", {"regress_on": "cash_flow", "basis": cubic})):
+    axes.plot(
+        spots, gp.price(later, HUNDRED, "tree").details.value_along(0 * spots, spots) - european, "k", label="tree"
+    )
+    for label, settings in (
+        ("fit of the premium (default)", {}),
+        ("cubic fit of cash flows", {"regress_on": "cash_flow", "basis": cubic}),
+    ):
         rule = gp.price(TEN_DATES, HUNDRED, size.mc.replace(**settings)).details
         axes.plot(spots, rule.continuation(4, spots) - european, "--", label=label)
     axes.plot(spots, 100 - spots - european, "k:", label="exercise")
@@ -147,7 +162,11 @@ def american_basket(axes, size):
     market, weights = HUNDRED.replace(spot=[100, 100], vol=[0.3, 0.2], correlation=0), size.span(0, 1)
     for label, option in (("American", AMERICAN), ("European", EUROPEAN)):
         trade = gp.Basket(**dict(option)), market, gp.Tree(steps=8 * size.points)
-        axes.plot(weights, [result.price for result in gp.sweep(trade, {"weights": [[w, 1 - w] for w in weights]})], label=label)
+        axes.plot(
+            weights,
+            [result.price for result in gp.sweep(trade, {"weights": [[w, 1 - w] for w in weights]})],
+            label=label,
+        )
     finish(axes, "w", "price")
 
 
@@ -182,7 +201,11 @@ def barrier_monitoring(axes, size):
 @picture("The chance that the barrier is never touched")
 def barrier_no_touch(axes, size):
     levels = size.span(0.5, 0.999)
-    for label, monitoring, method in (("continuous", "continuous", None), ("weekly", 104, size.mc), ("quarterly", 8, size.mc)):
+    for label, monitoring, method in (
+        ("continuous", "continuous", None),
+        ("weekly", 104, size.mc),
+        ("quarterly", 8, size.mc),
+    ):
         options = [BARRIER.replace(barrier=level, monitoring=monitoring) for level in levels]
         axes.plot(levels, [gp.no_touch_probability(option, QUIET, method).price for option in options], label=label)
     finish(axes, "barrier", "probability")

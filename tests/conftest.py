@@ -16,7 +16,11 @@ def cli(capsys):
     from gpupricer.cli import main
 
     def run(*arguments):
-        words = [word for argument in arguments for word in (argument.split() if isinstance(argument, str) else [str(argument)])]
+        words = [
+            word
+            for argument in arguments
+            for word in (argument.split() if isinstance(argument, str) else [str(argument)])
+        ]
         with pytest.raises(SystemExit) as stop:
             main(words)
         gc.unfreeze()

@@ -32,7 +32,9 @@ def test_parity_sees_a_mismatch(cli, monkeypatch):
     flags = "parity --type call --strike 1 --maturity 1 --spot 1 --vol 0.2 --rate 0 --paths 5000"
     assert cli(flags)[0] == 0
     run = engine._Fused.__call__
-    monkeypatch.setattr(engine._Fused, "__call__", lambda self, first, count, arguments: run(self, first, count - 1, arguments))
+    monkeypatch.setattr(
+        engine._Fused, "__call__", lambda self, first, count, arguments: run(self, first, count - 1, arguments)
+    )
     status, out, _ = cli(flags)
     assert status == 1
     assert "FAILED: mismatch" in out
@@ -70,8 +72,14 @@ def test_replaying_from_checkpoints_changes_no_bit(name, slots, monkeypatch):
 @pytest.mark.parametrize("assets", [13, 30])
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
 def test_many_assets_are_fused_in_loops(assets, sampler):
-    market = gp.BlackScholes(spot=np.linspace(90, 110, assets), vol=np.linspace(0.1, 0.4, assets), rate=0.02, correlation=0.3)
-    arguments = gp.Basket(type="call", strike=100, maturity=1), market, gp.MonteCarlo(paths=3000, steps=2, sampler=sampler)
+    market = gp.BlackScholes(
+        spot=np.linspace(90, 110, assets), vol=np.linspace(0.1, 0.4, assets), rate=0.02, correlation=0.3
+    )
+    arguments = (
+        gp.Basket(type="call", strike=100, maturity=1),
+        market,
+        gp.MonteCarlo(paths=3000, steps=2, sampler=sampler),
+    )
     fused, plain = (gp.price(*arguments, backend=gp.get_backend("numpy", fuse=fuse)) for fuse in (True, False))
     assert fused.fused
     assert fused.price == pytest.approx(plain.price, rel=1e-9)

@@ -15,8 +15,14 @@ from gpupricer.fusion import jit
 from tests.truth import black_scholes
 
 HEADER = ["id", "type", "strike", "expiry", "valuation_date", "spot", "vol", "rate"]
-ROWS = [["Zoë", "call", "1234.5", "2027-04-03", "2026-12-20", "1200", "0.2", "0.035"], ["b", "put", "0.125", "2028-01-05", "2026-12-20", "0.1", "0.3", "-0.01"]]
-PRICES = [black_scholes("call", 1200, 1234.5, 104 / 365, 0.2, 0.035), black_scholes("put", 0.1, 0.125, 381 / 365, 0.3, -0.01)]
+ROWS = [
+    ["Zoë", "call", "1234.5", "2027-04-03", "2026-12-20", "1200", "0.2", "0.035"],
+    ["b", "put", "0.125", "2028-01-05", "2026-12-20", "0.1", "0.3", "-0.01"],
+]
+PRICES = [
+    black_scholes("call", 1200, 1234.5, 104 / 365, 0.2, 0.035),
+    black_scholes("put", 0.1, 0.125, 381 / 365, 0.3, -0.01),
+]
 CLEAN = "".join(",".join(row) + "\n" for row in [HEADER, *ROWS])
 EUROPEAN = CLEAN.replace(",", ";").replace("1234.5", "1 234.5").replace(".", ",").replace("1200", "1.200")
 TRADE = {"type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0.03}
@@ -48,7 +54,10 @@ FILES = {
     "Windows code page": CLEAN.encode("cp1252"),
     "decimal commas": "sep=;\n" + EUROPEAN,
     "title and gaps": "Desk book, December\n\n" + CLEAN.replace("\nb", "\n,,,\n\nb") + "\n\n",
-    "capitals and spaces": CLEAN.replace("valuation_date", "Valuation Date").replace(",", " , ").replace("call", "C").replace("0.2 ", "20%"),
+    "capitals and spaces": CLEAN.replace("valuation_date", "Valuation Date")
+    .replace(",", " , ")
+    .replace("call", "C")
+    .replace("0.2 ", "20%"),
     "day first": CLEAN.replace("2027-04-03", "03/04/2027").replace("2026-12-20", "20/12/2026"),
     "month first": CLEAN.replace("2027-04-03", "04/03/2027").replace("2026-12-20", "12/20/2026"),
     "saved from pandas": pandas.read_csv(io.StringIO(CLEAN)).to_csv(),
@@ -89,7 +98,10 @@ def test_an_option_settles_what_the_file_does_not():
         (CLEAN.replace("rate", "rate,dividend").replace("035", "035,N/A"), "row 2.*dividend"),
         ('[{"type": "call", "strike": 1, "strike": 2}]', "row 1.*strike.*twice"),
         ("[3]", "row 1.*not a trade"),
-        ('product,type,strike,maturity,spot,vol,rate,correlation\nbest_of,call,100,1,"100,100",0.2,0.01,0', r"row 2.*spot.*100\|"),
+        (
+            'product,type,strike,maturity,spot,vol,rate,correlation\nbest_of,call,100,1,"100,100",0.2,0.01,0',
+            r"row 2.*spot.*100\|",
+        ),
         (workbook([[*HEADER, "dividend"], [*typed(ROWS[0]), "=1/50"]]), "row 2.*I2.*no saved value"),
     ],
     ids=["misspelt", "unquoted comma", "unknown value", "repeated key", "no object", "list with commas", "formula"],
@@ -132,15 +144,25 @@ def test_limits_are_checked_before_reading(tmp_path, monkeypatch):
 
 def test_a_long_book_has_the_bits_and_the_errors_of_its_rows_alone(monkeypatch):
     draw = random.Random(0).uniform
-    book = [TRADE | {"strike": draw(50, 150), "vol": draw(0, 0.5), "product": ("vanilla", "digital")[n % 2]} for n in range(1500)]
-    for position, change in ((3, {"vol": 20.0}), (700, {"maturity": 0}), (702, {"spot": float("nan")}), (1201, {"spot": [1, 2]})):
+    book = [
+        TRADE | {"strike": draw(50, 150), "vol": draw(0, 0.5), "product": ("vanilla", "digital")[n % 2]}
+        for n in range(1500)
+    ]
+    for position, change in (
+        (3, {"vol": 20.0}),
+        (700, {"maturity": 0}),
+        (702, {"spot": float("nan")}),
+        (1201, {"spot": [1, 2]}),
+    ):
         book[position] |= change
     built, build = [], valuation.build_trade
     monkeypatch.setattr(valuation, "build_trade", lambda fields: built.append(fields) or build(fields))
     together = gp.price_book(book)
     assert len(built) < 500
     monkeypatch.setattr(valuation, "FEWEST_ROWS", 10**9)
-    assert [(r.id, r.price, r.error, r.method) for r in together] == [(r.id, r.price, r.error, r.method) for r in gp.price_book(book)]
+    assert [(r.id, r.price, r.error, r.method) for r in together] == [
+        (r.id, r.price, r.error, r.method) for r in gp.price_book(book)
+    ]
     assert sum(bool(result.error) for result in together) == 3
 
 

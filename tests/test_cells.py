@@ -78,7 +78,11 @@ def test_a_number_survives_either_convention(number):
 
 
 @settings(max_examples=1500)
-@given(st.sampled_from(list(FIELDS)), st.text() | st.text("0123456789.,|:;%[]{}\"'-+eE /()", max_size=14), st.sampled_from([UNSETTLED, COMMA]))
+@given(
+    st.sampled_from(list(FIELDS)),
+    st.text() | st.text("0123456789.,|:;%[]{}\"'-+eE /()", max_size=14),
+    st.sampled_from([UNSETTLED, COMMA]),
+)
 def test_no_text_gives_a_traceback(name, text, dialect):
     with suppress(gp.InputError):
         assert read_value(name, text, dialect) is not None

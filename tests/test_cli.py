@@ -40,7 +40,9 @@ def test_flags_describe_a_trade(cli):
     [exact] = records(cli, "price", CALL, "--greeks")
     assert (exact["id"], exact["price"], exact["stderr"], exact["ci_low"]) == ("1", pytest.approx(PRICE), None, None)
     assert list(exact["greeks"]) == ["delta", "gamma", "vega", "rho", "theta"]
-    [sampled] = records(cli, "price", CALL, "--paths 1e4 --no-antithetic --control-variate false --no-fuse --confidence 0.9")
+    [sampled] = records(
+        cli, "price", CALL, "--paths 1e4 --no-antithetic --control-variate false --no-fuse --confidence 0.9"
+    )
     assert (sampled["method"], sampled["paths"], sampled["fused"]) == ("mc", 10_000, False)
     assert sampled["variance_reduction"] == pytest.approx(1, abs=1e-3)
     assert sampled["ci_high"] - sampled["price"] == pytest.approx(1.644854 * sampled["stderr"])
@@ -120,7 +122,9 @@ def test_output_files_are_whole_or_untouched(cli, book, monkeypatch):
 def test_ctrl_c_during_the_progress_bar_keeps_what_was_priced():
     terminal, attached = os.openpty()
     command = [sys.executable, "-m", "gpupricer", "price", "-", "--format", "json"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=attached, env=os.environ | {"TERM": "xterm"}) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=attached, env=os.environ | {"TERM": "xterm"}
+    ) as process:
         os.close(attached)
         process.stdin.write(json.dumps([TRADE | {"paths": 10**12}, TRADE]).encode())
         process.stdin.close()
@@ -142,11 +146,20 @@ def test_compare(cli):
     assert [record["price"] for record in found] == pytest.approx([PRICE] * 4, abs=4 * found[-1]["stderr"])
     assert found[-1]["paths"] == 50_000
     asian = gp.Asian(type="call", strike=100, maturity=1), gp.BlackScholes(spot=100, vol=0.2, rate=0)
-    assert [(result.method, result.paths) for result in gp.compare(*asian, [gp.MonteCarlo(paths=64)])] == [("pde", None), ("mc", 64)]
+    assert [(result.method, result.paths) for result in gp.compare(*asian, [gp.MonteCarlo(paths=64)])] == [
+        ("pde", None),
+        ("mc", 64),
+    ]
 
 
 def test_a_sweep_uses_common_random_numbers(cli, tmp_path):
-    found = records(cli, "sweep", CALL, "--paths 2048 --no-control-variate --vary spot=100:100.01:6 --vary vol=0.2,0.3 --plot", tmp_path / "a.svg")
+    found = records(
+        cli,
+        "sweep",
+        CALL,
+        "--paths 2048 --no-control-variate --vary spot=100:100.01:6 --vary vol=0.2,0.3 --plot",
+        tmp_path / "a.svg",
+    )
     assert [record["extra"] for record in found[5:7]] == [{"spot": 100.01, "vol": 0.2}, {"spot": 100, "vol": 0.3}]
     slopes = [(b["price"] - a["price"]) / 0.002 for a, b in zip(found, found[1:6], strict=False)]
     assert slopes == pytest.approx([0.52] * 5, abs=0.03)

@@ -33,7 +33,15 @@ def small_tasks(monkeypatch):
 
 def figures(result):
     assert result.price is not None, result
-    return result.price, result.stderr, result.paths, result.upper_bound, result.greeks, result.greeks_stderr, result.fused
+    return (
+        result.price,
+        result.stderr,
+        result.paths,
+        result.upper_bound,
+        result.greeks,
+        result.greeks_stderr,
+        result.fused,
+    )
 
 
 @pytest.mark.usefixtures("small_tasks")
@@ -115,9 +123,11 @@ def test_a_killed_worker_and_a_lone_one_change_no_bit(client):
 
 
 def test_the_command_line(cli, monkeypatch):
-    local, spread = (cli("price", CALL, "--format csv", flag)[1].splitlines()[1].split(",")[:9] for flag in ("", "--scheduler local"))
+    local, spread = (
+        cli("price", CALL, "--format csv", flag)[1].splitlines()[1].split(",")[:9] for flag in ("", "--scheduler local")
+    )
     assert spread == local
-    monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(cluster, "_SCHEDULER_SECONDS", 1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         status, _, err = cli("price", CALL, f"--scheduler tcp://127.0.0.1:{silent.getsockname()[1]}")

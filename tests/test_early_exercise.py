@@ -44,7 +44,9 @@ def test_the_plain_regression_has_its_known_limit():
     assert (rule.residual_variance > 0).all()
 
 
-@pytest.mark.parametrize("settings", [{}, {"degree": 4}, {"regress_on": "cash_flow"}, {"in_the_money_only": False}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"degree": 4}, {"regress_on": "cash_flow"}, {"in_the_money_only": False}], ids=str
+)
 def test_the_fifty_date_put(settings):
     result = gp.price(PUT, MARKET, gp.MonteCarlo(paths=2**18, **settings))
     assert -0.002 - SIGMAS * result.stderr < result.price - 4.47781111 < SIGMAS * result.stderr
@@ -53,7 +55,13 @@ def test_the_fifty_date_put(settings):
 
 
 def test_a_rule_fitted_to_few_paths_is_still_a_lower_bound():
-    trade = dict(PUT.replace(exercise_times=10)) | {"spot": 36, "vol": 0.2, "rate": 0.06, "training_paths": 32, "paths": 2048}
+    trade = dict(PUT.replace(exercise_times=10)) | {
+        "spot": 36,
+        "vol": 0.2,
+        "rate": 0.06,
+        "training_paths": 32,
+        "paths": 2048,
+    }
     prices = [result.price for result in gp.price_book([trade | {"seed": seed} for seed in range(100)])]
     assert np.mean(prices) + SIGMAS * np.std(prices) / 10 < gp.price(PUT.replace(exercise_times=10), MARKET).price
 
@@ -75,8 +83,12 @@ def test_the_upper_bound_holds_for_a_bad_rule():
 
 def test_a_ladder_is_regressed_as_one_batch_with_the_bits_of_each_alone(monkeypatch):
     batches, solve = [], training.batched_lstsq
-    monkeypatch.setattr(training, "batched_lstsq", lambda xp, gram, *rest: batches.append(len(gram)) or solve(xp, gram, *rest))
-    book = [dict(PUT.replace(strike=strike, exercise_times=4)) | dict(MARKET) | {"paths": 5000} for strike in (36, 38, 40)]
+    monkeypatch.setattr(
+        training, "batched_lstsq", lambda xp, gram, *rest: batches.append(len(gram)) or solve(xp, gram, *rest)
+    )
+    book = [
+        dict(PUT.replace(strike=strike, exercise_times=4)) | dict(MARKET) | {"paths": 5000} for strike in (36, 38, 40)
+    ]
     together = gp.price_book(book)
     assert batches == [3, 3, 3]
     assert [result.price for result in together] == [gp.price_book([trade])[0].price for trade in book]
@@ -95,5 +107,8 @@ def test_exercise_today():
 def test_unlike_assets_against_the_tree(option, type):
     market = gp.BlackScholes(spot=[105, 92], vol=[0.15, 0.4], rate=0.06, dividend=[0.09, 0.03], correlation=0.35)
     product = option(type=type, strike=98, maturity=2, exercise="bermudan", exercise_times=8)
-    result, tree = gp.price(product, market, gp.MonteCarlo(paths=2**19, training_paths=2**17)), gp.price(product, market, "tree")
+    result, tree = (
+        gp.price(product, market, gp.MonteCarlo(paths=2**19, training_paths=2**17)),
+        gp.price(product, market, "tree"),
+    )
     assert -0.003 * tree.price - SIGMAS * result.stderr < result.price - tree.price < SIGMAS * result.stderr

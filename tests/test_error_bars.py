@@ -84,7 +84,12 @@ def test_a_tiny_spread_on_a_huge_price_does_not_cancel():
 
 def test_progress_rises_to_1():
     shares = []
-    gp.price(CALL.replace(type="put", exercise="bermudan", exercise_times=5), MARKET, gp.MonteCarlo(paths=9999), progress=shares.append)
+    gp.price(
+        CALL.replace(type="put", exercise="bermudan", exercise_times=5),
+        MARKET,
+        gp.MonteCarlo(paths=9999),
+        progress=shares.append,
+    )
     assert len(shares) > 5
     assert shares == sorted(shares)
     assert shares[-1] == 1

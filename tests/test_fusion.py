@@ -36,7 +36,9 @@ def target(request, monkeypatch):
     """The processor at hand, and the same with no use of AVX-512."""
     if request.param == "portable":
         host = jit.host_processor()
-        monkeypatch.setattr(jit, "host_processor", lambda: host._replace(features=host.features.replace("+avx512", "-avx512")))
+        monkeypatch.setattr(
+            jit, "host_processor", lambda: host._replace(features=host.features.replace("+avx512", "-avx512"))
+        )
     fused.fuse.cache_clear()
     yield
     fused.fuse.cache_clear()
@@ -56,7 +58,9 @@ def compiled(name, values):
 
 @pytest.mark.usefixtures("target")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(("name", "most_ulps"), [("exp", 1.5), ("log", 2.5), ("log_of_normal", 2.5), ("sinpi", 4), ("cospi", 4)])
+@pytest.mark.parametrize(
+    ("name", "most_ulps"), [("exp", 1.5), ("log", 2.5), ("log_of_normal", 2.5), ("sinpi", 4), ("cospi", 4)]
+)
 def test_elementary_functions_against_mpmath(name, most_ulps, dtype):
     rng, info = np.random.default_rng(0), np.finfo(dtype)
     logs = rng.uniform(np.log(float(info.smallest_subnormal)), np.log(float(info.max)) - 1e-3, 1000)
@@ -84,14 +88,22 @@ def test_special_values(dtype):
 @pytest.mark.parametrize("function", [every_operation, many_features])
 @pytest.mark.parametrize(("first", "count"), [(0, 1), (0, 2100), (2**32 - 1024, 1057)])
 def test_fused_gives_what_eager_gives(function, first, count):
-    engines = [Engine(backend, Program.of([JOB, flatten((0.5, np.uint64(0)))], "float64")) for backend in (FUSED, EAGER)]
-    np.testing.assert_allclose(*(engine.total(function, first, count, 1, {}) for engine in engines), rtol=1e-10, atol=1e-9)
+    engines = [
+        Engine(backend, Program.of([JOB, flatten((0.5, np.uint64(0)))], "float64")) for backend in (FUSED, EAGER)
+    ]
+    np.testing.assert_allclose(
+        *(engine.total(function, first, count, 1, {}) for engine in engines), rtol=1e-10, atol=1e-9
+    )
     assert engines[0].receipt.fused
 
 
 @pytest.mark.parametrize(
     "processor",
-    [AVX2, AVX2._replace(triple="x86_64-pc-windows-msvc-elf"), jit.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")],
+    [
+        AVX2,
+        AVX2._replace(triple="x86_64-pc-windows-msvc-elf"),
+        jit.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"),
+    ],
     ids=["avx2", "windows", "aarch64"],
 )
 def test_other_processors_compile_with_no_call_to_a_maths_library(processor, monkeypatch):
@@ -114,7 +126,9 @@ def test_other_processors_compile_with_no_call_to_a_maths_library(processor, mon
     price_all([CASES[name].trade for name in ("sobol asian", "heston")])
     Engine(FUSED, Program.of([JOB], "float32")).run(every_operation, 1, 1)
     assert len(objects) >= 3
-    assert all(b"kernel\0" in code and not re.search(rb"\0(exp|log|sin|cos|floor|fma|sqrt)f?\0", code) for code in objects)
+    assert all(
+        b"kernel\0" in code and not re.search(rb"\0(exp|log|sin|cos|floor|fma|sqrt)f?\0", code) for code in objects
+    )
 
 
 def test_a_launch_refuses_an_array_of_the_wrong_kind():

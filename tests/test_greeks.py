@@ -11,13 +11,21 @@ CALL = gp.Vanilla(type="call", strike=105, maturity=1.5)
 def assert_greeks(result, expected, relative):
     for name, truth in expected.items():
         noise = SIGMAS * np.asarray((result.greeks_stderr or {}).get(name, 0))
-        assert np.all(abs(np.subtract(result.greeks[name], truth)) <= noise + relative * np.abs(truth) + 1e-7 * result.price), (name, result)
+        assert np.all(
+            abs(np.subtract(result.greeks[name], truth)) <= noise + relative * np.abs(truth) + 1e-7 * result.price
+        ), (name, result)
 
 
 @pytest.mark.parametrize("scale", [1, 4e-5])
 @pytest.mark.parametrize(
     ("method", "relative"),
-    [("analytic", 1e-6), ("tree", 1e-3), (gp.Quantization(points=2000), 5e-3), ("mc", 5e-4), (gp.MonteCarlo(dtype="float32", sampler="sobol"), 5e-4)],
+    [
+        ("analytic", 1e-6),
+        ("tree", 1e-3),
+        (gp.Quantization(points=2000), 5e-3),
+        ("mc", 5e-4),
+        (gp.MonteCarlo(dtype="float32", sampler="sobol"), 5e-4),
+    ],
     ids=["analytic", "tree", "quantization", "mc", "float32"],
 )
 def test_every_method_against_black_scholes(method, relative, scale):
@@ -77,4 +85,6 @@ def test_vega_next_to_zero_vol_is_one_sided():
 def test_settled_trades_have_greeks():
     assert gp.price(CALL.replace(strike=90, maturity=0), MARKET, greeks=True).greeks["delta"] == pytest.approx(1)
     fixed = gp.price(gp.Asian(type="call", strike=100, maturity=2, fixings=[], past_fixings=[110]), MARKET, greeks=True)
-    assert fixed.greeks == pytest.approx({"delta": 0, "gamma": 0, "vega": 0, "rho": -2 * fixed.price, "theta": 0.05 * fixed.price})
+    assert fixed.greeks == pytest.approx(
+        {"delta": 0, "gamma": 0, "vega": 0, "rho": -2 * fixed.price, "theta": 0.05 * fixed.price}
+    )

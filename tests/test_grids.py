@@ -13,7 +13,9 @@ BERMUDAN = EUROPEAN.replace(exercise="bermudan", exercise_times=10)
 CURVES = gp.BlackScholes(spot=100, vol=gp.Curve([0.2, 0.5], [0.4, 0.3]), rate=gp.Curve([0.1, 0.5], [0.0, 0.09]))
 
 
-@pytest.mark.parametrize(("steps", "expected"), [(1, 9.47232), (10, 7.45896), (100, 7.57213), (1000, 7.58325), (10_000, 7.58434)])
+@pytest.mark.parametrize(
+    ("steps", "expected"), [(1, 9.47232), (10, 7.45896), (100, 7.57213), (1000, 7.58325), (10_000, 7.58434)]
+)
 def test_the_plain_tree_is_cox_ross_and_rubinsteins(steps, expected):
     assert gp.price(AMERICAN, MARKET, gp.Tree(steps=steps)).price == pytest.approx(expected, abs=5e-6)
 
@@ -30,7 +32,9 @@ def test_crr_is_refused_where_its_probability_is_none():
     quiet = MARKET.replace(vol=0.001)
     with pytest.raises(gp.InputError, match="lattice to centred"):
         gp.price(AMERICAN, quiet, gp.Tree(steps=100))
-    assert gp.price(AMERICAN.replace(type="call"), quiet, gp.Tree(steps=100, lattice="centred")).price == pytest.approx(1.980133)
+    assert gp.price(AMERICAN.replace(type="call"), quiet, gp.Tree(steps=100, lattice="centred")).price == pytest.approx(
+        1.980133
+    )
 
 
 @pytest.mark.parametrize("correlation", [-1, -0.5, 0.6, 1])
@@ -38,7 +42,9 @@ def test_crr_is_refused_where_its_probability_is_none():
 def test_two_assets_against_stulz(correlation, method):
     option = gp.WorstOf(type="call", strike=90, maturity=1)
     market = MARKET.replace(spot=[100, 104], vol=[0.3, 0.2], correlation=correlation)
-    assert gp.price(option, market, method).price == pytest.approx(gp.price(option, market).price, abs=0.02 if method.steps else 5e-4)
+    assert gp.price(option, market, method).price == pytest.approx(
+        gp.price(option, market).price, abs=0.02 if method.steps else 5e-4
+    )
 
 
 def test_the_american_basket():
@@ -49,14 +55,22 @@ def test_the_american_basket():
 @pytest.mark.parametrize(("assets", "steps"), [(3, 2000), (6, None), (100, 10)])
 def test_a_tree_too_large_is_refused(assets, steps):
     with pytest.raises(gp.InputError, match=r"too large.*nodes.*mc"):
-        gp.price(gp.BestOf(**dict(AMERICAN)), MARKET.replace(spot=[100] * assets, correlation=0.2), gp.Tree(steps=steps))
+        gp.price(
+            gp.BestOf(**dict(AMERICAN)), MARKET.replace(spot=[100] * assets, correlation=0.2), gp.Tree(steps=steps)
+        )
 
 
 def test_the_value_along_a_path():
     times, spots = [0, 0.1, 0.3333, 0.45, 0.5], [100, 131, 88, 70, 96]
-    expected = [black_scholes("put", spot, 100, 0.5 - time, 0.3, 0.04) for time, spot in zip(times[:-1], spots, strict=False)]
-    assert gp.price(EUROPEAN, MARKET, "tree").details.value_along(times, spots) == pytest.approx([*expected, 4], abs=2e-3)
-    assert gp.price(AMERICAN, MARKET, "tree").details.value_along(times, spots)[[0, 3]] == pytest.approx([7.58447, 30], abs=2e-3)
+    expected = [
+        black_scholes("put", spot, 100, 0.5 - time, 0.3, 0.04) for time, spot in zip(times[:-1], spots, strict=False)
+    ]
+    assert gp.price(EUROPEAN, MARKET, "tree").details.value_along(times, spots) == pytest.approx(
+        [*expected, 4], abs=2e-3
+    )
+    assert gp.price(AMERICAN, MARKET, "tree").details.value_along(times, spots)[[0, 3]] == pytest.approx(
+        [7.58447, 30], abs=2e-3
+    )
 
 
 @pytest.mark.parametrize("method", ["tree", "quantization"])

@@ -28,14 +28,19 @@ def test_heston_greeks_at_no_vol_of_vol():
 
 
 @pytest.mark.parametrize("changes", [{}, {"rho": 0.6}, {"rho": -1.0}, {"v0": 0.0}, {"theta": 0.0}], ids=str)
-@pytest.mark.parametrize("product", [CALL.replace(type="put"), gp.Digital(type="call", strike=95, maturity=0.5)], ids=["put", "digital"])
+@pytest.mark.parametrize(
+    "product", [CALL.replace(type="put"), gp.Digital(type="call", strike=95, maturity=0.5)], ids=["put", "digital"]
+)
 def test_the_scheme_against_the_fourier_formula(product, changes):
     model = HESTON.replace(**changes)
     assert_within_error(gp.price(product, model, gp.MonteCarlo(paths=2**17)), gp.price(product, model).price)
 
 
 def test_heston_greeks_by_simulation():
-    simulated, exact = gp.price(CALL, HESTON, gp.MonteCarlo(paths=2**16), greeks=True), gp.price(CALL, HESTON, greeks=True)
+    simulated, exact = (
+        gp.price(CALL, HESTON, gp.MonteCarlo(paths=2**16), greeks=True),
+        gp.price(CALL, HESTON, greeks=True),
+    )
     for name, truth in exact.greeks.items():
         assert abs(simulated.greeks[name] - truth) < SIGMAS * simulated.greeks_stderr[name] + 0.003 * abs(truth), name
 
@@ -49,7 +54,10 @@ def test_the_spot_is_a_martingale_on_one_long_step():
 
 @pytest.mark.parametrize(
     "product",
-    [gp.Asian(type="call", strike=100, maturity=1, fixings=12), gp.Barrier(type="call", strike=100, maturity=1, barrier=85, barrier_type="down_out")],
+    [
+        gp.Asian(type="call", strike=100, maturity=1, fixings=12),
+        gp.Barrier(type="call", strike=100, maturity=1, barrier=85, barrier_type="down_out"),
+    ],
     ids=["asian", "barrier"],
 )
 def test_no_lognormal_control_moves_a_heston_price(product):
@@ -60,7 +68,9 @@ def test_no_lognormal_control_moves_a_heston_price(product):
 
 def test_simulated_paths_have_the_markets_law():
     vols = [gp.Curve([0.5, 2], [0.4, 0.25]), 0.2]
-    market = gp.BlackScholes(spot=[100, 50], vol=vols, rate=gp.Curve([1, 2], [0.01, 0.03]), dividend=[0, 0.02], correlation=-0.6)
+    market = gp.BlackScholes(
+        spot=[100, 50], vol=vols, rate=gp.Curve([1, 2], [0.01, 0.03]), dividend=[0, 0.02], correlation=-0.6
+    )
     spots = gp.simulate(market, [0, 0.25, 1.5], 200_001, antithetic=False, seed=4)
     assert spots.shape == (3, 2, 200_001)
     np.testing.assert_array_equal(spots[0, :, 0], [100, 50])
@@ -73,12 +83,19 @@ def test_simulated_paths_have_the_markets_law():
 def test_simulate_gives_the_paths_that_are_priced():
     market = gp.BlackScholes(spot=100, vol=0.2, rate=0.0)
     spots = gp.simulate(market, [0.5, 1.0], 5000, seed=9)
-    result = gp.price(gp.Asian(type="call", strike=100, maturity=1, fixings=2), market, gp.MonteCarlo(paths=5000, seed=9, control_variate=False))
+    result = gp.price(
+        gp.Asian(type="call", strike=100, maturity=1, fixings=2),
+        market,
+        gp.MonteCarlo(paths=5000, seed=9, control_variate=False),
+    )
     assert np.maximum(spots.mean(axis=0) - 100, 0).mean() == pytest.approx(result.price, rel=1e-12)
     np.testing.assert_allclose(spots[0, 0, ::2] * spots[0, 0, 1::2], 1e4 * math.exp(-0.02))
 
 
 def test_two_asset_curves_by_formula_and_by_simulation():
     vols = [gp.Curve([0.5, 1], [0.5, 0.36]), gp.Curve([0.5, 1], [0.1, 0.3])]
-    market, option = gp.BlackScholes(spot=[100, 100], vol=vols, rate=0.02, correlation=0.9), gp.BestOf(type="put", strike=100, maturity=1)
+    market, option = (
+        gp.BlackScholes(spot=[100, 100], vol=vols, rate=0.02, correlation=0.9),
+        gp.BestOf(type="put", strike=100, maturity=1),
+    )
     assert_within_error(gp.price(option, market, "mc"), gp.price(option, market, "analytic").price)

@@ -54,7 +54,9 @@ def test_the_normal_cdf_keeps_its_digits_in_the_tails():
 
 def test_the_normal_quantile():
     words = np.unique(np.geomspace(1, 2**32 - 1, 2000).astype(np.uint32))
-    np.testing.assert_allclose(sobol.word_to_normal(np, words, np.float64), special.ndtri((words + 0.5) / 2**32), atol=2e-10)
+    np.testing.assert_allclose(
+        sobol.word_to_normal(np, words, np.float64), special.ndtri((words + 0.5) / 2**32), atol=2e-10
+    )
 
 
 @pytest.mark.parametrize("correlation", [-1, -0.999, -0.4, 0, 0.7, 0.9999, 1])
@@ -67,7 +69,9 @@ def test_the_bivariate_cdf(correlation):
             def density(angle, h=h, k=k):
                 return np.exp(-(h * h + k * k - 2 * h * k * np.sin(angle)) / (2 * np.cos(angle) ** 2)) / (2 * np.pi)
 
-            exact = special.ndtr(h) * special.ndtr(k) + integrate.quad(density, 0, np.arcsin(correlation), epsabs=1e-14)[0]
+            exact = (
+                special.ndtr(h) * special.ndtr(k) + integrate.quad(density, 0, np.arcsin(correlation), epsabs=1e-14)[0]
+            )
         assert bivariate_cdf(np, *np.array([[h], [k], [correlation]], float))[0] == pytest.approx(exact, abs=1e-13)
 
 
@@ -105,8 +109,14 @@ def test_a_correlation_of_any_rank_has_a_triangular_factor(assets, rank, seed):
 @given(st.integers(1, 200), st.randoms(use_true_random=False))
 def test_however_the_blocks_are_cut_their_sum_has_the_same_bits(blocks, random):
     values = np.random.default_rng(blocks).lognormal(0, 8, (1, blocks))
-    pacer, total = Pacer(1024 * blocks, 1024 * random.randint(1, 64), 2**30, 1.0), PairwiseSum()
+    pacer, total = Pacer(1024 * blocks, 1.0, first=1024 * random.randint(1, 64), filling=0, largest=2**30), PairwiseSum()
     for span in pacer:
         total.add(span.size, sum_blocks(np, values[:, span.start // 1024 :][:, : span.length // 1024]))
         pacer.record(span, random.lognormvariate(0, 2))
     assert total.total() == sum_blocks(np, values)
+
+
+def test_slow_launches_never_shrink_below_what_fills_the_device():
+    pacer = Pacer(2**22, 0.15, first=2**20, filling=100 * 1024, largest=2**30)
+    sizes = [pacer.record(span, 10.0) or span.size for span in pacer]
+    assert min(sizes) == 128 * 1024

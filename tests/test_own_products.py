@@ -44,7 +44,9 @@ def test_the_lookback_against_spitzers_identity():
     for n in range(1, 13):
         lowest.append(np.dot(capped[:n], lowest[::-1]) / n)
     truth = 100 * (1 - math.exp(-0.05) * lowest[-1])
-    result = gp.price(Lookback(maturity=1, observations=12), MARKET, gp.MonteCarlo(paths=2**18, sampler="sobol"), greeks=True)
+    result = gp.price(
+        Lookback(maturity=1, observations=12), MARKET, gp.MonteCarlo(paths=2**18, sampler="sobol"), greeks=True
+    )
     assert_within_error(result, truth)
     assert result.greeks["delta"] == pytest.approx(result.price / 100)
 
@@ -78,7 +80,9 @@ def test_early_exercise_with_coupons():
 def test_a_field_changes_the_price_and_compiles_nothing():
     gp.price(Call(maturity=1), MARKET, FEW)
     before = jit.compiled_count()
-    assert_within_error(gp.price(Call(maturity=2, strike=120), MARKET, FEW), black_scholes("call", 100, 120, 2, 0.3, 0.05))
+    assert_within_error(
+        gp.price(Call(maturity=2, strike=120), MARKET, FEW), black_scholes("call", 100, 120, 2, 0.3, 0.05)
+    )
     assert jit.compiled_count() == before
 
 

@@ -11,13 +11,17 @@ from tests.truth import assert_within_error, black_scholes
 
 MARKET = gp.BlackScholes(spot=100, vol=0.2, rate=0.1)
 ASIAN = gp.Asian(type="call", strike=100, maturity=1)
-CURVES = gp.BlackScholes(spot=100, vol=gp.Curve([0.3, 1], [0.4, 0.3]), rate=gp.Curve([0.5, 1], [0.01, 0.06]), dividend=0.02)
+CURVES = gp.BlackScholes(
+    spot=100, vol=gp.Curve([0.3, 1], [0.4, 0.3]), rate=gp.Curve([0.5, 1], [0.01, 0.06]), dividend=0.02
+)
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("riemann", 1), ("trapezoid", 2), ("bridge", 2)])
 def test_each_schemes_order_of_convergence(scheme, order):
     steps = np.array([2, 4, 8])
-    results = [gp.price(ASIAN, MARKET, gp.MonteCarlo(paths=2**20, sampler="sobol", scheme=scheme, steps=n)) for n in steps]
+    results = [
+        gp.price(ASIAN, MARKET, gp.MonteCarlo(paths=2**20, sampler="sobol", scheme=scheme, steps=n)) for n in steps
+    ]
     errors = np.array([abs(result.price - 7.041077) for result in results])
     assert errors[-1] > 20 * results[-1].stderr
     assert -np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.25)
@@ -28,7 +32,9 @@ def test_each_schemes_order_of_convergence(scheme, order):
 @pytest.mark.parametrize("terms", [{}, {"strike": None, "strike_type": "floating"}], ids=["fixed", "floating"])
 def test_the_control_does_not_move_the_price_even_on_a_coarse_grid(scheme, terms):
     method = gp.MonteCarlo(paths=2**18, sampler="sobol", scheme=scheme, steps=2)
-    controlled, plain = (gp.price(ASIAN.replace(**terms), CURVES, method.replace(control_variate=on)) for on in (True, False))
+    controlled, plain = (
+        gp.price(ASIAN.replace(**terms), CURVES, method.replace(control_variate=on)) for on in (True, False)
+    )
     assert_within_error(plain, controlled.price, 4 * controlled.stderr)
 
 
@@ -47,7 +53,11 @@ def test_the_pde_and_the_formula_honour_curves(type, terms, average):
 def test_the_pde_at_very_low_vol(vol, rate):
     mean = 100 * math.expm1(rate) / rate if rate else 100
     # At the money forward the average is all but normal, with this deviation.
-    spread = 100 * vol * math.sqrt(integrate.quad(lambda t: integrate.quad(lambda s: math.exp(rate * s), t, 1)[0] ** 2, 0, 1)[0])
+    spread = (
+        100
+        * vol
+        * math.sqrt(integrate.quad(lambda t: integrate.quad(lambda s: math.exp(rate * s), t, 1)[0] ** 2, 0, 1)[0])
+    )
     result = gp.price(ASIAN.replace(strike=mean), MARKET.replace(vol=vol, rate=rate), "pde")
     assert result.price == pytest.approx(math.exp(-rate) * spread / math.sqrt(2 * math.pi), rel=1e-4, abs=1e-12)
 
@@ -60,12 +70,18 @@ def test_the_no_touch_probability():
     assert gp.no_touch_probability(option.replace(barrier=1), market).price == 0
 
 
-@pytest.mark.parametrize(("rate", "dividend"), [(0.3, 0.0), (-0.05, -0.07), (0.0, -0.02)], ids=["real", "imaginary", "no drift"])
+@pytest.mark.parametrize(
+    ("rate", "dividend"), [(0.3, 0.0), (-0.05, -0.07), (0.0, -0.02)], ids=["real", "imaginary", "no drift"]
+)
 def test_a_rebate_is_paid_at_the_hit(rate, dividend):
     distance, drift = math.log(0.85), rate - dividend - 0.02
 
     def discounted_density(t):
-        return math.exp(-rate * t - (distance - drift * t) ** 2 / (0.08 * t)) * -distance / (0.2 * math.sqrt(2 * math.pi * t**3))
+        return (
+            math.exp(-rate * t - (distance - drift * t) ** 2 / (0.08 * t))
+            * -distance
+            / (0.2 * math.sqrt(2 * math.pi * t**3))
+        )
 
     truth = integrate.quad(discounted_density, 0, 5, epsabs=1e-13)[0]
     option = gp.Barrier(type="put", strike=0, maturity=5, barrier=85, barrier_type="down_out", rebate=1)
@@ -83,7 +99,9 @@ def test_today_counts_only_if_it_is_monitored_and_touching_is_a_hit():
 
 def test_paths_run_to_maturity_after_the_last_monitoring_date():
     option = gp.Barrier(type="call", strike=100, maturity=1, barrier=1000, barrier_type="down_in", monitoring=[0.1])
-    assert_within_error(gp.price(option, MARKET, gp.MonteCarlo(control_variate=False)), black_scholes("call", 100, 100, 1, 0.2, 0.1))
+    assert_within_error(
+        gp.price(option, MARKET, gp.MonteCarlo(control_variate=False)), black_scholes("call", 100, 100, 1, 0.2, 0.1)
+    )
 
 
 def test_a_cash_dividend_can_knock_out_and_comes_before_that_days_fixing():

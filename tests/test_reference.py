@@ -47,12 +47,23 @@ def test_monte_carlo_variants(case, settings):
     assert check(case, paths=2**16, **settings).fused or case["family"] == "seasoned"
 
 
-@cases([case for case in PRICED if "steps" not in case["trade"] and not (is_early(case) and ("v0" in case["trade"] or np.size(case["trade"]["spot"]) > 2))])
+@cases(
+    [
+        case
+        for case in PRICED
+        if "steps" not in case["trade"]
+        and not (is_early(case) and ("v0" in case["trade"] or np.size(case["trade"]["spot"]) > 2))
+    ]
+)
 def test_auto(case):
     check(case)
 
 
-@cases([case for case in PRICED if case["trade"].get("exercise") == "bermudan" and np.size(case["trade"]["spot"]) == 1][::2])
+@cases(
+    [case for case in PRICED if case["trade"].get("exercise") == "bermudan" and np.size(case["trade"]["spot"]) == 1][
+        ::2
+    ]
+)
 @pytest.mark.parametrize("method", ["tree", "quantization"])
 def test_grids(case, method):
     assert check(case, method=method).method == method

@@ -16,7 +16,9 @@ PYTHON = "FINANCEPY_PYTHON"
 
 @cache
 def _server() -> subprocess.Popen:
-    return subprocess.Popen([os.environ[PYTHON], "-P", __file__], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [os.environ[PYTHON], "-P", __file__], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
 
 
 def price(w, paths: int) -> tuple[float, None]:

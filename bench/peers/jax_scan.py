@@ -28,9 +28,14 @@ def _payoffs(w: Workload, strike, key):
             first, second = jax.random.normal(key, (2, _BLOCK))
             return heston_step(jnp, heston_terms(w), *state, first, second, jax.scipy.special.ndtr(first)), None
         log_return = state[0] + drift + deviation * jax.random.normal(key, (_BLOCK,), w.dtype)
-        return (log_return, state[1] + jnp.exp(log_return) if w.kind == "asian" else jnp.minimum(state[1], log_return)), None
+        return (
+            log_return,
+            state[1] + jnp.exp(log_return) if w.kind == "asian" else jnp.minimum(state[1], log_return),
+        ), None
 
-    (log_return, other), _ = jax.lax.scan(step, (zero, zero + HESTON[0] * (w.kind == "heston")), jax.random.split(key, w.dates))
+    (log_return, other), _ = jax.lax.scan(
+        step, (zero, zero + HESTON[0] * (w.kind == "heston")), jax.random.split(key, w.dates)
+    )
     if w.kind == "asian":
         return jnp.maximum(w.spot * other / w.dates - strike, 0)
     if w.kind == "heston":
@@ -74,4 +79,6 @@ def price(w: Workload, paths: int) -> Estimate:
     if w.is_early:
         return from_sums(*_longstaff_schwartz(w, paths, 1).tolist(), paths, w.strike)
     assert paths % _BLOCK == 0
-    return over_book(w, lambda strike: from_sums(*_sums(w, paths // _BLOCK, strike).tolist(), paths, math.exp(-w.rate * w.maturity)))
+    return over_book(
+        w, lambda strike: from_sums(*_sums(w, paths // _BLOCK, strike).tolist(), paths, math.exp(-w.rate * w.maturity))
+    )

@@ -151,8 +151,14 @@ def price(w: Workload, paths: int) -> Estimate:
     rng, discount = np.random.Generator(np.random.SFC64(1)), math.exp(-w.rate * w.maturity)
     if w.is_early:
         per_date = discount ** (1 / w.dates)
-        return from_sums(*_longstaff_schwartz(rng, paths, w.spot / w.strike, *step_terms(w), per_date, w.dates, w.assets), paths, w.strike)
+        return from_sums(
+            *_longstaff_schwartz(rng, paths, w.spot / w.strike, *step_terms(w), per_date, w.dates, w.assets),
+            paths,
+            w.strike,
+        )
     if w.kind == "heston":
         return from_sums(*_heston(rng, paths, w.spot / discount, w.strike, heston_terms(w), w.dates), paths, discount)
     loop, last = {"best_of": (_best_of, factor(w)), "asian": (_asian, w.dates), "barrier": (_barrier, w.dates)}[w.kind]
-    return over_book(w, lambda strike: from_sums(*loop(rng, paths, w.spot, strike, *step_terms(w), last), paths, discount))
+    return over_book(
+        w, lambda strike: from_sums(*loop(rng, paths, w.spot, strike, *step_terms(w), last), paths, discount)
+    )

@@ -26,7 +26,9 @@ def date(years: float) -> ql.Date:
 def asian(w: Workload, strike: float) -> ql.DiscreteAveragingAsianOption:
     fixings = [date(w.maturity * number / w.dates) for number in range(1, w.dates + 1)]
     payoff = ql.PlainVanillaPayoff(ql.Option.Call, strike)
-    return ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, fixings, payoff, ql.EuropeanExercise(fixings[-1]))
+    return ql.DiscreteAveragingAsianOption(
+        ql.Average.Arithmetic, 0.0, 0, fixings, payoff, ql.EuropeanExercise(fixings[-1])
+    )
 
 
 def _option_and_engine(w: Workload, strike: float, paths: int):

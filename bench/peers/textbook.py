@@ -77,7 +77,11 @@ def _longstaff_schwartz(w: Workload, paths: int, rng: np.random.Generator) -> Es
     drift, deviation = step_terms(w)
     discount, fits = math.exp(-w.rate * w.maturity / w.dates), {}
     for training in (True, False):
-        spots = w.spot / w.strike * np.exp(np.cumsum(drift + deviation * rng.standard_normal((w.dates, w.assets, paths)), axis=0))
+        spots = (
+            w.spot
+            / w.strike
+            * np.exp(np.cumsum(drift + deviation * rng.standard_normal((w.dates, w.assets, paths)), axis=0))
+        )
         cash = exercise_terms(np, w.kind == "put", spots[-1])[0] * discount
         for date in reversed(range(w.dates - 1)):
             live = np.flatnonzero(spots[date, 0] < 1 if w.kind == "put" else spots[date].max(axis=0) > 1)

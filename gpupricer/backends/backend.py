@@ -2,12 +2,14 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.kernel import BLOCK
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class Backend:
         # A fresh object each time: one Device cannot be entered by two threads.
         device: AbstractContextManager[Any] = cupy.cuda.Device(self.device.id)
         return device
+
+    @cached_property
+    def _filling(self) -> int:
+        """The paths that a fused kernel needs to give each core, or each multiprocessor of a GPU, a block."""
+        return BLOCK * int(self.device.attributes["MultiProcessorCount"] if self.name == "cupy" else self.threads)
 
     def _free_bytes(self) -> int:
         """The GPU memory still to be had, counting what CuPy's pool holds in reserve. It does not wait."""

@@ -24,7 +24,7 @@ from gpupricer.spec import shown
 TASK_SECONDS = 0.5
 _FIRST_TASK_DRAWS = 2**26
 _TASKS_PER_THREAD = 3
-_PATIENCE_SECONDS = 10
+_SCHEDULER_SECONDS, _WORKER_SECONDS, _RECOUNT_SECONDS = 5, 20, 2
 
 # Sent as text, since a worker without the package could not unpickle a function of ours to say so.
 _ASK_VERSION = (
@@ -38,12 +38,11 @@ def _on_worker(request: Request, function: Callable[..., Value], *arguments: Any
         return function(backend, *arguments)
 
 
-def _backend_fault(request: Request) -> str | None:
+def _filling_or_fault(request: Request) -> int | str:
     try:
-        resolve(request)
+        return resolve(request)._filling
     except (BackendError, InputError) as error:
         return str(error)
-    return None
 
 
 def _sum_span(backend: Backend, sampling: Sampling, first: int, count: int) -> tuple[Sums, float]:
@@ -65,26 +64,28 @@ class Cluster:
         if backend_name(request.name) not in NAMES:
             raise InputError(f"backend = {request.name!r} cannot be sent to a cluster: give {', '.join(NAMES)}")
         # Dask runs a task on each of a worker's threads, so a task takes just one.
-        self._client, self._request = (
-            client,
-            request._replace(name=backend_name(request.name), threads=request.threads or 1),
-        )
+        self._request = request._replace(name=backend_name(request.name), threads=request.threads or 1)
+        self._client, self._filling = client, 0
         with self._translating_errors():
-            self.threads = self._check_workers()
+            self._check_workers()
 
-    def _check_workers(self) -> int:
+    def _check_workers(self) -> None:
         try:
-            self._client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
         except TimeoutError:
             raise BackendError("the cluster has no worker: start one with `dask worker ADDRESS`") from None
         for worker, version in self._client.run(eval, _ASK_VERSION, {}).items():
             if version != __version__:
                 found = f"gpupricer {version}" if version else "no gpupricer"
                 raise BackendError(f"the worker {worker} has {found}: install gpupricer {__version__} there")
-        for worker, fault in self._client.run(_backend_fault, self._request).items():
-            if fault:
-                raise BackendError(f"on the worker {worker}, {fault}")
-        return max(int(sum(self._client.nthreads().values())), 1)
+        for worker, answer in self._client.run(_filling_or_fault, self._request).items():
+            if isinstance(answer, str):
+                raise BackendError(f"on the worker {worker}, {answer}")
+            self._filling = max(self._filling, answer)
+        self._count_threads()
+
+    def _count_threads(self) -> None:
+        self.threads, self._counted_at = max(int(sum(self._client.nthreads().values())), 1), time.monotonic()
 
     @contextmanager
     def _translating_errors(self) -> Iterator[None]:
@@ -112,7 +113,9 @@ class Cluster:
             with self._translating_errors():
                 for call in calls:
                     flying.append(self._client.submit(_on_worker, self._request, *call, pure=False))
-                    if len(flying) >= _TASKS_PER_THREAD * self.threads:
+                    if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:  # Workers come and go.
+                        self._count_threads()
+                    while len(flying) >= _TASKS_PER_THREAD * self.threads:
                         yield land()
                 while flying:
                     yield land()
@@ -125,8 +128,10 @@ class Cluster:
 
     def sum_paths(self, sampling: Sampling, first: int, count: int, progress: Callable[[int], None]) -> Sums:
         size = _FIRST_TASK_DRAWS / (sampling.work * sampling.program.jobs)
+        filling = self._filling / sampling.program.jobs
         # However fast the workers, leave a few tasks for each, so that they finish together.
-        pacer = Pacer(count, size, max(size, count / (8 * self.threads)), TASK_SECONDS)
+        largest = max(size, filling, count / (8 * self.threads))
+        pacer = Pacer(count, TASK_SECONDS, first=size, filling=filling, largest=largest)
         shared = self._client.submit(_same, _Sealed(sampling), pure=False)
         spans: deque[Span] = deque()
 
@@ -162,12 +167,14 @@ def connect(scheduler: str, request: Request) -> Iterator[Any]:
     """A client of the scheduler at an address or, for "local", of a cluster that lasts as long as it does."""
     if find_spec("distributed") is None:
         raise BackendError('a scheduler needs Dask: run pip install ".[dask]" in the gpupricer checkout')
+    if request.device is not None:
+        raise InputError("device does not apply to a cluster, where each worker has its own: remove it")
     from distributed import Client
 
     with ExitStack() as stack:
         target = stack.enter_context(_local_cluster(request)) if scheduler == "local" else scheduler
         try:
-            client = stack.enter_context(Client(target, timeout=_PATIENCE_SECONDS / 2, set_as_default=False))
+            client = stack.enter_context(Client(target, timeout=_SCHEDULER_SECONDS, set_as_default=False))
         except (OSError, ValueError, TypeError) as error:
             raise BackendError(
                 f"no Dask scheduler answers at {shown(scheduler)} ({error}): "

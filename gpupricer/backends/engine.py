@@ -88,9 +88,11 @@ class Engine:
         size = (_FIRST_GPU_LAUNCH if on_gpu else _FIRST_CPU_LAUNCH) / (work * jobs)
         if isinstance(runner, _Fused):
             room = self._free_bytes / 8 if on_gpu else _CPU_SUMS_BYTES
-            return Pacer(count, size, BLOCK * room / (8 * max(runner.kernel.pairs, 1) * jobs), LAUNCH_SECONDS)
-        largest = self._free_bytes / (8 * _EAGER_TEMPORARIES) if on_gpu else 2**18
-        return Pacer(count, size / 16, largest, LAUNCH_SECONDS)
+            largest = BLOCK * room / (8 * max(runner.kernel.pairs, 1) * jobs)
+            return Pacer(count, LAUNCH_SECONDS, first=size, filling=self.backend._filling / jobs, largest=largest)
+        # Eager code takes the jobs one by one. On a GPU its time goes on launching, until arrays are long.
+        filling, largest = (2**18, self._free_bytes / (8 * _EAGER_TEMPORARIES)) if on_gpu else (BLOCK, 2**18)
+        return Pacer(count, LAUNCH_SECONDS, first=size / 16, filling=filling, largest=largest)
 
     @cached_property
     def _free_bytes(self) -> int:
@@ -128,4 +130,6 @@ class _Fused:
         kernel.launch(self._jobs * blocks, self._backend.threads, values)
         if not kernel.pairs:
             return None
-        return xp.reshape(xp.take(sum_blocks(xp, sums), self._entries, axis=1), (self._jobs, *kernel.gram_entries.shape))
+        return xp.reshape(
+            xp.take(sum_blocks(xp, sums), self._entries, axis=1), (self._jobs, *kernel.gram_entries.shape)
+        )

@@ -60,7 +60,9 @@ def _on_gpu(traced: Trace) -> Launcher:
 def fuse(backend: str, function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str) -> Kernel | str:
     """The kernel, or the reason there is none."""
     try:
-        lowerings, build = (cuda.LOWERINGS, _on_gpu) if backend == "cupy" else (jit.lowerings_for(jit.host_processor()), _on_cpu)
+        lowerings, build = (
+            (cuda.LOWERINGS, _on_gpu) if backend == "cupy" else (jit.lowerings_for(jit.host_processor()), _on_cpu)
+        )
         traced = trace(function, layout, arguments, dtype, lowerings)
         return Kernel(traced, build(traced))
     except MemoryError:

@@ -25,12 +25,18 @@ def padded(paths: int) -> int:
 
 
 class Pacer:
-    """Hands out spans in order. Their sizes follow the clock, and never change a bit of the total."""
+    """Hands out spans in order. Their sizes follow the clock, and never change a bit of the total.
 
-    def __init__(self, count: int, size: float, largest: float, seconds: float) -> None:
+    Up to `filling` paths run all at once, so fewer would take no less time, and only memory forces that.
+    """
+
+    def __init__(self, count: int, seconds: float, *, first: float, filling: float, largest: float) -> None:
         self._count, self._seconds, self._start = count, seconds, 0
-        self._largest = power_of_two(largest)
-        self._size = min(power_of_two(size), self._largest)
+        self._smallest, self._largest = power_of_two(2 * filling - 1), power_of_two(largest)
+        self._resize(first)
+
+    def _resize(self, paths: float) -> None:
+        self._size = min(max(power_of_two(paths), self._smallest), self._largest)
 
     def __iter__(self) -> Iterator[Span]:
         while (start := self._start) < self._count:
@@ -41,7 +47,7 @@ class Pacer:
     def record(self, span: Span, seconds: float) -> None:
         """Learn from how long a span took. Growth is capped, since a short time is a noisy one."""
         fitting = span.length * self._seconds / max(seconds, 1e-6)
-        self._size = min(power_of_two(fitting), 4 * self._size, self._largest)
+        self._resize(min(fitting, 4 * self._size))
 
     def retry_smaller(self, span: Span) -> bool:
         """Take back the last span after it ran out of memory. False if it cannot be made smaller."""

@@ -51,21 +51,30 @@ def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, 
 
 
 def _priced(
-    rows: Sequence[Row], positions: list[int], choices: dict[str, str], names: list[str], table: HostArray, backend: Backend
+    rows: Sequence[Row],
+    positions: list[int],
+    choices: dict[str, str],
+    names: list[str],
+    table: HostArray,
+    backend: Backend,
 ) -> Iterator[tuple[int, Result]]:
     from gpupricer.methods.analytic.driver import price_columns
 
     if len(positions) < FEWEST_ROWS:
         return
     started = time.perf_counter()
-    least, greatest = (_live_trade(choices | dict(zip(names, end.tolist(), strict=True))) for end in (table.min(0), table.max(0)))
+    least, greatest = (
+        _live_trade(choices | dict(zip(names, end.tolist(), strict=True))) for end in (table.min(0), table.max(0))
+    )
     if least is None or greatest is None:
         for half in (slice(len(positions) // 2), slice(len(positions) // 2, None)):
             yield from _priced(rows, positions[half], choices, names, table[half], backend)
         return
     with backend._activate(), np.errstate(all="ignore"):
         prices = price_columns(backend, least, dict(zip(names, table.T, strict=True)))
-    blank = Result(method=Analytic._name, backend=backend.name, seconds=(time.perf_counter() - started) / len(positions))
+    blank = Result(
+        method=Analytic._name, backend=backend.name, seconds=(time.perf_counter() - started) / len(positions)
+    )
     for position, price, is_finite in zip(positions, prices.tolist(), np.isfinite(prices).tolist(), strict=True):
         if is_finite:
             yield position, blank._with(id=rows[position].fields["id"], price=price, warnings=[], extra={})

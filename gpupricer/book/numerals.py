@@ -86,7 +86,11 @@ class Numerals(NamedTuple):
 
 def _cleaned(text: str) -> str:
     # Only spaces and full-width forms are folded: a superscript or a fraction is not its digits.
-    folded = text if text.isascii() else "".join(unicodedata.normalize("NFKC", c) if c.isspace() or "\uff01" <= c <= "\uff5e" else c for c in text)
+    folded = (
+        text
+        if text.isascii()
+        else "".join(unicodedata.normalize("NFKC", c) if c.isspace() or "\uff01" <= c <= "\uff5e" else c for c in text)
+    )
     text = _CURRENCY.sub("", folded.translate(_SIGNS)).strip().removeprefix("'")
     return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 

@@ -79,7 +79,7 @@ def _gpus() -> Iterator[tuple[str, str]]:
             watchdog = ", display watchdog on" * bool(card.get("kernelExecTimeoutEnabled"))
             yield (
                 f"device {number}",
-                f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, {memory:.1f} GiB{watchdog}"
+                f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, {memory:.1f} GiB{watchdog}",
             )
     except Exception:  # The reason for auto's choice, printed next, gives the cause.
         yield "devices", "no GPU found"

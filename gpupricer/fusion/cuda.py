@@ -193,7 +193,9 @@ def _is_wide(node: Node) -> bool:
 
 def _is_word(node: Node) -> bool:
     """Whether a uint64 is known to fit in 32 bits."""
-    return node.dtype == "uint64" and (node.value < 2**32 if node.op == "constant" else node.op == "and" and any(map(_is_word, node.args)))
+    return node.dtype == "uint64" and (
+        node.value < 2**32 if node.op == "constant" else node.op == "and" and any(map(_is_word, node.args))
+    )
 
 
 def _name(node: Node) -> str:

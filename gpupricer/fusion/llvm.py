@@ -200,7 +200,12 @@ class _Writer:
         register, name = f"<{size} x {element}>", f"x86.avx512.mask.{instruction}.p{'d' if size == 8 else 's'}.512"
         unmasked = f"{register} zeroinitializer", f"i{size} -1", "i32 4"
         parts = [
-            self.call(register, name, *(f"{register} {self.part(self.vector(dtype), v, first, size)}" for v in values), *unmasked)
+            self.call(
+                register,
+                name,
+                *(f"{register} {self.part(self.vector(dtype), v, first, size)}" for v in values),
+                *unmasked,
+            )
             for first in range(0, self.lanes, size)
         ]
         while len(parts) > 1:

@@ -57,7 +57,9 @@ def triangular_product(xp: Namespace, lower: Stored, vectors: Array) -> Array:
         return lower.whole() @ vectors
     size = vectors.shape[0]
     if size <= UNROLLED:
-        terms = [[lower.element(row * size + column) * vectors[column] for column in range(row + 1)] for row in range(size)]
+        terms = [
+            [lower.element(row * size + column) * vectors[column] for column in range(row + 1)] for row in range(size)
+        ]
         return xp.stack([sum(row[1:], row[0]) for row in terms])
     held = spilled(vectors)
 

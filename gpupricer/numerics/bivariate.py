@@ -23,7 +23,8 @@ def _owens_t(xp: Namespace, h: Array, ah: Array) -> Array:
     # For a above 1, T(h, a) + T(a h, 1 / a) is a product of normal tails.
     tails = normal_cdf(xp, -larger), normal_cdf(xp, -smaller)
     steep = 0.5 * (tails[0] + tails[1]) - tails[0] * tails[1] - gentle
-    return xp.sign(h) * xp.sign(ah) * xp.where(xp.abs(ah) > xp.abs(h), steep, gentle)
+    size = xp.where(xp.abs(ah) > xp.abs(h), steep, gentle)
+    return xp.where((h < 0) == (ah < 0), size, -size)
 
 
 def bivariate_cdf(xp: Namespace, h: Array, k: Array, correlation: Array) -> Array:

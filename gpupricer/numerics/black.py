@@ -7,7 +7,9 @@ from gpupricer.numerics.normal import scaled_tail, tail_distance
 TINY = 1e-30
 
 
-def time_value(xp: Namespace, forward: Array, strike: Array, log_moneyness: Array, deviation: Array, rough: bool = False) -> Array:
+def time_value(
+    xp: Namespace, forward: Array, strike: Array, log_moneyness: Array, deviation: Array, rough: bool = False
+) -> Array:
     """What an option is worth beyond its intrinsic value on the forward, undiscounted.
 
     That is the price of whichever of the call and the put is out of the money, so it keeps its digits in

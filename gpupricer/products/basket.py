@@ -127,7 +127,9 @@ class BasketClaim(SpotClaim):
 
     def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
         geometric = self.geometric
-        inputs = lognormal_snapshot(xp, geometric.log_return(point), geometric.deviation[point.node]) if geometric else ()
+        inputs = (
+            lognormal_snapshot(xp, geometric.log_return(point), geometric.deviation[point.node]) if geometric else ()
+        )
         return *self._forward_control(point), *inputs
 
     def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:

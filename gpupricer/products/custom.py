@@ -1,7 +1,6 @@
 """The base of a user's own product, and the claim that runs its methods."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from gpupricer.fusion.program import Table, UserCode
 from gpupricer.market import Claim, Law, Move, Offer, Point
 from gpupricer.numerics.elementwise import per_path, rows, stack_rows
 from gpupricer.products.base import Contract, Smoothness
+from gpupricer.products.user_code import call_user
 from gpupricer.spec import check_schedule_ends, dates_to_maturity, shown, to_schedule
 
 
@@ -98,12 +98,13 @@ class Product(Contract):
         return CustomClaim(code, numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
 
 
-def _call_each_method(product: Product, xp: Namespace, spots: Array, time: Array, blur: Callable[[Array], Array]) -> Any:
+def _call_each_method(
+    product: Product, xp: Namespace, spots: Array, time: Array, blur: Callable[[Array], Array]
+) -> Any:
     """What each method returns, checked. The state is passed on through `blur`."""
 
     def attempt(method: Callable[..., Any], *arguments: Any) -> Any:
-        with user_errors(method.__qualname__):
-            return map_state(lambda array: per_path(xp, array, spots[0, ...]), method(xp, *arguments))
+        return map_state(lambda array: per_path(xp, array, spots[0, ...]), call_user(method, xp, spots, *arguments))
 
     def shapes(state: Any) -> Any:
         return map_state(lambda array: f"{array.shape[:-1]} {array.dtype}", state)
@@ -131,8 +132,13 @@ def _check_eagerly(product: Product, law: Law) -> None:
         # Unlike spots, then the same with one path changed: the others must not notice.
         spots = spots * np.linspace(0.7, 1.3, spots.shape[1])
         tries = [spots, spots * np.append(np.ones(spots.shape[1] - 1), 3.0)]
-        first, second = (state_arrays(_call_each_method(product, np, each, np.array(product.maturity), np.copy)) for each in tries)
-    if not all(np.allclose(a[..., :-1], b[..., :-1], rtol=1e-9, atol=0, equal_nan=True) for a, b in zip(first, second, strict=True)):
+        first, second = (
+            state_arrays(_call_each_method(product, np, each, np.array(product.maturity), np.copy)) for each in tries
+        )
+    if not all(
+        np.allclose(a[..., :-1], b[..., :-1], rtol=1e-9, atol=0, equal_nan=True)
+        for a, b in zip(first, second, strict=True)
+    ):
         raise InputError(
             f"{type(product).__name__} reduces or indexes across paths: work on each path alone, "
             "with axis=0 to reduce over assets"
@@ -141,20 +147,9 @@ def _check_eagerly(product: Product, law: Law) -> None:
 
 def _trace(product: Product, numbers: Iterable[str], assets: int, xp: Namespace) -> Any:
     general = product.model_copy(update={name: unknown(xp) for name in numbers})
-    return _call_each_method(general, xp, unknown(xp, (assets, 1)), unknown(xp), lambda part: unknown(xp, part.shape, part.dtype))
-
-
-@contextmanager
-def user_errors(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        if "truth value" not in str(error):
-            raise
-        raise InputError(
-            f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "
-            "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
-        ) from error
+    return _call_each_method(
+        general, xp, unknown(xp, (assets, 1)), unknown(xp), lambda part: unknown(xp, part.shape, part.dtype)
+    )
 
 
 class _Holding(NamedTuple):
@@ -173,38 +168,34 @@ class CustomClaim(Claim):
     time: Table
     per_spot: Array
 
-    @property
-    def _product(self) -> Product:
-        product: Product = self.source.held.model_copy(update=self.numbers)
-        return product
+    def _call(self, method: str, point: Point, *arguments: Any) -> Any:
+        """One of the user's methods, with a value for each path in whatever it returns."""
+        product, like = self.source.held.model_copy(update=self.numbers), point.log_return[0, ...]
+        returned = call_user(getattr(product, method), point.xp, point.spots, *arguments)
+        return map_state(lambda array: per_path(point.xp, array, like), returned)
 
-    def _discounted(self, xp: Namespace, amount: Any, point: Point) -> Array:
-        like = point.log_return[0, ...]
-        return point.discount * xp.reshape(xp.astype(per_path(xp, amount, like), like.dtype), like.shape)
+    def _discounted(self, method: str, point: Point, *arguments: Any) -> Array:
+        xp, like = point.xp, point.log_return[0, ...]
+        return point.discount * xp.reshape(xp.astype(self._call(method, point, *arguments), like.dtype), like.shape)
 
-    def _observe(self, xp: Namespace, holding: _Holding, point: Point) -> _Holding:
-        product, received = self._product, holding.received
-        seen = holding.state, point.spots, self.time[point.node]
-        if product._overrides("cash_flow"):
-            received = received + self._discounted(xp, product.cash_flow(xp, *seen), point)
-        return _Holding(map_state(lambda array: per_path(xp, array, received), product.step(xp, *seen)), received)
+    def _observe(self, holding: _Holding, point: Point) -> _Holding:
+        seen, received = (holding.state, point.spots, self.time[point.node]), holding.received
+        if self.source.held._overrides("cash_flow"):
+            received = received + self._discounted("cash_flow", point, *seen)
+        return _Holding(self._call("step", point, *seen), received)
 
     def start(self, xp: Namespace, today: Point) -> _Holding:
-        zero = today.log_return[0, ...]
-        holding = _Holding(
-            map_state(lambda array: per_path(xp, array, zero), self._product.start(xp, today.spots)), zero
-        )
-        return self._observe(xp, holding, today) if self.steps_today else holding
+        holding = _Holding(self._call("start", today, today.spots), today.log_return[0, ...])
+        return self._observe(holding, today) if self.steps_today else holding
 
     def step(self, xp: Namespace, state: _Holding, move: Move) -> _Holding:
-        return when(self.is_date[move.end.node], lambda holding: self._observe(xp, holding, move.end), state)
+        return when(self.is_date[move.end.node], lambda holding: self._observe(holding, move.end), state)
 
     def value(self, xp: Namespace, state: _Holding, end: Point) -> Array:
-        return state.received + self._discounted(xp, self._product.payoff(xp, state.state, end.spots), end)
+        return state.received + self._discounted("payoff", end, state.state, end.spots)
 
     def offer(self, xp: Namespace, state: _Holding, point: Point) -> Offer:
-        amount = self._product.exercise_value(xp, state.state, point.spots, self.time[point.node])
-        value = self._discounted(xp, amount, point)
+        value = self._discounted("exercise_value", point, state.state, point.spots, self.time[point.node])
         memory = rows(stack_rows(xp, [value, *state_arrays(state.state)]))
         variables = [*rows(self.per_spot[:, None] * point.spots - 1), *(self.per_spot[0] * part for part in memory)]
         return Offer(value, [*variables, *map(xp.sqrt, point.hidden)], accrued=state.received)

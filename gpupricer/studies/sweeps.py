@@ -81,9 +81,7 @@ def _values(name: str, given: Iterable[Any], rows: Sequence[Row]) -> list[Any]:
     if base_field(name) not in known:
         guess = nearest(name, known)
         mend = f"did you mean {guess}?" if guess else "give one such as spot"
-        raise InputError(
-            f"vary names {shown(name)}, which is not a field: {mend}"
-        )
+        raise InputError(f"vary names {shown(name)}, which is not a field: {mend}")
     if not is_list(given) or not (listed := given.tolist() if hasattr(given, "tolist") else list(given)):
         raise InputError(f"vary gives no values for {name}: give a list of them")
     return [read_value(base_field(name), value, ReadOptions().dialect) for value in listed]

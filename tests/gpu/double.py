@@ -18,7 +18,7 @@ from tests.gpu import host
 from tests.gpu.host import KernelFaultError
 
 # Functions whose result has a size that depends on the data, or that CuPy builds on one that does.
-_WAITING = {"clip", "nonzero", "unique_values", "unique_counts", "bincount", "pinv", "lstsq"}
+_WAITING = {"clip", "sign", "nonzero", "unique_values", "unique_counts", "bincount", "pinv", "lstsq"}
 
 
 class Gpu:
@@ -26,6 +26,7 @@ class Gpu:
 
     def __init__(self):
         self.devices, self.free_bytes, self.largest_allocation = 2, 2**33, 2**40
+        self.multiprocessors = 1
         self.waits, self.uploads, self.refusals = 0, 0, 0
         self.launches, self.compiled = [], []
         # A name, such as "linalg.solve", mapped to what to call in its place.
@@ -58,6 +59,10 @@ class Device:
         gpu.thread.device = self._previous
 
     @property
+    def attributes(self):
+        return {"MultiProcessorCount": gpu.multiprocessors}
+
+    @property
     def mem_info(self):
         return gpu.free_bytes, 2**34
 
@@ -88,7 +93,13 @@ class DeviceArray:
             gpu.refusals += 1
             raise MemoryError(f"out of memory allocating {data.nbytes} bytes")
         self._data, self.device = data, Device()
-        self.shape, self.dtype, self.ndim, self.size, self.flags = data.shape, data.dtype, data.ndim, data.size, data.flags
+        self.shape, self.dtype, self.ndim, self.size, self.flags = (
+            data.shape,
+            data.dtype,
+            data.ndim,
+            data.size,
+            data.flags,
+        )
 
     def __array__(self, *args, **kwargs):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -187,6 +198,8 @@ def _call(name, signature, function, *args, **kwargs):
     device = kwargs.pop("device", None)
     if device is not None and device != Device():
         raise ValueError(f"{name} would allocate on the current device, not on {device.id}")
+    if name == "where" and not isinstance(args[0], DeviceArray):
+        raise AttributeError("the condition has no attribute astype")
     gpu.waits += name.split(".")[-1] in _WAITING
     function = gpu.broken.get(name, function)
     if name == "asarray" and not isinstance(args[0], DeviceArray):
@@ -205,7 +218,7 @@ def modules():
     gpu.__init__()
     assert all(hasattr(real.ndarray, name) for name in ("get", "flags", "device", "T"))
     assert hasattr(real.RawKernel, "compile")
-    assert all(hasattr(real.cuda.Device, name) for name in ("id", "mem_info", "__enter__"))
+    assert all(hasattr(real.cuda.Device, name) for name in ("id", "attributes", "mem_info", "__enter__"))
     card = {"name": b"Pretend", "major": 8, "minor": 0, "totalGlobalMem": 2**34, "kernelExecTimeoutEnabled": 1}
     runtime = Mirror(
         real.cuda.runtime,

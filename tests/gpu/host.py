@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-_DTYPES = {"unsigned long long": "uint64", "long long": "int64", "unsigned int": "uint32", "double": "float64", "float": "float32"}
+_DTYPES = {
+    "unsigned long long": "uint64",
+    "long long": "int64",
+    "unsigned int": "uint32",
+    "double": "float64",
+    "float": "float32",
+}
 _FOLDER = tempfile.TemporaryDirectory(prefix="cuda-on-host-")
 
 
@@ -29,7 +35,9 @@ class Parameter(NamedTuple):
 
 def signature(source, name):
     """The thread bound and the parameters, read from the C text and not from what generated it."""
-    bound, declared = re.search(rf'extern "C" __global__ void __launch_bounds__\((\d+), 1\) {name}\((.*?)\)', source, re.S).groups()
+    bound, declared = re.search(
+        rf'extern "C" __global__ void __launch_bounds__\((\d+), 1\) {name}\((.*?)\)', source, re.S
+    ).groups()
     parts = [re.fullmatch(r"\s*(.+?)(\* __restrict__)? (\w+)", part).groups() for part in declared.split(",")]
     return int(bound), [Parameter(c_type, bool(pointer), label) for c_type, pointer, label in parts]
 
@@ -42,7 +50,14 @@ def _executable(source, name):
     )
     program = f'#include "cuda_on_host.h"\n{source}\nstatic void call_kernel() {{ {name}({passed}); }}\n'
     path = Path(_FOLDER.name, str(_executable.cache_info().misses))
-    flags = ["-std=c++17", "-pthread", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-I", Path(__file__).parent]
+    flags = [
+        "-std=c++17",
+        "-pthread",
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover=all",
+        "-I",
+        Path(__file__).parent,
+    ]
     subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", path], input=program.encode(), check=True)
     return path
 
@@ -51,7 +66,13 @@ def launch(source, name, blocks, threads, arguments):
     """`arguments` are NumPy arrays, which are updated in place, and NumPy scalars."""
     sizes = np.array([blocks, threads, len(arguments), *(argument.nbytes for argument in arguments)], np.uint64)
     request = b"".join(part.tobytes() for part in (sizes, *arguments))
-    done = subprocess.run([_executable(source, name)], input=request, capture_output=True, timeout=120, env={"ASAN_OPTIONS": "detect_leaks=0"})
+    done = subprocess.run(
+        [_executable(source, name)],
+        input=request,
+        capture_output=True,
+        timeout=120,
+        env={"ASAN_OPTIONS": "detect_leaks=0"},
+    )
     if done.returncode:
         raise KernelFaultError(done.stderr.decode()[:2000])
     offset = 0

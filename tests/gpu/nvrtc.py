@@ -47,8 +47,13 @@ def disassembler():
 def instructions(cubin):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.cubin").write_bytes(cubin)
-        listing = subprocess.run([disassembler(), "-c", "kernel.cubin"], cwd=folder, capture_output=True, text=True, check=True).stdout
-    labels = {name: int(at, 16) for name, at in re.findall(r"^(\.L_x_\d+):\n(?=(?:.*:\n)*\s*/\*([0-9a-f]+)\*/)", listing, re.M)}
+        listing = subprocess.run(
+            [disassembler(), "-c", "kernel.cubin"], cwd=folder, capture_output=True, text=True, check=True
+        ).stdout
+    labels = {
+        name: int(at, 16)
+        for name, at in re.findall(r"^(\.L_x_\d+):\n(?=(?:.*:\n)*\s*/\*([0-9a-f]+)\*/)", listing, re.M)
+    }
     found = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@!?U?P\w+ )?(\S+)(.*?);", listing)
     return [Instruction(int(at, 16), opcode, text) for at, opcode, text in found if opcode != "NOP"], labels
 
@@ -61,7 +66,9 @@ def step_loop(cubin):
         target = re.search(r"\.L_x_\d+", branch.text)
         if branch.opcode.startswith("BRA") and target:
             body = [each for each in listing if labels.get(target[0], 2**32) <= each.address <= branch.address]
-            if any(_PHILOX.search(each.text) for each in body) and not any(each.opcode.startswith("BAR") for each in body):
+            if any(_PHILOX.search(each.text) for each in body) and not any(
+                each.opcode.startswith("BAR") for each in body
+            ):
                 loops.append(body)
     return max(loops, key=len, default=[])
 

@@ -48,4 +48,6 @@ def test_the_kernels_for_many_assets_and_for_simulate_compile():
 
     sources = cuda_sources(run)
     assert len(sources) == 2
-    assert all(nvrtc.compile_for(source.text, arch).registers for source in sources.values() for arch in nvrtc.ARCHITECTURES)
+    assert all(
+        nvrtc.compile_for(source.text, arch).registers for source in sources.values() for arch in nvrtc.ARCHITECTURES
+    )

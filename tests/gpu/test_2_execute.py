@@ -38,7 +38,9 @@ def on_host(program, function, first, count, arguments, tamper=lambda text: text
 
 def assert_agrees(program, function, first, count, arguments, **tampering):
     expected = Engine(EAGER, program).total(function, first, count, 1, arguments)
-    np.testing.assert_allclose(on_host(program, function, first, count, arguments, **tampering), expected, rtol=1e-10, atol=1e-9)
+    np.testing.assert_allclose(
+        on_host(program, function, first, count, arguments, **tampering), expected, rtol=1e-10, atol=1e-9
+    )
 
 
 def two_asians():
@@ -47,7 +49,9 @@ def two_asians():
     return Program.of([plan.parts[0].flat for plan in plans], "float64"), {"stream": 3, "fit": no_fit(2, 1) + 0.5}
 
 
-@pytest.mark.parametrize(("first", "count"), [(0, 1), (0, 257), (BLOCK, 2 * BLOCK + 31), (2**32 - BLOCK, 1500), (2**43, 70)])
+@pytest.mark.parametrize(
+    ("first", "count"), [(0, 1), (0, 257), (BLOCK, 2 * BLOCK + 31), (2**32 - BLOCK, 1500), (2**43, 70)]
+)
 def test_ragged_counts_and_large_path_numbers(first, count):
     program, arguments = two_asians()
     assert_agrees(program, sample, first, count, arguments)
@@ -60,7 +64,12 @@ def test_kernels_that_use_everything(function):
 
 @pytest.mark.parametrize(
     ("right", "wrong"),
-    [(" ^ ", " | "), ("position < count", "true"), ("gap > 0", "gap > 1"), ("const unsigned long long v", "const unsigned int v")],
+    [
+        (" ^ ", " | "),
+        ("position < count", "true"),
+        ("gap > 0", "gap > 1"),
+        ("const unsigned long long v", "const unsigned int v"),
+    ],
 )
 def test_a_fault_in_the_text_is_caught(right, wrong):
     program, arguments = two_asians()

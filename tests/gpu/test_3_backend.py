@@ -34,7 +34,12 @@ def test_parity(gpu, name):
 def test_the_double_is_strict(gpu):
     xp = gp.get_backend("cupy").xp
     array, waits = xp.ones(3), gpu.waits
-    for misuse in (lambda: np.asarray(array), lambda: array + np.ones(3), lambda: array * [1, 2, 3], lambda: xp.eye(2, size=2)):
+    for misuse in (
+        lambda: np.asarray(array),
+        lambda: array + np.ones(3),
+        lambda: array * [1, 2, 3],
+        lambda: xp.eye(2, size=2),
+    ):
         with pytest.raises(TypeError):
             misuse()
     with pytest.raises(AttributeError):
@@ -54,17 +59,21 @@ def test_waits_and_uploads_do_not_grow_with_the_dates(gpu, fuse):
     assert traffic[0] == traffic[1]
 
 
-def test_a_tree_waits_only_for_its_root(gpu):
+@pytest.mark.parametrize("name", ["tree", "barrier formula", "two-asset formula"])
+def test_trees_and_formulas_wait_only_for_their_price(gpu, name):
     backend = gp.get_backend("cupy")
     before = gpu.waits
-    gp.price(CALL.replace(exercise="american"), MARKET, gp.Tree(steps=200), backend=backend)
+    gp.price(*CASES[name].trade[:3], backend=backend)
     assert gpu.waits == before + 1
 
 
 def test_like_trades_compile_once_and_launch_together(gpu):
     backend = gp.get_backend("cupy")
     compiled, launches = len(gpu.compiled), len(gpu.launches)
-    book = [{"type": "put", "strike": strike, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0, "paths": 500} for strike in range(90, 110)]
+    book = [
+        {"type": "put", "strike": strike, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0, "paths": 500}
+        for strike in range(90, 110)
+    ]
     on_gpu, on_cpu = gp.price_book(book, backend=backend), gp.price_book(book, backend="numpy")
     assert (len(gpu.compiled) - compiled, len(gpu.launches) - launches) == (1, 2)  # The pilot, and the paths.
     assert [result.price for result in on_gpu] == pytest.approx([result.price for result in on_cpu], rel=1e-12)
@@ -102,6 +111,22 @@ def test_launches_are_sized_from_work_and_free_memory(gpu, monkeypatch):
     assert blocks_of_first_launch() == 2
     monkeypatch.setattr(engine, "_FIRST_GPU_LAUNCH", 2048)
     assert blocks_of_first_launch() == 1
+    gpu.free_bytes, gpu.multiprocessors, backend = 2**33, 3, gp.get_backend("cupy")
+    assert blocks_of_first_launch() == 4
+
+
+def test_a_users_product_behaves_as_on_numpy(gpu):
+    class Mix(gp.Product):
+        wrapped: bool
+
+        def payoff(self, xp, state, spots):
+            return xp.where(self.wrapped, (xp.asarray if self.wrapped else np.array)([0.5]) @ spots, 0.0)
+
+    eager, few = gp.get_backend("cupy", fuse=False), gp.MonteCarlo(paths=500)
+    right = Mix(maturity=1, wrapped=True)
+    assert gp.price(right, MARKET, few, backend=eager).price == pytest.approx(gp.price(right, MARKET, few).price)
+    with pytest.raises(gp.InputError, match="asarray"):
+        gp.price(right.replace(wrapped=False), MARKET, few, backend=eager)
 
 
 def test_simulate_leaves_the_paths_on_the_device(gpu):
@@ -144,7 +169,9 @@ def test_a_kernel_that_does_not_compile_runs_eagerly_and_says_so(gpu):
 
 def test_a_fault_on_the_device_stops_the_book_and_keeps_what_was_priced(gpu):
     backend = gp.get_backend("cupy")
-    gpu.broken["launch"] = raising(type("CUDADriverError", (RuntimeError,), {"__module__": "cupy_backends"})("timed out"))
+    gpu.broken["launch"] = raising(
+        type("CUDADriverError", (RuntimeError,), {"__module__": "cupy_backends"})("timed out")
+    )
     call = {"type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0}
     with pytest.raises(gp.BackendError, match="timed out") as caught:
         gp.price_book([call | {"method": "mc"}, call], backend=backend)

@@ -92,7 +92,9 @@ class MonteCarlo(Method):
         return self
 
     def _steps(self, product: Contract, model: Model) -> int:
-        return self.steps or max(product._steps(partial(model._scale, product.maturity)), model._steps(product.maturity))
+        return self.steps or max(
+            product._steps(partial(model._scale, product.maturity)), model._steps(product.maturity)
+        )
 
     def _grid(self, product: Contract, model: Model) -> HostArray:
         return model._grid(product._dates(), product.maturity, self._steps(product, model))

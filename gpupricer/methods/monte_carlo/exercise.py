@@ -13,6 +13,7 @@ from gpupricer.market import Claim, Offer
 from gpupricer.methods.monte_carlo import Basis
 from gpupricer.methods.monte_carlo.walk import Cursor, Leg, Walker
 from gpupricer.numerics.elementwise import dot, per_path, rows, stack_rows
+from gpupricer.products.user_code import call_user
 
 
 class Choice(NamedTuple):
@@ -64,7 +65,7 @@ class Policy:
 
 def own_regressors(basis: Basis, xp: Namespace, spots: Array) -> Array:
     like = spots[0, ...]
-    return stack_rows(xp, [like, *(per_path(xp, term, like) for term in basis(xp, spots))])[1:, :]
+    return stack_rows(xp, [like, *(per_path(xp, term, like) for term in call_user(basis, xp, spots, spots))])[1:, :]
 
 
 def exercises(choice: Choice, fit: Array) -> Array:

@@ -43,7 +43,10 @@ def to_result(plan: Plan, findings: Findings) -> Result:
         upper_bound=gap and price + gap.mean,
         upper_stderr=gap and math.hypot(stderr, gap.stderr),
         greeks=_greeks(plan, [part.mean for part in findings.estimates]),
-        greeks_stderr=_greeks(plan, [_with_rounding(plan, part, found) for part, found in zip(plan.parts, findings.estimates, strict=True)]),
+        greeks_stderr=_greeks(
+            plan,
+            [_with_rounding(plan, part, found) for part, found in zip(plan.parts, findings.estimates, strict=True)],
+        ),
         warnings=[warning for warning in _warnings(plan, findings) if warning],
         details=rule and ExerciseRule(plan, rule.coefficients, rule.grams),
     )

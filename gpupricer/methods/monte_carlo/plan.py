@@ -20,7 +20,7 @@ from gpupricer.methods.monte_carlo.draws import PRICING
 from gpupricer.methods.monte_carlo.exercise import Policy, own_regressors
 from gpupricer.methods.monte_carlo.sampling import Job
 from gpupricer.methods.monte_carlo.walk import Scenario, Simulation, Walker
-from gpupricer.products.custom import user_errors
+from gpupricer.products.user_code import call_user
 from gpupricer.spec import is_list
 
 _MOST_REGRESSORS = 150
@@ -103,8 +103,14 @@ def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:
 
 def _checked_basis(basis: Basis, law: Law) -> UserCode:
     paths = law.assets + 2
-    with user_errors("basis"), np.errstate(all="ignore"):
-        terms = basis(np, np.repeat(law.forward[0][:, None], paths, axis=1))
-    if not is_list(terms) or not 0 < len(terms) <= _MOST_REGRESSORS or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms):
-        raise InputError(f"basis must return a list of 1 to {_MOST_REGRESSORS} regressors, each a number or an array shaped (paths,)")
+    spots = np.repeat(law.forward[0][:, None], paths, axis=1)
+    terms = call_user(basis, np, spots, spots)
+    if (
+        not is_list(terms)
+        or not 0 < len(terms) <= _MOST_REGRESSORS
+        or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms)
+    ):
+        raise InputError(
+            f"basis must return a list of 1 to {_MOST_REGRESSORS} regressors, each a number or an array shaped (paths,)"
+        )
     return UserCode(basis, fingerprint(lambda xp: own_regressors(basis, xp, unknown(xp, (law.assets, 1)))) or object())

@@ -1,0 +1,41 @@
+"""Calls a user's code so that it behaves, and fails, the same way on every backend."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.errors import InputError
+
+
+class _Forgiving:
+    """`xp`, but `where` takes a Python bool, as NumPy's does and CuPy's does not."""
+
+    def __init__(self, xp: Namespace, like: Array) -> None:
+        self._xp, self._like = xp, like
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._xp, name)
+
+    def where(self, condition: Any, chosen: Any, other: Any, /) -> Array:
+        if isinstance(condition, bool):
+            condition = self._xp.full_like(self._like[0, ...], condition, dtype=self._xp.bool)
+        return self._xp.where(condition, chosen, other)
+
+
+def call_user(function: Callable[..., Any], xp: Namespace, spots: Array, *arguments: Any) -> Any:
+    """`function(xp, *arguments)`, with the usual mistakes explained."""
+    name = getattr(function, "__qualname__", "basis")
+    try:
+        return function(_Forgiving(xp, spots), *arguments)
+    except ValueError as error:
+        if "truth value" not in str(error):
+            raise
+        raise InputError(
+            f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "
+            "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
+        ) from error
+    except TypeError as error:
+        raise InputError(
+            f"{name} failed ({error}): take functions from xp, not from numpy or math, "
+            "and wrap constant arrays in xp.asarray"
+        ) from error
