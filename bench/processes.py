@@ -158,14 +158,12 @@ def memory(backend: gp.Backend, rounds: int) -> None:
         assert status == 0
         return f"{usage.ru_maxrss / 1024:.0f}"
 
-    best_of = (
-        "--product best_of --type call --strike 1 --maturity 1.5 --spot 1|1|1 --vol 0.3 --rate 0.02 --correlation 0.3"
-    )
+    best_of = "--product best_of --type call --strike 1 --maturity 1 --spot 1|1|1 --vol 0.3 --rate 0 --correlation 0.3"
     runs = {
         "best-of, 1e7 paths": f"{best_of} --paths 1e7",
         "best-of, 1e9 paths": f"{best_of} --paths 1e9",
         "best-of, eager, 1e6 paths": f"{best_of} --paths 1e6 --no-fuse",
         "best-of, eager, 1e8 paths": f"{best_of} --paths 1e8 --no-fuse",
-        "put trained on 1e6 paths x 1,000 dates": f"{_PUT_FLAGS} --exercise-times 1000 --training-paths 1e6 --paths 1e4",
+        "put, 1e6 training paths x 1,000 dates": f"{_PUT_FLAGS} --exercise-times 1000 --training-paths 1e6 --paths 1e4",
     }
     print_table("Peak memory of the process", ["run", "MiB"], [[name, peak(flags)] for name, flags in runs.items()])

@@ -239,6 +239,10 @@ class Claim:
         """The controls where the holder stopped. They are martingales, so their mean is 0 wherever that is."""
         return ()
 
+    def size(self, variables: Array) -> Array:
+        """What the value of holding on is measured in when regressed, so that a few huge paths do not rule the fit."""
+        return 1.0
+
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         """The basis on which to predict the value of holding on, from the offer's variables, stacked."""
         return monomials(rows(variables), 3 if degree is None else degree)

@@ -45,8 +45,20 @@ def test_spellings(name, text, expected):
 
 
 @pytest.mark.parametrize(
-    "text", ["2027-04-13", "2027/4/13", "20270413", "13.04.2027", "13/04/27", "4/13/2027", "13-Apr-27", "April 13th, 2027", "Tue, 13 Apr 2027", "2027-04-13T00:00:00"]
-)  # fmt: skip
+    "text",
+    [
+        "2027-04-13",
+        "2027/4/13",
+        "20270413",
+        "13.04.2027",
+        "13/04/27",
+        "4/13/2027",
+        "13-Apr-27",
+        "April 13th, 2027",
+        "Tue, 13 Apr 2027",
+        "2027-04-13T00:00:00",
+    ],
+)
 def test_dates(text):
     assert read_value("expiry", text, UNSETTLED) == datetime.date(2027, 4, 13)
 

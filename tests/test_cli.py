@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -79,6 +80,7 @@ def test_one_bad_trade_costs_only_itself_and_flags_override(cli, book):
         (f"price {CALL} --confidence 95", "confidence"),
         (f"price {CALL} -o no/such/out.csv", "output"),
         (f"sweep {CALL} --vary spt=1,2", "did you mean spot"),
+        (f"sweep {CALL} --exercise bermudan --vary exercise_times=1:4:3", "whole counts"),
         (f"sweep {CALL} --vary spot=1:2:0", "count"),
         (f"sweep {CALL} --vary spot=1,2 --plot out.doc", "plot"),
         (f"converge {CALL} --method tree", "Monte Carlo"),
@@ -161,7 +163,7 @@ def test_a_sweep_uses_common_random_numbers(cli, tmp_path):
         tmp_path / "a.svg",
     )
     assert [record["extra"] for record in found[5:7]] == [{"spot": 100.01, "vol": 0.2}, {"spot": 100, "vol": 0.3}]
-    slopes = [(b["price"] - a["price"]) / 0.002 for a, b in zip(found, found[1:6], strict=False)]
+    slopes = [(b["price"] - a["price"]) / 0.002 for a, b in pairwise(found[:6])]
     assert slopes == pytest.approx([0.52] * 5, abs=0.03)
     assert "vol = 0.3" in (tmp_path / "a.svg").read_text()
 

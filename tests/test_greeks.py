@@ -88,3 +88,10 @@ def test_settled_trades_have_greeks():
     assert fixed.greeks == pytest.approx(
         {"delta": 0, "gamma": 0, "vega": 0, "rho": -2 * fixed.price, "theta": 0.05 * fixed.price}
     )
+
+
+def test_early_exercise_with_no_vol():
+    market = gp.BlackScholes(spot=100, vol=0, rate=0.05, cash_dividends=gp.Curve([0.5], [5]))
+    put = gp.Vanilla(type="put", strike=100, maturity=1, exercise="american")
+    greeks = gp.price(put, market, gp.MonteCarlo(paths=2000, steps=10), greeks=True).greeks
+    assert (greeks["delta"], greeks["gamma"]) == pytest.approx((-1, 0), abs=1e-5)

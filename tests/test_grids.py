@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
-from tests.truth import assert_within_error, black_scholes
+from tests.truth import assert_within_error, black_scholes, call_greeks
 
 MARKET = gp.BlackScholes(spot=100, vol=0.3, rate=0.04)
 EUROPEAN = gp.Vanilla(type="put", strike=100, maturity=0.5)
@@ -106,3 +106,31 @@ def test_quantization_on_two_assets():
     assert_within_error(gp.price(option, market, gp.Quantization(points=128, paths=2**16)), 13.90182, bias=0.07)
     # More cells than the paths can fill.
     assert np.isfinite(gp.price(option, market, gp.Quantization(points=128, paths=128)).details.values).all()
+
+
+def test_a_european_is_not_exercised_before_a_dividend_at_maturity():
+    market, call = MARKET.replace(cash_dividends=gp.Curve([0.5], [5])), EUROPEAN.replace(type="call")
+    assert gp.price(call, market, "tree").price == pytest.approx(
+        black_scholes("call", 100, 105, 0.5, 0.3, 0.04), abs=1e-3
+    )
+    american = gp.price(call.replace(exercise="american"), market, "tree", greeks=True)
+    assert american.greeks == pytest.approx(call_greeks(100, 100, 0.5, 0.3, 0.04, 0), rel=0.02)
+
+
+def test_an_american_can_be_exercised_while_no_variance_passes():
+    market = gp.BlackScholes(spot=100, vol=gp.Curve([1, 4], [0.2, 0.1]), rate=0.2, dividend=0.6)
+    put = AMERICAN.replace(maturity=4)
+    assert_within_error(
+        gp.price(put, market, gp.MonteCarlo(paths=2**15, steps=100)), gp.price(put, market, "tree").price, 0.01
+    )
+
+
+def test_a_dividend_beyond_the_lattice_goes_to_another_method():
+    market = gp.BlackScholes(spot=100, vol=0.001, rate=0, cash_dividends=gp.Curve([0.25], [95]))
+    assert_within_error(gp.price(EUROPEAN.replace(type="call", strike=2), market), 3.0)
+
+
+def test_a_thin_exercise_region_is_not_missed_between_nodes():
+    option = gp.WorstOf(type="call", strike=107, maturity=3, exercise="bermudan", exercise_times=12)
+    market = gp.BlackScholes(spot=[95, 109], vol=[0.25, 0.33], rate=0.02, dividend=[0.04, 0.02], correlation=-0.2)
+    assert_within_error(gp.price(option, market, gp.MonteCarlo(paths=2**21)), gp.price(option, market, "tree").price)

@@ -50,6 +50,7 @@ AMERICAN = {"exercise": "american"}
         ({"paths": 100.5}, "paths.*whole"),
         ({"degree": 2}, "degree applies only to early exercise"),
         ({"scheme": "riemann"}, "scheme applies only"),
+        (TWO | AMERICAN | {"spot": [1] * 50, "training_paths": 2**26}, "training_paths.*GiB"),
         ({"inner_paths": 64} | AMERICAN, "inner_paths.*upper_bound"),
         ({"sampler": "sobol", "steps": 30_000}, "sobol.*21,201"),
         ({"method": "analytic"} | AMERICAN, "Methods that apply: tree, quantization, mc"),

@@ -99,3 +99,8 @@ def test_two_asset_curves_by_formula_and_by_simulation():
         gp.BestOf(type="put", strike=100, maturity=1),
     )
     assert_within_error(gp.price(option, market, "mc"), gp.price(option, market, "analytic").price)
+
+
+def test_the_fourier_formula_where_its_terms_cancel():
+    model, put = HESTON.replace(kappa=0.5, theta=0.04, rho=1), CALL.replace(type="put", maturity=1)
+    assert_within_error(gp.price(put, model, gp.MonteCarlo(paths=2**17, steps=128)), gp.price(put, model).price)

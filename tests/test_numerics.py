@@ -109,7 +109,10 @@ def test_a_correlation_of_any_rank_has_a_triangular_factor(assets, rank, seed):
 @given(st.integers(1, 200), st.randoms(use_true_random=False))
 def test_however_the_blocks_are_cut_their_sum_has_the_same_bits(blocks, random):
     values = np.random.default_rng(blocks).lognormal(0, 8, (1, blocks))
-    pacer, total = Pacer(1024 * blocks, 1.0, first=1024 * random.randint(1, 64), filling=0, largest=2**30), PairwiseSum()
+    pacer, total = (
+        Pacer(1024 * blocks, 1.0, first=1024 * random.randint(1, 64), filling=0, largest=2**30),
+        PairwiseSum(),
+    )
     for span in pacer:
         total.add(span.size, sum_blocks(np, values[:, span.start // 1024 :][:, : span.length // 1024]))
         pacer.record(span, random.lognormvariate(0, 2))

@@ -128,6 +128,7 @@ def test_what_cannot_be_traced_runs_eagerly_and_says_so():
         ({"payoff": lambda self, xp, state, spots: xp.stack([spots[0], spots[0]])}, "one amount for each path"),
         ({"payoff": lambda self, xp, state, spots: spots[0] - xp.mean(spots)}, "across paths"),
         ({"payoff": lambda self, xp, state, spots: None}, "one amount for each path"),
+        ({"payoff": lambda self, xp, state, spots: spots[1]}, r"line \d+ \(IndexError"),
         ({"step": lambda self, xp, state, spots, time: spots[0]}, "turns the state"),
         ({"dates": lambda self: [0.5, 2.0]}, "after maturity"),
     ],

@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ FEWEST_ROWS = 128
 
 def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, Result]]:
     """The position and result of each row that can be priced so. They have the bits that `price` gives."""
-    alike = defaultdict(list)
+    alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     for position, row in enumerate(rows):
         alike[tuple(row.fields), *map(row.fields.get, _CHOICES)].append(position)
     for (names, *_), positions in alike.items():

@@ -18,7 +18,7 @@ _PROVES_POINT = re.compile(r"^-?(?![1-9][0-9]{0,2}\.[0-9]{3}$)[0-9]+\.", re.MULT
 
 
 def plain_text(column: Sequence[Any]) -> str | None:
-    """The column, a cell to a line, if each is empty or a number with no separator but a point. Most are, and read fast."""
+    """The column, a cell to a line, if each is empty or a number with no separator but a point. Those read fast."""
     try:
         text = "\n".join(column) + "\n"
     except TypeError:

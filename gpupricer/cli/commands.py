@@ -18,7 +18,7 @@ from gpupricer.errors import InputError
 from gpupricer.methods import METHODS
 from gpupricer.pricing import applicable_methods
 from gpupricer.result import Result
-from gpupricer.spec import shown
+from gpupricer.spec import Form, shown
 from gpupricer.studies import comparison, sweeps
 
 
@@ -55,11 +55,13 @@ def _by_every_method(row: Row) -> list[Row]:
     rows, used = [], set[str]()
     for name in applicable_methods(live, model) if live else ["auto"]:
         own = {key: value for key, value in settings.items() if live and key in METHODS[name].model_fields}
-        each = row._replace(fields=terms | own | {"method": name})
-        if live and name != "mc" and own and _is_refused(each, live):
-            each, own = (row._replace(fields=terms | {"method": name}, warnings=[f"ran without {', '.join(own)}"]), {})
-        used |= own.keys()
-        rows.append(each)
+        base = terms | {"method": name}
+        dropped = [
+            key for key in own if name != "mc" and _is_refused(row._replace(fields=base | {key: own[key]}), live)
+        ]
+        taken = {key: value for key, value in own.items() if key not in dropped}
+        used |= taken.keys()
+        rows.append(row._replace(fields=base | taken, warnings=[f"ran without {', '.join(dropped)}"] * bool(dropped)))
     unused = {name: value for name, value in settings.items() if name not in used}
     return rows + [row._replace(fields=terms | unused | {"method": "auto"})] * bool(unused and live)
 
@@ -102,15 +104,18 @@ def _varied(text: str, given: dict[str, Any]) -> tuple[str, list[Any]]:
     if not values:
         raise InputError(f"--vary {shown(text)} has no values: write spot=80:120:21 or vol=0.1,0.2")
     if len(ends) != 3 or "|" in values:
-        # Commas part the values. Where there are none, bars may.
-        return name, values.split("," if "," in values else "|")
+        # Commas part the values. Where there are none bars may, unless they part the pillars of a curve.
+        return name, values.split("," if "," in values or ":" in values else "|")
     dialect = read_options(given).dialect
     first, last = (read_value(sweeps.base_field(name), end, dialect) for end in ends[:2])
     if not (ends[2].strip().isdecimal() and len(ends[2]) < 9 and 2 <= int(ends[2]) <= sweeps.MAX_POINTS):
         raise InputError(f"--vary {shown(text)} must end in a count of points, from 2 to {sweeps.MAX_POINTS:,}")
     if not all(isinstance(end, float | int) for end in (first, last)):
         return name, [values]
-    return name, [float(f"{value:.14g}") for value in np.linspace(first, last, int(ends[2]))]
+    points = [float(f"{value:.14g}") for value in np.linspace(first, last, int(ends[2]))]
+    if FIELDS[sweeps.base_field(name)].form in (Form.COUNT, Form.SCHEDULE) and any(point % 1 for point in points):
+        raise InputError(f"--vary {shown(text)} falls between whole counts: list them, as in {name}=1,2,4")
+    return name, points
 
 
 @options.with_trade_options()

@@ -107,7 +107,7 @@ def trace(
     index = Traced(xp, np.array([graph.lanes(graph.pure("add", "uint64", first.node, position), True)]), "uint64")
     data = [recorder.buffer("reals", dtype, 1, index), recorder.buffer("integers", "uint64", 1, index)]
 
-    def read(start: Any, slot: Slot) -> Traced:
+    def read(start: Any, slot: Slot) -> Array:
         return data[slot.integer].read(start + xp.asarray(np.arange(slot.size).reshape(slot.shape), dtype="uint64"))
 
     values = {

@@ -155,7 +155,8 @@ def flatten(job: Any) -> FlatJob:
         return branch
 
     def packed(integer: bool, dtype: type) -> NDArray[Any]:
-        grid, column = np.zeros((max(map(len, tables[integer]), default=0), widths[integer]), dtype), 0
+        grid: NDArray[Any] = np.zeros((max(map(len, tables[integer]), default=0), widths[integer]), dtype)
+        column = 0
         for table in tables[integer]:
             grid[: len(table), column : column + table.shape[1]] = table
             column += table.shape[1]

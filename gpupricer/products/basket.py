@@ -144,16 +144,21 @@ class BasketClaim(SpotClaim):
         deviation = self.deviation[point.node]
         distance = tail_distance(xp, (self.legs @ point.growth - self.strike) * (1 / deviation), rough=True)
         bump = xp.exp(-0.5 * distance * distance) * (_PEAK_DENSITY - distance * scaled_tail(xp, distance, rough=True))
-        moneyness = total(groups) - self.per_unit * self.payout.strike
-        variables = [moneyness, self.per_unit * value, self.per_unit * deviation * bump, *groups[1:]]
-        return Offer(value, variables)
+        strike = self.per_unit * self.payout.strike
+        # The value is homogeneous in the parts and the strike, so it is their size times a function of their shares.
+        size = total(map(xp.abs, groups)) + abs(strike) + 1e-6
+        amounts = (total(groups) - strike, self.per_unit * value, self.per_unit * deviation * bump, *groups[1:])
+        return Offer(value, [size, *(amount * (1 / size) for amount in amounts)])
+
+    def size(self, variables: Array) -> Array:
+        return variables[0, ...]
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
-        moneyness, payoff, time_value, *parts = rows(variables)
+        _, moneyness, payoff, time_value, *parts = rows(variables)
         degree = 4 if degree is None else degree
         return [
-            *monomials([moneyness, *parts], min(degree, 2)),
-            *powers(moneyness, degree)[2:],
+            *monomials([moneyness, *parts], min(degree, 3 if len(parts) < 3 else 2)),
+            *powers(moneyness, degree)[3 if len(parts) < 3 else 2 :],
             payoff,
             *(time_value * variable for variable in (1.0, time_value, moneyness, *parts)),
         ]

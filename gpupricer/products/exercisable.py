@@ -116,10 +116,8 @@ class Exercisable(Option):
     def _exercise_nodes(self, law: Law) -> NDArray[np.intp]:
         if self.exercise == "american":
             return np.arange(len(law.times))
-        return nodes_around_drops(law, self._exercise_dates)
-
-
-def nodes_around_drops(law: Law, dates: HostArray) -> NDArray[np.intp]:
-    """The nodes of the dates, with both sides of a dividend that falls on one."""
-    nodes = law.nodes(dates)
-    return np.array(sorted({*nodes, *nodes[law.cash[nodes].any(axis=1)] - 1}))
+        nodes = law.nodes(self._exercise_dates)
+        if self.exercise == "european":
+            return nodes
+        # Both sides of a dividend that falls on a date.
+        return np.array(sorted({*nodes, *nodes[law.cash[nodes].any(axis=1)] - 1}))

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.primitives import in_order
-from gpupricer.market import MAX_CONTROLS, Claim, Law, Offer, Point
+from gpupricer.fusion.program import Table
+from gpupricer.market import MAX_CONTROLS, Claim, Law, Offer, Point, column_table
 from gpupricer.numerics.elementwise import rows, total
 from gpupricer.numerics.polynomials import monomials, powers
 from gpupricer.products.europeans import Europeans, lognormal_snapshot
@@ -37,12 +40,14 @@ class Rainbow(Exercisable):
     def _claim(self, law: Law, scheme: str | None) -> Claim:
         if law.assets == 1:
             return Vanilla(**dict(self))._claim(law, scheme)
+        unit = float(law.reference.max() if self._takes_best else law.reference.min())
         return RainbowClaim(
             payout=self._payout(law.assets),
             singles=Europeans.of(self.type, law.forward[-1], self.strike, law.variance.sum(axis=0), law.discount[-1]),
             lognormal=law.lognormal,
             takes_best=self._takes_best,
-            per_unit=1 / float(law.reference.max() if self._takes_best else law.reference.min()),
+            per_unit=1 / unit,
+            log_forward=column_table(np.log(law.forward / unit)),
         )
 
 
@@ -81,6 +86,7 @@ class RainbowClaim(SpotClaim):
     lognormal: bool
     takes_best: bool
     per_unit: float
+    log_forward: Table
 
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
         return _as_controls(xp, self.singles.at_maturity(xp, end.growth) - self.singles.price) if self.lognormal else []
@@ -96,19 +102,24 @@ class RainbowClaim(SpotClaim):
         # A best-of call or a worst-of put is worth more than each single option, and the other two less.
         dominates = self.takes_best == (self.payout.type == "call")
         closest = _leaders(xp, singles, 2, highest=dominates)
-        ranked = _leaders(xp, point.spots, _RANKED, self.takes_best)
+        log_spots = self.log_forward[point.node] + point.log_return
+        ranked = _leaders(xp, log_spots, _RANKED, self.takes_best)
         value = self.value(xp, state, point)
-        variables = [self.per_unit * amount for amount in (value, total(rows(singles)), *closest)]
-        variables += [self.per_unit * spot - 1 for spot in ranked]
+        size = 1 + self.per_unit * value
+        variables = [size, *(self.per_unit / size * amount for amount in (total(rows(singles)), *closest))]
+        variables += [xp.maximum(log_spot, -10.0) for log_spot in ranked]
         floor = closest[0] if dominates and self.lognormal else 0.0
         return Offer(value, variables, floor)
 
+    def size(self, variables: Array) -> Array:
+        return variables[0, ...]
+
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
-        payoff, all_singles, first, second, *ranked = rows(variables)
+        size, all_singles, first, second, *ranked = rows(variables)
         degree = 3 if degree is None else degree
         return [
             *monomials(ranked[:_CROSSED], degree),
             *powers(ranked[0], degree + 1)[degree:],
             *(term for spot in ranked[_CROSSED:] for term in (spot, spot * ranked[0])),
-            *(payoff, all_singles, first, second, first * first, first * second),
+            *(1 / size, all_singles, first, second, first * first, first * second),
         ]

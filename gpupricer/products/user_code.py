@@ -1,10 +1,12 @@
 """Calls a user's code so that it behaves, and fails, the same way on every backend."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.errors import InputError
+from gpupricer.fusion.graph import UntraceableError
 
 
 class _Forgiving:
@@ -27,15 +29,15 @@ def call_user(function: Callable[..., Any], xp: Namespace, spots: Array, *argume
     name = getattr(function, "__qualname__", "basis")
     try:
         return function(_Forgiving(xp, spots), *arguments)
-    except ValueError as error:
-        if "truth value" not in str(error):
-            raise
-        raise InputError(
-            f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "
-            "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
-        ) from error
-    except TypeError as error:
-        raise InputError(
-            f"{name} failed ({error}): take functions from xp, not from numpy or math, "
-            "and wrap constant arrays in xp.asarray"
-        ) from error
+    except (InputError, UntraceableError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, ValueError) and "truth value" in str(error):
+            raise InputError(
+                f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "
+                "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
+            ) from error
+        # One trade's fault must not stop a book, so it becomes that trade's error.
+        line = traceback.extract_tb(error.__traceback__)[:2][-1].lineno
+        mend = ": take functions from xp, and wrap constant arrays in xp.asarray" * isinstance(error, TypeError)
+        raise InputError(f"{name} failed on line {line} ({type(error).__name__}: {error}){mend}") from error

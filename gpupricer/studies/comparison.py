@@ -44,7 +44,7 @@ def compare(
     live = unsettled(product, model)
     given = [
         chosen
-        for method in ([methods] if isinstance(methods, Method | str) else methods)
+        for method in ([methods] if isinstance(methods, Method | str) else methods or ())
         if (chosen := to_method(method))
     ]
     names = applicable_methods(live, model) if live else []

@@ -13,7 +13,7 @@ from gpupricer.errors import InputError
 from gpupricer.methods import MonteCarlo
 from gpupricer.models import Model
 from gpupricer.pricing import check_model
-from gpupricer.spec import MAX_YEARS, shown, to_times
+from gpupricer.spec import MAX_YEARS, is_list, shown, to_times
 
 
 def simulate(
@@ -37,6 +37,8 @@ def simulate(
     check_model(model)
     settings = MonteCarlo(paths=paths, seed=seed, antithetic=antithetic, sampler=sampler, dtype=dtype, steps=steps)
     try:
+        if not is_list(times):
+            raise ValueError("is not a list")
         dates = to_times(times)
         if not 0 < max(dates, default=0) <= MAX_YEARS:
             raise ValueError(f"does not end between today and {MAX_YEARS:g} years")

@@ -16,13 +16,14 @@ from gpupricer.numerics.quadrature import gauss_legendre
 from gpupricer.products import Digital, Vanilla
 
 _TOLERANCE = 1e-13
-_MOST_PANELS = 2**16
+_MOST_PANELS = 2**14
 
 
 def _characteristic(model: Heston, life: float, u: HostArray) -> NDArray[Any]:
     """E (S / F)^(i u + 1/2), in the form that keeps to one branch of the log and never divides by xi."""
     size, drag = u * u + 0.25, model.kappa - model.rho * model.xi * (0.5 + 1j * u)
-    root = np.sqrt(drag * drag + model.xi**2 * size)
+    # drag^2 + xi^2 size, with the terms in u^2 collected, since they cancel as rho nears 1 or -1.
+    root = np.sqrt(drag.real**2 + model.xi**2 * (0.25 + (1 - model.rho**2) * u * u) + 2j * drag.real * drag.imag)
     memory = -np.expm1(-root * life) / root
     exponent = -model.v0 * size * memory / (drag * memory + 1 + np.exp(-root * life))
     y = -0.5 * model.xi**2 * size * memory / (drag + root)
@@ -32,7 +33,7 @@ def _characteristic(model: Heston, life: float, u: HostArray) -> NDArray[Any]:
 
 def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
     """The real part over (0, infinity), an octave at a time, each refined until it settles."""
-    total, low, high = 0.0, 0.0, 0.5
+    total, low, high, last_octave = 0.0, 0.0, 0.5, math.inf
     while True:
         panels, previous = 1, math.inf
         while True:
@@ -42,8 +43,10 @@ def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
                 break
             panels, previous = 2 * panels, part
             if panels > _MOST_PANELS:
+                if abs(last_octave) < 1e-8:  # What is left oscillates, and is smaller still.
+                    return total
                 raise InputError("the Fourier integral does not settle for this xi, rho and maturity: use method mc")
-        total, low, high = total + part, high, 2 * high
+        total, low, high, last_octave = total + part, high, 2 * high, part
         if not weights @ abs(values) > _TOLERANCE and low > 1:
             return total
 

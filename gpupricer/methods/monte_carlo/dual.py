@@ -104,7 +104,7 @@ def _regrets(backend: Backend, lot: _Lot) -> tuple[HostArray, Receipt]:
     """Each outer path's largest regret."""
     engine, xp, stream = Engine(backend, lot.program), backend.xp, (lot.number + 1) * DUAL_STREAMS
     dtype, inner = lot.program.dtype, lot.groups * MAX_LANES
-    history, notes = (engine.buffer(lot.dates, lot.state_width, lot.outer), engine.buffer(lot.dates, 3, lot.outer))
+    history, notes = engine.buffer(lot.dates, lot.state_width, lot.outer), engine.buffer(lot.dates, 3, lot.outer)
     shared = {
         "rule": backend._to_device(lot.rule, dtype),
         "fit": backend._to_device(lot.fit, dtype),

@@ -59,8 +59,11 @@ class Policy:
     def regressors(self, claim: Claim, choice: Choice) -> list[Array]:
         return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)
 
+    def size(self, claim: Claim, choice: Choice) -> Array:
+        return 1.0 if self.basis else claim.size(choice.variables)
+
     def fit(self, claim: Claim, choice: Choice, coefficients: Array) -> Array:
-        return dot(rows(coefficients), self.regressors(claim, choice))
+        return self.size(claim, choice) * dot(rows(coefficients), self.regressors(claim, choice))
 
 
 def own_regressors(basis: Basis, xp: Namespace, spots: Array) -> Array:

@@ -65,7 +65,8 @@ def _greeks(plan: Plan, columns: Sequence[HostArray]) -> Greeks | None:
 def _with_rounding(plan: Plan, part: Part, estimates: Estimates) -> HostArray:
     """The standard errors, to which a difference of nearly equal prices adds their rounding error."""
     gains = [0.0, *(sum(abs(weight) for _, weight in stencil.terms) for stencil in part.greeks)]
-    return np.hypot(estimates.stderr, np.multiply(gains, 4 * np.finfo(plan.settings.dtype).eps * estimates.mean[0]))
+    rounding = np.multiply(gains, 4 * np.finfo(plan.settings.dtype).eps * estimates.mean[0])
+    return np.asarray(np.hypot(estimates.stderr, rounding))
 
 
 def _value_today(plan: Plan, spots: HostArray) -> float:

@@ -94,7 +94,10 @@ class Plan:
         market = bumped.model._market(law)
         if np.array_equal(flatten(market.noise).reals, flatten(base_noise).reals):
             market = replace(market, noise=base_noise)
-        return self._scenario(market, law)._replace(follows_base=bumped.model.spot == self.model.spot)
+        # A bump wider than the paths' own spread would take them where the rule was never fitted.
+        bump = abs(np.log(law.forward[0] / self.law.forward[0]))
+        follows_base = not bump.any() or bool((bump**2 > self.law.variance.sum(axis=0)).any())
+        return self._scenario(market, law)._replace(follows_base=follows_base)
 
 
 def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:

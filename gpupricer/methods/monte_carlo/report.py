@@ -28,7 +28,7 @@ class ExerciseRule:
 
     @property
     def times(self) -> HostArray:
-        return self._law.times[self._nodes]
+        return self._law.times.take(self._nodes)
 
     @property
     def coefficients(self) -> HostArray:
@@ -72,7 +72,7 @@ class ExerciseRule:
         return isinstance(self._product, Exercisable) and isinstance(self._model, BlackScholes)
 
     def _evaluate(self, date: int, spots: HostArray) -> tuple[Choice, HostArray, HostArray]:
-        (market, claim, _), policy, node = (self._study.simulation.scenarios[0], self._study.policy, self._nodes[date])
+        (market, claim, _), policy, node = self._study.simulation.scenarios[0], self._study.policy, self._nodes[date]
         with np.errstate(all="ignore"):
             point = Point(np, market, (np.log(spots / market.forward[node]),), node)
             offer, choice = policy.consider(np, Leg(claim, (), point))

@@ -14,6 +14,7 @@ from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.backends import Backend
 from gpupricer.backends.engine import Engine, Receipt
 from gpupricer.backends.pacing import padded
+from gpupricer.errors import InputError
 from gpupricer.fusion.control import lesser, loop, when
 from gpupricer.fusion.kernel import Buffer, Paths
 from gpupricer.fusion.program import Program, flatten
@@ -27,6 +28,8 @@ from gpupricer.numerics.linalg import batched_lstsq
 
 # The most that a batch's checkpoints take. A GPU gives half of what it has free.
 HISTORY_BYTES = 2**29
+# Even the fewest checkpoints may take more. An operating system would grant that, and later kill the process.
+_MOST_HOST_BYTES = 2**33
 
 
 class Study(NamedTuple):
@@ -77,7 +80,8 @@ def sizes_of(plan: Plan) -> Sizes:
 def training_paths(plan: Plan) -> int:
     settings = plan.settings
     anchored = study_of(plan).policy.is_anchored(plan.simulation.scenarios[0].claim)
-    return settings.training_paths or min(2**16 if anchored else 2**18, max(settings.paths, 2**12))
+    wanted = 2**16 if anchored else min(2**18, 2**22 // plan.law.assets)
+    return settings.training_paths or min(wanted, max(settings.paths, 2**12))
 
 
 def prepare(plans: list[Plan]) -> Training:
@@ -149,7 +153,7 @@ def regress(
     )
     ledger.store(0, _pack_ledger(xp, target, choice))
 
-    future = target if choice.accrued is None else target - choice.accrued
+    future = (target if choice.accrued is None else target - choice.accrued) / policy.size(leg.claim, choice)
     features = xp.stack([paths.zero + feature for feature in (*policy.regressors(leg.claim, choice), future, 1.0)])
     return (xp.where(choice.stake > 0, features, 0.0) if policy.in_the_money_only else features)[None, ...]
 
@@ -167,6 +171,9 @@ def train(backend: Backend, training: Training, progress: Callable[[float], None
     budget = backend._free_bytes() // 2 if backend.name == "cupy" else HISTORY_BYTES
     slot_bytes = training.program.jobs * training.sizes.state * padded(training.paths) * training.program.reals.itemsize
     slots = min(budget // slot_bytes, training.dates)
+    least = slot_bytes * (math.prod(_fan_out(training.dates, slots)) + 1 + training.sizes.ledger / training.sizes.state)
+    if backend.name != "cupy" and least > _MOST_HOST_BYTES:
+        raise InputError(f"training_paths = {training.paths:,} would take {least / 2**30:.0f} GiB: give fewer")
     while True:
         try:
             return _train(Engine(backend, training.program), training, *_fan_out(training.dates, slots), progress)

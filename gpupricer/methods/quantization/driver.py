@@ -50,7 +50,7 @@ def _solve(
     backend, xp, payout = run.backend, run.backend.xp, product._payout(markets[0].model._assets)
     levels, exposures, discounts = [], [], []
     for model, start in markets:
-        law, clock = (model._law(np.append(0.0, times), start), variance_clock(model, np.array([start, *times]))[1:])
+        law, clock = model._law(np.append(0.0, times), start), variance_clock(model, np.array([start, *times]))[1:]
         exposures.append(np.sqrt(clock)[:, None, None] * loadings(model, start, product.maturity))
         levels.append(law.forward[1:] * np.exp(-0.5 * (exposures[-1] ** 2).sum(axis=2)))
         discounts.append(law.discount[1:])
@@ -95,7 +95,7 @@ def price_trade(trade: Trade, run: Run) -> Result:
     product, model, settings, _ = trade
     assert isinstance(product, Exercisable)
     american = product.exercise == "american"
-    steps = (settings.steps or (64 if settings._is_sampled(model) else 200)) if american else 1
+    steps = (settings.steps or (64 if settings._is_sampled(model) else 100)) if american else 1
     times = time_grid(product._dates(), [], product.maturity, steps)[1:]
     new_chain, points = _chain_maker(settings, trade, len(times), run)
     # A grid's price is piecewise linear in the spot, so bumps must span several cells.

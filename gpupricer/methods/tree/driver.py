@@ -15,7 +15,7 @@ from gpupricer.methods.base import Run, Trade
 from gpupricer.methods.greeks import differences, markets_of, stencils
 from gpupricer.methods.grids import loadings
 from gpupricer.methods.tree import Tree
-from gpupricer.methods.tree.lattice import MARGIN, Lattice, Shape, half_width, up_chances
+from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
 from gpupricer.methods.tree.rollback import Rollback, value_at
 from gpupricer.models import Model
 from gpupricer.products import Contract, Exercisable
@@ -24,6 +24,8 @@ from gpupricer.spec import MAX_DATES
 
 # By number of factors. Past these, no tree that fits in memory is accurate.
 _DEFAULT_STEPS = {1: 3000, 2: 540, 3: 144, 4: 36}
+# An extrapolation larger than this share of the spot is no longer a small correction.
+_SETTLED = 2e-4
 _MOST_BYTES, _MOST_NODE_STEPS = 2**31, 1e10
 
 
@@ -44,13 +46,17 @@ def size_refusal(tree: Tree, product: Contract, model: Model) -> str | None:
     moves = shape.steps + len(product._dates())
     side = math.ceil(min(shape.steps + 2 * len(product._dates()) + MARGIN, half_width(shape.steps, loading)))
     digits = loading.shape[1] * math.log10(side)
-    if digits + math.log10(8 * (2 * model._assets + 4)) > math.log10(_MOST_BYTES) or digits + math.log10(
-        moves
-    ) > math.log10(_MOST_NODE_STEPS):
+    memory, work = (digits + math.log10(factor) for factor in (8 * (2 * model._assets + 6), moves))
+    if memory > math.log10(_MOST_BYTES) or work > math.log10(_MOST_NODE_STEPS):
         return (
             f"with steps = {shape.steps} on {model._assets} assets the tree is too large: {side}^{loading.shape[1]}, "
             f"about 1e{digits:.0f}, nodes wide. Use method mc, or fewer steps"
         )
+    taken = sum(
+        amounts[0] * math.exp(-model._carry(time)[0]) for time, amounts in model._cash(product.maturity).items()
+    )
+    if taken > (1 - LEAST_NET) * model._spots[0] and abs(loading).max() < LEAST_NET:
+        return "cash_dividends take nearly all of the spot, and at this vol no node lies near what is left"
     if shape.crr:
         up = up_chances(model, 0.0, product.maturity, shape.steps // (1 + shape.smooth))
         if not ((up >= 0) & (up <= 1)).all():
@@ -62,7 +68,9 @@ def size_refusal(tree: Tree, product: Contract, model: Model) -> str | None:
 
 def _root_value(
     backend: Backend, product: Exercisable, model: Model, start: float, shape: Shape, progress: Callable[[float], None]
-) -> float:
+) -> tuple[float, float]:
+    """The price, and how far extrapolation moved it."""
+
     def rolled_back(shape: Shape) -> float:
         lattice = Lattice.build(product, model, start, shape)
         for level in Rollback(backend, product, lattice, shape.smooth).levels():
@@ -72,13 +80,13 @@ def _root_value(
 
     fine = rolled_back(shape)
     if not shape.smooth or shape.steps < 2:
-        return fine
+        return fine, 0.0
     coarse = shape._replace(steps=shape.steps // 2)
     extrapolated = fine + (fine - rolled_back(coarse)) * coarse.steps / (shape.steps - coarse.steps)
     # Extrapolation must not undercut what can be had today.
     today = product.exercise == "american" or product._exercise_dates[0] == 0
     floor = float(product._payout(model._assets)(np, model._spots)) if today else 0.0
-    return extrapolated if product.type == "forward" else max(extrapolated, floor)
+    return extrapolated if product.type == "forward" else max(extrapolated, floor), abs(extrapolated - fine)
 
 
 @dataclass(frozen=True)
@@ -131,7 +139,7 @@ def price_trade(trade: Trade, run: Run) -> Result:
     wanted = stencils(product, model) if run.greeks else []
     markets, done = markets_of(wanted), 0
 
-    def value(model: Model, start: float, shape: Shape) -> float:
+    def value(model: Model, start: float, shape: Shape) -> tuple[float, float]:
         nonlocal done
         done += 1
         return _root_value(
@@ -143,12 +151,12 @@ def price_trade(trade: Trade, run: Run) -> Result:
             lambda share: run.progress((done - 1 + share) / (len(markets) + 2)),
         )
 
-    price, greeks = value(model, 0.0, shape), None
+    (price, correction), greeks = value(model, 0.0, shape), None
     if wanted:
         # A plain tree's price is jagged in every input, so Greeks always come from the smoothed one.
         smooth = shape._replace(smooth=True, crr=False)
-        base = price if smooth == shape else value(model, 0.0, smooth)
-        greeks = differences(wanted, [value(*market, smooth) for market in markets], base)
-    coarse = loadings(model, 0.0, product.maturity).shape[1] > 2 and not tree.steps
-    warnings = [f"only {shape.steps} steps fit for this many assets, so expect an error near 1e-4 of the spot"] * coarse
+        base = price if smooth == shape else value(model, 0.0, smooth)[0]
+        greeks = differences(wanted, [value(*market, smooth)[0] for market in markets], base)
+    unsettled = f"the tree has not settled: halving its steps moves the price by {correction:.1g}, so check it by mc"
+    warnings = [unsettled] if correction > _SETTLED * model._spots.max() else []
     return Result(price=price, greeks=greeks, details=TreeDetails(product, model, shape), warnings=warnings)

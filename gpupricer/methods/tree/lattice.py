@@ -22,7 +22,7 @@ _DEVIATIONS = 6.5
 # Spare nodes on each side, which smoothing and interpolation look at.
 MARGIN = 4
 # The lattice follows the forward net of cash dividends, but to no lower than this share of the gross one.
-_LEAST_NET = 0.1
+LEAST_NET = 0.1
 
 
 class Shape(NamedTuple):
@@ -80,7 +80,9 @@ class Lattice:
         events = model._law(model._grid(np.append(product._dates(), [] if visits is None else visits), maturity), start)
         moments = np.array([start, *events.times[1:]])
         clock = steps * variance_clock(model, moments)
-        times, shares, levels = _moves(moments, clock)
+        times, shares, levels = _moves(
+            moments, clock, (maturity - start) * 4 / steps if product.exercise == "american" else math.inf
+        )
         exercisable = np.full(len(times), product.exercise == "american")
         exercisable[levels[product._exercise_nodes(events)]] = True
         cash = np.zeros(len(times))
@@ -94,7 +96,7 @@ class Lattice:
         of_parts = np.log1p(0.5 * shares[:, None, None] * np.sinh(unit) ** 2).sum(axis=2)
         carry = model._carry(times)
         forward = model._spots * np.exp(carry - carry[0])
-        net = np.maximum(1 - np.cumsum(cash / forward[:, 0]), _LEAST_NET)
+        net = np.maximum(1 - np.cumsum(cash / forward[:, 0]), LEAST_NET)
         centre = forward * net[:, None] * np.exp(-np.cumsum(np.where(whole[:, None], of_step, of_parts), axis=0))
 
         # A drop, or a visit, looks at spots that no move leads to, so then the tree is wide from its root.
@@ -111,10 +113,17 @@ class Lattice:
         )
 
 
-def _moves(moments: HostArray, clock: HostArray) -> tuple[HostArray, HostArray, NDArray[np.intp]]:
-    """The time and share of each move, and the level of each of the given moments."""
+def _moves(moments: HostArray, clock: HostArray, longest: float) -> tuple[HostArray, HostArray, NDArray[np.intp]]:
+    """The time and share of each move, and the level of each of the given moments.
+
+    Where little variance passes, parts of steps keep the moves from lasting more than `longest`.
+    """
     times, shares = [moments[:1]], [np.zeros(1)]
     for begin, end, length in zip(moments, moments[1:], np.diff(clock), strict=False):
+        if (parts := math.ceil((end - begin) / longest)) > max(length, 1):
+            shares.append(np.full(parts, length / parts))
+            times.append(np.linspace(begin, end, parts + 1)[1:])
+            continue
         whole = math.floor(length + 1e-6)
         part = [length - whole] if length - whole > 1e-6 or not whole else []
         # The part of a step goes first, so the steps next to a kink are always whole ones.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,15 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends import Backend
 from gpupricer.methods.tree.lattice import Lattice
-from gpupricer.numerics.elementwise import total
+from gpupricer.numerics.elementwise import dot, rows, total
 from gpupricer.products import Exercisable
 
 # Each move loses nodes at the edges, so this many moves' worth are added at a time, by number of factors.
 _MOVES_PER_REFILL = {1: 64, 2: 8}
-# When smoothing, each cell samples the payoff on this Korobov lattice, which is even along every axis.
-_SAMPLES, _GENERATOR = 61, 17
+# Smoothing samples each cell on a Korobov lattice of (points, generator), which is even along every axis.
+_AT_MATURITY, _ON_DATES = (61, 17), (23, 7)
+# With more dates than this a Bermudan's kinks are as faint as an American's.
+_MOST_SMOOTHED_DATES = 1000
 
 
 class Level(NamedTuple):
@@ -29,7 +32,8 @@ class Rollback:
     def __init__(self, backend: Backend, product: Exercisable, lattice: Lattice, smooth: bool) -> None:
         self._backend, self._xp, self._lattice, self._smooth = backend, backend.xp, lattice, smooth
         assets, self._factors = lattice.unit.shape
-        self._payout, self._kinks = product._payout(assets), smooth and product.exercise == "bermudan"
+        self._payout = product._payout(assets)
+        self._has_kinks = product.exercise == "bermudan" and len(product._dates()) <= _MOST_SMOOTHED_DATES
         self._refill = _MOVES_PER_REFILL.get(self._factors, 2)
         self._extent = int(max(-lattice.low.min(), lattice.high.max())) + 4 * self._refill
         positions = np.arange(-self._extent, self._extent + 1)
@@ -46,20 +50,20 @@ class Rollback:
         """From maturity back to today. A level's values allow for exercise on it."""
         lattice, xp = self._lattice, self._xp
         last = len(lattice.times) - 1
-        first, shape = (lattice.low[last].tolist(), ((lattice.high[last] - lattice.low[last]) // 2 + 1).tolist())
+        first, shape = lattice.low[last].tolist(), ((lattice.high[last] - lattice.low[last]) // 2 + 1).tolist()
         level = Level(last, self._at_maturity(last, first, shape), first)
         yield level
-        shares, cash, exercisable = (lattice.shares.tolist(), lattice.cash.tolist(), lattice.exercisable.tolist())
+        shares, cash, exercisable = lattice.shares.tolist(), lattice.cash.tolist(), lattice.exercisable.tolist()
         for number in range(last, 0, -1):
             if (last - number) % self._refill == 0:
                 level = self._refilled(level)
             level = self._dropped(level) if cash[number] else self._moved(level, shares[number])
             if exercisable[number - 1]:
-                paid = self._paid(number - 1, self._spots(number - 1, level.first, level.values.shape))
-                best = xp.maximum(level.values, paid)
-                if self._kinks and number > 1:
-                    best = best + self._kink_in_cell(paid - level.values)
-                level = level._replace(values=best)
+                spots = self._spots(number - 1, level.first, level.values.shape)
+                if self._smooth and number > 1 and (self._has_kinks or cash[number]):
+                    level = level._replace(values=self._exercised_in_cells(number - 1, spots, level.values))
+                else:
+                    level = level._replace(values=xp.maximum(level.values, self._paid(number - 1, spots)))
             yield level
 
     def _spots(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
@@ -72,24 +76,41 @@ class Rollback:
     def _paid(self, number: int, spots: Array) -> Array:
         return float(self._lattice.discount[number]) * self._payout(self._xp, spots)
 
+    def _cell_samples(self, points: int, generator: int) -> list[tuple[list[float], Array]]:
+        """Places within a node's cell: the offset on each axis, in nodes, and the factor on each spot."""
+        steps = [pow(generator, axis, points) for axis in range(self._factors)]
+        offsets = ((np.outer(np.arange(points), steps) + points // 2) % points + 0.5) / points - 0.5
+        growth = np.exp(2 * offsets @ self._lattice.unit.T)
+        growth = self._backend._to_device((growth / growth.mean(axis=0)).reshape(*growth.shape, *[1] * self._factors))
+        return list(zip(offsets.tolist(), rows(growth), strict=True))
+
+    @cached_property
+    def _date_samples(self) -> list[tuple[list[float], Array]]:
+        return self._cell_samples(*_ON_DATES)
+
     def _at_maturity(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
         """Averaging over each node's cell makes the error a smooth function of the steps, wherever the kinks lie."""
-        spots, samples = self._spots(number, first, shape), _SAMPLES if self._smooth else 1
-        steps = [pow(_GENERATOR, axis, samples) for axis in range(self._factors)]
-        within = (2 * ((np.outer(np.arange(samples), steps) + samples // 2) % samples) + 1) / samples - 1
-        shifts = np.exp(within @ self._lattice.unit.T)
-        shifts = self._backend._to_device((shifts / shifts.mean(axis=0)).reshape(*shifts.shape, *[1] * self._factors))
-        return total(self._paid(number, spots * shifts[row, ...]) for row in range(shifts.shape[0])) / shifts.shape[0]
+        spots, samples = (
+            self._spots(number, first, shape),
+            self._cell_samples(*_AT_MATURITY if self._smooth else (1, 1)),
+        )
+        return total(self._paid(number, spots * growth) for _, growth in samples) / len(samples)
 
-    def _kink_in_cell(self, advantage: Array) -> Array:
-        """What max(advantage, 0) gains when averaged over each cell, in which the advantage is taken as linear."""
+    def _exercised_in_cells(self, number: int, spots: Array, holding: Array) -> Array:
+        """The better of exercise and holding on, averaged over each cell, in which holding on is taken as linear."""
         xp, slopes = self._xp, []
         for axis in range(self._factors):
-            inner = _along(advantage, axis, slice(2, None)) - _along(advantage, axis, slice(None, -2))
-            edge = xp.zeros_like(_along(inner, axis, slice(None, 1)))
-            slopes.append(xp.concat([edge, inner, edge], axis=axis) ** 2)
-        across = 0.5 * xp.sqrt(total(slopes))
-        return xp.maximum(0.5 * across - xp.abs(advantage), 0.0) ** 2 / (2 * across + 1e-300)
+            inner = 0.5 * (_along(holding, axis, slice(2, None)) - _along(holding, axis, slice(None, -2)))
+            ends = _along(inner, axis, slice(None, 1)), _along(inner, axis, slice(-1, None))
+            slopes.append(xp.concat([ends[0], inner, ends[1]], axis=axis))
+        # Only a positive payoff is exercised, so that the line's dips below 0 gain nothing.
+        choices = (
+            (self._paid(number, spots * growth), holding + dot(offsets, slopes))
+            for offsets, growth in self._date_samples
+        )
+        return total(xp.where(paid > 0, xp.maximum(paid, held), held) for paid, held in choices) / len(
+            self._date_samples
+        )
 
     def _refilled(self, level: Level) -> Level:
         """Cut the level to what the next few moves need. Far edges are padded with their last value."""
