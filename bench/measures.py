@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 import gpupricer as gp
 from bench.peers import ours, textbook
-from bench.timing import interleaved, on_cores, print_table, ratio
+from bench.timing import Timing, interleaved, on_cores, print_table, ratio
 from bench.workloads import ASIAN, BEST_OF, Workload
 from examples.autocallable import MARKET, NOTE
 
@@ -15,17 +15,16 @@ HEADINGS = ["measure", "seconds", "against seconds", "ratio"]
 ASIAN_TRADE = gp.Asian(type="call", strike=100, maturity=1, fixings=60), gp.BlackScholes(spot=100, vol=0.2, rate=0.1)
 
 
+def ratio_row(name: str, a: Timing, b: Timing, scale: float = 1) -> list[str]:
+    """Sets the first time, multiplied by `scale`, against the second."""
+    times = f"{scale * a.median:.3f} ± {a.spread:.0%}", f"{b.median:.3f} ± {b.spread:.0%}"
+    return [name, *times, f"{scale * ratio(a, b):.2f}x"]
+
+
 def side_by_side(
     name: str, first: Callable[[], object], second: Callable[[], object], rounds: int, scale: float = 1
 ) -> list[str]:
-    """A row that sets the first call's time, times `scale`, against the second's."""
-    a, b = interleaved({"first": first, "second": second}, rounds).values()
-    return [
-        name,
-        f"{scale * a.median:.3f} ± {a.spread:.0%}",
-        f"{b.median:.3f} ± {b.spread:.0%}",
-        f"{scale * ratio(a, b):.2f}x",
-    ]
+    return ratio_row(name, *interleaved({"first": first, "second": second}, rounds).values(), scale)
 
 
 def scaling(backend: gp.Backend, rounds: int) -> None:

@@ -1,7 +1,6 @@
 """Ratios that involve files, fresh processes or a cluster."""
 
 import csv
-import os
 import random
 import subprocess
 import sys
@@ -11,13 +10,16 @@ from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import gpupricer as gp
-from bench.measures import ASIAN_TRADE, HEADINGS, side_by_side
+from bench.measures import ASIAN_TRADE, HEADINGS, ratio_row, side_by_side
 from bench.peers import ours
-from bench.timing import on_cores, print_table
+from bench.timing import Timing, on_cores, print_table
 from bench.workloads import WORKLOADS
 from gpupricer import cli
+from gpupricer.backends import cluster
+from gpupricer.backends.selector import Request
 from gpupricer.fusion import jit
 
 _ASIAN_FLAGS = "--product asian --type call --strike 100 --maturity 1 --fixings 60 --spot 100 --vol 0.2 --rate 0.1"
@@ -121,42 +123,40 @@ def cold(backend: gp.Backend, rounds: int) -> None:
 def dask(backend: gp.Backend, rounds: int) -> None:
     if not find_spec("distributed"):
         return
-    from distributed import Client
+    run = partial(gp.price, *ASIAN_TRADE, backend="numpy")
 
-    from gpupricer.backends.cluster import connect
-    from gpupricer.backends.selector import Request
+    def seconds_on(workers: int) -> float:
+        """Each run has a cluster to itself, since even an idle one takes time from two cores."""
+        with cluster.connect("local", Request("numpy")) as client:
+            client.retire_workers(list(client.nthreads())[workers:])
+            run(gp.MonteCarlo(paths=2**22), client=client)
+            return run(gp.MonteCarlo(paths=2**27), client=client).seconds
 
     with on_cores(2):
-        private = {
-            "threads_per_worker": 1,
-            "host": "127.0.0.1",
-            "dashboard_address": "127.0.0.1:0",
-            "set_as_default": False,
-        }
-        with Client(n_workers=1, **private) as one, connect("local", Request("numpy")) as two:
-            run = partial(gp.price, *ASIAN_TRADE, gp.MonteCarlo(paths=2**27), backend="numpy")
-            rows = [
-                side_by_side(
-                    "Asian on 2^27 paths: one worker against two",
-                    partial(run, client=one),
-                    partial(run, client=two),
-                    rounds,
-                )
-            ]
-            # This process is both the client and the scheduler, so its CPU time is what a task costs those two.
+        one, two = (
+            Timing(None, 0.0, list(times))
+            for times in zip(*[map(seconds_on, (1, 2)) for _ in range(rounds)], strict=True)
+        )
+        # This process is both the client and the scheduler, so on tiny tasks its CPU time is what a task costs those.
+        with (
+            cluster.connect("local", Request("numpy")) as client,
+            patch.multiple(cluster, TASK_SECONDS=0, _FIRST_TASK_DRAWS=1),
+        ):
             started, tasks = time.process_time(), []
-            run(client=two, progress=tasks.append)
+            run(gp.MonteCarlo(paths=2**20), client=client, progress=tasks.append)
             cost = (time.process_time() - started) / len(tasks)
-    print_table("Dask", HEADINGS, rows)
-    print(f"\nClient and scheduler CPU time for each task, idle upkeep included: {1e3 * cost:.1f} ms")
+    print_table("Dask", HEADINGS, [ratio_row("Asian on 2^27 paths: one worker against two", one, two)])
+    print(f"\nCPU time of the client and scheduler for each task: {1e3 * cost:.1f} ms")
 
 
 def memory(backend: gp.Backend, rounds: int) -> None:
     def peak(flags: str) -> str:
-        process = subprocess.Popen(_command(backend, flags), stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
-        return f"{usage.ru_maxrss / 1024:.0f}"
+        # The child reads its own peak, because the one that `wait` reports starts from this process's.
+        report = "import atexit, runpy; atexit.register(lambda: print(open('/proc/self/status').read()))"
+        python, _, _, *arguments = _command(backend, flags)
+        command = [python, "-c", f"{report}; runpy.run_module('gpupricer', run_name='__main__')", *arguments]
+        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        return f"{int(printed.split('VmHWM:')[1].split()[0]) / 1024:.0f}"
 
     best_of = "--product best_of --type call --strike 1 --maturity 1 --spot 1|1|1 --vol 0.3 --rate 0 --correlation 0.3"
     runs = {

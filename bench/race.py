@@ -14,7 +14,7 @@ from bench.workloads import WORKLOADS, Workload
 
 # name: (module, the package that it needs, how many times fewer paths it is given so that a round stays short)
 _PEERS = {
-    "QuantLib": ("quantlib", "QuantLib", 32),
+    "QuantLib": ("quantlib", "QuantLib", 64),
     "FinancePy": ("financepy_process", "numpy", 4),
     "NumPy": ("textbook", "numpy", 4),
     "JAX": ("jax_scan", "jax", 4),

@@ -21,7 +21,7 @@ from gpupricer.numerics.pairwise import PairwiseSum
 from gpupricer.spec import shown
 
 # Long enough that a task's overhead is small, short enough that a cancelled run soon frees its workers.
-TASK_SECONDS = 0.5
+TASK_SECONDS = 1.0
 _FIRST_TASK_DRAWS = 2**26
 _TASKS_PER_THREAD = 3
 _SCHEDULER_SECONDS, _WORKER_SECONDS, _RECOUNT_SECONDS = 5, 20, 2
@@ -169,9 +169,13 @@ def connect(scheduler: str, request: Request) -> Iterator[Any]:
         raise BackendError('a scheduler needs Dask: run pip install ".[dask]" in the gpupricer checkout')
     if request.device is not None:
         raise InputError("device does not apply to a cluster, where each worker has its own: remove it")
+    import dask
     from distributed import Client
 
     with ExitStack() as stack:
+        if scheduler == "local":
+            # Dask's own profiler would take a few percent of each core from the workers.
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
         target = stack.enter_context(_local_cluster(request)) if scheduler == "local" else scheduler
         try:
             client = stack.enter_context(Client(target, timeout=_SCHEDULER_SECONDS, set_as_default=False))

@@ -14,8 +14,10 @@ from gpupricer.fusion.kernel import BLOCK, KernelFunction, Paths
 from gpupricer.fusion.program import Program, Slot, rebuild
 from gpupricer.numerics.pairwise import sum_blocks
 
-# NumPy is quickest when its temporaries stay in cache. Elsewhere each operation has a large fixed cost.
-_NUMPY_CHUNK = 8 * BLOCK
+# NumPy is quickest on arrays that stay in cache. Elsewhere each operation has a large fixed cost.
+_NUMPY_CHUNK = 32 * BLOCK
+# A job with more constants for each step than this has many assets, and so takes fewer paths at a time.
+_NARROW_ROW = 32
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def run_eagerly(
 ) -> Array | None:
     """The Gram matrices, shaped (jobs, groups, k, k), or None if there are no features."""
     xp, device = backend.xp, backend.device
-    chunk = _NUMPY_CHUNK if backend.name == "numpy" else padded(count)
+    narrowing = -(-program.layout.row[0] // _NARROW_ROW) or 1
+    chunk = padded(_NUMPY_CHUNK // narrowing or 1) if backend.name == "numpy" else padded(count)
 
     def read(job: int, start: int, slot: Slot) -> Array:
         if slot.integer:

@@ -91,7 +91,7 @@ class Engine:
             largest = BLOCK * room / (8 * max(runner.kernel.pairs, 1) * jobs)
             return Pacer(count, LAUNCH_SECONDS, first=size, filling=self.backend._filling / jobs, largest=largest)
         # Eager code takes the jobs one by one. On a GPU its time goes on launching, until arrays are long.
-        filling, largest = (2**18, self._free_bytes / (8 * _EAGER_TEMPORARIES)) if on_gpu else (BLOCK, 2**18)
+        filling, largest = (2**18, self._free_bytes / (8 * _EAGER_TEMPORARIES)) if on_gpu else (2**15, 2**18)
         return Pacer(count, LAUNCH_SECONDS, first=size / 16, filling=filling, largest=largest)
 
     @cached_property

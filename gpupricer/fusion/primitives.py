@@ -19,8 +19,10 @@ def sincospi(xp: Namespace, x: Array) -> tuple[Array, Array]:
     """sin(pi x) and cos(pi x), for x from -1 to 1."""
     if isinstance(x, Traced):
         return xp.apply("sinpi", x), xp.apply("cospi", x)
-    angle = math.pi * x
-    return xp.sin(angle), xp.cos(angle)
+    # One tangent, which NumPy vectorises, in place of a sine and a cosine, which it does not.
+    tangent = xp.tan(0.5 * math.pi * x)
+    scale = 2 / (1 + tangent * tangent)
+    return tangent * scale, scale - 1
 
 
 def word_to_real(xp: Namespace, word: Array, dtype: Any, scale: float, offset: float) -> Array:

@@ -76,7 +76,7 @@ class PhiloxDraws:
             )
 
         queue = when((place == 0) | (number == self.first), refill, state)
-        return self._shifted(queue), xp.stack(queue[: self.factors])
+        return self._shifted(queue), queue[0][None, :] if self.factors == 1 else xp.stack(queue[:2])
 
 
 @dataclass(frozen=True)
