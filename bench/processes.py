@@ -1,6 +1,7 @@
 """Ratios that involve files, fresh processes or a cluster."""
 
 import csv
+import gc
 import random
 import subprocess
 import sys
@@ -71,6 +72,7 @@ def books(backend: gp.Backend, rounds: int) -> None:
     def file_to_file(book: Path) -> None:
         with suppress(SystemExit):
             cli.main(["price", str(book), "-o", str(book.with_suffix(".out.csv")), "--backend", backend.name])
+        gc.unfreeze()  # The command expects its process to end.
 
     with tempfile.TemporaryDirectory() as folder:
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")

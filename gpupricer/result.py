@@ -63,7 +63,7 @@ class Result:
     def _with(self, **changes: Any) -> "Result":
         """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
         changed = object.__new__(Result)
-        vars(changed).update(vars(self), **changes)
+        object.__setattr__(changed, "__dict__", self.__dict__ | changes)
         return changed
 
     def _summary(self) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ so is that of the greatest, then all the rows are, and the classes remain the on
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
@@ -21,6 +22,7 @@ from gpupricer.methods import Analytic, Trade
 from gpupricer.result import Result
 
 _NUMBERS = ("strike", "maturity", "spot", "vol", "rate", "dividend")
+_NUMBER_TYPES = frozenset({float, int})
 _CHOICES = {
     "type": ("call", "put", "forward"),
     "product": ("vanilla", "digital"),
@@ -42,8 +44,10 @@ def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, 
         numeric = [name for name in _NUMBERS if name in names]
         is_plain = len(names) == len(choices) + len(numeric) + 1 and all(choices[n] in _CHOICES[n] for n in choices)
         if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
-            values = map(itemgetter(*numeric), (rows[position].fields for position in positions))
-            usable = {p: v for p, v in zip(positions, values, strict=True) if set(map(type, v)) <= {float, int}}
+            values = map(itemgetter(*numeric), [rows[position].fields for position in positions])
+            usable = dict(zip(positions, values, strict=True))
+            if not _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(usable.values()))):
+                usable = {position: row for position, row in usable.items() if _NUMBER_TYPES.issuperset(map(type, row))}
             try:
                 table = np.array(list(usable.values()), dtype=np.float64)
             except OverflowError:

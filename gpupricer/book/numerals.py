@@ -43,7 +43,7 @@ class Numerals(NamedTuple):
         votes: Counter[str] = Counter()
         for column in columns:
             if (plain := plain_text(column)) is not None:
-                votes += Counter({".": len(_PROVES_POINT.findall(plain))})
+                votes += Counter({".": len(column) * bool(_PROVES_POINT.search(plain))})
                 continue
             texts = {cell for cell in column if type(cell) is str and ("." in cell or "," in cell)}
             for part in (part for text in texts for part in re.split(r"[|:;]", text)):

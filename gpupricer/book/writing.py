@@ -27,6 +27,7 @@ _AFTER_INTERVAL = (
     "upper_bound",
     "upper_stderr",
 )
+_NEVER_TEXT = frozenset({"price", "stderr", "ci_low", "ci_high", *_AFTER_INTERVAL})
 # What a spreadsheet takes for the start of a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
@@ -92,18 +93,23 @@ def _csv_cell(value: Any) -> Any:
     return value
 
 
+def _csv_column(cells: list[Any]) -> list[Any]:
+    """Most cells are empty or start with a letter or a digit, and need no look."""
+    return [
+        cell if cell is None or (type(cell) is str and (not cell or cell[0].isalnum())) else _csv_cell(cell)
+        for cell in cells
+    ]
+
+
 def to_csv(results: Sequence[Result], confidence: float) -> str:
     columns = _flat_columns(results, confidence)
     columns["fused"] = ["true" if fused else "false" for fused in columns["fused"]]
-    safe = [column if name in _NEVER_TEXT else list(map(_csv_cell, column)) for name, column in columns.items()]
+    safe = [column if name in _NEVER_TEXT else _csv_column(column) for name, column in columns.items()]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_csv_cell, columns))
     writer.writerows(zip(*safe, strict=True))
     return text.getvalue()
-
-
-_NEVER_TEXT = frozenset({"price", "stderr", "ci_low", "ci_high", *_AFTER_INTERVAL})
 
 
 def check_writable(path: Path) -> None:

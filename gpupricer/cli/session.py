@@ -1,5 +1,6 @@
 """What every pricing command does around its own work: read trades, choose where to run, write results."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -60,7 +61,9 @@ def run_session(book: str | None, given: dict[str, Any], work: Callable[..., lis
     with plain_errors():
         Result().confidence_interval(given["confidence"])
         _check_output(given["output"], book)
-        rows, status = read_rows(book, given), OK
+        with collector_paused():
+            rows, status = read_rows(book, given), OK
+            gc.freeze()  # The rows last until exit, so no collection need ever look at them.
         request = Request(backend_name(given["backend"]), not given["no_fuse"], given["threads"], given["device"])
         with ExitStack() as stack:
             how: dict[str, Any] = {"progress": sys.stderr.isatty()}
