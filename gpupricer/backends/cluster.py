@@ -26,6 +26,13 @@ _FIRST_TASK_DRAWS = 2**26
 _TASKS_PER_THREAD = 3
 _SCHEDULER_SECONDS, _WORKER_SECONDS, _RECOUNT_SECONDS = 5, 20, 2
 
+# A local cluster shares its cores with Dask's monitoring, which by default takes about a tenth of one.
+_QUIET_UPKEEP = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+
 # Sent as text, since a worker without the package could not unpickle a function of ours to say so.
 _ASK_VERSION = (
     "(__import__('gpupricer').__version__ if __import__('importlib.util').util.find_spec('gpupricer') else None)"
@@ -174,8 +181,7 @@ def connect(scheduler: str, request: Request) -> Iterator[Any]:
 
     with ExitStack() as stack:
         if scheduler == "local":
-            # Dask's own profiler would take a few percent of each core from the workers.
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            stack.enter_context(dask.config.set(_QUIET_UPKEEP))
         target = stack.enter_context(_local_cluster(request)) if scheduler == "local" else scheduler
         try:
             client = stack.enter_context(Client(target, timeout=_SCHEDULER_SECONDS, set_as_default=False))
