@@ -106,8 +106,9 @@ class RainbowClaim(SpotClaim):
         ranked = _leaders(xp, log_spots, _RANKED, self.takes_best)
         value = self.value(xp, state, point)
         size = 1 + self.per_unit * value
-        variables = [size, *(self.per_unit / size * amount for amount in (total(rows(singles)), *closest))]
-        variables += [xp.maximum(log_spot, -10.0) for log_spot in ranked]
+        variables = [size, *(self.per_unit * (1 / size) * amount for amount in (total(rows(singles)), *closest))]
+        # A cash dividend can take a spot to 0.
+        variables += ranked if self.lognormal else [xp.maximum(log_spot, -10.0) for log_spot in ranked]
         floor = closest[0] if dominates and self.lognormal else 0.0
         return Offer(value, variables, floor)
 
