@@ -6,6 +6,8 @@ from hypothesis import settings
 
 # Tests name the GPU when they want it, so that the rest are the same on every machine.
 os.environ["GPUPRICER_BACKEND"] = "numpy"
+# Test workers already take every core, so more BLAS threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
