@@ -1,6 +1,5 @@
 """Static counts from the machine code of the GPU kernels. Nothing is run or timed. Needs the test-cuda extra."""
 
-from collections import Counter
 from dataclasses import replace
 
 import gpupricer as gp
@@ -22,11 +21,12 @@ def main() -> None:
                 lambda backend, trade=trade: gp.price_book([trade], backend=backend)
             ).items():
                 compiled = nvrtc.compile_for(source.text, _ARCHITECTURE)
-                whole, loop = nvrtc.instructions(compiled.cubin)[0], nvrtc.step_loop(compiled.cubin)
-                common = Counter(each.opcode.split(".")[0] for each in loop or whole).most_common(4)
-                counts = [compiled.registers, compiled.spilled_bytes, len(whole), len(loop) or ""]
-                rows.append([w.name, dtype, name, *counts, ", ".join(f"{opcode} {count}" for opcode, count in common)])
-    headings = ["workload", "dtype", "kernel", "registers", "spilled", "instructions", "in the step loop", "commonest"]
+                whole, path = nvrtc.instructions(compiled.cubin)[0], nvrtc.path_loop(compiled.cubin)
+                counts = [compiled.registers, compiled.spilled_bytes, len(whole), len(path) or ""]
+                in_float64 = sum(map(nvrtc.is_float64, path)) if path else ""
+                rows.append([w.name, dtype, name, *counts, in_float64, len(nvrtc.step_loop(compiled.cubin)) or ""])
+    headings = ["workload", "dtype", "kernel", "registers", "spilled", "instructions"]
+    headings += ["in the path loop", "of those, float64", "in the step loop"]
     print_table(f"Static counts for sm_{_ARCHITECTURE}", headings, rows)
 
 

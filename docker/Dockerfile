@@ -2,9 +2,9 @@
 # The GPU image needs only the host's driver, since CUDA's libraries come as wheels.
 FROM python:3.12-slim-bookworm AS base
 RUN useradd --create-home --uid 1000 quant && install -d -m 1777 /cache /data
-# /cache is writable by any user, so the image also runs with --user.
-ENV PATH=/opt/venv/bin:$PATH PYTHONPATH=/opt/gpupricer/tools CUPY_CACHE_DIR=/cache/cupy MPLCONFIGDIR=/cache/matplotlib
-COPY pyproject.toml README.md docker/install.sh /opt/gpupricer/
+# /cache is writable by any user, and user_caches.py gives each a folder there, so the image also runs with --user.
+ENV PATH=/opt/venv/bin:$PATH PYTHONPATH=/opt/gpupricer/tools GPUPRICER_CACHE_ROOT=/cache
+COPY pyproject.toml README.md docker/install.sh docker/user_caches.py /opt/gpupricer/
 COPY gpupricer /opt/gpupricer/gpupricer
 COPY bench /opt/gpupricer/tools/bench
 COPY examples /opt/gpupricer/tools/examples

@@ -7,3 +7,12 @@ class InputError(ValueError):
 
 class BackendError(RuntimeError):
     """The backend or cluster asked for cannot run. The message gives the cause and the mend."""
+
+
+def is_gpu_fault(error: BaseException) -> bool:
+    """Whether CUDA or one of its libraries failed or is missing, which is no fault of the code that called it."""
+    if isinstance(error, ImportError) and error.__cause__:
+        return is_gpu_fault(error.__cause__)
+    package = type(error).__module__.partition(".")[0]
+    is_misuse = isinstance(error, MemoryError | ValueError | TypeError | LookupError)
+    return package in ("cupy", "cupy_backends", "cuda", "nvmath") and not is_misuse

@@ -3,16 +3,16 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Generator, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends import Backend, get_backend
-from gpupricer.backends.selector import BackendLike, Request, resolve
-from gpupricer.backends.site import Local
-from gpupricer.errors import BackendError, InputError
+from gpupricer.backends import Backend
+from gpupricer.backends.faults import IncompleteGpuError, running_on
+from gpupricer.backends.selector import HOST, BackendLike, Request, instead_of_gpu
+from gpupricer.backends.site import GPU_SPEEDUP, Local, Site
+from gpupricer.errors import InputError
 from gpupricer.methods import METHODS, Analytic, Method, Run, Trade
 from gpupricer.methods.auto import choose_method
 from gpupricer.methods.settled import price_payment
@@ -22,7 +22,7 @@ from gpupricer.progress import Progress, reporting
 from gpupricer.result import Result
 from gpupricer.spec import shown
 
-# A trade of more draws than this is spread over a cluster by path range, however many others there are.
+# A trade of more draws than this is spread over a cluster of CPUs by path range, however many others there are.
 _LARGE_TRADE = 2**29
 
 
@@ -101,26 +101,27 @@ def price_trades(
     """Yield each trade's position and result as soon as it is known. A failed trade has `error` set."""
     if not isinstance(greeks, bool):
         raise InputError(f"greeks = {shown(greeks)} is not a flag: give True or False")
-    if client is None:
-        chosen, cluster = resolve(backend), None
-    else:
-        from gpupricer.backends.cluster import Cluster
-
-        chosen, cluster = get_backend("numpy"), Cluster(client, backend)
-    run = Run(chosen, cluster or Local(chosen), greeks)
-
-    waiting: dict[type[Method], dict[int, Trade]] = defaultdict(dict)
-    for position, trade in enumerate(trades):
-        outcome = _prepare(trade, run)
-        if isinstance(outcome, Result):
-            yield position, outcome
-        else:
-            waiting[type(outcome.method)][position] = outcome
-    here, sent = _divide(list(_batches(waiting, run)), cluster.threads if cluster else 0)
-
-    done, total = 0, sum(map(len, waiting.values()))
     with reporting(progress) as report:
-        for batch, results in zip(sent, run.site.map(_price_sent, sent), strict=True):
+        site: Site
+        if client is None:
+            site = local = Local(backend)
+        else:
+            from gpupricer.backends.cluster import Cluster
+
+            site, local = Cluster(client, backend), Local("numpy")
+
+        waiting: dict[type[Method], dict[int, Trade]] = defaultdict(dict)
+        for position, trade in enumerate(trades):
+            outcome = _prepare(trade, greeks)
+            if isinstance(outcome, Result):
+                yield position, outcome
+            else:
+                waiting[type(outcome.method)][position] = outcome
+        batches = _batches(waiting, site, greeks)
+        here, sent = (batches, []) if site is local else _divide(list(batches), site)
+
+        done, total = 0, sum(map(len, waiting.values()))
+        for batch, results in zip(sent, site.map(_price_sent, sent), strict=True):
             yield from zip(batch.positions, results, strict=True)
             done += len(results)
             report(done / total)
@@ -129,38 +130,50 @@ def price_trades(
             def report_share(share: float, done: int = done, size: int = len(batch.trades)) -> None:
                 report((done + share * size) / total)
 
-            yield from zip(
-                batch.positions, _price_batch(batch.trades, replace(run, progress=report_share)), strict=True
-            )
+            yield from zip(batch.positions, _place_batch(batch, local, site, report_share), strict=True)
             done += len(batch.trades)
             report(done / total)
         report(1.0)
 
 
-def _batches(waiting: dict[type[Method], dict[int, Trade]], run: Run) -> Iterator[_Batch]:
+def _batches(waiting: dict[type[Method], dict[int, Trade]], site: Site, greeks: bool) -> Iterator[_Batch]:
     """Quick methods come first, so that Ctrl-C keeps as many trades as it can."""
     for method in METHODS.values():
         positions, members = list(waiting[method]), list(waiting[method].values())
-        for chosen in method._batches(members, run):
-            yield _Batch([positions[i] for i in chosen], [members[i] for i in chosen], run.greeks)
+        for chosen in method._batches(members, site) if members else ():
+            yield _Batch([positions[i] for i in chosen], [members[i] for i in chosen], greeks)
 
 
-def _divide(batches: list[_Batch], workers: int) -> tuple[list[_Batch], list[_Batch]]:
-    """The batches to drive from here, spreading their paths if there is a cluster, and those to send whole."""
+def _divide(batches: list[_Batch], cluster: Site) -> tuple[Iterable[_Batch], list[_Batch]]:
+    """The batches to drive from here, spreading their paths over the cluster, and those to send whole."""
+    large = _LARGE_TRADE * (GPU_SPEEDUP if cluster.has_gpus else 1)
     here: list[_Batch] = []
     sent: list[_Batch] = []
     for batch in batches:
-        work = max(method._work(product, model) for product, model, method, _ in batch.trades) if workers else 0
-        is_driven = not workers or work > _LARGE_TRADE or (work and len(batches) < workers)
-        (here if is_driven else sent).append(batch)
+        work = max(method._work(product, model) for product, model, method, _ in batch.trades)
+        (here if work > large or (work and len(batches) < cluster.workers) else sent).append(batch)
     return here, sent
 
 
 def _price_sent(backend: Backend, batch: _Batch) -> list[Result]:
-    return _price_batch(batch.trades, Run(backend, Local(backend), batch.greeks))
+    local = Local(backend)
+    return _place_batch(batch, local, local, lambda share: None)
 
 
-def _prepare(trade: Trade, run: Run) -> Trade | Result:
+def _place_batch(batch: _Batch, local: Local, site: Site, progress: Callable[[float], None]) -> list[Result]:
+    """Price a batch on the backend that suits its size."""
+    product, model, method, _ = batch.trades[0]
+    backend = local.backend_for(method._array_size(product, model))
+    try:
+        return _price_batch(batch.trades, Run(backend, site, batch.greeks, progress))
+    except IncompleteGpuError as error:
+        if backend._fallback is None:
+            raise
+        cpu = instead_of_gpu(backend._fallback, str(error))
+        return _price_batch(batch.trades, Run(cpu, Local(cpu), batch.greeks, progress))
+
+
+def _prepare(trade: Trade, greeks: bool) -> Trade | Result:
     """The trade as its method should see it, or its result if no method is needed or none applies."""
     product, model, method, _ = trade
     try:
@@ -169,10 +182,9 @@ def _prepare(trade: Trade, run: Run) -> Trade | Result:
         return Result(id=trade.id, error=str(error))
     live = product._settle(model._spots)
     if isinstance(live, Payment):
-        return _complete(price_payment(product, live, model, run.greeks), trade, Analytic._name, run, 0.0)
-    if method is None:
-        method = choose_method(live, model)
-    elif reason := method._refusal(live, model):
+        return _complete(price_payment(product, live, model, greeks), trade, Analytic._name, HOST, 0.0)
+    method = method or choose_method(live, model)
+    if reason := method._refusal(live, model):
         others = [name for name in applicable_methods(live, model) if name != method._name]
         mend = f". Methods that apply: {', '.join(others)}" if others else ""
         return Result(id=trade.id, error=f"method {method._name} cannot price this trade: {reason}{mend}")
@@ -182,20 +194,17 @@ def _prepare(trade: Trade, run: Run) -> Trade | Result:
 def _price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
     method, started = trades[0].method, time.perf_counter()
     try:
-        # An overflow surfaces as a figure that is not finite, which `_complete` refuses.
-        with run.backend._activate(), np.errstate(all="ignore"):
+        with running_on(run.backend):
             results = method._price(trades, run)
     except (InputError, ArithmeticError, MemoryError) as error:
         if len(trades) > 1:
             return [result for trade in trades for result in _price_batch([trade], run)]
         return [Result(id=trades[0].id, error=_describe(error))]
-    except RuntimeError as error:
-        if not type(error).__module__.startswith("cupy"):
-            raise
-        # After a fault on the device nothing more can run in this process, so the book stops here.
-        raise BackendError(f"the GPU failed ({error}): restart the process, and run gpupricer doctor") from error
     seconds = (time.perf_counter() - started) / len(trades)
-    return [_complete(result, trade, method._name, run, seconds) for result, trade in zip(results, trades, strict=True)]
+    return [
+        _complete(result, trade, method._name, run.backend, seconds)
+        for result, trade in zip(results, trades, strict=True)
+    ]
 
 
 _NOT_FINITE = (
@@ -210,12 +219,13 @@ def _describe(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else _NOT_FINITE
 
 
-def _complete(result: Result, trade: Trade, method: str, run: Run, seconds: float) -> Result:
+def _complete(result: Result, trade: Trade, method: str, backend: Backend, seconds: float) -> Result:
     figures = [result.price, result.stderr, result.upper_bound, result.upper_stderr]
     for table in (result.greeks, result.greeks_stderr):
         if table:
             figures.extend(np.hstack(list(table.values())))
     if not all(figure is None or math.isfinite(figure) for figure in figures):
         return Result(id=trade.id, error=_NOT_FINITE)
-    backend = result.backend or run.backend.name
-    return result._with(id=trade.id, method=method, backend=backend, seconds=seconds)
+    warnings = [*result.warnings, backend._warning] if backend._warning else result.warnings
+    name = result.backend or backend.name
+    return result._with(id=trade.id, method=method, backend=name, seconds=seconds, warnings=warnings)

@@ -1,9 +1,10 @@
-"""The progress bar."""
+"""The progress bar, and word of anything slow that happens between its steps."""
 
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 from gpupricer.errors import InputError
@@ -16,31 +17,80 @@ Progress: TypeAlias = Callable[[float], None] | bool | None
 _QUIET_SECONDS = 0.5
 
 
+class _Bar:
+    """It appears by a timer of its own, since the work may go on for long before it has any share to report."""
+
+    def __init__(self) -> None:
+        self._state: dict[str, Any] = {"description": "pricing", "completed": 0.0}
+        self._shown: Any = None
+        self._timer = threading.Timer(_QUIET_SECONDS, self._appear)
+        self._timer.daemon = True
+
+    def _appear(self) -> None:
+        from rich.console import Console
+        from rich.progress import Progress as Bar
+        from rich.progress import TimeElapsedColumn
+
+        columns, console = (*Bar.get_default_columns(), TimeElapsedColumn()), Console(file=sys.stderr)
+        bar = Bar(*columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
+        bar.add_task(total=1.0, **self._state)
+        bar.start()
+        self._shown = bar
+        self.update()
+
+    def update(self, **state: Any) -> None:
+        self._state |= state
+        if self._shown:
+            self._shown.update(self._shown.task_ids[0], **self._state)
+
+    def __enter__(self) -> "_Bar":
+        self._timer.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._timer.cancel()
+        self._timer.join()
+        if self._shown:
+            self._shown.stop()
+
+
+_BAR: ContextVar[_Bar | None] = ContextVar("bar", default=None)
+
+
 @contextmanager
 def reporting(progress: Progress) -> Iterator[Callable[[float], None]]:
     """A function to tell of the share done. What it passes on never falls."""
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress = {shown(progress)} is not valid: give True, or a function of the share done")
-    started, highest = time.monotonic(), 0.0
-    bar: Any = None
-    with ExitStack() as stack:
+    highest, bar = 0.0, _Bar() if progress is True else None
 
-        def report(share: float) -> None:
-            nonlocal bar, highest
-            highest = min(max(highest, share), 1.0)
-            if callable(progress):
-                progress(highest)
-            elif progress and time.monotonic() - started > _QUIET_SECONDS:
-                bar = bar or stack.enter_context(_new_bar())
-                bar.update(bar.task_ids[0], completed=highest)
+    def report(share: float) -> None:
+        nonlocal highest
+        highest = min(max(highest, share), 1.0)
+        if bar:
+            bar.update(completed=highest)
+        elif callable(progress):
+            progress(highest)
 
+    if bar is None:
         yield report
+        return
+    outer = _BAR.get()
+    with bar:
+        _BAR.set(bar)
+        try:
+            yield report
+        finally:
+            _BAR.set(outer)
 
 
-def _new_bar() -> Any:
-    from rich.console import Console
-    from rich.progress import Progress as Bar
-
-    bar = Bar(console=Console(file=sys.stderr), transient=True, redirect_stdout=False, redirect_stderr=False)
-    bar.add_task("pricing", total=1.0)
-    return bar
+@contextmanager
+def activity(description: str) -> Iterator[None]:
+    """Name what is going on, on the bar if there is one."""
+    if bar := _BAR.get():
+        bar.update(description=description)
+    try:
+        yield
+    finally:
+        if bar:
+            bar.update(description="pricing")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
-from gpupricer.backends import eager, engine
+from gpupricer.backends import eager, engine, fused
 from gpupricer.methods.monte_carlo import training
 from gpupricer.pricing import price_all
 from gpupricer.studies import parity
@@ -31,9 +31,9 @@ def test_fused_and_strict_agree_with_eager_numpy(name, strict):
 def test_parity_sees_a_mismatch(cli, monkeypatch):
     flags = "parity --type call --strike 1 --maturity 1 --spot 1 --vol 0.2 --rate 0 --paths 5000"
     assert cli(flags)[0] == 0
-    run = engine._Fused.__call__
+    launch = fused._CpuKernel.launch
     monkeypatch.setattr(
-        engine._Fused, "__call__", lambda self, first, count, arguments: run(self, first, count - 1, arguments)
+        fused._CpuKernel, "launch", lambda self, how, values: launch(self, how, values | {"count": values["count"] - 1})
     )
     status, out, _ = cli(flags)
     assert status == 1
@@ -80,9 +80,9 @@ def test_many_assets_are_fused_in_loops(assets, sampler):
         market,
         gp.MonteCarlo(paths=3000, steps=2, sampler=sampler),
     )
-    fused, plain = (gp.price(*arguments, backend=gp.get_backend("numpy", fuse=fuse)) for fuse in (True, False))
-    assert fused.fused
-    assert fused.price == pytest.approx(plain.price, rel=1e-9)
+    compiled, plain = (gp.price(*arguments, backend=gp.get_backend("numpy", fuse=fuse)) for fuse in (True, False))
+    assert compiled.fused
+    assert compiled.price == pytest.approx(plain.price, rel=1e-9)
 
 
 def test_very_many_assets_run_eagerly_and_say_so():

@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import time
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -103,6 +104,44 @@ def test_workers_that_cannot_do_the_work_are_named(client, monkeypatch):
     monkeypatch.setattr(cluster, "_ASK_VERSION", cluster._ASK_VERSION.replace("gpupricer", "not_installed"))
     with pytest.raises(gp.BackendError, match="has no gpupricer"):
         gp.price(*ASIAN, client=client)
+
+
+def test_a_worker_that_dies_while_it_is_checked_is_passed_over(client, monkeypatch):
+    victim = next(iter(client.run(os.getpid).values()))
+    dying = f"(lambda os: os.getpid() == {victim} and os._exit(1))(__import__('os')) or {cluster._ASK_VERSION}"
+    monkeypatch.setattr(cluster, "_ASK_VERSION", dying)
+    method = gp.MonteCarlo(paths=4096)
+    assert figures(gp.price(*ASIAN, method, client=client)) == figures(gp.price(*ASIAN, method))
+    client.wait_for_workers(2, timeout=60)
+    assert victim not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize(
+    ("backends", "tasks"), [(["numpy"] * 2, 80), (["cupy", "numpy"], 80), (["cupy"] * 2, 4), (["cupy"] * 8, 16)]
+)
+def test_a_books_tasks_are_sized_for_what_the_workers_run(backends, tasks):
+    class Client:
+        """Its workers answer the opening questions, and every task at once."""
+
+        status, batches = "running", ()
+
+        def wait_for_workers(self, count, timeout):
+            pass
+
+        def nthreads(self):
+            return dict.fromkeys(range(len(backends)), 1)
+
+        def run(self, function, *arguments, on_error):
+            return {n: gp.__version__ if function is eval else (name, 1) for n, name in enumerate(backends)}
+
+        def submit(self, *call, pure):
+            self.batches += (call[-1].value,)
+            return SimpleNamespace(result=lambda: [gp.Result() for _ in call[-1].value.trades])
+
+    trade = CASES["asian"].trade
+    trade = trade._replace(product=trade.product.replace(fixings=60), method=gp.MonteCarlo())
+    price_all([trade] * 400, client=(client := Client()))
+    assert len(client.batches) == tasks
 
 
 @pytest.mark.usefixtures("small_tasks")

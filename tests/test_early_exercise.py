@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
-from gpupricer.methods.monte_carlo import training
+from gpupricer.methods.monte_carlo import regression
 from tests.truth import SIGMAS, assert_within_error
 
 UNIT = gp.BlackScholes(spot=1, vol=0.2, rate=0.02)
@@ -82,9 +82,9 @@ def test_the_upper_bound_holds_for_a_bad_rule():
 
 
 def test_a_ladder_is_regressed_as_one_batch_with_the_bits_of_each_alone(monkeypatch):
-    batches, solve = [], training.batched_lstsq
+    batches, solve = [], regression.batched_lstsq
     monkeypatch.setattr(
-        training, "batched_lstsq", lambda xp, gram, *rest: batches.append(len(gram)) or solve(xp, gram, *rest)
+        regression, "batched_lstsq", lambda xp, gram, *rest: batches.append(len(gram)) or solve(xp, gram, *rest)
     )
     book = [
         dict(PUT.replace(strike=strike, exercise_times=4)) | dict(MARKET) | {"paths": 5000} for strike in (36, 38, 40)

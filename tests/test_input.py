@@ -51,6 +51,7 @@ AMERICAN = {"exercise": "american"}
         ({"degree": 2}, "degree applies only to early exercise"),
         ({"scheme": "riemann"}, "scheme applies only"),
         (TWO | AMERICAN | {"spot": [1] * 50, "training_paths": 2**26}, "training_paths.*GiB"),
+        (TWO | {"spot": [1] * 100, "exercise": "bermudan", "exercise_times": 10**5}, "dates x assets"),
         ({"inner_paths": 64} | AMERICAN, "inner_paths.*upper_bound"),
         ({"sampler": "sobol", "steps": 30_000}, "sobol.*21,201"),
         ({"method": "analytic"} | AMERICAN, "Methods that apply: tree, quantization, mc"),

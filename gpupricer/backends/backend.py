@@ -1,5 +1,6 @@
 """Where arrays live and how kernels run there."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.kernel import BLOCK
+
+# A NumPy array of this many stays in cache. A dozen temporaries of the larger size take 400 MB of a device.
+_NUMPY_ELEMENTS, _DEVICE_ELEMENTS = 2**15, 2**22
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,10 @@ class Backend:
     threads: int = 1
     # Why "auto" chose this backend.
     reason: str | None = field(default=None, compare=False)
+    # Where "auto" chose a GPU: the CPU, for any work that the GPU turns out to lack a library for.
+    _fallback: "Backend | None" = field(default=None, compare=False, repr=False)
+    # What each result should say, where "auto" passed over a GPU that is there but does not work.
+    _warning: str | None = field(default=None, compare=False, repr=False)
 
     def _activate(self) -> AbstractContextManager[Any]:
         """CuPy allocates on the current device whatever `device=` says, so all work happens inside this."""
@@ -35,9 +42,23 @@ class Backend:
         return device
 
     @cached_property
-    def _filling(self) -> int:
-        """The paths that a fused kernel needs to give each core, or each multiprocessor of a GPU, a block."""
-        return BLOCK * int(self.device.attributes["MultiProcessorCount"] if self.name == "cupy" else self.threads)
+    def _multiprocessors(self) -> int:
+        return int(self.device.attributes["MultiProcessorCount"])
+
+    def _blocked(self, width: int) -> int:
+        """How many rows of this width eager code should take at a time: in NumPy's cache, or a GPU's memory."""
+        return max((_NUMPY_ELEMENTS if self.name == "numpy" else _DEVICE_ELEMENTS) // width, 1)
+
+    @cached_property
+    def _tables(self) -> dict[Callable[[int], NDArray[Any]], tuple[int, Array]]:
+        return {}
+
+    def _table(self, make: Callable[[int], NDArray[Any]], size: int) -> Array:
+        """`make(size)` on the device. The last table of each kind stays there, so that it is sent once."""
+        if make not in self._tables or self._tables[make][0] != size:
+            table = make(size)
+            self._tables[make] = size, self._to_device(table, table.dtype)
+        return self._tables[make][1]
 
     def _free_bytes(self) -> int:
         """The GPU memory still to be had, counting what CuPy's pool holds in reserve. It does not wait."""

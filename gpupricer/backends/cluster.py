@@ -8,15 +8,16 @@ from contextlib import ExitStack, closing, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from gpupricer._version import __version__
 from gpupricer.backends.backend import Backend
+from gpupricer.backends.eager import GPU_SPAN
+from gpupricer.backends.faults import running_on
 from gpupricer.backends.pacing import Pacer, Span
 from gpupricer.backends.selector import NAMES, Request, backend_name, resolve
-from gpupricer.backends.site import Item, Local, Sampling, Sums, Value
+from gpupricer.backends.site import GPU_SPEEDUP, Item, Local, Sampling, Sums, Value
 from gpupricer.backends.threads import usable_cores
 from gpupricer.errors import BackendError, InputError
+from gpupricer.fusion.kernel import BLOCK
 from gpupricer.numerics.pairwise import PairwiseSum
 from gpupricer.spec import shown
 
@@ -24,6 +25,8 @@ from gpupricer.spec import shown
 TASK_SECONDS = 1.0
 _FIRST_TASK_DRAWS = 2**26
 _TASKS_PER_THREAD = 3
+# If every worker dies while it is being checked, its replacement gets a chance.
+_TIMES_ASKED = 3
 _SCHEDULER_SECONDS, _WORKER_SECONDS, _RECOUNT_SECONDS = 5, 20, 2
 
 # A local cluster shares its cores with Dask's monitoring, which by default takes about a tenth of one.
@@ -41,15 +44,13 @@ _ASK_VERSION = (
 
 def _on_worker(request: Request, function: Callable[..., Value], *arguments: Any) -> Value:
     backend = resolve(request)
-    with backend._activate(), np.errstate(all="ignore"):
+    with running_on(backend):
         return function(backend, *arguments)
 
 
-def _filling_or_fault(request: Request) -> int | str:
-    try:
-        return resolve(request)._filling
-    except (BackendError, InputError) as error:
-        return str(error)
+def _describe_backend(request: Request) -> tuple[str, int]:
+    backend = resolve(request)
+    return backend.name, backend.threads
 
 
 def _sum_span(backend: Backend, sampling: Sampling, first: int, count: int) -> tuple[Sums, float]:
@@ -72,27 +73,39 @@ class Cluster:
             raise InputError(f"backend = {request.name!r} cannot be sent to a cluster: give {', '.join(NAMES)}")
         # Dask runs a task on each of a worker's threads, so a task takes just one.
         self._request = request._replace(name=backend_name(request.name), threads=request.threads or 1)
-        self._client, self._filling = client, 0
+        self._client = client
         with self._translating_errors():
             self._check_workers()
 
     def _check_workers(self) -> None:
-        try:
-            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise BackendError("the cluster has no worker: start one with `dask worker ADDRESS`") from None
-        for worker, version in self._client.run(eval, _ASK_VERSION, {}).items():
+        for worker, version in self._ask_workers(eval, _ASK_VERSION, {}).items():
             if version != __version__:
                 found = f"gpupricer {version}" if version else "no gpupricer"
                 raise BackendError(f"the worker {worker} has {found}: install gpupricer {__version__} there")
-        for worker, answer in self._client.run(_filling_or_fault, self._request).items():
-            if isinstance(answer, str):
-                raise BackendError(f"on the worker {worker}, {answer}")
-            self._filling = max(self._filling, answer)
-        self._count_threads()
+        names, threads = zip(*self._ask_workers(_describe_backend, self._request).values(), strict=True)
+        # A task sized for a GPU would hold a CPU for minutes, so a mixed cluster gets the CPU's.
+        self.has_gpus = set(names) == {"cupy"}
+        self._fewest_paths = GPU_SPAN if "cupy" in names else 0
+        self._threads_per_task = max(threads)
+        self._count_workers()
 
-    def _count_threads(self) -> None:
-        self.threads, self._counted_at = max(int(sum(self._client.nthreads().values())), 1), time.monotonic()
+    def _ask_workers(self, function: Callable[..., Value], *arguments: Any) -> dict[str, Value]:
+        """Each worker's answer. One that dies meanwhile is passed over, as it would be at any later moment."""
+        for _ in range(_TIMES_ASKED):
+            try:
+                self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            except TimeoutError:
+                break
+            answers = self._client.run(function, *arguments, on_error="return")
+            for worker, answer in answers.items():
+                if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                    raise BackendError(f"on the worker {worker}, {answer}")
+            if alive := {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}:
+                return alive
+        raise BackendError("the cluster has no worker that answers: start one with `dask worker ADDRESS`")
+
+    def _count_workers(self) -> None:
+        self.workers, self._counted_at = max(int(sum(self._client.nthreads().values())), 1), time.monotonic()
 
     @contextmanager
     def _translating_errors(self) -> Iterator[None]:
@@ -121,8 +134,8 @@ class Cluster:
                 for call in calls:
                     flying.append(self._client.submit(_on_worker, self._request, *call, pure=False))
                     if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:  # Workers come and go.
-                        self._count_threads()
-                    while len(flying) >= _TASKS_PER_THREAD * self.threads:
+                        self._count_workers()
+                    while len(flying) >= _TASKS_PER_THREAD * self.workers:
                         yield land()
                 while flying:
                     yield land()
@@ -134,10 +147,11 @@ class Cluster:
         return self._in_order((_opened, function, _Sealed(item)) for item in items)
 
     def sum_paths(self, sampling: Sampling, first: int, count: int, progress: Callable[[int], None]) -> Sums:
-        size = _FIRST_TASK_DRAWS / (sampling.work * sampling.program.jobs)
-        filling = self._filling / sampling.program.jobs
+        rows = sampling.program.jobs * sampling.replicas
+        size = _FIRST_TASK_DRAWS * (GPU_SPEEDUP if self.has_gpus else 1) / (sampling.work * rows)
+        filling = max(self._fewest_paths, self._threads_per_task * BLOCK / rows)
         # However fast the workers, leave a few tasks for each, so that they finish together.
-        largest = max(size, filling, count / (8 * self.threads))
+        largest = max(size, filling, count / (8 * self.workers))
         pacer = Pacer(count, TASK_SECONDS, first=size, filling=filling, largest=largest)
         shared = self._client.submit(_same, _Sealed(sampling), pure=False)
         spans: deque[Span] = deque()

@@ -16,6 +16,8 @@ from gpupricer.numerics.pairwise import sum_blocks
 
 # NumPy is quickest on arrays that stay in cache. Elsewhere each operation has a large fixed cost.
 _NUMPY_CHUNK = 32 * BLOCK
+# A GPU takes this many paths at a time whatever the clock says, since cuBLAS may order a sum by the arrays' sizes.
+GPU_SPAN = 512 * BLOCK
 # A job with more constants for each step than this has many assets, and so takes fewer paths at a time.
 _NARROW_ROW = 32
 
@@ -63,8 +65,9 @@ def run_eagerly(
     first: int,
     count: int,
     arguments: Mapping[str, Any],
+    replicas: int,
 ) -> Array | None:
-    """The Gram matrices, shaped (jobs, groups, k, k), or None if there are no features."""
+    """The Gram matrices, shaped (jobs x replicas, groups, k, k), or None if there are no features."""
     xp, device = backend.xp, backend.device
     narrowing = -(-program.layout.row[0] // _NARROW_ROW) or 1
     chunk = padded(_NUMPY_CHUNK // narrowing or 1) if backend.name == "numpy" else padded(count)
@@ -74,10 +77,11 @@ def run_eagerly(
             return int(program.integers[job, start])
         return xp.reshape(reals[job, start : start + slot.size], slot.shape)
 
-    def run_chunk(job: int, tree: Any, start: int) -> Array | None:
+    def run_chunk(job: int, tree: Any, replica: int, start: int) -> Array | None:
         size = min(chunk, padded(count) - start)
         position = xp.arange(size, dtype=xp.uint64, device=device)
-        paths = Paths(xp, position + (first + start), xp.zeros(size, dtype=reals.dtype, device=device), _Scratch)
+        zero = xp.zeros(size, dtype=reals.dtype, device=device)
+        paths = Paths(xp, position + (first + start), zero, _Scratch, replica)
         own = slice(first + start, first + start + size)
         values = {
             name: value if isinstance(value, int) else _Buffer(xp, value, min(job, value.shape[0] - 1), own)
@@ -95,5 +99,9 @@ def run_eagerly(
     # Lanes past `count` and branches not taken may overflow. What reaches a price is checked there.
     with np.errstate(all="ignore"):
         trees = (rebuild(program.layout, partial(read, job)) for job in range(program.jobs))
-        grams = [[run_chunk(job, tree, start) for start in range(0, count, chunk)] for job, tree in enumerate(trees)]
+        grams = [
+            [run_chunk(job, tree, replica, start) for start in range(0, count, chunk)]
+            for job, tree in enumerate(trees)
+            for replica in range(replicas)
+        ]
     return None if grams[0][0] is None else sum_blocks(xp, xp.stack([xp.concat(parts) for parts in grams]))

@@ -2,17 +2,17 @@
 
 import time
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends.backend import Backend
-from gpupricer.backends.eager import run_eagerly
-from gpupricer.backends.fused import Kernel, fuse
-from gpupricer.backends.pacing import Pacer, padded
-from gpupricer.fusion.kernel import BLOCK, KernelFunction, argument_types, buffer_values
+from gpupricer.backends.eager import GPU_SPAN, run_eagerly
+from gpupricer.backends.fused import Counters, Kernel, Launch, fuse
+from gpupricer.backends.pacing import Pacer, Span, padded
+from gpupricer.fusion.kernel import KernelFunction, argument_types, buffer_values
 from gpupricer.fusion.program import Program
-from gpupricer.numerics.pairwise import PairwiseSum, sum_blocks
+from gpupricer.numerics.pairwise import PairwiseSum
 
 # Short enough for Ctrl-C and a display watchdog, long enough to hide the wait between launches.
 LAUNCH_SECONDS = 0.15
@@ -22,6 +22,10 @@ _FIRST_CPU_LAUNCH, _FIRST_GPU_LAUNCH = 2**24, 2**28
 _CPU_SUMS_BYTES = 2**21
 # Roughly the float64 temporaries that eager code holds for each path.
 _EAGER_TEMPORARIES = 512
+# The threads that keep one multiprocessor busy, and those that keep all of the largest card's busy.
+_THREADS_PER_MULTIPROCESSOR, _THREADS_PER_CARD = 512, 2**17
+# A GPU thread takes more paths until it has made this many draws, beside which adding up its sums costs little.
+_DRAWS_PER_THREAD, _MOST_PASSES = 256, 16
 
 
 class Receipt(NamedTuple):
@@ -32,13 +36,26 @@ class Receipt(NamedTuple):
     fallback: str | None
 
 
-class Engine:
-    """A program on a device. `work` is always the draws that one path of one job makes in the call."""
+def passes_for(paths: int, work: int) -> int:
+    """How many paths of a run each GPU thread takes: a power of two, and 1 where the run is narrow.
 
-    def __init__(self, backend: Backend, program: Program) -> None:
-        self.backend, self.program = backend, program
-        self._reals = backend._to_device(program.reals, program.dtype)
-        self._fused: dict[Any, _Fused] = {}
+    That sets the order of the additions, so it depends on the run alone, and not on its launches, batch or card.
+    """
+    wanted = min(paths // _THREADS_PER_CARD, _DRAWS_PER_THREAD // max(work, 1), _MOST_PASSES)
+    return 1 << max(wanted.bit_length() - 1, 0)
+
+
+class Engine:
+    """A program on a device. `work` is always the draws that one path of one job makes in the call.
+
+    Gram matrices are shaped (jobs x replicas, groups, k, k).
+    """
+
+    def __init__(self, backend: Backend, program: Program, replicas: int = 1) -> None:
+        self.backend, self.program, self._replicas = backend, program, replicas
+        self._rows, self._reals = program.jobs * replicas, backend._to_device(program.reals, program.dtype)
+        self._kernels: dict[Any, Kernel | None] = {}
+        self._counters = Counters()
         self._fallback: str | None = None
 
     @property
@@ -52,9 +69,9 @@ class Engine:
 
     def run(self, function: KernelFunction, paths: int, work: int, **arguments: Any) -> Array:
         """Queue the first so many paths with no wait. The Gram matrices, if any, stay on the device."""
-        sums, runner = PairwiseSum(), self._runner(function, arguments)
-        for span in self._pacer(runner, paths, work):
-            gram = runner(span.start, span.length, arguments)
+        sums, kernel, passes = PairwiseSum(), self._kernel(function, arguments), passes_for(paths, work)
+        for span in self._pacer(kernel, paths, work, passes):
+            gram = self._launch(kernel or function, 0, span, passes, arguments)
             sums.add(span.size, 0 if gram is None else gram)
         return sums.total()
 
@@ -66,70 +83,71 @@ class Engine:
         work: int,
         arguments: Mapping[str, Any],
         progress: Callable[[int], None] = lambda paths: None,
+        passes: int = 1,
     ) -> HostArray:
-        """The Gram matrices, shaped (jobs, groups, k, k), of a function that writes to no buffer."""
-        sums, runner = PairwiseSum(), self._runner(function, arguments)
-        pacer = self._pacer(runner, count, work)
+        """The Gram matrices of a function that writes to no buffer, over a part of a run or all of it."""
+        sums, kernel = PairwiseSum(), self._kernel(function, arguments)
+        pacer = self._pacer(kernel, count, work, passes)
         for span in pacer:
             started = time.perf_counter()
             try:
-                sums.add(span.size, self.backend._to_host(runner(first + span.start, span.length, arguments)))
+                gram = self.backend._to_host(self._launch(kernel or function, first, span, passes, arguments))
             except MemoryError:
                 if not pacer.retry_smaller(span):
                     raise
             else:
+                sums.add(span.size, gram)
                 pacer.record(span, time.perf_counter() - started)
                 progress(span.length)
         total: HostArray = sums.total()
         return total
 
-    def _pacer(self, runner: "_Runner", count: int, work: int) -> Pacer:
-        jobs, on_gpu = self.program.jobs, self.backend.name == "cupy"
-        size = (_FIRST_GPU_LAUNCH if on_gpu else _FIRST_CPU_LAUNCH) / (work * jobs)
-        if isinstance(runner, _Fused):
-            room = self._free_bytes / 8 if on_gpu else _CPU_SUMS_BYTES
-            largest = BLOCK * room / (8 * max(runner.kernel.pairs, 1) * jobs)
-            return Pacer(count, LAUNCH_SECONDS, first=size, filling=self.backend._filling / jobs, largest=largest)
-        # Eager code takes the jobs one by one. On a GPU its time goes on launching, until arrays are long.
-        filling, largest = (2**18, self._free_bytes / (8 * _EAGER_TEMPORARIES)) if on_gpu else (2**15, 2**18)
-        return Pacer(count, LAUNCH_SECONDS, first=size / 16, filling=filling, largest=largest)
+    def _pacer(self, kernel: Kernel | None, count: int, work: int, passes: int) -> Pacer:
+        backend, on_gpu = self.backend, self.backend.name == "cupy"
+        size = (_FIRST_GPU_LAUNCH if on_gpu else _FIRST_CPU_LAUNCH) / (work * self._rows)
+        if kernel:
+            room, block = self._free_bytes / 8 if on_gpu else _CPU_SUMS_BYTES, kernel.block(passes)
+            filling = (
+                backend._multiprocessors * _THREADS_PER_MULTIPROCESSOR * passes if on_gpu else backend.threads * block
+            )
+            largest = block * room / (8 * max(kernel.pairs, 1) * self._rows)
+            return Pacer(count, LAUNCH_SECONDS, first=size, filling=filling / self._rows, largest=largest)
+        if on_gpu:
+            largest = min(GPU_SPAN, self._free_bytes / (8 * _EAGER_TEMPORARIES))
+            return Pacer(count, LAUNCH_SECONDS, first=GPU_SPAN, filling=GPU_SPAN, largest=largest)
+        # Eager code takes the jobs one by one, and is over ten times slower.
+        return Pacer(count, LAUNCH_SECONDS, first=size / 16, filling=2**15, largest=2**18)
 
     @cached_property
     def _free_bytes(self) -> int:
         return self.backend._free_bytes()
 
-    def _runner(self, function: KernelFunction, arguments: Mapping[str, Any]) -> "_Runner":
+    def _kernel(self, function: KernelFunction, arguments: Mapping[str, Any]) -> Kernel | None:
         backend, program = self.backend, self.program
-        if backend.fuse and (key := (function, argument_types(arguments))) not in self._fused:
+        if not backend.fuse:
+            return None
+        if (key := (function, argument_types(arguments))) not in self._kernels:
             kernel = fuse(backend.name, function, program.layout, key[1], program.dtype)
             if isinstance(kernel, str):
                 self._fallback = kernel
-            else:
-                self._fused[key] = _Fused(backend, kernel, self._reals, backend._to_device(program.integers, "uint64"))
-        if backend.fuse and key in self._fused:
-            return self._fused[key]
-        return partial(run_eagerly, backend, program, self._reals, function)
+            self._kernels[key] = None if isinstance(kernel, str) else kernel
+        return self._kernels[key]
 
+    @cached_property
+    def _values(self) -> dict[str, Any]:
+        """What every launch is given."""
+        integers = self.backend._to_device(self.program.integers, "uint64")
+        data = [*buffer_values("reals", self._reals), *buffer_values("integers", integers)]
+        return dict(data, replicas=self._replicas)
 
-# Takes the first path, the count and the arguments, and gives the Gram matrices summed over the blocks, if any.
-_Runner: TypeAlias = Callable[[int, int, Mapping[str, Any]], Array]
-
-
-class _Fused:
-    def __init__(self, backend: Backend, kernel: Kernel, reals: Array, integers: Array) -> None:
-        self._backend, self.kernel, self._jobs = backend, kernel, reals.shape[0]
-        self._data = dict([*buffer_values("reals", reals), *buffer_values("integers", integers)])
-        self._entries = backend._to_device(kernel.gram_entries.ravel(), "int64")
-
-    def __call__(self, first: int, count: int, arguments: Mapping[str, Any]) -> Array:
-        xp, kernel, blocks = self._backend.xp, self.kernel, padded(count) // BLOCK
-        sums = xp.empty((self._jobs, blocks, kernel.pairs), dtype=xp.float64, device=self._backend.device)
-        values = {"sums": sums, "first": first, "count": count, "blocks": blocks, **self._data}
+    def _launch(
+        self, code: Kernel | KernelFunction, first: int, span: Span, passes: int, arguments: Mapping[str, Any]
+    ) -> Array:
+        first, count = first + span.start, span.length
+        if not isinstance(code, Kernel):
+            return run_eagerly(self.backend, self.program, self._reals, code, first, count, arguments, self._replicas)
+        blocks = -(-count // code.block(passes))
+        values = {**self._values, "first": first, "count": count, "blocks": blocks}
         for name, value in arguments.items():
             values.update([(name, value)] if isinstance(value, int) else buffer_values(name, value))
-        kernel.launch(self._jobs * blocks, self._backend.threads, values)
-        if not kernel.pairs:
-            return None
-        return xp.reshape(
-            xp.take(sum_blocks(xp, sums), self._entries, axis=1), (self._jobs, *kernel.gram_entries.shape)
-        )
+        return code.launch(Launch(self.backend.threads, self._rows, blocks, passes, self._counters), values)

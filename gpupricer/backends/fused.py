@@ -1,71 +1,122 @@
 """Compiles a kernel function for a backend, and launches it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.backends.threads import share_out
 from gpupricer.fusion import cuda, jit
-from gpupricer.fusion.kernel import ArgumentTypes, KernelFunction, Trace, trace
+from gpupricer.fusion.graph import UntraceableError
+from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
 from gpupricer.fusion.program import Layout
+from gpupricer.numerics.pairwise import sum_blocks
+from gpupricer.progress import activity
 
-# Takes the work items, the CPU threads allowed and the checked value of each parameter.
-Launcher: TypeAlias = Callable[[int, int, list[Any]], None]
+
+class Counters:
+    """Zeros on a GPU, in which a kernel counts its finished blocks. It leaves them 0, so they are cleared once."""
+
+    _zeros: Array = None
+
+    def at_least(self, size: int) -> Array:
+        import cupy
+
+        if self._zeros is None or self._zeros.size < size:
+            self._zeros = cupy.zeros(size, dtype=np.uint32)
+        return self._zeros
+
+
+class Launch(NamedTuple):
+    threads: int
+    # One for each replica of each job, and the work items in each.
+    rows: int
+    blocks: int
+    passes: int
+    counters: Counters
 
 
 class Kernel:
-    def __init__(self, traced: Trace, launcher: Launcher) -> None:
-        self.pairs, self.gram_entries, self._launcher = len(traced.pairs), traced.gram_entries, launcher
-        self._parameters = [(name, np.dtype(dtype), pointer) for name, dtype, pointer in traced.parameters]
+    """Compiled code. Neither ctypes nor CuPy looks at what a kernel is given, so this checks the arrays."""
 
-    def launch(self, items: int, threads: int, values: Mapping[str, Any]) -> None:
-        """Neither ctypes nor CuPy looks at what a kernel is given, so this casts scalars and checks arrays."""
-        checked = []
-        for name, dtype, pointer in self._parameters:
-            value = values[name]
-            if pointer and (value.dtype != dtype or not value.flags.c_contiguous):
+    def __init__(self, traced: Trace, parameters: Sequence[Parameter]) -> None:
+        self.pairs, self._entries = len(traced.pairs), traced.gram_entries
+        self._parameters = [(name, np.dtype(dtype) if pointer else None) for name, dtype, pointer in parameters]
+
+    def block(self, passes: int) -> int:
+        """The paths in a work item, if each thread of a GPU takes `passes` of them."""
+        raise NotImplementedError
+
+    def launch(self, launch: Launch, values: dict[str, Any]) -> Array | None:
+        """The Gram matrices, if there are features, shaped (rows, groups, k, k)."""
+        raise NotImplementedError
+
+    def _checked(self, values: Mapping[str, Any]) -> list[Any]:
+        """Both take a Python int as 64 bits, which is the type of every parameter that is not an array."""
+        for name, dtype in self._parameters:
+            if dtype is not None and (values[name].dtype != dtype or not values[name].flags.c_contiguous):
                 raise TypeError(f"the kernel's {name} must be a contiguous array of {dtype}")
-            checked.append(value if pointer else dtype.type(value))
-        self._launcher(items, threads, checked)
+        return [values[name] for name, _ in self._parameters]
 
 
-def _on_cpu(traced: Trace) -> Launcher:
-    function = jit.compile_kernel(traced)
+class _CpuKernel(Kernel):
+    def __init__(self, traced: Trace) -> None:
+        super().__init__(traced, traced.parameters)
+        with activity("compiling a CPU kernel"):
+            self._function = jit.compile_kernel(traced)
 
-    def launch(items: int, threads: int, values: list[Array]) -> None:
-        raw = [value.ctypes.data if isinstance(value, np.ndarray) else int(value) for value in values]
+    def block(self, passes: int) -> int:
+        return BLOCK
+
+    def launch(self, launch: Launch, values: dict[str, Any]) -> Array | None:
+        sums = np.empty((launch.rows, launch.blocks, self.pairs))
+        given = [sums, *self._checked(values)]
+        raw = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in given]
 
         # Holding the arrays keeps them alive for a thread that outlasts a Ctrl-C.
-        def work(begin: int, end: int, held: list[Array] = values) -> None:
-            function(begin, end, *raw)
+        def work(begin: int, end: int, held: list[Array] = given) -> None:
+            self._function(begin, end, *raw)
 
-        share_out(work, items, threads)
+        share_out(work, launch.rows * launch.blocks, launch.threads)
+        return sum_blocks(np, sums).take(self._entries, axis=1) if self.pairs else None
 
-    return launch
 
+class _GpuKernel(Kernel):
+    def __init__(self, traced: Trace) -> None:
+        import cupy
 
-def _on_gpu(traced: Trace) -> Launcher:
-    import cupy
+        text, self._threads, parameters = cuda.render(traced)
+        super().__init__(traced, parameters)
+        self._kernel = cupy.RawKernel(text, cuda.KERNEL_NAME)
+        with activity("compiling a GPU kernel, which CuPy will keep for later runs"):
+            self._kernel.compile()
 
-    source = cuda.render(traced)
-    kernel = cupy.RawKernel(source.text, cuda.KERNEL_NAME)
-    kernel.compile()
-    return lambda items, threads, values: kernel((items,), (source.threads,), tuple(values))
+    def block(self, passes: int) -> int:
+        return self._threads * passes
+
+    def launch(self, launch: Launch, values: dict[str, Any]) -> Array | None:
+        import cupy
+
+        items, values["passes"] = launch.rows * launch.blocks, launch.passes
+        if self.pairs:
+            values["gram"] = cupy.empty((launch.rows, *self._entries.shape))
+            values["sums"], values["arrivals"] = cupy.empty(items * self.pairs), launch.counters.at_least(items)
+        self._kernel((items,), (self._threads,), tuple(self._checked(values)))
+        return values.get("gram")
 
 
 @lru_cache(maxsize=256)
 def fuse(backend: str, function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str) -> Kernel | str:
     """The kernel, or the reason there is none."""
     try:
-        lowerings, build = (
-            (cuda.LOWERINGS, _on_gpu) if backend == "cupy" else (jit.lowerings_for(jit.host_processor()), _on_cpu)
-        )
-        traced = trace(function, layout, arguments, dtype, lowerings)
-        return Kernel(traced, build(traced))
+        if backend == "cupy":
+            return _GpuKernel(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
+        return _CpuKernel(trace(function, layout, arguments, dtype, jit.lowerings_for(jit.host_processor())))
     except MemoryError:
         raise
+    except UntraceableError as error:
+        return str(error)
     except Exception as error:  # If the fault is in the function itself, running it eagerly will raise it.
         return f"{type(error).__name__}: {str(error).strip()[:300]}"

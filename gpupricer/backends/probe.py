@@ -1,4 +1,4 @@
-"""Finds out whether a backend works, by doing on it a little of everything that pricing does.
+"""Finds out whether a backend works, by doing on it a little of what pricing will do there.
 
 Importing CuPy and counting devices proves nothing: a missing library or header shows only at first use.
 """
@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from gpupricer.fusion.kernel import Paths
 from gpupricer.fusion.program import Program, flatten
 from gpupricer.numerics.linalg import batched_lstsq
 from gpupricer.numerics.philox import normals, random_words
+from gpupricer.progress import activity
 
 INSTALL = 'pip install ".[cuda12]" in the gpupricer checkout, or pip install "cupy-cuda12x[ctk]>=14.2,<15"'
 _OLDEST_DRIVER = "NVIDIA driver 525 or newer for CUDA 12, or 580 for CUDA 13"
@@ -51,15 +53,21 @@ def _algebra_trial(backend: Backend) -> Array:
     return batched_lstsq(backend.xp, gram[:, :3, :3], gram[:, :3, 3])
 
 
-_TRIALS: dict[str, Callable[[Backend], Array]] = {
-    "array arithmetic": _array_trial,
-    "linear algebra": _algebra_trial,
-    "a trial kernel": _kernel_trial,
-}
+_Trials = dict[str, Callable[[Backend], Array]]
+# Fused path code uses none of CuPy's own kernels, each of which takes a quarter of a second to compile.
+_FUSED_TRIALS: _Trials = {"a trial kernel": _kernel_trial}
+_EAGER_TRIALS: _Trials = {"array arithmetic": _array_trial, "linear algebra": _algebra_trial, **_FUSED_TRIALS}
+
+
+class NoGpu(NamedTuple):
+    # Why there is no GPU to use, and how to mend that.
+    reason: str
+    # Whether the machine seems to have one, whose owner would then be surprised to get the CPU.
+    is_unexpected: bool = False
 
 
 def _fault(backend: Backend) -> str | None:
-    for name, trial in _TRIALS.items():
+    for name, trial in (_FUSED_TRIALS if backend.fuse else _EAGER_TRIALS).items():
         try:
             with backend._activate():
                 found = backend._to_host(trial(backend))
@@ -83,37 +91,45 @@ def probe_namespace(backend: Backend) -> None:
         )
 
 
-def probe_gpu(device: int | None) -> Backend | str:
-    """A working GPU (by default CuPy's current one), or why there is none and how to mend that."""
+def probe_gpu(device: int | None, fuse: bool) -> Backend | NoGpu:
+    """A working GPU, by default CuPy's current one."""
     if "cupy" not in sys.modules and find_spec("cupy") is None:
-        return f"CuPy is not installed. On a machine with an NVIDIA GPU, run {INSTALL}"
+        return NoGpu(f"CuPy is not installed. On a machine with an NVIDIA GPU, run {INSTALL}")
     try:
-        import cupy
+        with activity("looking for a GPU"):
+            import cupy
     except Exception as error:
         mend = "Set CUPY_CACHE_DIR to a writable folder" if isinstance(error, OSError) else f"Run {INSTALL}"
-        return f"CuPy could not be imported ({_brief(error)}). {mend}"
+        return NoGpu(f"CuPy could not be imported ({_brief(error)}). {mend}", isinstance(error, OSError))
     try:
         if not cupy.cuda.runtime.driverGetVersion():
-            return (
-                f"there is no NVIDIA driver. Install {_OLDEST_DRIVER} (in Docker, pass --gpus all), then run {INSTALL}"
-            )
+            mend = f"Install {_OLDEST_DRIVER} (in Docker, pass --gpus all), then run {INSTALL}"
+            return NoGpu(f"there is no NVIDIA driver. {mend}")
         count = cupy.cuda.runtime.getDeviceCount()
         number = cupy.cuda.runtime.getDevice() if device is None else device
     except Exception as error:
-        return f"CUDA found no usable GPU ({_brief(error)}). Check nvidia-smi for {_OLDEST_DRIVER}, then run {INSTALL}"
+        mend = f"Check nvidia-smi for {_OLDEST_DRIVER}, then run {INSTALL}"
+        return NoGpu(f"CUDA found no usable GPU ({_brief(error)}). {mend}", "NoDevice" not in str(error))
     if number >= count:
-        return f"there is no device {number} among the {count} visible. Give a device from 0 to {count - 1}"
-    return _tried_gpu(number)
+        return NoGpu(f"there is no device {number} among the {count} visible. Give one from 0 to {count - 1}", True)
+    fault = gpu_fault(number, fuse)
+    return NoGpu(fault, is_unexpected=True) if fault else _gpu(number, fuse)
+
+
+def _gpu(number: int, fuse: bool) -> Backend:
+    import array_api_compat.cupy as xp
+    import cupy
+
+    return Backend("cupy", xp, cupy.cuda.Device(number), fuse, reason=f"GPU {number} passed its trial run")
 
 
 @cache
-def _tried_gpu(number: int) -> Backend | str:
+def gpu_fault(number: int, fuse: bool) -> str | None:
+    """What a GPU fails at, and the mend. It is tried once in a process."""
     try:
-        import array_api_compat.cupy as xp
-        import cupy
-
-        gpu = Backend("cupy", xp, cupy.cuda.Device(number), fuse=True, reason=f"GPU {number} passed its trial run")
-        fault = _fault(gpu)
+        fault = _fault(_gpu(number, fuse))
     except Exception as error:
         fault = _brief(error)
-    return f"on GPU {number}, {fault}. With no other CuPy installed, run {INSTALL}" if fault else gpu
+    is_cache = fault and "PermissionError" in fault
+    mend = "Set CUPY_CACHE_DIR to a folder of your own" if is_cache else f"With no other CuPy installed, run {INSTALL}"
+    return fault and f"on GPU {number}, {fault}. {mend}"

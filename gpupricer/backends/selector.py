@@ -1,6 +1,7 @@
 """The choice of backend."""
 
 import os
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,6 +16,7 @@ from gpupricer.spec import shown
 BackendLike: TypeAlias = Backend | str | ModuleType | None
 
 NAMES = ("auto", "numpy", "cupy")
+HOST = Backend("numpy", np, "cpu")
 _MOST_THREADS = 1024
 
 
@@ -51,18 +53,22 @@ def get_backend(
     if name == "numpy" and device not in (None, "cpu"):
         raise InputError(f"device = {shown(device)} does not apply to numpy: remove it, or use the backend cupy")
 
-    reason = None
-    if name != "numpy":
-        number = getattr(device, "id", device)
-        if number is not None and (type(number) is not int or number < 0):
-            raise InputError(f"device = {shown(device)} is not a GPU: give its number, counting from 0")
-        gpu = probe_gpu(number)
-        if isinstance(gpu, Backend):
-            return Backend(gpu.name, gpu.xp, gpu.device, fuse, reason=gpu.reason)
-        if name == "cupy":
-            raise BackendError(f"the backend cupy cannot run: {gpu}")
-        reason = gpu
-    return Backend("numpy", np, "cpu", fuse, threads or usable_cores(), reason)
+    cpu = Backend("numpy", np, "cpu", fuse, threads or usable_cores())
+    if name == "numpy":
+        return cpu
+    number = getattr(device, "id", device)
+    if number is not None and (type(number) is not int or number < 0):
+        raise InputError(f"device = {shown(device)} is not a GPU: give its number, counting from 0")
+    gpu = probe_gpu(number, fuse)
+    if isinstance(gpu, Backend):
+        return replace(gpu, _fallback=cpu if name == "auto" else None)
+    if name == "cupy":
+        raise BackendError(f"the backend cupy cannot run: {gpu.reason}")
+    return instead_of_gpu(cpu, gpu.reason) if gpu.is_unexpected else replace(cpu, reason=gpu.reason)
+
+
+def instead_of_gpu(cpu: Backend, reason: str) -> Backend:
+    return replace(cpu, reason=reason, _warning=f"ran on the CPU, because {reason}")
 
 
 def backend_name(backend: object) -> str:
@@ -76,6 +82,14 @@ def backend_name(backend: object) -> str:
     if not hasattr(backend, "asarray"):
         raise InputError(f"backend = {shown(backend)} is not a backend: give {', '.join(NAMES)} or an array namespace")
     return str(getattr(backend, "__name__", type(backend).__name__)).removeprefix("array_api_compat.")
+
+
+def can_wait(backend: BackendLike | Request) -> bool:
+    """Whether the choice can be put off: it is "auto" and fused, so it cannot fail, and small work needs no GPU."""
+    if isinstance(backend, Request):
+        get_backend("numpy", fuse=backend.fuse, threads=backend.threads)
+        return backend.fuse and backend.device is None and can_wait(backend.name)
+    return not isinstance(backend, Backend) and backend_name(backend) == "auto"
 
 
 def resolve(backend: BackendLike | Request) -> Backend:

@@ -1,7 +1,7 @@
 """Where work is done: in this process, or (see cluster.py) on the workers of a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -9,23 +9,37 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends.backend import Backend
 from gpupricer.backends.engine import Engine, Receipt
+from gpupricer.backends.selector import HOST, BackendLike, Request, can_wait, resolve
 from gpupricer.fusion.kernel import KernelFunction
 from gpupricer.fusion.program import Program
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+# CuPy takes about 30 microseconds of the host's time to start an operation. In that time NumPy gets through about
+# half this many elements, and it has no kernel to compile first.
+_FEWEST_GPU_ELEMENTS = 2**16
+# How many times more work a GPU is handed at once than a core is. It is a cautious guess, not a measurement.
+GPU_SPEEDUP = 64
+
+
+class FixedTable(NamedTuple):
+    """An argument that is too large to send, and is made where it is needed by `make(size)`."""
+
+    make: Callable[[int], HostArray]
+    size: int
+
 
 class Sampling(NamedTuple):
-    """All that is needed to sum any range of paths anywhere.
-
-    An argument is an int, a host array, or a function that makes a host array too large to send.
-    """
+    """All that is needed to sum any range of paths anywhere. An argument is an int, a host array or a `FixedTable`."""
 
     program: Program
     function: KernelFunction
     work: int
     arguments: Mapping[str, Any]
+    replicas: int = 1
+    # See `passes_for`.
+    passes: int = 1
 
 
 class Sums(NamedTuple):
@@ -34,6 +48,14 @@ class Sums(NamedTuple):
 
 
 class Site(Protocol):
+    @property
+    def workers(self) -> int:
+        """How many tasks it runs at once."""
+
+    @property
+    def has_gpus(self) -> bool:
+        """Whether each of those runs on a GPU."""
+
     def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
         """Each item's value, in order, worked out with the backend of wherever it runs."""
 
@@ -41,23 +63,41 @@ class Site(Protocol):
         """The Gram matrices over a range of paths. `progress` is told of each lot of paths done."""
 
 
-@dataclass(frozen=True)
 class Local:
-    backend: Backend
+    """This process. "auto" looks for a GPU, which takes seconds, only once there is work that would use one."""
+
+    workers = 1
+
+    def __init__(self, wanted: BackendLike | Request) -> None:
+        self._wanted, self._chosen = wanted, None if can_wait(wanted) else resolve(wanted)
+
+    @cached_property
+    def backend(self) -> Backend:
+        return self._chosen or resolve(self._wanted)
+
+    @property
+    def has_gpus(self) -> bool:
+        return self.backend.name == "cupy"
+
+    def backend_for(self, elements: float) -> Backend:
+        """Where to do eager work on arrays of this size. With `fuse=False` a GPU gets all of it, as parity needs."""
+        would_fuse_on_gpu = self._chosen is None or (self._chosen.name == "cupy" and self._chosen.fuse)
+        return HOST if would_fuse_on_gpu and elements < _FEWEST_GPU_ELEMENTS else self.backend
 
     def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
         return (function(self.backend, item) for item in items)
 
     def sum_paths(self, sampling: Sampling, first: int, count: int, progress: Callable[[int], None]) -> Sums:
-        engine = Engine(self.backend, sampling.program)
-        arguments = uploaded(self.backend, sampling.arguments)
-        gram = engine.total(sampling.function, first, count, sampling.work, arguments, progress)
+        program, function, work, arguments, replicas, passes = sampling
+        engine = Engine(self.backend, program, replicas)
+        gram = engine.total(function, first, count, work, uploaded(self.backend, arguments), progress, passes)
         return Sums(gram, frozenset([engine.receipt]))
 
 
 def uploaded(backend: Backend, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    made = {name: value() if callable(value) else value for name, value in arguments.items()}
-    return {
-        name: backend._to_device(value, value.dtype) if isinstance(value, np.ndarray) else value
-        for name, value in made.items()
-    }
+    def upload(value: Any) -> Any:
+        if isinstance(value, FixedTable):
+            return backend._table(*value)
+        return backend._to_device(value, value.dtype) if isinstance(value, np.ndarray) else value
+
+    return {name: upload(value) for name, value in arguments.items()}

@@ -8,6 +8,7 @@ from importlib import metadata
 
 from gpupricer._version import __version__
 from gpupricer.backends import get_backend
+from gpupricer.backends.probe import gpu_fault
 from gpupricer.backends.threads import usable_cores
 from gpupricer.book.reading import Row
 from gpupricer.book.valuation import trade_of
@@ -88,6 +89,8 @@ def _gpus() -> Iterator[tuple[str, str]]:
 def print_diagnosis() -> None:
     auto = get_backend("auto")
     lines = [*_versions(), *_cpu(), *_gpus(), ("auto picks", auto.name), ("because", str(auto.reason))]
+    if auto.name == "cupy":
+        lines.append(("CuPy's operations", gpu_fault(auto.device.id, fuse=False) or "work too"))
     if default := os.environ.get("GPUPRICER_BACKEND"):
         lines.append(("default backend", f"{default}, from GPUPRICER_BACKEND"))
     for name, text in lines:

@@ -1,16 +1,15 @@
 """A trace as CUDA C that NVRTC compiles with no header: a thread to a path, a thread block to a work item.
 
-Each pass, the threads put their paths' features in shared memory and then divide the products among
-themselves. A thread so holds a few sums however large the Gram matrix is, and no sum needs an atomic.
+A thread takes `passes` paths, one after another, so a work item is `passes` times as many paths as it has threads.
 """
 
 import math
 import struct
 from typing import NamedTuple
 
-from gpupricer.fusion import elementary
+from gpupricer.fusion import cuda_sums, elementary
 from gpupricer.fusion.graph import Block, Node, UntraceableError
-from gpupricer.fusion.kernel import BLOCK, Trace
+from gpupricer.fusion.kernel import Parameter, Trace
 
 TYPES = {
     "bool": "bool",
@@ -45,6 +44,7 @@ _EXPRESSIONS = {
     "bitcast": "__longlong_as_double({0})",  # Only a word is ever reinterpreted, as a float64.
     "lanes": "{0}",
     "job": "job",
+    "replica": "replica",
     "position": "position",
     "abs": "fabs{f}({0})",
     "sqrt": "sqrt{f}({0})",
@@ -57,7 +57,6 @@ _EXPRESSIONS = {
 }
 # CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.
 LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real")}
-_SHARED_DOUBLES = 48 * 1024 // 8
 _PARAMETER_BYTES = 4096
 KERNEL_NAME = "kernel"
 
@@ -65,82 +64,42 @@ KERNEL_NAME = "kernel"
 class CudaSource(NamedTuple):
     text: str
     threads: int
+    parameters: tuple[Parameter, ...]
 
 
 def render(trace: Trace) -> CudaSource:
-    features = trace.features
-    fitting = [threads for threads in (256, 128, 64, 32) if len(features) * (threads + 1) <= _SHARED_DOUBLES]
-    if not fitting or 8 * len(trace.parameters) > _PARAMETER_BYTES:
-        raise UntraceableError(f"its {len(features)} outputs do not fit in shared memory")
-    threads = fitting[0]
-    parameters = ",\n".join(
-        f"    {TYPES[parameter.dtype]}{'* __restrict__' * parameter.pointer} {parameter.name}"
-        for parameter in trace.parameters
+    features, sums = trace.features, cuda_sums.Summation()
+    parameters = (Parameter("passes", "uint64"), *trace.parameters)
+    if features:
+        sums = cuda_sums.summation(trace, list(map(_name, features)), TYPES[features[0].dtype])
+        parameters += cuda_sums.PARAMETERS
+    if 8 * len(parameters) > _PARAMETER_BYTES:
+        raise UntraceableError(f"its {len(parameters)} parameters are too many for a GPU")
+    declared = ",\n".join(
+        f"    {TYPES[dtype]}{'* __restrict__' * pointer} {name}" for name, dtype, pointer in parameters
     )
     path = [f"{TYPES[memory.dtype]} {memory.name}[{memory.slots}];" for memory in trace.scratch]
-    path += _statements(trace, trace.schedule.root)
-    path += [f"staged[{row}][thread] = {_name(node)};" for row, node in enumerate(features)]
-    before, each_pass, after = _summing(trace, features, threads) if features else ("", "", "")
+    body = "\n".join(f"      {line}" for line in (*path, *_statements(trace, trace.schedule.root)))
     wide = sorted(filter(_is_wide, trace.schedule.live), key=lambda node: node.number)
     constants = "\n".join(f"__constant__ double {_name(node)} = {_literal(node.value, node.dtype)};" for node in wide)
-    body = "\n".join(f"      {line}" for line in path)
     text = f"""{constants}
-extern "C" __global__ void __launch_bounds__({threads}, 1) {KERNEL_NAME}(
-{parameters}) {{
+extern "C" __global__ void __launch_bounds__({sums.threads}, 1) {KERNEL_NAME}(
+{declared}) {{
   const unsigned int thread = threadIdx.x;
-  const unsigned long long job = blockIdx.x / (unsigned int)blocks;
-  const unsigned long long start = (unsigned long long)(blockIdx.x % (unsigned int)blocks) * {BLOCK};{before}
+  const unsigned int row = blockIdx.x / (unsigned int)blocks, block = blockIdx.x % (unsigned int)blocks;
+  const unsigned long long job = row / (unsigned int)replicas, replica = row % (unsigned int)replicas;
+  const unsigned int size = (unsigned int)passes * {sums.threads};
+  const unsigned long long start = (unsigned long long)block * size;{sums.before}
   #pragma unroll 1
-  for (unsigned int done = 0; done < {BLOCK} && start + done < count; done += {threads}) {{
+  for (unsigned int done = 0; done < size && start + done < count; done += {sums.threads}) {{
     const unsigned long long position = start + done + thread;
     if (position < count) {{
-{body}
-    }}{each_pass}
-  }}{after}
+{body}{sums.after_path}
+    }}{sums.after_pass}
+  }}{sums.after}
 }}
 """
-    return CudaSource(text, threads)
-
-
-def _summing(trace: Trace, features: list[Node], threads: int) -> tuple[str, str, str]:
-    """The code that sums products: before the passes, at the end of each, and after them.
-
-    With few products, `sharers` threads take a slice of the paths each. With many, a thread takes several.
-    """
-    pairs = len(trace.pairs)
-    sharers = min(32, 2 ** int(math.log2(max(threads // pairs, 1))))
-    rounds = -(-pairs * sharers // threads)
-    left, right = (", ".join(str(features.index(pair[side])) for pair in trace.pairs) for side in (0, 1))
-    each_round = f"""#pragma unroll
-    for (unsigned int round = 0; round < {rounds}; ++round) {{
-      const unsigned int pair = (round * {threads} + thread) / {sharers};"""
-    before = f"""
-  static const unsigned char left[{pairs}] = {{{left}}};
-  static const unsigned char right[{pairs}] = {{{right}}};
-  __shared__ double staged[{len(features)}][{threads + 1}];
-  double totals[{rounds}] = {{}};"""
-    each_pass = f""" else {{
-      for (unsigned int row = 0; row < {len(features)}; ++row) staged[row][thread] = 0.0;
-    }}
-    __syncthreads();
-    {each_round}
-      if (pair < {pairs}) {{
-        const double *x = staged[left[pair]], *y = staged[right[pair]];
-        #pragma unroll 8
-        for (unsigned int i = 0; i < {threads}; i += {sharers})
-          totals[round] += x[i + thread % {sharers}] * y[i + thread % {sharers}];
-      }}
-    }}
-    __syncthreads();"""
-    after = f"""
-  {{
-    {each_round}
-      double total = totals[round];
-      for (unsigned int gap = {sharers // 2}; gap > 0; gap /= 2) total += __shfl_down_sync(0xffffffffu, total, gap);
-      if (pair < {pairs} && thread % {sharers} == 0) sums[(unsigned long long)blockIdx.x * {pairs} + pair] = total;
-    }}
-  }}"""
-    return before, each_pass, after
+    return CudaSource(text, sums.threads, parameters)
 
 
 def _statements(trace: Trace, block: Block) -> list[str]:

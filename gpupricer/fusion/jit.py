@@ -67,7 +67,7 @@ def object_code(source: str, processor: Processor) -> bytes:
 
 
 def compile_kernel(trace: Trace) -> Callable[..., None]:
-    """A function of (begin, end, *parameters) that releases the GIL while it runs."""
+    """A function of (begin, end, sums, *parameters) that releases the GIL while it runs."""
     return _load(source_for(trace, host_processor()), trace.parameters)
 
 
@@ -84,6 +84,6 @@ def _load(source: str, parameters: tuple[Parameter, ...]) -> Callable[..., None]
         engine.finalize_object()
         address = engine.get_function_address("kernel")
     kinds = [ctypes.c_void_p if parameter.pointer else ctypes.c_uint64 for parameter in parameters]
-    function = ctypes.CFUNCTYPE(None, ctypes.c_uint64, ctypes.c_uint64, *kinds)(address)
+    function = ctypes.CFUNCTYPE(None, ctypes.c_uint64, ctypes.c_uint64, ctypes.c_void_p, *kinds)(address)
     function.engine = engine  # type: ignore[attr-defined]  # The engine owns the machine code.
     return function

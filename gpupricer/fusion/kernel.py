@@ -2,8 +2,8 @@
 
 A kernel function takes `(paths, job, **arguments)`. An argument is an int or a `Buffer`. It may write to
 buffers, and it returns None or features shaped (groups, k, paths). The kernel then sums the products of
-each group's features, in float64, over every block of `BLOCK` paths: a Gram matrix, which is all that
-moments and regressions need.
+each group's features over the paths: a Gram matrix, which is all that moments and regressions need. Sums
+are in float64, except that a GPU sums float32 features as they are over up to `BLOCK` paths at a time.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -53,6 +53,8 @@ class Paths:
     zero: Array
     # (rows, width) -> working space that can be indexed by a loop's counter.
     scratch: Callable[[int, int], Rows]
+    # A launch may run each job several times over, with sums of its own each time. This counts those, from 0.
+    replica: Any = 0
 
 
 KernelFunction: TypeAlias = Callable[..., Array | None]
@@ -78,7 +80,7 @@ class Trace:
     schedule: Schedule
     parameters: tuple[Parameter, ...]
     scratch: tuple[Memory, ...]
-    # The distinct products that are summed, in the order of the `sums` parameter.
+    # The distinct products that are summed, in the order in which a target writes them.
     pairs: tuple[tuple[Node, Node], ...]
     # Which of those each entry of the Gram matrices is, shaped (groups, k, k).
     gram_entries: NDArray[np.int64]
@@ -98,11 +100,10 @@ def buffer_values(name: str, array: Array) -> Iterator[tuple[str, Any]]:
 def trace(
     function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str, lowerings: Lowerings
 ) -> Trace:
-    """Record a kernel function. Work item i is block `i % blocks` of job `i // blocks`."""
+    """Record a kernel function. Work items are numbered by job, then by replica, then by block of paths."""
     recorder = _Recorder(Tracer(dtype, lowerings))
     xp, graph = recorder.xp, recorder.xp.graph
-    recorder.parameters.append(Parameter("sums", "float64", pointer=True))
-    first, _, _ = map(recorder.scalar, ("first", "count", "blocks"))
+    first, *_ = map(recorder.scalar, ("first", "count", "blocks", "replicas"))
     position = graph.pure("position", "uint64")
     index = Traced(xp, np.array([graph.lanes(graph.pure("add", "uint64", first.node, position), True)]), "uint64")
     data = [recorder.buffer("reals", dtype, 1, index), recorder.buffer("integers", "uint64", 1, index)]
@@ -113,14 +114,15 @@ def trace(
     values = {
         name: recorder.scalar(name) if kind is None else recorder.buffer(name, *kind, index) for name, kind in arguments
     }
-    paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), partial(TracedRows.scratch, xp))
+    replica = Traced(xp, graph.pure("replica", "uint64"), "uint64")
+    paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), partial(TracedRows.scratch, xp), replica)
     returned = function(paths, rebuild(layout, read), **values)
     pairs: dict[tuple[Node, Node], int] = {}
 
     def entry(left: Node, right: Node) -> int:
         return pairs.setdefault((left, right) if left.number <= right.number else (right, left), len(pairs))
 
-    groups = () if returned is None else xp.astype(returned, "float64").nodes[..., 0]
+    groups = () if returned is None else returned.nodes[..., 0]
     entries = np.array([[[entry(left, right) for right in group] for left in group] for group in groups])
     schedule = Schedule(graph, [node for pair in pairs for node in pair])
     scratch = tuple(memory for memory in graph.scratch if not schedule.live.isdisjoint(graph.stores[memory]))

@@ -1,6 +1,7 @@
 """A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
 
-The kernel is `void kernel(i64 begin, i64 end, parameters...)`, and does the work items in that range.
+The kernel is `void kernel(i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that range,
+each of `BLOCK` paths, and writes a row of sums for each.
 """
 
 import struct
@@ -91,11 +92,12 @@ class _Writer:
         )
         # Without these attributes LLVM keeps to 256-bit vectors on most AVX-512 processors.
         attributes = 'nounwind "min-legal-vector-width"="2048" "prefer-vector-width"="512"'
-        head = f"define void @kernel(i64 %begin, i64 %end, {parameters}) {attributes} {{\nentry:"
+        head = f"define void @kernel(i64 %begin, i64 %end, ptr noalias %sums, {parameters}) {attributes} {{\nentry:"
         return "\n".join([*self.declarations, head, *self.lines, "ret void\n}\n"])
 
     def write_item(self, item: str) -> None:
-        self.job = self.emit(f"udiv i64 {item}, %blocks")
+        row = self.emit(f"udiv i64 {item}, %blocks")
+        self.job, self.replica = (self.emit(f"{op} i64 {row}, %replicas") for op in ("udiv", "urem"))
         start = self.emit(f"mul i64 {self.emit(f'urem i64 {item}, %blocks')}, {BLOCK}")
         stop = self.call("i64", "umin.i64", "i64 %count", f"i64 {self.emit(f'add i64 {start}, {BLOCK}')}")
         with self.counting(start, stop, self.lanes) as self.position:
@@ -110,7 +112,10 @@ class _Writer:
         inside = self.emit(f"fcmp olt {wide} {ramp}, {self.splat(left, 'float64')}")
         parts: dict[Node, list[str]] = {}
         for node in self.trace.features:
-            kept = self.emit(f"select {self.vector('bool')} {inside}, {wide} {self.wide(node)}, {wide} zeroinitializer")
+            value = self.wide(node)
+            if node.dtype == "float32":
+                value = self.emit(f"fpext {self.vector(node.dtype)} {value} to {wide}")
+            kept = self.emit(f"select {self.vector('bool')} {inside}, {wide} {value}, {wide} zeroinitializer")
             parts[node] = [self.part(wide, kept, first, _SUM_LANES) for first in range(0, self.lanes, _SUM_LANES)]
         for number, (left_node, right_node) in enumerate(self.trace.pairs):
             address = self.total(str(number))
@@ -165,7 +170,7 @@ class _Writer:
                 return _literal(node)
             case "parameter":
                 return f"%{node.value}"
-            case "job" | "position":
+            case "job" | "replica" | "position":
                 return str(getattr(self, op))
             case "result":
                 return self.names[node.value]

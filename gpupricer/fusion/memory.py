@@ -43,10 +43,13 @@ class TracedRows:
     def gather(self, row: Any, columns: Any) -> Array:
         return self.xp.record("load", self.memory.dtype, self._addresses(row, columns), value=self.memory)
 
-    def load(self, row: Any) -> Traced:
+    def load(self, row: Any, varying: bool = True) -> Traced:
+        """`varying=False` is a promise that every path stored the same values."""
         graph, memory = self.xp.graph, self.memory
         addresses = self._addresses(row, self.own_column).nodes.flat
-        nodes = [[graph.pinned("reload", memory.dtype, address, value=memory)] for address in addresses]
+        nodes = [
+            [graph.pinned("reload", memory.dtype, address, value=memory, varying=varying)] for address in addresses
+        ]
         return Traced(self.xp, np.array(nodes), memory.dtype)
 
     def store(self, row: Any, values: Traced) -> None:

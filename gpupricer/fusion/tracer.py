@@ -22,6 +22,14 @@ _ELEMENTWISE = {name: name for name in (*_REAL_ONLY, *_ARITHMETIC, *COMPARISONS)
 Lowerings = Mapping[str, Callable[..., Traced]]
 
 
+class _LinearAlgebra:
+    def diagonal(self, matrix: Traced, /) -> Traced:
+        return matrix.rearranged(matrix.nodes.diagonal())
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name) if name.startswith("__") else UntraceableError(f"it uses xp.linalg.{name}")
+
+
 class Tracer:
     """Stands in for `xp`. Python floats take the working dtype `real`."""
 
@@ -179,6 +187,8 @@ class Tracer:
         if left.varying or right.shape != (left.shape[-1], 1):
             raise UntraceableError("it multiplies matrices across paths")
         return self.sum(left[..., None] * right, axis=-2)
+
+    linalg = _LinearAlgebra()
 
 
 def word_to_real(xp: Tracer, word: Traced, dtype: str, scale: float, offset: float) -> Traced:

@@ -52,8 +52,12 @@ class Method(Spec):
         """About how many draws the trade takes. 0 for a method that cannot spread one trade over a cluster."""
         return 0.0
 
+    def _array_size(self, product: Contract, model: Model) -> float:
+        """The elements in a typical array of the work, which decides whether a GPU is worth using. 0 for never."""
+        return 0.0
+
     @classmethod
-    def _batches(cls, trades: Sequence[Trade], run: Run) -> Iterator[list[int]]:
+    def _batches(cls, trades: Sequence[Trade], site: Site) -> Iterator[list[int]]:
         """The trades, by position, in the groups that `_price` takes together. By default one at a time."""
         return ([position] for position in range(len(trades)))
 

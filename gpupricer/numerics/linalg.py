@@ -1,22 +1,19 @@
 """Batched least squares on the device, and the factor of a correlation matrix on the host."""
 
 import numpy as np
-from array_api_compat import device
 
 from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.fusion.solve import solve_positive
 
 
 def batched_lstsq(xp: Namespace, gram: Array, moments: Array, ridge: float = 1e-12) -> Array:
     """The b that minimises |X b - y|, from X'X shaped (..., k, k) and X'y shaped (..., k), in float64.
 
-    Columns are scaled to unit length and a ridge is added, so the system is regular whatever the rank:
-    an empty sample or an all-zero column gives 0. `solve` is batched on CuPy and never waits there.
+    Each column gets a ridge in proportion to its own size, so the system is regular whatever the rank: an empty
+    sample or an all-zero column gives 0. It runs eagerly, with no wait for the device, or inside a kernel.
     """
-    identity = xp.eye(gram.shape[-1], dtype=gram.dtype, device=device(gram))
-    # The tiny term leaves an all-zero column a finite scale.
-    scale = ((xp.linalg.diagonal(gram) + 1e-300) ** -0.5)[..., None]
-    regular = gram * scale * xp.matrix_transpose(scale) + ridge * identity
-    return (scale * xp.linalg.solve(regular, scale * moments[..., None]))[..., 0]
+    # The tiny term is the ridge of an all-zero column.
+    return solve_positive(xp, gram, ridge * xp.linalg.diagonal(gram) + 1e-300, moments)
 
 
 def correlation_factor(correlation: HostArray) -> HostArray:

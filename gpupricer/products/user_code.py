@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, is_gpu_fault
 from gpupricer.fusion.graph import UntraceableError
 
 
@@ -32,6 +32,8 @@ def call_user(function: Callable[..., Any], xp: Namespace, spots: Array, *argume
     except (InputError, UntraceableError, MemoryError):
         raise
     except Exception as error:
+        if is_gpu_fault(error):
+            raise
         if isinstance(error, ValueError) and "truth value" in str(error):
             raise InputError(
                 f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.backends import get_backend
+from gpupricer.backends.faults import running_on
 from gpupricer.backends.selector import BackendLike
 from gpupricer.errors import InputError
 from gpupricer.methods import MonteCarlo
@@ -45,7 +46,7 @@ def simulate(
     except ValueError as error:
         raise InputError(f"times = {shown(times)} {error}: give rising times in years") from None
     chosen = get_backend(backend)
-    with chosen._activate(), np.errstate(all="ignore"):
+    with running_on(chosen):
         spots, fallback = simulate_spots(chosen, model, np.array(dates), settings)
         if not chosen._to_host(chosen.xp.isfinite(chosen.xp.max(spots))):
             raise InputError(f"the spots overflow {dtype}: check spot, rate and times")

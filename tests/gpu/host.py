@@ -16,7 +16,7 @@ _DTYPES = {
     "double": "float64",
     "float": "float32",
 }
-_FOLDER = tempfile.TemporaryDirectory(prefix="cuda-on-host-")
+FOLDER = tempfile.TemporaryDirectory(prefix="cuda-on-host-")
 
 
 class KernelFaultError(AssertionError):
@@ -48,13 +48,16 @@ def _executable(source, name):
         f"{'' if parameter.pointer else '*'}({parameter.c_type} *)arguments[{number}]"
         for number, parameter in enumerate(signature(source, name)[1])
     )
-    program = f'#include "cuda_on_host.h"\n{source}\nstatic void call_kernel() {{ {name}({passed}); }}\n'
-    path = Path(_FOLDER.name, str(_executable.cache_info().misses))
+    coroutine = source.replace('extern "C" __global__ void', "Thread").replace("return;", "co_return;").rstrip()[:-1]
+    caller = f"static Thread call_kernel() {{ return {name}({passed}); }}"
+    program = f'#include "cuda_on_host.h"\n{coroutine}co_return;}}\n{caller}\n'
+    path = Path(FOLDER.name, str(_executable.cache_info().misses))
     flags = [
-        "-std=c++17",
-        "-pthread",
+        "-std=c++20",
         "-fsanitize=address,undefined",
         "-fno-sanitize-recover=all",
+        # A coroutine's locals are fields of its frame, and checking each access to those takes minutes to compile.
+        "-fno-sanitize=null,alignment,pointer-overflow",
         "-I",
         Path(__file__).parent,
     ]

@@ -2,15 +2,23 @@
 
 from unittest import mock
 
+import pytest
+
 import gpupricer as gp
 from gpupricer.backends import engine
 from gpupricer.fusion import cuda
-from gpupricer.fusion.kernel import trace
+from gpupricer.fusion.kernel import argument_types, trace
+from gpupricer.fusion.program import flatten
+from gpupricer.methods.monte_carlo import regression
 from gpupricer.pricing import price_all
 from gpupricer.studies.parity_set import parity_set
 
 CASES = {case.trade.id: case for case in parity_set()}
 SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method, gp.MonteCarlo)]
+# Early exercise has four kernels or more, and long ones, to compile.
+SAMPLED_OR_SLOW = [
+    pytest.param(name, marks=[pytest.mark.slow] * CASES[name].trade.product._is_early) for name in SAMPLED
+]
 
 
 def cuda_sources(run):
@@ -22,7 +30,14 @@ def cuda_sources(run):
             sources[function.__name__] = cuda.render(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
         return "only recorded"
 
-    with mock.patch.object(engine, "fuse", record):
+    def solve_too(self, date, gram):
+        """Only a GPU solves in a kernel."""
+        arguments = {"date": date, "normal_equations": gram, "rule": self.rule, "residuals": self._residuals}
+        record("cupy", regression.solve, flatten(0.0).layout, argument_types(arguments), "float64")
+        fit(self, date, gram)
+
+    fit = regression.Regressions.fit
+    with mock.patch.object(engine, "fuse", record), mock.patch.object(regression.Regressions, "fit", solve_too):
         run(gp.get_backend("numpy"))
     return sources
 

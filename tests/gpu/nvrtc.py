@@ -58,19 +58,25 @@ def instructions(cubin):
     return [Instruction(int(at, 16), opcode, text) for at, opcode, text in found if opcode != "NOP"], labels
 
 
-def step_loop(cubin):
-    """The instructions of the widest loop that draws random numbers and is not the loop over paths."""
+def _drawing_loops(cubin):
+    """The instructions of each loop that draws random numbers, the widest first."""
     listing, labels = instructions(cubin)
     loops = []
     for branch in listing:
         target = re.search(r"\.L_x_\d+", branch.text)
-        if branch.opcode.startswith("BRA") and target:
-            body = [each for each in listing if labels.get(target[0], 2**32) <= each.address <= branch.address]
-            if any(_PHILOX.search(each.text) for each in body) and not any(
-                each.opcode.startswith("BAR") for each in body
-            ):
-                loops.append(body)
-    return max(loops, key=len, default=[])
+        if branch.opcode.startswith("BRA") and target and labels[target[0]] < branch.address:
+            loops.append([each for each in listing if labels[target[0]] <= each.address <= branch.address])
+    return sorted((body for body in loops if any(_PHILOX.search(each.text) for each in body)), key=len, reverse=True)
+
+
+def path_loop(cubin):
+    """What a thread runs for each of its paths, sums included."""
+    return next(iter(_drawing_loops(cubin)), [])
+
+
+def step_loop(cubin):
+    """The widest loop inside that one."""
+    return next(iter(_drawing_loops(cubin)[1:]), [])
 
 
 def is_float64(instruction):

@@ -7,7 +7,7 @@ from gpupricer.methods import METHODS
 from gpupricer.models import MODELS
 from gpupricer.products import PRODUCTS
 from tests.gpu import nvrtc
-from tests.gpu.kernels import CASES, SAMPLED, cuda_sources, sources_of
+from tests.gpu.kernels import CASES, SAMPLED, SAMPLED_OR_SLOW, cuda_sources, sources_of
 from tests.gpu.requirements import require, require_cupy
 
 
@@ -25,17 +25,23 @@ def test_the_parity_set_leaves_nothing_out():
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.parametrize("name", SAMPLED_OR_SLOW)
 def test_kernels_compile_without_spills(name, dtype):
     sources = sources_of(CASES[name], dtype)
     assert "sample" in sources
     for kernel, source in sources.items():
         compiled = {architecture: nvrtc.compile_for(source.text, architecture) for architecture in nvrtc.ARCHITECTURES}
         assert {each.spilled_bytes for each in compiled.values()} == {0}, kernel
-        if kernel == "sample" and "for (unsigned int iv" in source.text:
-            loop = nvrtc.step_loop(compiled[80].cubin)
+        if kernel == "sample":
+            loop = nvrtc.path_loop(compiled[80].cubin)
             assert loop
             assert any(map(nvrtc.is_float64, loop)) == (dtype == "float64")
+
+
+@pytest.mark.parametrize("name", ["vanilla", "best-of", "asian"])
+def test_a_small_gram_matrix_is_summed_in_registers(name):
+    cubin = nvrtc.compile_for(sources_of(CASES[name], "float64")["sample"].text, 80).cubin
+    assert not [each.opcode for each in nvrtc.path_loop(cubin) if each.opcode.startswith(("BAR", "LDS", "STS"))]
 
 
 def test_the_kernels_for_many_assets_and_for_simulate_compile():

@@ -6,11 +6,14 @@ import pytest
 import gpupricer as gp
 from gpupricer.backends.engine import Engine
 from gpupricer.fusion import cuda
+from gpupricer.fusion.cuda_sums import THREADS
 from gpupricer.fusion.kernel import BLOCK, argument_types, buffer_values, trace
 from gpupricer.fusion.program import Program, flatten
 from gpupricer.methods.monte_carlo.estimates import no_fit
 from gpupricer.methods.monte_carlo.plan import Plan
+from gpupricer.methods.monte_carlo.regression import solve
 from gpupricer.methods.monte_carlo.sampling import sample
+from gpupricer.numerics.pairwise import sum_blocks
 from tests.gpu import host
 from tests.gpu.kernels import CASES
 from tests.gpu.requirements import require_compiler
@@ -24,37 +27,71 @@ def _needs_compiler():
     require_compiler()
 
 
-def on_host(program, function, first, count, arguments, tamper=lambda text: text):
+def on_host(program, function, first, count, arguments, passes=1, tamper=lambda text: text):
     traced = trace(function, program.layout, argument_types(arguments), program.dtype, cuda.LOWERINGS)
-    source, blocks = cuda.render(traced), -(-count // BLOCK)
-    sums = np.full((program.jobs, blocks, len(traced.pairs)), np.nan)
-    values = {"sums": sums, "first": first, "count": count, "blocks": blocks}
+    source = cuda.render(traced)
+    blocks = -(-count // (passes * source.threads))
+    values = {"first": first, "count": count, "blocks": blocks, "passes": passes, "replicas": 1}
+    values["gram"] = np.full((program.jobs, *traced.gram_entries.shape), np.nan)
+    values["sums"] = np.full((program.jobs, blocks, len(traced.pairs)), np.nan)
+    values["arrivals"] = np.zeros(program.jobs * blocks, np.uint32)
     for name, value in {"reals": program.reals, "integers": program.integers, **arguments}.items():
         values.update([(name, value)] if isinstance(value, int) else buffer_values(name, value))
-    passed = [values[each.name] if each.pointer else np.uint64(values[each.name]) for each in traced.parameters]
+    passed = [values[each.name] if each.pointer else np.uint64(values[each.name]) for each in source.parameters]
     host.launch(tamper(source.text), cuda.KERNEL_NAME, program.jobs * blocks, source.threads, passed)
-    return sums.sum(axis=1)[:, traced.gram_entries]
+    assert not values["arrivals"].any()
+    return values["gram"]
 
 
-def assert_agrees(program, function, first, count, arguments, **tampering):
+def assert_agrees(program, function, first, count, arguments, **options):
     expected = Engine(EAGER, program).total(function, first, count, 1, arguments)
     np.testing.assert_allclose(
-        on_host(program, function, first, count, arguments, **tampering), expected, rtol=1e-10, atol=1e-9
+        on_host(program, function, first, count, arguments, **options), expected, rtol=1e-10, atol=1e-9
     )
 
 
 def two_asians():
     trade = CASES["asian"].trade
     plans = [Plan(trade._replace(product=trade.product.replace(strike=strike)), False) for strike in (95.0, 105.0)]
-    return Program.of([plan.parts[0].flat for plan in plans], "float64"), {"stream": 3, "fit": no_fit(2, 1) + 0.5}
+    return Program.of([plan.parts[0].flat for plan in plans], "float64"), {
+        "stream": 3,
+        "fit": no_fit(2, 1, "float64") + 0.5,
+    }
 
 
 @pytest.mark.parametrize(
     ("first", "count"), [(0, 1), (0, 257), (BLOCK, 2 * BLOCK + 31), (2**32 - BLOCK, 1500), (2**43, 70)]
 )
-def test_ragged_counts_and_large_path_numbers(first, count):
+@pytest.mark.parametrize("passes", [1, 16])
+def test_ragged_counts_and_large_path_numbers(first, count, passes):
     program, arguments = two_asians()
-    assert_agrees(program, sample, first, count, arguments)
+    assert_agrees(program, sample, first, count, arguments, passes=passes)
+
+
+@pytest.mark.parametrize("blocks", [2, 3, 16, 17, 23])
+def test_blocks_are_added_along_the_fixed_tree(blocks):
+    program, arguments = two_asians()
+    each = [on_host(program, sample, THREADS * block, THREADS, arguments) for block in range(blocks)]
+    together = on_host(program, sample, 0, THREADS * blocks, arguments)
+    np.testing.assert_array_equal(together, sum_blocks(np, np.stack(each, axis=1)))
+
+
+@pytest.mark.parametrize("size", [1, 6, 31])
+def test_least_squares_in_a_kernel(size):
+    rng = np.random.default_rng(size)
+    columns = rng.normal(size=(3, size + 2, 200)) * 10.0 ** rng.integers(-6, 6, (size + 2, 1))
+    columns[:, -1], columns[2] = 1, 0
+    columns[1, 0] = 2 * columns[1, size - 1]
+    rule, residuals = np.zeros((3, 2, size, 1)), np.zeros((3, 2, 2, 1))
+    arguments = {"date": 1, "normal_equations": (columns @ columns.mT)[:, None], "rule": rule, "residuals": residuals}
+    on_host(Program.of([flatten(1e-12)] * 3, "float64"), solve, 0, 1, arguments)
+    for (*design, target, ones), found, (squares, count) in zip(
+        columns, rule[:, 1, :, 0], residuals[:, 1], strict=True
+    ):
+        scaled = np.array(design).T / np.maximum(np.linalg.norm(design, axis=1), 1e-300)
+        fitted = scaled @ np.linalg.lstsq(scaled, target)[0]
+        np.testing.assert_allclose(found @ design, fitted, atol=1e-9 * abs(target).max())
+        assert (squares, count) == pytest.approx((((target - fitted) ** 2).sum(), ones.sum()), rel=1e-9)
 
 
 @pytest.mark.parametrize("function", [every_operation, many_features])
@@ -68,6 +105,9 @@ def test_kernels_that_use_everything(function):
         (" ^ ", " | "),
         ("position < count", "true"),
         ("gap > 0", "gap > 1"),
+        ("__syncthreads();", ""),
+        ("others > 2", "others > 3"),
+        ("if (!is_last) return;", ""),
         ("const unsigned long long v", "const unsigned int v"),
     ],
 )
@@ -80,4 +120,4 @@ def test_a_fault_in_the_text_is_caught(right, wrong):
 def test_a_read_outside_an_array_is_caught():
     program, arguments = two_asians()
     with pytest.raises(host.KernelFaultError, match="heap-buffer-overflow"):
-        on_host(program, sample, 0, 32, arguments, tamper=lambda text: text.replace("fit[", "fit[6 + "))
+        on_host(program, sample, 0, 32, arguments, tamper=lambda text: text.replace("fit[", "fit[7 + "))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from gpupricer.backends.site import Site
 from gpupricer.methods.base import Method, Run, Trade
 from gpupricer.models import BlackScholes, Heston, Model
 from gpupricer.products import Asian, Barrier, Contract, Digital, Vanilla
@@ -42,7 +43,7 @@ class Analytic(Method):
         return f"a {product._name} has no formula"
 
     @classmethod
-    def _batches(cls, trades: Sequence[Trade], run: Run) -> Iterator[list[int]]:
+    def _batches(cls, trades: Sequence[Trade], site: Site) -> Iterator[list[int]]:
         by_formula: dict[object, list[int]] = {}
         for position, (product, model, _, _) in enumerate(trades):
             by_formula.setdefault((type(product), type(model), product._is_early), []).append(position)

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.backends.site import GPU_SPEEDUP, Site
 from gpupricer.methods.base import Method, Run, Seed, Steps, Trade
 from gpupricer.models import Model
 from gpupricer.products import Asian, Contract, Exercisable
@@ -24,7 +25,7 @@ _MOST_NODES_TIMES_ASSETS = 4_000_000
 _REGRESSION = ("training_paths", "degree", "basis", "regress_on", "in_the_money_only")
 _EARLY_EXERCISE = (*_REGRESSION, "thresholds", "upper_bound", "outer_paths", "inner_paths")
 # The draws in a batch of trades: enough to fill the device, yet Ctrl-C loses only seconds of finished work.
-_CPU_BATCH, _GPU_BATCH, _MOST_TRADES = 2**28, 2**34, 1024
+_CPU_BATCH, _MOST_TRADES = 2**28, 1024
 
 
 def _to_thresholds(value: Any) -> tuple[float, ...] | None:
@@ -121,15 +122,22 @@ class MonteCarlo(Method):
         paths = math.inf if self.target_error else self.paths + 4 * (self.training_paths or 0) + 2**12
         return paths * max(len(product._dates()), self._steps(product, model)) * model._assets
 
+    def _array_size(self, product: Contract, model: Model) -> float:
+        return math.inf  # However few the paths, they take only a few launches.
+
     @classmethod
-    def _batches(cls, trades: Sequence[Trade], run: Run) -> Iterator[list[int]]:
-        budget = _GPU_BATCH if run.backend.name == "cupy" else _CPU_BATCH
+    def _batches(cls, trades: Sequence[Trade], site: Site) -> Iterator[list[int]]:
+        costs = [settings._work(product, model) for product, model, settings, _ in trades]
+        budget: float = _CPU_BATCH * (GPU_SPEEDUP if site.has_gpus else 1)
+        if site.workers > 1:
+            # Two batches for each GPU, where the book allows, so that they all have work and finish together.
+            budget = min(budget, max(sum(filter(math.isfinite, costs)) / (2 * site.workers), _CPU_BATCH))
         batches: dict[object, list[int]] = defaultdict(list)
         work: dict[object, float] = defaultdict(float)
         for position, (product, model, settings, _) in enumerate(trades):
             key = (type(product), type(model), model._assets, *(value for name, value in settings if name != "seed"))
             batches[key].append(position)
-            work[key] += settings._work(product, model)
+            work[key] += costs[position]
             if work[key] >= budget or len(batches[key]) == _MOST_TRADES:
                 del work[key]
                 yield batches.pop(key)

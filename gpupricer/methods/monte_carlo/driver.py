@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends.engine import Receipt
-from gpupricer.backends.site import Local, Sampling
+from gpupricer.backends.engine import Receipt, passes_for
+from gpupricer.backends.site import FixedTable, Local, Sampling
 from gpupricer.fusion.kernel import BLOCK
 from gpupricer.fusion.program import Program
 from gpupricer.methods.base import Run, Trade
@@ -33,6 +33,10 @@ _DEFAULT_CAP, _FIRST_TRY = 2**32, 2**14
 _PATIENCE = 2**22
 # Trades whose rules are fitted together hold their paths together, up to about this many.
 _TRAINED_TOGETHER = 2**22
+# Roughly the shares of a trade's time that training and the upper bound take, for the progress bar.
+_TRAINING_SHARE, _UPPER_BOUND_SHARE = 0.2, 0.5
+# The paths that a target needs are only a forecast, so the bar keeps this much in hand.
+_FORECAST_MARGIN = 1.05
 
 
 def price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
@@ -59,8 +63,11 @@ class _Batch:
         self.replicates = SCRAMBLES if self.settings.sampler == "sobol" else 1
         self.paths_per_sample = self.replicates * self.lead.simulation.twins
         self.receipts: set[Receipt] = set()
-        # The share of the progress that training takes, and the samples done and to do after it.
-        self.training_share, self.done, self.expected = 0.0, 0, 1
+        is_trained = self.lead.policy is not None and self.settings.thresholds is None
+        self.sampling_starts = _TRAINING_SHARE * is_trained
+        self.sampling_ends = 1 - _UPPER_BOUND_SHARE * self.settings.upper_bound
+        # The samples done, and those expected in all.
+        self.done, self.expected = 0, math.inf
 
     def price(self) -> list[Result]:
         settings, parts = self.settings, range(len(self.lead.parts))
@@ -68,24 +75,29 @@ class _Batch:
         open_ended = settings.target_error and "paths" not in settings.model_fields_set
         most = self._samples(_DEFAULT_CAP if open_ended else settings.paths)
         count = min(most, self._samples(_FIRST_TRY)) if settings.target_error else most
-        self.expected = count * len(parts)
+        self.expected = most * len(parts)
 
         samplings = [self._piloted(part, rule, most) for part in parts]
         grams = self._sum(samplings[0], 0, count)
         while settings.target_error and count < most:
-            wanted = min(self._needed(self._estimate(grams, samplings[0]), count, settings.target_error), most)
-            if wanted <= count:
+            so_far = estimate(grams, samplings[0].arguments["fit"])
+            if (wanted := min(self._needed(so_far, count, settings.target_error), most)) <= count:
                 break
-            self.expected = wanted * len(parts)
+            # Sobol's error falls about as the paths to the power -3/4 on ordinary trades, and plain sampling's -1/2.
+            ratio = min(float(so_far.stderr[0, 0]) / settings.target_error, most)
+            forecast = count * ratio ** (2 if self.replicates == 1 else 4 / 3)
+            self.expected = max(wanted, min(forecast, most)) * len(parts) * _FORECAST_MARGIN
             grams, count = grams + self._sum(samplings[0], count, wanted - count), wanted
-        estimates = [self._estimate(grams, samplings[0])]
-        estimates += [self._estimate(self._sum(sampling, 0, count), sampling) for sampling in samplings[1:]]
+        each = zip([grams, *(self._sum(sampling, 0, count) for sampling in samplings[1:])], samplings, strict=True)
+        estimates = [estimate(sums, sampling.arguments["fit"]) for sums, sampling in each]
 
         results = []
         for job, plan in enumerate(self.plans):
             gap = self._gap(plan, job, rule, samplings[0])
             own = [Estimates(*(column[job] for column in part)) for part in estimates]
-            fitted = rule and Rule(rule.coefficients[job], None if rule.grams is None else rule.grams[job], None)
+            fitted = rule and Rule(
+                rule.coefficients[job], None if rule.residuals is None else rule.residuals[job], None
+            )
             results.append(to_result(plan, Findings(own, count * self.paths_per_sample, fitted, gap, self.receipts)))
         return results
 
@@ -107,15 +119,20 @@ class _Batch:
             return None
         if self.settings.thresholds is not None:
             return Rule(np.array([_known_rule(plan) for plan in self.plans]), None, None)
-        self.training_share = 0.2
         size = max(_TRAINED_TOGETHER // ((self.settings.training_paths or 2**18) * self.lead.law.assets), 1)
         lots = [prepare(self.plans[first : first + size]) for first in range(0, len(self.plans), size)]
-        fit: Callable[..., Rule] = train
-        if isinstance(self.run.site, Local) and len(lots) == 1:
-            fit = partial(train, progress=lambda share: self.run.progress(share * self.training_share))
-        coefficients, grams, receipts = zip(*self.run.site.map(fit, lots), strict=True)
+        fitted: list[Rule] = []
+
+        def progress(share_of_lot: float) -> None:
+            self.run.progress((len(fitted) + share_of_lot) / len(lots) * self.sampling_starts)
+
+        fit: Callable[..., Rule] = partial(train, progress=progress) if isinstance(self.run.site, Local) else train
+        for lot in self.run.site.map(fit, lots):
+            fitted.append(lot)
+            progress(0.0)
+        coefficients, residuals, receipts = zip(*fitted, strict=True)
         self.receipts.update(receipts)
-        rule = Rule(np.concatenate(coefficients), np.concatenate(grams), None)
+        rule = Rule(np.concatenate(coefficients), np.concatenate(residuals), None)
         if not np.isfinite(rule.coefficients).all():
             raise FloatingPointError("the regression overflowed")
         return rule
@@ -123,42 +140,41 @@ class _Batch:
     def _piloted(self, part: int, rule: Rule | None, samples: int) -> Sampling:
         """The sampling of one part of every trade, centred and controlled by what a few other paths showed."""
         job, dtype = self.lead.parts[part].job, self.settings.dtype
-        arguments: dict[str, Any] = {"stream": PILOT, "fit": no_fit(len(self.plans), 1 + len(job.stencils))}
+        arguments: dict[str, Any] = {"stream": PILOT, "fit": no_fit(len(self.plans), 1 + len(job.stencils), dtype)}
         if rule:
             arguments["rule"] = rule.coefficients.astype(dtype)
         if job.simulation.bridge:
-            arguments["sobol"] = partial(byte_tables, self.lead.draws)
+            arguments["sobol"] = FixedTable(byte_tables, self.lead.draws)
         program = Program.of([plan.parts[part].flat for plan in self.plans], dtype)
         work = self.lead.draws * len(job.simulation.scenarios) * job.simulation.twins * (4 if rule else 1)
         sampling = Sampling(program, sample, work, arguments)
 
         size = min(max(samples * self.replicates // 32, BLOCK), 8 * BLOCK) if job.controlled else 32
         pilot = self.run.site.sum_paths(sampling, 0, size, lambda samples: None)
-        return sampling._replace(arguments=arguments | {"fit": fit_controls(pilot.gram)})
+        fitted = {"stream": PRICING, "fit": fit_controls(pilot.gram, dtype)}
+        return sampling._replace(arguments=arguments | fitted, replicas=self.replicates)
 
     def _sum(self, sampling: Sampling, first: int, count: int) -> HostArray:
         def progress(samples: int) -> None:
             self.done += samples
-            share = self.done / (self.expected * self.replicates)
-            self.run.progress(self.training_share + (1 - self.training_share) * share)
+            share = self.done / self.expected
+            self.run.progress(self.sampling_starts + (self.sampling_ends - self.sampling_starts) * share)
 
-        grams = []
-        for stream in range(PRICING, PRICING + self.replicates):
-            streamed = sampling._replace(arguments={**sampling.arguments, "stream": stream})
-            gram, receipts = self.run.site.sum_paths(streamed, first, count, progress)
-            self.receipts |= receipts
-            grams.append(gram)
-        return np.array(grams)
-
-    def _estimate(self, grams: HostArray, sampling: Sampling) -> Estimates:
-        return estimate(grams, sampling.arguments["fit"], self.settings.dtype)
+        passes = passes_for(count * self.replicates, sampling.work)
+        gram, receipts = self.run.site.sum_paths(sampling._replace(passes=passes), first, count, progress)
+        self.receipts |= receipts
+        return gram.reshape(len(self.plans), self.replicates, *gram.shape[1:]).swapaxes(0, 1)
 
     def _gap(self, plan: Plan, job: int, rule: Rule | None, sampling: Sampling) -> Gap | None:
         if not self.settings.upper_bound:
             return None
         if rule is None:  # There is no choice to get wrong.
             return Gap(0.0, 0.0, frozenset())
-        gap = duality_gap(self.run.site, plan, rule.coefficients[job], sampling.arguments["fit"][job])
+
+        def progress(share: float) -> None:
+            self.run.progress(self.sampling_ends + _UPPER_BOUND_SHARE * (job + share) / len(self.plans))
+
+        gap = duality_gap(self.run.site, plan, rule.coefficients[job], sampling.arguments["fit"][job], progress)
         self.receipts |= gap.receipts
         return gap
 

@@ -5,6 +5,7 @@ largest regret. Dates on which exercise is certainly wrong are skipped (Broadie 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -146,7 +147,7 @@ def _regrets(backend: Backend, lot: _Lot) -> tuple[HostArray, Receipt]:
     return np.maximum(regret.max(axis=0), -collected[-1]), engine.receipt
 
 
-def duality_gap(site: Site, plan: Plan, rule: HostArray, fit: HostArray) -> Gap:
+def duality_gap(site: Site, plan: Plan, rule: HostArray, fit: HostArray, progress: Callable[[float], None]) -> Gap:
     study, settings, dates = study_of(plan), plan.settings, len(plan.nodes) - 1
     anchored = study.policy.is_anchored(study.simulation.scenarios[0].claim)
     # Noise in the inner means raises the bound, and the European takes most of that noise away.
@@ -163,6 +164,9 @@ def duality_gap(site: Site, plan: Plan, rule: HostArray, fit: HostArray) -> Gap:
         math.ceil(inner / (2 * MAX_LANES)),
     )
     lots = (_Lot(*shared, number, min(_LOT, outer - first)) for number, first in enumerate(range(0, outer, _LOT)))
-    parts, receipts = zip(*site.map(_regrets, lots), strict=True)
-    regrets = np.concatenate(parts)
+    regrets, receipts = np.empty(0), set[Receipt]()
+    for found, receipt in site.map(_regrets, lots):
+        regrets = np.concatenate([regrets, found])
+        receipts.add(receipt)
+        progress(len(regrets) / outer)
     return Gap(float(regrets.mean()), float(regrets.std(ddof=1) / math.sqrt(outer)), frozenset(receipts))

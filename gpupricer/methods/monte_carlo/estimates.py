@@ -13,10 +13,13 @@ from gpupricer.numerics.linalg import batched_lstsq
 ENOUGH_SAMPLES = 20
 # Controls are in the units of the price, so a coefficient this large can only come from a few freak paths.
 _WILD_COEFFICIENT = 8.0
+# For each dtype, the share of a mean square below which a variance is only the sums' rounding error, and the ridge.
+_RESOLUTION, _RIDGE = {"float64": 1e-12, "float32": 1e-6}, {"float64": 1e-9, "float32": 1e-6}
 
 
-def no_fit(jobs: int, estimates: int) -> HostArray:
-    return np.zeros((jobs, estimates, 1 + MAX_CONTROLS, 1))
+def no_fit(jobs: int, estimates: int, dtype: str) -> HostArray:
+    """The `fit` of the pricing kernel, all 0."""
+    return np.zeros((jobs, estimates, 2 + MAX_CONTROLS, 1), dtype)
 
 
 def _means_and_covariance(gram: HostArray) -> tuple[HostArray, HostArray]:
@@ -25,19 +28,23 @@ def _means_and_covariance(gram: HostArray) -> tuple[HostArray, HostArray]:
     return means, gram / count[..., None] - means[..., :, None] * means[..., None, :]
 
 
-def fit_controls(pilot: HostArray) -> HostArray:
+def fit_controls(pilot: HostArray, dtype: str) -> HostArray:
     """Each estimate's shift and coefficients. They come from paths of their own, so they add no bias."""
     means, covariance = _means_and_covariance(pilot)
-    fit = no_fit(*pilot.shape[:2])
+    fit = no_fit(pilot.shape[0], pilot.shape[1], dtype)
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)
     # A control that hardly moved in the pilot would get a coefficient that is mostly noise.
     usable = pilot[..., ONE, ONE, None] * variances[..., CONTROLS:] > 25 * variances[..., RESIDUAL, None]
-    usable &= variances[..., CONTROLS:] > 1e-12 * (means[..., CONTROLS:] ** 2 + 1e-8 * means[..., RESIDUAL, None] ** 2)
+    rounding = _RESOLUTION[dtype] * means[..., CONTROLS:] ** 2 + 1e-20 * means[..., RESIDUAL, None] ** 2
+    usable &= variances[..., CONTROLS:] > rounding
     among = np.where(usable[..., :, None] & usable[..., None, :], covariance[..., CONTROLS:, CONTROLS:], 0.0)
-    coefficients = batched_lstsq(np, among, np.where(usable, covariance[..., CONTROLS:, RESIDUAL], 0.0), ridge=1e-9)
+    coefficients = batched_lstsq(np, among, np.where(usable, covariance[..., CONTROLS:, RESIDUAL], 0.0), _RIDGE[dtype])
     coefficients = np.where((abs(coefficients) < _WILD_COEFFICIENT).all(axis=-1, keepdims=True), coefficients, 0.0)
     fit[..., 0, 0] = means[..., RESIDUAL] - (coefficients * means[..., CONTROLS:]).sum(axis=-1)
     fit[..., 1 : 1 + coefficients.shape[-1], 0] = coefficients
+    # A power of two changes no digit.
+    _, exponent = np.frexp(np.sqrt(pilot[..., RESIDUAL, RESIDUAL] / pilot[..., ONE, ONE]))
+    fit[..., -1, 0] = np.ldexp(1.0, -exponent)
     return fit
 
 
@@ -52,7 +59,7 @@ class Estimates(NamedTuple):
     effective_samples: HostArray
 
 
-def estimate(grams: HostArray, fit: HostArray, dtype: str) -> Estimates:
+def estimate(grams: HostArray, fit: HostArray) -> Estimates:
     """`grams` has a leading axis of replicates: one for pseudo-random paths, or Sobol's scrambles."""
     pooled = sum(grams[1:], grams[0])
     count = pooled[..., ONE, ONE]
@@ -64,10 +71,12 @@ def estimate(grams: HostArray, fit: HostArray, dtype: str) -> Estimates:
         gaps = grams[..., ONE, RESIDUAL] / grams[..., ONE, ONE] - centre
         stderr = np.sqrt(sum(gaps**2) / (len(grams) * (len(grams) - 1)))
 
+    shift, scale, dtype = fit[..., 0, 0].astype(np.float64), fit[..., -1, 0].astype(np.float64), fit.dtype
     second, third, fourth = (pooled[..., row, SQUARE] / count for row in (ONE, RESIDUAL, SQUARE))
-    central_fourth = fourth - 4 * centre * third + 6 * centre**2 * second - 3 * centre**4
-    mean, plain_variance = fit[..., 0, 0] + centre, np.maximum(covariance[..., PLAIN, PLAIN], 0.0)
+    offset = scale * centre
+    central_fourth = fourth - 4 * offset * scale * third + 6 * offset**2 * second - 3 * offset**4
+    mean, plain_variance = shift + centre, np.maximum(covariance[..., PLAIN, PLAIN], 0.0)
     noise_floor = max(8 * np.finfo(dtype).eps, 1e-7) ** 2 * plain_variance + (8 * np.finfo(dtype).eps * mean) ** 2
     varies = (variance > noise_floor) & (central_fourth > 0)
-    effective = np.where(varies, count * variance**2 / np.where(varies, central_fourth, 1.0), 0.0)
+    effective = np.where(varies, count * (scale**2 * variance) ** 2 / np.where(varies, central_fourth, 1.0), 0.0)
     return Estimates(mean, stderr, plain_variance, effective)

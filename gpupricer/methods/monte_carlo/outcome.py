@@ -48,7 +48,7 @@ def to_result(plan: Plan, findings: Findings) -> Result:
             [_with_rounding(plan, part, found) for part, found in zip(plan.parts, findings.estimates, strict=True)],
         ),
         warnings=[warning for warning in _warnings(plan, findings) if warning],
-        details=rule and ExerciseRule(plan, rule.coefficients, rule.grams),
+        details=rule and ExerciseRule(plan, rule.coefficients, rule.residuals),
     )
     return _allowing_exercise_today(plan, result) if plan.exercisable_today else result
 

@@ -8,7 +8,6 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends import Backend
 from gpupricer.backends.engine import Engine
-from gpupricer.backends.site import uploaded
 from gpupricer.errors import InputError
 from gpupricer.fusion.control import loop
 from gpupricer.fusion.kernel import Buffer, Paths
@@ -62,7 +61,7 @@ def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: M
     try:
         engine = Engine(backend, Program.of([flatten(job)], settings.dtype))
         spots = engine.buffer(len(times), simulation.twins * model._assets, samples)
-        tables = uploaded(backend, {"sobol": byte_tables(draws)} if simulation.bridge else {})
+        tables = {"sobol": backend._table(byte_tables, draws)} if simulation.bridge else {}
         engine.run(_store_spots, samples, draws * simulation.twins, spots=spots, **tables)
         by_twin = xp.reshape(spots, (len(times), simulation.twins, model._assets, -1))
         paired = xp.reshape(xp.permute_dims(by_twin, (0, 2, 3, 1)), (len(times), model._assets, -1))

@@ -21,10 +21,11 @@ _FEWEST_PATHS = 200
 class ExerciseRule:
     """The regression on each exercise date between today and maturity, in the money of that date."""
 
-    def __init__(self, plan: Plan, coefficients: HostArray, grams: HostArray | None) -> None:
+    def __init__(self, plan: Plan, coefficients: HostArray, residuals: HostArray | None) -> None:
         self._product, self._model, self._law = plan.product, plan.model, plan.law
         self._study, self._nodes = study_of(plan), plan.nodes[1:-1]
-        self._coefficients, self._grams = coefficients[1:].astype(np.float64), grams
+        self._coefficients = coefficients[1:].astype(np.float64)
+        self._residuals = None if residuals is None else residuals[1:]
 
     @property
     def times(self) -> HostArray:
@@ -38,11 +39,9 @@ class ExerciseRule:
     @property
     def residual_variance(self) -> HostArray | None:
         """The mean squared residual over the paths regressed: 0 if there were none, None with thresholds."""
-        if self._grams is None:
+        if self._residuals is None:
             return None
-        weights = np.concatenate([-self._coefficients[..., 0], np.ones((len(self._nodes), 1))], axis=1)
-        squares = np.einsum("di,dij,dj->d", weights, self._grams[:, :-1, :-1], weights)
-        paths = np.maximum(self._grams[:, -1, -1], 1.0)
+        squares, paths = self._residuals[:, 0], np.maximum(self._residuals[:, 1], 1.0)
         return np.asarray(np.maximum(squares, 0.0) / paths / self._law.discount[self._nodes] ** 2)
 
     def continuation(self, date: int, spots: ArrayLike) -> HostArray:
@@ -80,7 +79,7 @@ class ExerciseRule:
 
     def _threshold(self, date: int) -> float | None:
         assert isinstance(self._product, Exercisable)
-        if self._grams is not None and self._grams[date, -1, -1] < _FEWEST_PATHS:
+        if self._residuals is not None and self._residuals[date, 1] < _FEWEST_PATHS:
             return None
         strike = self._product.strike or float(self._law.reference[0])
         spots = strike * np.exp(self._product._sign * np.linspace(0, 4, 1024))

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 
-from gpupricer.arrays import Array
+from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.control import when
 from gpupricer.fusion.kernel import Buffer, Paths
+from gpupricer.methods.monte_carlo.draws import PILOT
 from gpupricer.methods.monte_carlo.exercise import Policy, follow_rule, held_to_maturity
 from gpupricer.methods.monte_carlo.walk import Simulation, Walker
 from gpupricer.numerics.elementwise import rows, total
 
 # The features of each estimate. The residual is the sample less a shift and the fitted controls, so that
 # nothing cancels in its moments. Its square gives the fourth moment, which says if the second can be trusted.
-ONE, RESIDUAL, SQUARE, PLAIN, CONTROLS = range(5)
+ONE, RESIDUAL, SQUARE, PLAIN = range(4)
+# The pilot needs the controls, and neither of those last two. Taking their places nearly halves the products.
+CONTROLS = SQUARE
 
 
 @dataclass(frozen=True)
@@ -25,9 +29,13 @@ class Job:
 def sample(
     paths: Paths, job: Job, stream: Array, fit: Buffer, rule: Buffer | None = None, sobol: Buffer | None = None
 ) -> Array:
-    """Features for the price and then each Greek. A row of `fit` is an estimate's shift and coefficients."""
+    """Features for the price and then each Greek. Each replica has a stream of its own.
+
+    A row of `fit` is an estimate's shift, its controls' coefficients, and a scale that keeps the residual's fourth
+    power within float32's range.
+    """
     xp, simulation, twins = paths.xp, job.simulation, job.simulation.twins
-    walker = Walker(paths, simulation, stream, sobol)
+    walker = Walker(paths, simulation, stream + paths.replica, sobol)
     if job.policy and rule:
         outcomes = follow_rule(walker, walker.start(), job.policy, rule)
     else:
@@ -41,14 +49,24 @@ def sample(
         total(weight * (scenarios[1 + bumped] - scenarios[0]) for bumped, weight in stencil) for stencil in job.stencils
     ]
 
-    one = xp.ones_like(paths.zero, dtype=xp.float64)
-    groups = []
-    for number, estimate in enumerate(estimates):
-        value, *controls = rows(xp.astype(estimate, xp.float64))
-        shift, *coefficients = rows(fit.gather(number, 0))
-        residual = value - shift
-        for coefficient, control in zip(coefficients, controls, strict=False):
-            residual = residual - coefficient * control
-        plain = one if number else xp.astype(outcomes[0].value, xp.float64) - shift
-        groups.append(xp.stack([one, residual, residual * residual, plain, *controls]))
-    return xp.stack(groups)
+    plain = [outcomes[0].value, *[None] * len(job.stencils)]
+    return xp.stack(
+        [
+            _features(xp, estimate, plain[number], fit.gather(number, 0), stream != PILOT)
+            for number, estimate in enumerate(estimates)
+        ]
+    )
+
+
+def _features(xp: Namespace, estimate: Array, plain: Array | None, fit: Array, is_priced: Array) -> Array:
+    """`plain` is what one path pays with no variance reduction, which is wanted for the price alone."""
+    (value, *controls), (shift, *coefficients, scale) = rows(estimate), rows(fit)
+    one, residual = xp.ones_like(value), value - shift
+    for coefficient, control in zip(coefficients, controls, strict=False):
+        residual = residual - coefficient * control
+
+    def for_error_bar(held: list[Array]) -> list[Array]:
+        return [(scale * residual) ** 2, held[1] if plain is None else plain - shift]
+
+    shared = when(is_priced, for_error_bar, [*controls, one, one][:2])
+    return xp.stack([one, residual, *shared, *controls[2:]])

@@ -22,9 +22,9 @@ from gpupricer.market import Claim
 from gpupricer.methods.monte_carlo.draws import TRAINING
 from gpupricer.methods.monte_carlo.exercise import Choice, Policy, exercises, with_accrued
 from gpupricer.methods.monte_carlo.plan import Plan
+from gpupricer.methods.monte_carlo.regression import Regressions
 from gpupricer.methods.monte_carlo.walk import Cursor, Simulation, Walker
 from gpupricer.numerics.elementwise import stack_rows
-from gpupricer.numerics.linalg import batched_lstsq
 
 # The most that a batch's checkpoints take. A GPU gives half of what it has free.
 HISTORY_BYTES = 2**29
@@ -58,8 +58,8 @@ class Training(NamedTuple):
 class Rule(NamedTuple):
     # Shaped (jobs, dates, regressors, 1). Row 0, today, is unused.
     coefficients: HostArray
-    # For each job and date, the Gram matrix of the regressors, the target and 1 over the paths regressed.
-    grams: HostArray | None
+    # Shaped (jobs, dates, 2): the residual sum of squares, and the count of paths regressed.
+    residuals: HostArray | None
     receipt: Receipt | None
 
 
@@ -134,9 +134,9 @@ def _settled(xp: Namespace, policy: Policy, claim: Claim, target: Array, choice:
 
 
 def regress(
-    paths: Paths, study: Study, date: Array, slot: Array, history: Buffer, ledger: Buffer, later: Buffer
+    paths: Paths, study: Study, date: Array, slot: Array, history: Buffer, ledger: Buffer, rule: Buffer
 ) -> Array:
-    """Make the next date's choice with its coefficients `later`, and give this date's regression features."""
+    """Make the next date's choice, by the fit that it now has, and give this date's regression features."""
     xp, policy = paths.xp, study.policy
     walker = Walker(paths, study.simulation, TRAINING)
     [leg] = walker.legs(walker.unpack(history.load(slot)), policy.nodes[date])
@@ -149,13 +149,17 @@ def regress(
     target = when(date == policy.dates, at_maturity, target)
     # Maturity leaves no choice pending.
     target = when(
-        date + 1 < policy.dates, lambda held: _settled(xp, policy, leg.claim, held, pending, later.gather(0, 0)), target
+        date + 1 < policy.dates,
+        lambda held: _settled(xp, policy, leg.claim, held, pending, rule.gather(date + 1, 0)),
+        target,
     )
     ledger.store(0, _pack_ledger(xp, target, choice))
 
     future = (target if choice.accrued is None else target - choice.accrued) / policy.size(leg.claim, choice)
     features = xp.stack([paths.zero + feature for feature in (*policy.regressors(leg.claim, choice), future, 1.0)])
-    return (xp.where(choice.stake > 0, features, 0.0) if policy.in_the_money_only else features)[None, ...]
+    regressed = xp.where(choice.stake > 0, features, 0.0) if policy.in_the_money_only else features
+    # The normal equations square the basis's condition number, which leaves float32 no digits.
+    return xp.astype(regressed, xp.float64, copy=False)[None, ...]
 
 
 def _fan_out(dates: int, slots: int) -> tuple[int, int]:
@@ -183,33 +187,34 @@ def train(backend: Backend, training: Training, progress: Callable[[float], None
             slots //= 2
 
 
-def _train(engine: Engine, training: Training, fan: int, levels: int, progress: Callable[[float], None]) -> Rule:
-    backend, xp = engine.backend, engine.backend.xp
-    program, sizes, paths, dates, draws = training
-    history = engine.buffer(fan * levels + 1, sizes.state, paths)
-    ledger = engine.buffer(1, sizes.ledger, paths)
+class _History:
+    """The paths' states on each date, made again from checkpoints where they are not all kept."""
 
-    def backwards(date: int, stop: int, slot: int, stride: int) -> Iterator[tuple[int, int]]:
+    def __init__(self, engine: Engine, training: Training, fan: int, levels: int) -> None:
+        self._engine, self._training, self._fan = engine, training, fan
+        self.states = engine.buffer(fan * levels + 1, training.sizes.state, training.paths)
+
+    def backwards(self, date: int, stop: int, slot: int, stride: int) -> Iterator[tuple[int, int]]:
         """The dates from `stop` down to just after `date`, each with the slot that holds it at that moment."""
-        count = math.ceil((stop - date) / stride)
+        count, work = math.ceil((stop - date) / stride), self._training.draws_per_date * (stop - date)
         span = {"date": date, "stop": stop, "stride": stride, "stores": count, "slot": slot}
-        engine.run(record, paths, draws * (stop - date), stream=TRAINING, history=history, **span)
+        self._engine.run(record, self._training.paths, work, stream=TRAINING, history=self.states, **span)
         for number in reversed(range(count)):
             begin = date + number * stride
             if stride == 1:
                 yield begin + 1, slot + number + 1
             else:
-                yield from backwards(begin, min(begin + stride, stop), slot + number, stride // fan)
+                yield from self.backwards(begin, min(begin + stride, stop), slot + number, stride // self._fan)
 
-    k, ridge = sizes.regressors, 1e-12 if program.dtype == "float64" else 1e-9
-    shape = (program.jobs, 1, k, 1)
-    fits, grams = [xp.zeros(shape, dtype=history.dtype, device=backend.device)], []
-    for date, slot in backwards(0, dates, 0, fan ** (levels - 1)):
-        gram = engine.run(regress, paths, k, date=date, slot=slot, history=history, ledger=ledger, later=fits[-1])
+
+def _train(engine: Engine, training: Training, fan: int, levels: int, progress: Callable[[float], None]) -> Rule:
+    program, sizes, paths, dates, _ = training
+    history = _History(engine, training, fan, levels)
+    regressions = Regressions(engine.backend, program, dates, sizes.regressors)
+    buffers = {"history": history.states, "ledger": engine.buffer(1, sizes.ledger, paths), "rule": regressions.rule}
+    for date, slot in history.backwards(0, dates, 0, fan ** (levels - 1)):
+        gram = engine.run(regress, paths, sizes.regressors, date=date, slot=slot, **buffers)
         if date < dates:
-            solution = batched_lstsq(xp, gram[..., :k, :k], gram[..., :k, k], ridge)
-            fits.append(xp.astype(xp.reshape(solution, shape), history.dtype))
-            grams.append(gram)
+            regressions.fit(date, gram)
         progress(1 - date / dates)
-    coefficients = xp.concat([fits[0], *fits[:0:-1]], axis=1)
-    return Rule(backend._to_host(coefficients), backend._to_host(xp.concat(grams[::-1], axis=1)), engine.receipt)
+    return Rule(*regressions.to_host(), engine.receipt)

@@ -13,6 +13,8 @@ from gpupricer.result import Result
 from gpupricer.spec import OptionalCount
 
 _MOST_ASSETS, _MOST_DATES = 5, 2_000
+# Where transitions are counted, and where they are integrated.
+DEFAULT_PATHS, FEWEST_DEFAULT_POINTS = 2**18, 400
 
 
 class Quantization(Method):
@@ -52,6 +54,9 @@ class Quantization(Method):
 
     def _is_sampled(self, model: Model) -> bool:
         return model._assets > 1 or self.grid == "random"
+
+    def _array_size(self, product: Contract, model: Model) -> float:
+        return self.paths or DEFAULT_PATHS if self._is_sampled(model) else (self.points or FEWEST_DEFAULT_POINTS) ** 2
 
     @classmethod
     def _price(cls, trades: Sequence[Trade], run: Run) -> list[Result]:

@@ -60,7 +60,7 @@ class IntegratedChain:
     def __init__(self, backend: Backend, points: int) -> None:
         line = optimal_line(points)
         self._xp, self.grid = backend.xp, backend._to_device(line[None, :])
-        self.states = self.grid
+        self.states, self._block = self.grid, backend._blocked(points)
         self._edges = backend._to_device((line[1:] + line[:-1]) / 2)
         # Rounding to a cell's centre adds the variance of a uniform, which the next move leaves out.
         self._rounding = backend._to_device(np.gradient(line) ** 2 / 12)
@@ -73,8 +73,7 @@ class IntegratedChain:
     def step_back(self, link: float, values: Array) -> Holding:
         xp, variance, points = self._xp, 1 - link**2, self.grid.shape[1]
         deviation = xp.sqrt(xp.maximum(variance - self._rounding, max(variance / 2, 1e-30)))
-        size = max(2**15 // points, 1) if xp is np else points
-        blocks = [slice(first, min(first + size, points)) for first in range(0, points, size)]
+        blocks = [slice(first, min(first + self._block, points)) for first in range(0, points, self._block)]
         means = xp.concat(
             [self._reach(link * self.grid[:, block], deviation[block], values) for block in blocks], axis=1
         )

@@ -14,7 +14,7 @@ from gpupricer.market import time_grid
 from gpupricer.methods.base import Run, Trade
 from gpupricer.methods.greeks import Bumped, collect, combinations, differences, markets_of, stencils
 from gpupricer.methods.grids import loadings, variance_clock
-from gpupricer.methods.quantization import Quantization
+from gpupricer.methods.quantization import DEFAULT_PATHS, FEWEST_DEFAULT_POINTS, Quantization
 from gpupricer.methods.quantization.chains import Chain, IntegratedChain, SampledChain, optimal_grid
 from gpupricer.products import Exercisable
 from gpupricer.result import Result
@@ -83,9 +83,9 @@ def _solve(
 def _chain_maker(settings: Quantization, trade: Trade, dates: int, run: Run) -> tuple[Callable[[], Chain], int]:
     """A maker of fresh chains, and their points. Rounding to the grid adds up over dates, so more need more."""
     if not settings._is_sampled(trade.model):
-        points = settings.points or min(max(400, round(60 * math.sqrt(dates))), 1200)
+        points = settings.points or min(max(FEWEST_DEFAULT_POINTS, round(60 * math.sqrt(dates))), 1200)
         return partial(IntegratedChain, run.backend, points), points
-    factors, paths = loadings(trade.model, 0.0, trade.product.maturity).shape[1], settings.paths or 2**18
+    factors, paths = loadings(trade.model, 0.0, trade.product.maturity).shape[1], settings.paths or DEFAULT_PATHS
     points = min(settings.points or 256, paths)
     grid = optimal_grid(run.backend, settings.seed, factors, points) if settings.grid == "optimal" else None
     return partial(SampledChain, run.backend, settings.seed, factors, paths, points, grid), points

@@ -35,6 +35,12 @@ class Tree(Method):
 
         return size_refusal(self, product, model)
 
+    def _array_size(self, product: Contract, model: Model) -> float:
+        from gpupricer.methods.tree.driver import widest_level
+
+        side, factors = widest_level(self, product, model)
+        return float(side**factors)
+
     @classmethod
     def _price(cls, trades: Sequence[Trade], run: Run) -> list[Result]:
         from gpupricer.methods.tree.driver import price_trade

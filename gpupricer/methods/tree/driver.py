@@ -41,15 +41,20 @@ def _shape(tree: Tree, product: Contract, model: Model) -> Shape:
     return Shape(steps + -steps % (2 * dates) * (2 * dates <= steps), crr=tree.lattice == "crr", smooth=True)
 
 
+def widest_level(tree: Tree, product: Contract, model: Model) -> tuple[int, int]:
+    """The nodes along each factor, and the factors."""
+    steps, loading = _shape(tree, product, model).steps, loadings(model, 0.0, product.maturity)
+    return math.ceil(min(steps + 2 * len(product._dates()) + MARGIN, half_width(steps, loading))), loading.shape[1]
+
+
 def size_refusal(tree: Tree, product: Contract, model: Model) -> str | None:
     shape, loading = _shape(tree, product, model), loadings(model, 0.0, product.maturity)
-    moves = shape.steps + len(product._dates())
-    side = math.ceil(min(shape.steps + 2 * len(product._dates()) + MARGIN, half_width(shape.steps, loading)))
-    digits = loading.shape[1] * math.log10(side)
+    moves, (side, factors) = shape.steps + len(product._dates()), widest_level(tree, product, model)
+    digits = factors * math.log10(side)
     memory, work = (digits + math.log10(factor) for factor in (8 * (2 * model._assets + 6), moves))
     if memory > math.log10(_MOST_BYTES) or work > math.log10(_MOST_NODE_STEPS):
         return (
-            f"with steps = {shape.steps} on {model._assets} assets the tree is too large: {side}^{loading.shape[1]}, "
+            f"with steps = {shape.steps} on {model._assets} assets the tree is too large: {side}^{factors}, "
             f"about 1e{digits:.0f}, nodes wide. Use method mc, or fewer steps"
         )
     taken = sum(
