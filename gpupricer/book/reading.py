@@ -28,6 +28,8 @@ class ReadOptions:
     date_order: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    # From a heading to the field that it stands for.
+    rename: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("decimal", ("point", "comma")), ("date_order", ("dmy", "mdy"))):

@@ -1,4 +1,4 @@
-"""Results as JSON, CSV or a DataFrame, and files that are written whole or not at all."""
+"""Results as JSON or CSV, and files that are written whole or not at all."""
 
 import csv
 import io
@@ -44,7 +44,7 @@ def _columns(results: Sequence[Result], confidence: float, *last: str) -> dict[s
     return attributes(_BEFORE_INTERVAL) | ends | attributes((*_AFTER_INTERVAL, *last))
 
 
-def _flat_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
+def flat_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
     """A column for each Greek and each carried one, where any result has them."""
     columns = _columns(results, confidence)
     for attribute, suffix in (("greeks", ""), ("greeks_stderr", "_stderr")) * any(result.greeks for result in results):
@@ -55,13 +55,6 @@ def _flat_columns(results: Sequence[Result], confidence: float) -> dict[str, lis
     for name in dict.fromkeys(name for result in results for name in result.extra):
         columns[f"book_{name}" if name in columns else name] = [result.extra.get(name) for result in results]
     return columns
-
-
-def to_frame(results: Iterable[Result], confidence: float = 0.95) -> Any:
-    """Results as a pandas DataFrame, with the columns of the CSV output. Needs pandas."""
-    import pandas
-
-    return pandas.DataFrame(_flat_columns(list(results), confidence))
 
 
 def _for_json(value: Any) -> Any:
@@ -102,7 +95,7 @@ def _csv_column(cells: list[Any]) -> list[Any]:
 
 
 def to_csv(results: Sequence[Result], confidence: float) -> str:
-    columns = _flat_columns(results, confidence)
+    columns = flat_columns(results, confidence)
     columns["fused"] = ["true" if fused else "false" for fused in columns["fused"]]
     safe = [column if name in _NEVER_TEXT else _csv_column(column) for name, column in columns.items()]
     text = io.StringIO()
