@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 from gpupricer.errors import InputError
 
 Greeks: TypeAlias = Mapping[str, float | list[float]]
+# The names of the levels of a DataFrame's index, and one row's label in it.
+FrameLabel: TypeAlias = tuple[tuple[Any, ...], Any]
 GREEK_NAMES = ("delta", "gamma", "vega", "rho", "theta")
 
 
@@ -40,6 +42,8 @@ class Result:
     error: str | None = None
     details: Any = field(default=None, compare=False)
     extra: Mapping[str, Any] = field(default_factory=dict)
+    # Each result holds its own, so that `to_frame` is right for results that were filtered or reordered.
+    frame_label: FrameLabel | None = field(default=None, compare=False)
 
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float] | None:
         """The interval that sampling error alone allows, or None where nothing was sampled."""

@@ -32,6 +32,7 @@ class Form(Enum):
     """What a field holds, for code that reads it from text. A `Literal` field needs no mark."""
 
     TEXT = auto()
+    NAMES = auto()  # a name or a list of them
     CHOICE = auto()
     DATE = auto()
     NUMBER = auto()
@@ -41,6 +42,10 @@ class Form(Enum):
     SCHEDULE = auto()  # a count, a list of times, or the word "continuous"
     TERM = auto()  # a number or a curve, or a list of these
     MATRIX = auto()  # a number or a list of lists
+
+
+class WithUnit(float):
+    """A number that was written with its unit, as in 550% or 50Y, and so is not suspected of being in another."""
 
 
 class Spec(BaseModel):

@@ -79,7 +79,7 @@ def test_dataframes_in_and_out():
     frame = pandas.DataFrame(map(typed, ROWS), columns=HEADER).assign(Desk=["A", None], dividend=float("nan"))
     table = gp.to_frame(gp.price_book(frame.set_index("id"), keep="desk", greeks=True))
     assert list(table.price) == pytest.approx(PRICES)
-    assert (table.id[0], table.Desk[0], table.delta[1] < 0) == ("Zoë", "A", True)
+    assert (table.id["Zoë"], table.Desk["Zoë"], table.delta["b"] < 0) == ("Zoë", "A", True)
 
 
 def test_an_option_settles_what_the_file_does_not():
@@ -95,7 +95,7 @@ def test_an_option_settles_what_the_file_does_not():
     [
         (CLEAN.replace("rate", "rate,divident").replace("035", "035,0.02"), "row 2.*divident.*dividend"),
         (CLEAN.replace("1234.5", "1,234.5"), "row 2.*no heading"),
-        (CLEAN.replace("rate", "rate,dividend").replace("035", "035,N/A"), "row 2.*dividend"),
+        (CLEAN.replace("rate", "rate,dividend").replace("035", "035,#N/A"), "row 2.*dividend"),
         ('[{"type": "call", "strike": 1, "strike": 2}]', "row 1.*strike.*twice"),
         ("[3]", "row 1.*not a trade"),
         (

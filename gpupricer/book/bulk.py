@@ -15,14 +15,18 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import Backend
-from gpupricer.book.reading import Row
-from gpupricer.book.vocabulary import build_trade
+from gpupricer.book.cells import Percentage
+from gpupricer.book.doubts import USUAL_LIMITS, doubts
+from gpupricer.book.rows import Row
+from gpupricer.book.tables import Unusable
+from gpupricer.book.vocabulary import CARRIED, LABELS, build_trade
 from gpupricer.errors import InputError
 from gpupricer.methods import Analytic, Trade
 from gpupricer.result import Result
+from gpupricer.spec import WithUnit
 
 _NUMBERS = ("strike", "maturity", "spot", "vol", "rate", "dividend")
-_NUMBER_TYPES = frozenset({float, int})
+_NUMBER_TYPES = frozenset({float, int, WithUnit, Percentage})
 _CHOICES = {
     "type": ("call", "put", "forward"),
     "product": ("vanilla", "digital"),
@@ -42,7 +46,9 @@ def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, 
     for (names, *_), positions in alike.items():
         choices = {name: rows[positions[0]].fields[name] for name in _CHOICES if name in names}
         numeric = [name for name in _NUMBERS if name in names]
-        is_plain = len(names) == len(choices) + len(numeric) + 1 and all(choices[n] in _CHOICES[n] for n in choices)
+        is_plain = {*choices, *numeric, *LABELS}.issuperset(names) and all(choices[n] in _CHOICES[n] for n in choices)
+        for name in set(CARRIED).intersection(names) if is_plain else ():
+            positions = [position for position in positions if type(rows[position].fields[name]) is not Unusable]
         if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
             values = map(itemgetter(*numeric), [rows[position].fields for position in positions])
             usable = dict(zip(positions, values, strict=True))
@@ -80,9 +86,16 @@ def _priced(
     blank = Result(
         method=Analytic._name, backend=backend.name, seconds=(time.perf_counter() - started) / len(positions)
     )
-    for position, price, is_finite in zip(positions, prices.tolist(), np.isfinite(prices).tolist(), strict=True):
+    unusual = np.asarray((abs(table) > [USUAL_LIMITS.get(name, np.inf) for name in names]).any(axis=1))
+    outcomes = zip(positions, prices.tolist(), np.isfinite(prices).tolist(), unusual.tolist(), strict=True)
+    for position, price, is_finite, is_unusual in outcomes:
         if is_finite:
-            yield position, blank._with(id=rows[position].fields["id"], price=price, warnings=[], extra={})
+            row = rows[position]
+            warnings = doubts(row.fields) if is_unusual else []
+            yield (
+                position,
+                blank._with(id=row.fields["id"], price=price, warnings=warnings, extra={}, frame_label=row.label),
+            )
 
 
 def _live_trade(fields: dict[str, object]) -> Trade | None:

@@ -6,9 +6,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+NO_PERCENTAGE = "is a percentage, which only rates, vols, correlations and weights may be: give the number"
 _MARKS = {"point": ".", "comma": ","}
 _OTHER = {".": ",", ",": "."}
 _CURRENCY = re.compile(r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b")
+_UNIT = re.compile(r"(?:%|bps?|[dwmy])$", re.IGNORECASE)
 _SHAPE = re.compile(r"([+-]?) ?([0-9.,][0-9.,'_ ]*?)([eE][+-]?[0-9]+)?")
 # Groups of three, or of two before the last as in India.
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,'_ ])[0-9]{3}(?:\1[0-9]{3})*|(?:,[0-9]{2})+,[0-9]{3})")
@@ -47,7 +49,7 @@ class Numerals(NamedTuple):
                 continue
             texts = {cell for cell in column if type(cell) is str and ("." in cell or "," in cell)}
             for part in (part for text in texts for part in re.split(r"[|:;]", text)):
-                readings = _readings(_cleaned(part.strip().removesuffix("%")))
+                readings = _readings(_cleaned(_UNIT.sub("", part.strip())))
                 votes.update(list(readings) if len(readings) == 1 else ())
         mark = next(iter(votes)) if len(votes) == 1 else None
         return cls(mark, point_presumed and votes[","] <= votes["."], votes[","] > votes["."])
@@ -60,9 +62,7 @@ class Numerals(NamedTuple):
         """`percent` allows 20%. `whole` says a count is expected, so 1,000 cannot be a decimal."""
         cleaned = _cleaned(text)
         if cleaned.endswith("%") and not percent:
-            raise ValueError(
-                "is a percentage, which only rates, vols, correlations and weights may be: give the number"
-            )
+            raise ValueError(NO_PERCENTAGE)
         readings = _readings(cleaned.removesuffix("%").rstrip())
         if not readings:
             raise ValueError("is not a number" + " (a list is written 100|95|102)" * bool(re.search("[,; ]", cleaned)))

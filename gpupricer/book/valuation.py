@@ -1,15 +1,20 @@
 """Prices rows, keeping their order, and keeping going."""
 
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
 from gpupricer.backends.selector import BackendLike, resolve
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
-from gpupricer.book.reading import ReadOptions, Row, overridden, read_book, read_fields
+from gpupricer.book.cells import Dated
+from gpupricer.book.doubts import doubts
+from gpupricer.book.reading import ReadOptions, read_book, read_fields
+from gpupricer.book.rows import Row, overridden
+from gpupricer.book.settling import settled
 from gpupricer.book.tables import Unusable
-from gpupricer.book.vocabulary import build_trade
+from gpupricer.book.timing import in_years
+from gpupricer.book.vocabulary import CARRIED, build_trade
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods import Trade
 from gpupricer.pricing import price_trades
@@ -25,20 +30,22 @@ def price_book(
     progress: Progress = None,
     client: Any = None,
     keep: Sequence[str] = (),
+    rename: Mapping[str, str] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     **overrides: Any,
 ) -> list[Result]:
-    """Price each trade of a book: a path or open file (CSV, TSV, JSON, xlsx), mappings or a DataFrame.
+    """Price each trade of a book: a path or open file (CSV, TSV, JSON, xlsx, Parquet), mappings or a frame.
 
-    A trade that fails gives a `Result` with `error` set. Only an unreadable book raises `InputError`.
-    `keep` names columns to carry into each result's `extra`. `decimal` ("point" or "comma"), `date_order`
-    ("dmy" or "mdy"), `encoding` and `sheet` settle what the file does not. Any trade field given as a keyword
-    overrides every row. After Ctrl-C or a `BackendError`, the exception's `results` holds what was priced.
+    A trade that fails gives a `Result` with `error` set. Only an unreadable book or header raises `InputError`.
+    `keep` names columns to carry into each result's `extra`, and `rename` maps headings to fields.
+    `decimal` ("point" or "comma"), `date_order` ("dmy" or "mdy"), `encoding` and `sheet` settle what the file
+    does not. Any trade field given as a keyword overrides every row.
+    After Ctrl-C or a `BackendError`, the exception's `results` holds what was priced.
     """
-    rows = rows_of(book, ReadOptions(keep, decimal, date_order, encoding, sheet), overrides)
+    rows = rows_of(book, ReadOptions(keep, decimal, date_order, encoding, sheet, rename), overrides)
     return price_rows(rows, backend=backend, greeks=greeks, progress=progress, client=client)
 
 
@@ -57,20 +64,29 @@ def collector_paused() -> Iterator[None]:
 def rows_of(book: Any, options: ReadOptions, overrides: dict[str, Any]) -> list[Row]:
     fields = read_fields(overrides, options)
     with collector_paused():
-        rows = read_book(book, options)
+        rows = read_book(book, options, fields)
         return [overridden(row, fields) for row in rows] if fields else rows
 
 
 def trade_of(row: Row) -> Trade:
-    if Unusable in map(type, row.fields.values()):
-        raise InputError("; ".join(value.reason for value in row.fields.values() if isinstance(value, Unusable)))
-    return build_trade(row.fields)
+    return _build(settled(row))
+
+
+def _build(row: Row) -> Trade:
+    kinds = set(map(type, row.fields.values()))
+    if Unusable in kinds:
+        reasons = (value.reason for value in row.fields.values() if isinstance(value, Unusable))
+        raise InputError("; ".join(dict.fromkeys(reasons)))
+    # Dates that are still here have no valuation date, which `in_years` reports.
+    return build_trade(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
 
 
 def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
     """`how` is passed on to `price_trades`."""
     results: list[Result | None] = [None] * len(rows)
     trades, positions = [], []
+    with collector_paused():
+        rows = [settled(row) if row.kept or "valuation_date" in row.fields else row for row in rows]
 
     def finished(unpriced: str = "") -> list[Result]:
         return [_in_its_row(result or Result(error=unpriced), row) for result, row in zip(results, rows, strict=True)]
@@ -82,12 +98,14 @@ def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
                     results[position] = result
             for position in (position for position, result in enumerate(results) if result is None):
                 try:
-                    trades.append(trade_of(rows[position]))
+                    trades.append(_build(rows[position]))
                     positions.append(position)
                 except InputError as error:
                     results[position] = Result(error=str(error))
         with closing(price_trades(trades, **how)) as priced:
             for position, result in priced:
+                if not result.error and (found := doubts(rows[positions[position]].fields)):
+                    result = result._with(warnings=[*found, *result.warnings])
                 results[positions[position]] = result
     except (KeyboardInterrupt, BackendError) as stop:
         reason = "the run was interrupted" if isinstance(stop, KeyboardInterrupt) else "the backend failed"
@@ -97,9 +115,15 @@ def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
 
 
 def _in_its_row(result: Result, row: Row) -> Result:
-    if not (result.error or row.extra or row.warnings):
+    fields, extra = row.fields, row.extra
+    if "quantity" in fields or "underlying" in fields:
+        # A kept one is in `extra` already, as its cell was written.
+        names = [name for name in CARRIED if name in fields and name not in row.kept]
+        extra = {name: fields[name] for name in names if not isinstance(fields[name], Unusable)} | dict(extra)
+    elif not (result.error or extra or row.warnings or result.frame_label is not row.label):
         return result
     error = f"row {row.place}: {result.error}" if result.error and row.place else result.error
-    given = row.fields.get("id")
+    given = fields.get("id")
     name = given if isinstance(given, str) else str(row.place or 1)
-    return result._with(id=name, error=error, extra=row.extra, warnings=[*result.warnings, *row.warnings])
+    warnings = [*result.warnings, *row.warnings]
+    return result._with(id=name, error=error, extra=extra, warnings=warnings, frame_label=row.label)

@@ -1,6 +1,5 @@
 """The fields of a trade, gathered from the classes that define them, and a trade built from such fields."""
 
-import datetime
 import re
 from collections.abc import Mapping
 from functools import lru_cache
@@ -11,14 +10,21 @@ from pydantic.fields import FieldInfo
 from gpupricer.errors import InputError
 from gpupricer.methods import METHODS, Method, MonteCarlo, Trade
 from gpupricer.models import MODELS, Model
-from gpupricer.products import PRODUCTS, Basket, Contract
+from gpupricer.products import PRODUCTS, Basket, Contract, Product
 from gpupricer.products.rainbow import Rainbow
-from gpupricer.spec import Form, Spec, nearest, shown
+from gpupricer.result import GREEK_NAMES
+from gpupricer.spec import Form, Spec, shown
 
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]
 
-_DAYS_IN_YEAR = 365
+# The fields that play no part in a price, and are carried into its result.
+CARRIED = ("underlying", "quantity")
+LABELS = frozenset({"id", *CARRIED})
+RATE_FIELDS = frozenset({"rate", "dividend"})
+PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
+# The fields that text cannot express.
+PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.
 _SECTIONS: dict[str, Mapping[str, type[Spec]]] = {
     "Product": PRODUCTS,
@@ -58,9 +64,13 @@ def _gather() -> dict[str, Field]:
 
     fields = {
         "id": Field(Form.TEXT, "any text, which the result echoes", "Product"),
+        "underlying": Field(Form.NAMES, "the asset's name, or one for each asset, which the result echoes", "Product"),
+        "quantity": Field(
+            Form.NUMBER, "the units held, negative if short; price is still that of one", "Product", (), 1
+        ),
         "product": choice("Product", *PRODUCTS),
         "expiry": Field(Form.DATE, "the expiry date, in place of maturity", "Product"),
-        "valuation_date": Field(Form.DATE, "today's date, from which expiry is counted (ACT/365F)", "Product"),
+        "valuation_date": Field(Form.DATE, "today's date, from which other dates are counted (ACT/365F)", "Product"),
         "model": choice("Market", *MODELS),
         "method": choice("Method", "auto", *METHODS),
     }
@@ -85,12 +95,13 @@ _BY_LETTERS = {name.replace("_", ""): name for name in FIELDS}
 
 
 class Recipe(NamedTuple):
-    """The classes that make a trade, and the fields that each takes."""
+    """The classes that make a trade, the fields that each takes, and those that none does."""
 
     product: type[Contract]
     model: type[Model]
     method: type[Method] | None
     names: tuple[tuple[str, ...], ...]
+    left: tuple[str, ...]
 
 
 def _chosen(name: str, value: object, classes: Mapping[str, Any]) -> Any:
@@ -113,53 +124,42 @@ def _recipe(product: object, model: object, method: object, names: tuple[str, ..
     for spec in specs:
         taken.append(tuple(name for name in left if spec and name in spec.model_fields))
         left = [name for name in left if name not in taken[-1]]
-    if left:
-        raise InputError("; ".join(_misplaced(name, specs) for name in left))
-    return Recipe(specs[0], specs[1], specs[2], tuple(taken))
+    return Recipe(specs[0], specs[1], specs[2], tuple(taken), tuple(name for name in left if name not in CARRIED))
+
+
+def _recipe_for(fields: Fields) -> Recipe:
+    get = fields.get
+    return _recipe(get("product", "vanilla"), get("model", "black_scholes"), get("method", "auto"), tuple(fields))
+
+
+def not_applying(fields: Fields) -> set[str]:
+    """The fields that the trade's product, model and method have no use for."""
+    return set(_recipe_for(fields).left) - {"expiry", "valuation_date"}
 
 
 def _misplaced(name: str, specs: list[Any]) -> str:
     for kind, classes, spec in zip(("product", "model", "method"), _SECTIONS.values(), specs, strict=True):
         if owners := [owner for owner, other in classes.items() if name in other.model_fields]:
             chosen = spec._name if spec else "auto"
-            return f"{name} does not belong to the {kind} {chosen}: remove it, or set {kind} to {' or '.join(owners)}"
-    guess = nearest(name.lower(), [*FIELDS, *specs[0].model_fields]) or _SYNONYMS.get(name.lower())
-    mend = f"did you mean {guess}? If not, remove it" if guess else "remove it"
-    return f"{shown(name)} is not a field: {mend}, or name it in --keep (keep=) to carry it through"
-
-
-_SYNONYMS = {
-    "volatility": "vol",
-    "sigma": "vol",
-    "k": "strike",
-    "s": "spot",
-    "t": "maturity",
-    "r": "rate",
-    "q": "dividend",
-}
-
-
-def _with_maturity(fields: Fields) -> Fields:
-    rest = dict(fields)
-    expiry, today = rest.pop("expiry", None), rest.pop("valuation_date", None)
-    if expiry is None:
-        return rest
-    if "maturity" in rest:
-        raise InputError("expiry and maturity are both given: remove one")
-    if not isinstance(today, datetime.date):
-        raise InputError("valuation_date is missing: give the date from which expiry is counted")
-    if expiry < today:
-        raise InputError(f"expiry = {expiry} is before valuation_date = {today}: remove the trade or mend a date")
-    return rest | {"maturity": (expiry - today).days / _DAYS_IN_YEAR}
+            mend = f"remove it, or set {kind} to {' or '.join(owners)}"
+            mend += ". If it is a Greek, name it in --keep (keep=)" * (name in GREEK_NAMES)
+            return f"{name} does not belong to the {kind} {chosen}: {mend}"
+    return f"{shown(name)} is not a field of {specs[0].__name__}: remove it"
 
 
 def build_trade(fields: Fields) -> Trade:
-    if "expiry" in fields or "valuation_date" in fields:
-        fields = _with_maturity(fields)
+    """Times are in years here: see `timing.in_years`."""
     get = fields.get
-    product, model, method, (of_product, of_model, of_method) = _recipe(
-        get("product", "vanilla"), get("model", "black_scholes"), get("method", "auto"), tuple(fields)
-    )
+    product, model, method, (of_product, of_model, of_method), left = _recipe_for(fields)
+    # A product with no choice of exercise is European, and a book may say so.
+    is_called_european = "exercise" in left and get("exercise") == "european"
+    if len(left) > is_called_european:
+        misplaced = [name for name in left if not (is_called_european and name == "exercise")]
+        raise InputError("; ".join(_misplaced(name, [product, model, method]) for name in misplaced))
+    if is_called_european and issubclass(product, Product) and product.exercise_value is not Product.exercise_value:
+        raise InputError(
+            f"exercise = 'european' does not fit {product.__name__}, which has an exercise_value: remove it"
+        )
     if type(get("spot")) is MaybeList and issubclass(product, Basket | Rainbow):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     return Trade(

@@ -13,9 +13,11 @@ from gpupricer.errors import InputError
 from gpupricer.fusion.program import Table
 from gpupricer.market import Law, Market, Noise, Scale, changes, column_table, last_nodes, time_grid
 from gpupricer.models.cash_dividends import WithDrops
-from gpupricer.spec import MAX_ASSETS, Form, Spec, is_list, to_number
+from gpupricer.spec import MAX_ASSETS, Form, Spec, WithUnit, is_list, to_number
 
 MAX_RATE = 2.0
+# A limit is there to catch 20 typed for 20%. A percentage written out may pass it by this factor.
+_WRITTEN_OUT_ALLOWANCE = 20
 
 T = TypeVar("T")
 
@@ -54,13 +56,23 @@ def to_term(value: Any, lowest: float, highest: float) -> float | Curve:
         term = to_curve(value)
         if not term.times:
             raise ValueError("is a curve with no pillar")
-        low, high = min(term.values), max(term.values)
+        given = value["values"] if isinstance(value, Mapping) and is_list(value["values"]) else term.values
     else:
-        low = high = term = to_number(value)
-    if high > highest:
-        raise ValueError(f"is above {highest:g}, so it is likely a percentage")
-    if low < lowest:
-        raise ValueError(f"is below {lowest:g}")
+        term = to_number(value)
+        if lowest <= term <= highest:
+            return term
+        given = (value,)
+    for number in given:
+        if isinstance(number, WithUnit):
+            least, most = lowest * _WRITTEN_OUT_ALLOWANCE, highest * _WRITTEN_OUT_ALLOWANCE
+            if not least <= number <= most:
+                raise ValueError(f"is outside {least:.0%} to {most:.0%}")
+        elif number > highest:
+            raise ValueError(
+                f"is above {highest:g}, so it is likely a percentage, which a book may write as {float(number):g}%"
+            )
+        elif number < lowest:
+            raise ValueError(f"is below {lowest:g}")
     return term
 
 

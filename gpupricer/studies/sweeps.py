@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import product as every_combination
 from typing import Any
 
-from gpupricer.book.cells import read_value
-from gpupricer.book.reading import ReadOptions, Row, overridden
+from gpupricer.book.cells import read_value, unmarked
+from gpupricer.book.reading import ReadOptions
+from gpupricer.book.rows import Row, overridden
 from gpupricer.book.tables import Unusable
 from gpupricer.book.valuation import price_rows, rows_of
 from gpupricer.book.vocabulary import FIELDS, fields_of
@@ -92,7 +93,9 @@ def _at(row: Row, point: dict[str, Any]) -> Row:
     for name, value in point.items():
         if name not in changes:
             changes |= _per_asset({**row.fields, **changes}, name, value)
-    return overridden(row, changes)._replace(extra={**row.extra, **point})
+    plain = {name: unmarked(value) for name, value in point.items()}
+    # A row of a frame has many points, so its label would not tell them apart.
+    return overridden(row, changes)._replace(extra={**row.extra, **plain}, label=None)
 
 
 def _per_asset(fields: dict[str, Any], name: str, value: Any) -> dict[str, Any]:

@@ -47,16 +47,20 @@ def from_json(text: str) -> Table:
 def from_mappings(records: Iterable[Any]) -> Table:
     rows: list[dict[str, Any]] = []
     names: dict[Any, str] = {}
+    # The first spelling of each name, which stands for the others.
+    spellings: dict[str, str] = {}
     for record in records:
         check_rows(len(rows) + 1)
         if not isinstance(record, Mapping):
             record = {"product": Unusable(f"{shown(record)} is not a trade: give an object of fields")}
         for key in record.keys() - names.keys():
-            names[key] = field_name(key)
+            names[key] = spellings.setdefault(field_name(key), str(key).strip())
         if len(names) > _MOST_NAMES:
             raise InputError(
                 f"the book has over {_MOST_NAMES:,} different keys: give a list of objects of trade fields"
             )
         rows.append(_keeping_repeats([(names[key], value) for key, value in record.items()]))
     headings = list(dict.fromkeys(name for row in rows for name in row))
-    return Table(headings, [[row.get(name) for row in rows] for name in headings], range(1, len(rows) + 1))
+    return Table(
+        headings, [[row.get(name) for row in rows] for name in headings], range(1, len(rows) + 1), has_header=False
+    )

@@ -1,0 +1,55 @@
+"""Warnings for values that are valid, but more likely written in the wrong unit."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from gpupricer.book.vocabulary import FIELDS, Fields
+from gpupricer.curve import Curve
+from gpupricer.spec import Form, WithUnit, is_list
+
+# The largest sizes that pass without a word. Few markets go past them, and most numbers in the wrong unit do.
+USUAL_LIMITS = {"rate": 0.25, "dividend": 0.25, "vol": 2.0, "maturity": 30.0}
+_CURVES = tuple(name for name, field in FIELDS.items() if field.form is Form.TERM)
+_SCHEDULES = tuple(name for name, field in FIELDS.items() if field.form is Form.SCHEDULE)
+
+
+def doubts(fields: Fields) -> list[str]:
+    """For the fields of a valid trade. A number written with its unit is never in doubt."""
+    found = []
+    for name, limit in USUAL_LIMITS.items():
+        value = fields.get(name, 0.0)
+        if type(value) is float and abs(value) <= limit:
+            continue
+        large = next((n for n in _numbers(value, "values") if abs(n) > limit and not isinstance(n, WithUnit)), None)
+        if large is not None:
+            found.append(_too_large(name, large))
+    for name in _CURVES:
+        if type(value := fields.get(name, 0.0)) is not float:
+            first = next(_numbers(value, "times"), 0.0)
+            if first > USUAL_LIMITS["maturity"] and not isinstance(first, WithUnit):
+                found.append(f"{name} starts {first:g} years from now: write days as 90D, and dates as YYYY-MM-DD")
+    for name in _SCHEDULES:
+        if type(value := fields.get(name)) is list and len(value) == 1 and isinstance(value[0], WithUnit):
+            found.append(f"{name} is one date, {value[0]:.4g} years from now: for a date every so often, give a count")
+    return found
+
+
+def _too_large(name: str, value: float) -> str:
+    if name == "maturity":
+        return f"maturity = {value:g} is taken as years: write {value:g}D if it is days, or {value:g}Y to confirm it"
+    return (
+        f"{name} = {value:g} is taken as {100 * value:g}%: "
+        f"write {value:g}% if it is a percentage, or {100 * value:g}% to confirm it"
+    )
+
+
+def _numbers(value: Any, part: str) -> Iterator[float]:
+    """The times or the values of a number, a curve or a list of them. A flat number has no times."""
+    if isinstance(value, Curve | Mapping):
+        numbers = getattr(value, part) if isinstance(value, Curve) else value[part]
+        yield from numbers if is_list(numbers) else [numbers]
+    elif is_list(value):
+        for each in value:
+            yield from _numbers(each, part)
+    elif part == "values" and value is not None:
+        yield value

@@ -1,0 +1,107 @@
+"""What a column's heading means: a field's own name, one of the usual names for it, or perhaps a slip."""
+
+import difflib
+import re
+from collections.abc import Container
+from functools import lru_cache
+from typing import NamedTuple
+
+from gpupricer.book.vocabulary import FIELDS, PERCENT_FIELDS, RATE_FIELDS
+
+# A heading with two common meanings is left out, such as Date, Price, Side, Yield or Dividends.
+_USUAL = {
+    "id": "trade id, trade ref, trade no, trade number, deal id, position id, option id, contract id, contract symbol, "
+    "contract name, option symbol",
+    "underlying": "underlier, ticker, symbol, underlying symbol, underlying ticker, underlying name, underlying asset",
+    "quantity": "qty, position, position size",
+    "product": "product type",
+    "type": "option type, opt type, option typ, call put, put call, call or put, put or call, cp, pc, cp flag, "
+    "call put flag, put call flag, right, option right, contract type",
+    "strike": "k, strike price, strike px, strike pr, strike level, exercise price",
+    "maturity": "t, tau, ttm, tte, tenor, time to maturity, time to expiry, time to expiration",
+    "expiry": "expiration, expiration date, expiry date, expiry dt, expire date, exp date, exp, expires, maturity date",
+    "valuation_date": "as of, as of date, as at, val date, valuation, valuation time, pricing date, quote date, "
+    "quote datetime, evaluation date",
+    "exercise": "style, exercise style, exercise type, option style",
+    "exercise_times": "exercise dates, exercise schedule",
+    "barrier": "barrier level, barrier price",
+    "monitoring": "monitoring dates, monitoring times",
+    "average": "average type, averaging",
+    "fixings": "fixing dates, fixing times, fixing schedule, averaging dates",
+    "spot": "s, s0, spot price, spot px, spot level, underlying price, underlying px, underlying last, "
+    "underlying value, underlying spot, stock price, share price, asset price",
+    "vol": "sigma, \u03c3, volatility, iv, ivol, implied vol, implied volatility, impl vol, impl volatility, imp vol",
+    "rate": "r, interest rate, int rate, risk free, risk free rate, risk free interest rate, rf rate, rfr",
+    "dividend": "q, div, div yield, div yld, dividend yield",
+    "cash_dividends": "cash dividend, cash divs, discrete dividends, dividend schedule",
+    "correlation": "corr, correl",
+}
+# Each unit as a heading gives it, and as a cell would.
+_UNITS = dict.fromkeys(("%", "pct", "percent"), "%") | dict.fromkeys(("bp", "bps"), "bp")
+_UNITS |= {"days": "D", "weeks": "W", "months": "M"} | dict.fromkeys(("years", "year", "yrs", "yr", "y"), "")
+_UNIT_FIELDS = {"%": PERCENT_FIELDS, "bp": RATE_FIELDS} | dict.fromkeys(("D", "W", "M", ""), frozenset({"maturity"}))
+_WITH_UNIT = re.compile(rf"(.+?)(?:in)?({'|'.join(_UNITS)})")
+_TIME_LEFT = re.compile(r"(days|weeks|months|years)(?:to|until)(?:maturity|expiry|expiration|exp)")
+# A remark in brackets that changes nothing. Any other may, as in "Strike (% of spot)".
+_HARMLESS = re.compile(r"[$€£¥₹]|usd|eur|gbp|chf|jpy|inr|decimal|annual(i[sz]ed)?|pa|cont(inuous)?|yyyymmdd")
+# One of these words in an unknown heading suggests the field.
+_TELLTALES = {
+    "dividend": "div divs dividend dividends yield",
+    "vol": "vol vols volatility iv sigma",
+    "rate": "rate rates",
+    "strike": "strike",
+    "spot": "spot",
+    "expiry": "expiry expiration",
+    "maturity": "maturity",
+}
+# The least likeness of a slip to its name. At 0.75 "date" would pass for "rate".
+_LIKENESS = 0.8
+# Longer text is a sentence, and is not searched.
+_LONGEST_HEADING = 80
+
+
+class Meaning(NamedTuple):
+    field: str
+    # What the heading says of its bare numbers, as a cell would write it: "%" for "Vol (%)".
+    unit: str = ""
+
+
+def letters(heading: str) -> str:
+    """A heading without the case, spaces and marks that do not tell one from another."""
+    return re.sub(r"[\s_\-./:*()\[\]\ufeff\u200b]+", "", heading).lower()
+
+
+_NAMES = {letters(name): field for field in FIELDS for name in (field, *_USUAL.get(field, field).split(","))}
+
+
+@lru_cache(maxsize=4096)
+def meaning_of(heading: str) -> Meaning | None:
+    if len(heading) > _LONGEST_HEADING:
+        return None
+    bare = letters(heading)
+    if bare in _NAMES:
+        return Meaning(_NAMES[bare])
+    if time_left := _TIME_LEFT.fullmatch("daystoexpiry" if bare == "dte" else bare):
+        return Meaning("maturity", _UNITS[time_left[1]])
+    if (parts := _WITH_UNIT.fullmatch(bare)) and (field := _NAMES.get(parts[1])):
+        field, unit = "maturity" if field == "expiry" else field, _UNITS[parts[2]]
+        # One letter is too little to go on: "ty" is not "T (y)".
+        if field in _UNIT_FIELDS[unit] and len(heading.strip()) > 2:
+            return Meaning(field, unit)
+    if (parts := re.fullmatch(r"(.+)[(\[](.+)[)\]]", heading.strip())) and (meaning := meaning_of(parts[1])):
+        remark = letters(parts[2])
+        if _HARMLESS.fullmatch(remark) or _NAMES.get(remark) == meaning.field:
+            return meaning
+    return None
+
+
+def guess_field(heading: str, taken: Container[str] = ()) -> str | None:
+    """The field, of those not yet taken, for which an unknown heading may stand."""
+    heading = heading[:_LONGEST_HEADING]
+    bare, words = letters(heading), {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading)}
+    # A slip is only ever taken for a field's own name or a word, since phrases resemble each other too easily.
+    names = {letters(field): field for field in FIELDS} | {"volatility": "vol", "expiration": "expiry"}
+    guesses = [names[name] for name in difflib.get_close_matches(bare, names, cutoff=_LIKENESS)]
+    guesses += [field for name, field in names.items() if sorted(name) == sorted(bare)]
+    guesses += [field for field, telltales in _TELLTALES.items() if words.intersection(telltales.split())]
+    return next((field for field in guesses if field not in taken), None)

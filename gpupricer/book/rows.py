@@ -1,0 +1,26 @@
+"""A trade as its fields, before they are checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from gpupricer.book.vocabulary import Fields
+from gpupricer.result import FrameLabel
+
+
+class Row(NamedTuple):
+    # Always holds an id. A value is `Unusable` where its cell could not be read.
+    fields: Fields
+    # The row's number in its source, or None for a trade that is in no book.
+    place: int | None = None
+    extra: Mapping[str, Any] = {}
+    warnings: Sequence[str] = ()
+    # The fields that come from kept columns, and so are used only where they apply.
+    kept: frozenset[str] = frozenset()
+    label: FrameLabel | None = None
+
+
+def overridden(row: Row, overrides: Fields) -> Row:
+    """`maturity` and `expiry` are two ways to say one thing, so either replaces the other."""
+    replaced = {other for name, other in (("maturity", "expiry"), ("expiry", "maturity")) if name in overrides}
+    fields = {name: value for name, value in row.fields.items() if name not in replaced} | dict(overrides)
+    return row._replace(fields=fields, kept=row.kept and row.kept.difference(overrides))

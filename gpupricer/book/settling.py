@@ -1,0 +1,57 @@
+"""The last steps before a row is a trade. They follow flags and sweeps, which may change its product or its dates."""
+
+from gpupricer.book.rows import Row
+from gpupricer.book.tables import Unusable
+from gpupricer.book.timing import in_years
+from gpupricer.book.vocabulary import FIELDS, build_trade, not_applying
+from gpupricer.errors import InputError
+from gpupricer.spec import shown
+
+
+def settled(row: Row) -> Row:
+    """The row with years for its dates, and without the kept fields that it has no use for."""
+    if row.kept:
+        row = _without_unreadable(_without_idle(row))
+    if "valuation_date" not in row.fields or Unusable in map(type, row.fields.values()):
+        return row
+    try:
+        fields, warnings = in_years(row.fields)
+    except InputError as error:
+        fields, warnings = {**row.fields, "valuation_date": Unusable(str(error))}, []
+    return Row(fields, row.place, row.extra, (*row.warnings, *warnings), row.kept, row.label)
+
+
+def _without(row: Row, names: set[str], warnings: list[str]) -> Row:
+    fields = {name: value for name, value in row.fields.items() if name not in names}
+    return row._replace(fields=fields, warnings=(*row.warnings, *warnings))
+
+
+def _without_idle(row: Row) -> Row:
+    """A kept `theta` beside Black-Scholes is only a Greek, but a kept `barrier` on a vanilla may be a lost term."""
+    choices = {name for name in ("product", "model", "method") if isinstance(row.fields.get(name), Unusable)}
+    try:
+        idle = not_applying(_without(row, choices, []).fields if choices else row.fields) & row.kept
+    except InputError:
+        return row
+    terms = [name for name in sorted(idle) if name in FIELDS and FIELDS[name].section == "Product"]
+    warnings = [
+        f"{name} is only kept, since this product has none: set product if it is a term of the trade"
+        for name in terms
+        if shown(row.fields[name]) != shown(FIELDS[name].default)
+    ]
+    return _without(row, idle, warnings) if idle else row
+
+
+def _without_unreadable(row: Row) -> Row:
+    """Where the trade cannot do without such a cell, the row is left to fail with that cell's own fault."""
+    reasons = {name: cell.reason for name in sorted(row.kept) if isinstance(cell := row.fields.get(name), Unusable)}
+    if not reasons:
+        return row
+    rest = _without(row, set(reasons), [f"priced without {name}, since {reason}" for name, reason in reasons.items()])
+    if Unusable in map(type, rest.fields.values()):
+        return row
+    try:
+        build_trade(in_years(rest.fields)[0])
+    except InputError:
+        return row
+    return rest
