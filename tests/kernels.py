@@ -34,6 +34,7 @@ def every_operation(paths, job):
         xp.sqrt(abs(x)) / (2 + y**2) - xp.log(1 + xp.square(z)) + (1 + abs(y)) ** -1.5,
         xp.where(xp.any(flags, axis=0) & ~xp.all(flags[:2, :], axis=0) ^ (z > 1), -x, xp.sign(y)),
         xp.sum(xp.astype(flags, x.dtype), axis=0) + xp.astype(xp.astype(x > 0, xp.int64) * 3 - 2, x.dtype),
+        x % 0.3 + y % -0.7 + z // 0.4,
         xp.sort(draws, axis=0)[1, :] + xp.mean(draws, axis=0) * xp.prod(draws, axis=0),
         xp.clip(xp.max(draws, axis=0), -0.5, 1.0) + xp.minimum(xp.min(draws, axis=0), math.inf),
         xp.asarray(np.array([0.5, -1.0, 2.0]), dtype=x.dtype) @ draws + xp.exp(scale),

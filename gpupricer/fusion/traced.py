@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from gpupricer.fusion.advice import GENERAL
 from gpupricer.fusion.graph import Node, UntraceableError
 
 if TYPE_CHECKING:
@@ -26,10 +27,17 @@ def _operator(op: str, reflected: bool = False) -> Callable[["Traced", Any], "Tr
     return apply
 
 
+def _method(name: str, reflected: bool = False) -> Callable[..., Any]:
+    """The function of `xp` with this name, as an array's method."""
+
+    def call(self: "Traced", *arguments: Any, **options: Any) -> Any:
+        return getattr(self.xp, name)(*((*arguments, self) if reflected else (self, *arguments)), **options)
+
+    return call
+
+
 class Traced:
     __slots__ = ("dtype", "nodes", "xp")
-    # Makes `numpy_array * traced` come here, and `numpy.exp(traced)` fail.
-    __array_ufunc__ = None
     device = None
 
     def __init__(self, xp: "Tracer", nodes: NDArray[Any] | Node, dtype: str) -> None:
@@ -58,25 +66,55 @@ class Traced:
         """The same kind of array on other nodes, provided that the path axis is still last."""
         result = Traced(self.xp, nodes, self.dtype)
         if result.shape[-1:] != (1,) and result.varying:
-            raise UntraceableError("it indexes or reshapes the path axis")
+            raise UntraceableError("it moves or indexes the last axis: keep the paths there, and work on whole rows")
         return result
 
     def __getitem__(self, key: Any) -> "Traced":
         return self.rearranged(self.nodes[key])
 
+    def __setitem__(self, key: Any, value: Any) -> NoReturn:
+        raise UntraceableError("it assigns to part of an array: write x = xp.where(condition, new, x), or use xp.stack")
+
     def __iter__(self) -> Iterator["Traced"]:
         return (self[row] for row in range(self.shape[0]))
 
     def __len__(self) -> int:
-        return self.shape[0] if self.ndim > 1 or not self.varying else self.__bool__()
+        if self.ndim < 2 and self.varying:
+            raise UntraceableError("it counts the paths with len: use xp.zeros_like or xp.full_like")
+        return self.shape[0]
 
     def __bool__(self) -> NoReturn:
-        raise UntraceableError("it needs the value of an array, as `if`, `float` and `math` do")
+        raise UntraceableError(
+            "it needs the value of an array, as `if`, `float`, `math` and an index do: "
+            "use xp.where(condition, a, b) and the functions of xp"
+        )
 
     __float__ = __int__ = __index__ = __bool__
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise UntraceableError("it hands an array to NumPy in place of xp")
+        raise UntraceableError(
+            "it makes a NumPy array of an array of paths, or indexes with one: "
+            "use xp.stack or xp.asarray, and choose with xp.where"
+        )
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        """NumPy's own functions are recorded as those of `xp` with the same name."""
+        name = function.__name__
+        if getattr(np, name, None) is not function:
+            raise UntraceableError(f"it uses {name}, which xp lacks: {GENERAL}")
+        return getattr(self.xp, name)(*arguments, **options)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if "out" in options:
+            raise UntraceableError("it changes a NumPy array in place: write x = x + y, with no += and no out=")
+        if method != "__call__":
+            raise UntraceableError(
+                f"it uses {ufunc.__name__}.{method}: use xp.sum, xp.prod, xp.max or xp.min, with axis=0"
+            )
+        return self.__array_function__(ufunc, (), inputs, options)
+
+    def reshape(self, *shape: Any) -> "Traced":
+        return self.rearranged(self.nodes.reshape(*shape))
 
     def __neg__(self) -> "Traced":
         return self.xp.apply("negative", self) if "float" in self.dtype else self.xp.apply("subtract", 0, self)
@@ -89,12 +127,14 @@ class Traced:
 
     def __invert__(self) -> "Traced":
         if self.dtype != "bool":
-            raise UntraceableError("it inverts a number")
+            raise UntraceableError("it applies ~ to a number: compare first, as in ~(x > 0)")
         return self.xp.apply("xor", self, True)
 
     def __pow__(self, power: Any) -> "Traced":
+        if isinstance(power, np.number):
+            power = power.item()
         if not isinstance(power, int | float):
-            raise UntraceableError("it raises an array to a power that is not a literal number")
+            raise UntraceableError("it has an array as a power: write xp.exp(power * xp.log(base))")
         if power < 0:
             return self.xp.apply("divide", 1.0, self**-power)
         if power == 0.5:
@@ -103,12 +143,10 @@ class Traced:
             return self.xp.apply("exp", power * self.xp.apply("log", self))
         return reduce(Traced.__mul__, [self] * int(power), self.xp.full_like(self, 1))
 
-    def __matmul__(self, other: "Traced") -> "Traced":
-        return self.xp.matmul(self, other)
-
-    def __rmatmul__(self, other: Any) -> "Traced":
-        return self.xp.matmul(other, self)
-
+    __rpow__ = _method("pow", reflected=True)
+    __matmul__, __rmatmul__ = _method("matmul"), _method("matmul", reflected=True)
+    __mod__, __rmod__ = _method("remainder"), _method("remainder", reflected=True)
+    __floordiv__, __rfloordiv__ = _method("floor_divide"), _method("floor_divide", reflected=True)
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
     __mul__, __rmul__ = _operator("multiply"), _operator("multiply", reflected=True)
@@ -120,3 +158,6 @@ class Traced:
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
     __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+
+    sum, prod, mean, min, max, any, all = map(_method, ("sum", "prod", "mean", "min", "max", "any", "all"))
+    astype, clip, copy, round = map(_method, ("astype", "clip", "copy", "round"))

@@ -7,15 +7,31 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.fusion.advice import unknown_function
 from gpupricer.fusion.graph import Graph, UntraceableError
 from gpupricer.fusion.memory import UNROLLED, rolled, spilled
+from gpupricer.fusion.remainder import floor_divide, remainder
 from gpupricer.fusion.traced import COMPARISONS, Traced
 
 DTYPES = ("bool", "uint32", "uint64", "int64", "float32", "float64")
 _REAL_ONLY = {"abs", "ceil", "divide", "exp", "floor", "log", "round", "sqrt"}
 _ARITHMETIC = {"add", "subtract", "multiply", "maximum", "minimum"}
 _ELEMENTWISE = {name: name for name in (*_REAL_ONLY, *_ARITHMETIC, *COMPARISONS)} | {
-    f"{kind}_{op}": op for kind in ("logical", "bitwise") for op in ("and", "or", "xor")
+    f"bitwise_{op}": op for op in ("and", "or", "xor")
+}
+# NumPy's other names for what is here.
+_SYNONYMS = {
+    "absolute": "abs",
+    "amax": "max",
+    "amin": "min",
+    "around": "round",
+    "array": "asarray",
+    "concatenate": "concat",
+    "dot": "matmul",
+    "fabs": "abs",
+    "mod": "remainder",
+    "power": "pow",
+    "rint": "round",
 }
 
 # Operations that a target builds out of simpler ones: name -> function of (xp, *arrays).
@@ -43,9 +59,11 @@ class Tracer:
             return name
         if name in _ELEMENTWISE:
             return partial(self.apply, _ELEMENTWISE[name])
+        if name in _SYNONYMS:
+            return getattr(self, _SYNONYMS[name])
         if name.startswith("__"):
             raise AttributeError(name)
-        raise UntraceableError(f"it uses xp.{name}")
+        raise unknown_function("xp", name)
 
     def apply(self, op: str, *operands: Any) -> Traced:
         """Record an elementwise operation, after promotion and broadcasting."""
@@ -82,14 +100,13 @@ class Tracer:
     def asarray(self, values: Any, /, *, dtype: str | None = None, device: None = None) -> Traced:
         if isinstance(values, list | tuple) and any(isinstance(value, Traced) for value in values):
             values = self.stack(values)
-        dtype = dtype or self._promoted([values])
+        dtype = self._promoted([values]) if dtype is None else _dtype_name(dtype)
         if isinstance(values, Traced):
             return self.astype(values, dtype)
         return Traced(self, np.frompyfunc(lambda value: self.graph.constant(value, dtype), 1, 1)(values), dtype)
 
     def astype(self, array: Traced, dtype: str, /, *, copy: bool = True) -> Traced:
-        if dtype not in DTYPES:
-            raise UntraceableError(f"it uses the dtype {dtype}")
+        dtype = _dtype_name(dtype)
         if array.dtype == dtype:
             return array
         if dtype == "bool":
@@ -97,7 +114,7 @@ class Tracer:
         if array.dtype == "bool":
             return self.where(array, self.asarray(1, dtype=dtype), 0)
         if "float" in array.dtype and "float" not in dtype:
-            raise UntraceableError("it casts a float to an integer")
+            raise UntraceableError("it casts a float to an integer: keep it a float, with xp.floor or xp.round")
         return self.record("convert", dtype, array)
 
     def word_to_real(self, word: Traced, dtype: str, scale: float, offset: float) -> Traced:
@@ -111,9 +128,28 @@ class Tracer:
         options = (self.asarray(option, dtype=dtype) for option in (chosen, other))
         return self.record("select", dtype, self.asarray(condition, dtype="bool"), *options)
 
-    def clip(self, array: Traced, /, min: Any = None, max: Any = None) -> Traced:
+    def clip(
+        self, array: Traced, /, min: Any = None, max: Any = None, *, a_min: Any = None, a_max: Any = None
+    ) -> Traced:
+        min, max = min if a_min is None else a_min, max if a_max is None else a_max
         array = array if min is None else self.apply("maximum", array, min)
         return array if max is None else self.apply("minimum", array, max)
+
+    def round(self, array: Traced, /, decimals: int = 0) -> Traced:
+        scale = 10.0 ** abs(decimals)
+        if decimals < 0:
+            return self.apply("round", array / scale) * scale
+        return self.apply("round", array * scale) / scale if decimals else self.apply("round", array)
+
+    def _divide(self, divide: Callable[..., Traced], dividend: Any, divisor: Any, /) -> Traced:
+        dtype = self._promoted([dividend, divisor, 1.0])
+        return divide(self, self.asarray(dividend, dtype=dtype), self.asarray(divisor, dtype=dtype))
+
+    remainder, floor_divide = partialmethod(_divide, remainder), partialmethod(_divide, floor_divide)
+
+    def copy(self, array: Traced, /) -> Traced:
+        """Nothing traced can be changed in place."""
+        return array
 
     def sign(self, array: Traced, /) -> Traced:
         return self.where(array > 0, 1, self.where(array < 0, -1, array))
@@ -126,6 +162,12 @@ class Tracer:
 
     def negative(self, array: Traced, /) -> Traced:
         return -array
+
+    def _logical(self, op: str, left: Any, right: Any, /) -> Traced:
+        return self.apply(op, self.asarray(left, dtype="bool"), self.asarray(right, dtype="bool"))
+
+    logical_and, logical_or = partialmethod(_logical, "and"), partialmethod(_logical, "or")
+    logical_xor = partialmethod(_logical, "xor")
 
     def logical_not(self, array: Traced, /) -> Traced:
         return ~self.astype(array, "bool")
@@ -145,7 +187,7 @@ class Tracer:
     def reshape(self, array: Traced, /, shape: Any) -> Traced:
         return array.rearranged(array.nodes.reshape(shape))
 
-    def _join(self, join: Callable[..., Any], arrays: Sequence[Any], /, *, axis: int = 0) -> Traced:
+    def _join(self, join: Callable[..., Any], arrays: Sequence[Any], /, axis: int = 0) -> Traced:
         dtype = self._promoted(arrays)
         parts = [self.asarray(array, dtype=dtype) for array in arrays]
         return parts[0].rearranged(join([part.nodes for part in parts], axis=axis))
@@ -155,25 +197,30 @@ class Tracer:
     def _rows(self, array: Traced, axis: int | None) -> list[Traced]:
         """The slices along an axis, which must not be the path axis."""
         if (axis is None or axis % array.ndim == array.ndim - 1) and array.varying:
-            raise UntraceableError("it reduces across paths")
+            raise UntraceableError("it reduces over the last axis: keep the paths there, and reduce with axis=0")
         nodes = array.nodes.ravel() if axis is None else np.moveaxis(array.nodes, axis, 0)
         return [Traced(self, row, array.dtype) for row in nodes]
 
-    def _reduce(self, op: str, array: Traced, /, *, axis: int | None = None) -> Traced:
+    def _reduce(self, op: str, array: Any, /, axis: int | None = None, *, keepdims: bool = False) -> Traced:
+        array = self.asarray(array)
         if op in ("and", "or"):
             array = self.astype(array, "bool")
         elif op in ("add", "multiply") and array.dtype == "bool":
             array = self.astype(array, "int64")
-        return reduce(partial(self.apply, op), self._rows(array, axis))
+        result = reduce(partial(self.apply, op), self._rows(array, axis))
+        if keepdims:
+            return result.rearranged(np.expand_dims(result.nodes, tuple(range(array.ndim)) if axis is None else axis))
+        return result
 
     sum, prod = partialmethod(_reduce, "add"), partialmethod(_reduce, "multiply")
     max, min = partialmethod(_reduce, "maximum"), partialmethod(_reduce, "minimum")
     any, all = partialmethod(_reduce, "or"), partialmethod(_reduce, "and")
 
-    def mean(self, array: Traced, /, *, axis: int | None = None) -> Traced:
-        return self.apply("divide", self.sum(array, axis=axis), len(self._rows(array, axis)))
+    def mean(self, array: Any, /, axis: int | None = None, *, keepdims: bool = False) -> Traced:
+        count = len(self._rows(self.asarray(array), axis))
+        return self.apply("divide", self.sum(array, axis, keepdims=keepdims), count)
 
-    def sort(self, array: Traced, /, *, axis: int = -1, descending: bool = False) -> Traced:
+    def sort(self, array: Traced, /, axis: int = -1, *, descending: bool = False) -> Traced:
         ranked: list[Traced] = []
         for row in self._rows(array, axis):
             for rank, held in enumerate(ranked):
@@ -185,8 +232,16 @@ class Tracer:
         """A vector or matrix times an array shaped (n, paths)."""
         left = self.asarray(left)
         if left.varying or right.shape != (left.shape[-1], 1):
-            raise UntraceableError("it multiplies matrices across paths")
-        return self.sum(left[..., None] * right, axis=-2)
+            raise UntraceableError("it has paths on the left of @: write weights @ spots, or xp.sum(a * b, axis=0)")
+        return self._reduce("add", left[..., None] * right, axis=-2)
+
+
+def _dtype_name(dtype: Any) -> str:
+    """A user may write `float` or `np.float64` for `xp.float64`."""
+    name = dtype if isinstance(dtype, str) and dtype in DTYPES else np.dtype(dtype).name
+    if name not in DTYPES:
+        raise UntraceableError(f"it uses the dtype {name}: use xp.float64, xp.int64 or xp.bool")
+    return name
 
     linalg = _LinearAlgebra()
 

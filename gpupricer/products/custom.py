@@ -1,6 +1,7 @@
 """The base of a user's own product, and the claim that runs its methods."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,11 +17,18 @@ from gpupricer.fusion.program import Table, UserCode
 from gpupricer.market import Claim, Law, Move, Offer, Point
 from gpupricer.numerics.elementwise import per_path, rows, stack_rows
 from gpupricer.products.base import Contract, Smoothness
+from gpupricer.products.declaration import METHODS, ProductClass, check_method_names
+from gpupricer.products.path_watch import PathWatch
 from gpupricer.products.user_code import call_user
 from gpupricer.spec import check_schedule_ends, dates_to_maturity, shown, to_schedule
 
+# Primes, and not likely to be the length of anything else.
+_WATCHED_PATHS = (37, 41, 43)
+# Code that branches on the time is watched on this many of its dates, which keeps the check to a few milliseconds.
+_WATCHED_DATES = 16
 
-class Product(Contract):
+
+class Product(Contract, metaclass=ProductClass):
     """Subclass this for a product of your own: declare its fields, and override `payoff` and what else applies.
 
     The methods work on many paths at once. `spots` is shaped (assets, paths), `time` is a scalar array,
@@ -67,12 +75,24 @@ class Product(Contract):
         return self._overrides("exercise_value")
 
     def _check_assets(self, assets: int) -> None:
+        check_method_names(type(self), Product)
+        for name in METHODS:
+            if not callable(value := getattr(self, name)):
+                raise InputError(f"{type(self).__name__}.{name} = {shown(value)} hides the method {name}: rename it")
         if not self.maturity:
             raise InputError("maturity = 0 leaves a product of your own nothing to simulate: give a positive one")
         self._dates()
 
     def _dates(self) -> HostArray:
-        listed = self.dates()
+        try:
+            listed = self.dates()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{type(self).__name__}.dates() failed ({type(error).__name__}: {error}): "
+                "it takes only self, and returns a count or a list of times"
+            ) from error
         try:
             schedule = to_schedule(listed)
             check_schedule_ends("it", schedule, self.maturity)
@@ -88,23 +108,43 @@ class Product(Contract):
         return np.unique(law.nodes(self._dates()))
 
     def _claim(self, law: Law, scheme: str | None) -> Claim:
-        _check_eagerly(self, law)
         numbers = {name: value for name, value in self if isinstance(value, float)}
         digest = fingerprint(partial(_trace, self, numbers, law.assets))
         if digest is None:
             # It may only be doing plain Python on a field. Then the fields' values are compiled in.
             numbers, digest = {}, fingerprint(partial(_trace, self, {}, law.assets))
+        _check_paths_stay_apart(self, law, is_traced=digest is not None)
+        _check_eagerly(self, law)
         code, is_date = UserCode(self, (type(self), digest or object())), law.marks(self._dates()) > 0
         return CustomClaim(code, numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
 
 
+def _for_each_path(xp: Namespace, returned: Any, like: Array) -> Any:
+    """A user may have made an array with NumPy, whatever `xp` is."""
+    return map_state(
+        lambda part: per_path(xp, xp.asarray(part) if isinstance(part, np.ndarray | np.generic) else part, like),
+        returned,
+    )
+
+
 def _call_each_method(
-    product: Product, xp: Namespace, spots: Array, time: Array, blur: Callable[[Array], Array]
+    product: Product,
+    xp: Namespace,
+    spots: Array,
+    time: Array,
+    blur: Callable[[Array], Array],
+    call: Callable[..., Any] = call_user,
 ) -> Any:
-    """What each method returns, checked. The state is passed on through `blur`."""
+    """What each method returns, checked and by name. The state is passed on through `blur`."""
 
     def attempt(method: Callable[..., Any], *arguments: Any) -> Any:
-        return map_state(lambda array: per_path(xp, array, spots[0, ...]), call_user(method, xp, spots, *arguments))
+        returned = call(method, xp, spots, *arguments)
+        try:
+            return _for_each_path(xp, returned, spots[0, ...])
+        except (AttributeError, TypeError, ValueError):
+            raise InputError(
+                f"{method.__qualname__} must return numbers, or arrays with the paths on the last axis"
+            ) from None
 
     def shapes(state: Any) -> Any:
         return map_state(lambda array: f"{array.shape[:-1]} {array.dtype}", state)
@@ -117,32 +157,50 @@ def _call_each_method(
             f"{product.step.__qualname__} turns the state {shapes(first)} into {shapes(stepped)}: "
             "return the structure, leading shapes and kinds (number or boolean) that start does"
         )
-    amounts = []
-    for method, arguments in ((product.payoff, ()), (product.cash_flow, (time,)), (product.exercise_value, (time,))):
-        amounts.append(attempt(method, state, spots, *arguments))
-        if getattr(amounts[-1], "shape", None) not in (spots.shape[1:], (1, *spots.shape[1:])):
+    returned = {"start": first, "step": stepped}
+    for name, arguments in (("payoff", ()), ("cash_flow", (time,)), ("exercise_value", (time,))):
+        method = getattr(product, name)
+        returned[name] = attempt(method, state, spots, *arguments)
+        if getattr(returned[name], "shape", None) not in (spots.shape[1:], (1, *spots.shape[1:])):
             raise InputError(f"{method.__qualname__} must return one amount for each path, shaped (paths,)")
-    return first, stepped, amounts
+    return returned
+
+
+def _trial_spots(law: Law, paths: int) -> HostArray:
+    return np.outer(law.forward[0], np.linspace(0.7, 1.3, paths))
+
+
+def _check_paths_stay_apart(product: Product, law: Law, is_traced: bool) -> None:
+    """Refuse code that is seen to reduce or index across paths. Traced code does the same on every date."""
+    dates = product._dates()
+    times = dates[::-1][:: len(dates) if is_traced else -(-len(dates) // _WATCHED_DATES)]
+    # The user's own arrays may happen to be as long as the paths, so a fault must show at a second count too.
+    for paths in [count for count in _WATCHED_PATHS if law.assets % count][:2]:
+        watch = PathWatch(paths)
+        for time in times:
+            # Any other mistake is for `_check_eagerly` to explain.
+            with suppress(Exception), np.errstate(all="ignore"):
+                _call_each_method(product, np, _trial_spots(law, paths), np.array(time), np.copy, watch.call)
+        if not watch.faults:
+            return
+    raise InputError(watch.faults[0])
 
 
 def _check_eagerly(product: Product, law: Law) -> None:
     """Try the user's methods on a few paths, so that a mistake gets the same message on every backend."""
-    spots = np.repeat(law.forward[0][:, None], law.assets + 2, axis=1)
+    spots = _trial_spots(law, law.assets + 4)
+    # Plain Python can cross paths unwatched. So two paths are then moved far, and the others must not notice.
+    tries = [spots, spots * np.append(np.ones(law.assets + 2), [0.1, 3.0])]
     with np.errstate(all="ignore"):
-        # Unlike spots, then the same with one path changed: the others must not notice.
-        spots = spots * np.linspace(0.7, 1.3, spots.shape[1])
-        tries = [spots, spots * np.append(np.ones(spots.shape[1] - 1), 3.0)]
-        first, second = (
-            state_arrays(_call_each_method(product, np, each, np.array(product.maturity), np.copy)) for each in tries
-        )
-    if not all(
-        np.allclose(a[..., :-1], b[..., :-1], rtol=1e-9, atol=0, equal_nan=True)
-        for a, b in zip(first, second, strict=True)
-    ):
-        raise InputError(
-            f"{type(product).__name__} reduces or indexes across paths: work on each path alone, "
-            "with axis=0 to reduce over assets"
-        )
+        first, second = (_call_each_method(product, np, each, np.array(product.maturity), np.copy) for each in tries)
+    for name in first:
+        for before, after in zip(state_arrays(first[name]), state_arrays(second[name]), strict=True):
+            before, after = before[..., :-2], after[..., :-2]
+            if not (np.array_equal(before, after) or np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True)):
+                raise InputError(
+                    f"{type(product).__name__}.{name} reduces or indexes across paths: work on each path alone, "
+                    "with axis=0 to reduce over assets"
+                )
 
 
 def _trace(product: Product, numbers: Iterable[str], assets: int, xp: Namespace) -> Any:
@@ -172,7 +230,7 @@ class CustomClaim(Claim):
         """One of the user's methods, with a value for each path in whatever it returns."""
         product, like = self.source.held.model_copy(update=self.numbers), point.log_return[0, ...]
         returned = call_user(getattr(product, method), point.xp, point.spots, *arguments)
-        return map_state(lambda array: per_path(point.xp, array, like), returned)
+        return _for_each_path(point.xp, returned, like)
 
     def _discounted(self, method: str, point: Point, *arguments: Any) -> Array:
         xp, like = point.xp, point.log_return[0, ...]

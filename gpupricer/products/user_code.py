@@ -6,7 +6,9 @@ from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.errors import InputError, is_gpu_fault
+from gpupricer.fusion.advice import GENERAL, unknown_function
 from gpupricer.fusion.graph import UntraceableError
+from gpupricer.fusion.traced import Traced
 
 
 class _Forgiving:
@@ -29,17 +31,28 @@ def call_user(function: Callable[..., Any], xp: Namespace, spots: Array, *argume
     name = getattr(function, "__qualname__", "basis")
     try:
         return function(_Forgiving(xp, spots), *arguments)
-    except (InputError, UntraceableError, MemoryError):
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         if is_gpu_fault(error):
             raise
+        line = traceback.extract_tb(error.__traceback__)[:2][-1].lineno
+        if isinstance(spots, Traced):
+            raise UntraceableError(f"in {name} on line {line}, {_why_untraceable(error)}") from error
         if isinstance(error, ValueError) and "truth value" in str(error):
             raise InputError(
                 f"{name} uses `if`, `and`, `or`, `max` or `min` on an array of paths: "
                 "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
             ) from error
         # One trade's fault must not stop a book, so it becomes that trade's error.
-        line = traceback.extract_tb(error.__traceback__)[:2][-1].lineno
         mend = ": take functions from xp, and wrap constant arrays in xp.asarray" * isinstance(error, TypeError)
         raise InputError(f"{name} failed on line {line} ({type(error).__name__}: {error}){mend}") from error
+
+
+def _why_untraceable(error: Exception) -> str:
+    """The code has already run on NumPy, so Python's own message would be about the tracer and not about the code."""
+    if isinstance(error, AttributeError) and isinstance(error.obj, Traced):
+        error = unknown_function("x", str(error.name))
+    if isinstance(error, UntraceableError):
+        return str(error)
+    return f"it uses an operation or an argument that only NumPy has: {GENERAL}"
