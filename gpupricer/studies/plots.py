@@ -16,6 +16,15 @@ from gpupricer.result import Result
 Destination: TypeAlias = Any
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
+# Matplotlib's ten colours come round again, so each ten lines get a dash and a marker of their own.
+_COLOURS = 10
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = (".", "s", "^", "D", "v", "x", "*")
+_MARKED_POINTS = 15
+# The entries in a column of a legend beside the axes: what fits the figure's height.
+_LEGEND_ROWS = 20
+_LEGEND_ENTRIES = 5 * _LEGEND_ROWS
+_LONGEST_LABEL = 40
 
 
 def check_destination(plot: Destination) -> None:
@@ -39,6 +48,10 @@ def _panels(plot: Destination, count: int) -> Iterator[list[Any]]:
 
     figure = Figure(figsize=(6.5 * count, 4.5), layout="constrained")
     yield [figure.add_subplot(1, count, number + 1) for number in range(count)]
+    # A legend beside the axes widens the figure, and does not squeeze them.
+    legends = [axes.get_legend() for axes in figure.axes if len(axes.lines) > _COLOURS]
+    beside = sum(legend.get_window_extent().width for legend in legends if legend) / figure.dpi
+    figure.set_figwidth(figure.get_figwidth() + beside)
     with replacing(Path(plot)) as draft:
         figure.savefig(draft, dpi=120, format=Path(plot).suffix[1:].lower())
 
@@ -46,6 +59,8 @@ def _panels(plot: Destination, count: int) -> Iterator[list[Any]]:
 def _literal(value: object) -> str:
     """Matplotlib would read dollar signs as mathematics, and hide a label that starts with an underscore."""
     text = f"{value:g}" if isinstance(value, float) else str(value)
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[: _LONGEST_LABEL // 2]}...{text[-_LONGEST_LABEL // 2 :]}"
     return (
         "".join(c if c.isprintable() else "?" for c in text)
         .replace("$", r"\$")
@@ -54,17 +69,39 @@ def _literal(value: object) -> str:
 
 
 def _draw(axes: Any, label: str, xs: Sequence[Any], results: Sequence[Result], confidence: float) -> None:
+    lap = len(axes.lines) // _COLOURS
     [line] = axes.plot(
-        xs, [result.price for result in results], label=_literal(label), marker="." if len(xs) < 16 else None
+        xs,
+        [result.price for result in results],
+        label=label,
+        linestyle=_DASHES[lap % len(_DASHES)],
+        marker=_MARKERS[lap % len(_MARKERS)] if lap or len(xs) <= _MARKED_POINTS else None,
+        markersize=4 if lap else None,
+        markevery=-(-len(xs) // _MARKED_POINTS),
     )
     bands = [result.confidence_interval(confidence) or (result.price, result.price) for result in results]
     axes.fill_between(xs, *zip(*bands, strict=True), color=line.get_color(), alpha=0.2, linewidth=0)
 
 
-def _finish(axes: Any, across: str, up: str) -> None:
+def _finish(axes: Any, title: str, across: str, up: str) -> None:
+    """A title that the user's own axes came with is kept."""
     axes.set(xlabel=across, ylabel=up)
+    if not axes.get_title():
+        axes.set_title(title)
     axes.grid(alpha=0.3)
-    if axes.get_legend_handles_labels()[0]:
+    lines, _ = axes.get_legend_handles_labels()
+    if len(lines) > _COLOURS:
+        listed = lines[:_LEGEND_ENTRIES]
+        axes.legend(
+            handles=listed,
+            title=f"the first {len(listed)} of {len(lines):,}" if len(listed) < len(lines) else None,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            ncols=-(-len(listed) // _LEGEND_ROWS),
+            handlelength=3.5,
+        )
+    elif lines:
         axes.legend(fontsize="small")
 
 
@@ -75,17 +112,23 @@ def _price_label(results: Sequence[Result], confidence: float) -> str:
 def plot_sweep(results: Sequence[Result], fields: list[str], plot: Destination, confidence: float) -> None:
     """The first field goes across. Each trade, at each value of the second field, is a curve."""
     several = len({result.id for result in results}) > 1 or len(fields) == 1
-    curves: dict[str, list[Result]] = defaultdict(list)
+    curves: dict[tuple[str, ...], list[Result]] = defaultdict(list)
     for result in results:
-        parts = [str(result.id)] * several + [f"{name} = {_literal(result.extra[name])}" for name in fields[1:]]
-        curves[", ".join(parts)] += [result] * (result.price is not None)
+        key = (str(result.id), *(str(result.extra[name]) for name in fields[1:]))
+        curves[key] += [result] * (result.price is not None)
     with _panels(plot, 1) as [axes]:
-        for label, points in curves.items():
+        for points in filter(None, curves.values()):
+            settings = [f"{name} = {_literal(points[0].extra[name])}" for name in fields[1:]]
+            label = ", ".join([_literal(points[0].id)] * several + settings)
             xs = [result.extra[fields[0]] for result in points]
             numeric = all(isinstance(x, float | int) and not isinstance(x, bool) for x in xs)
-            if points:
-                _draw(axes, label, xs if numeric else [_literal(x) for x in xs], points, confidence)
-        _finish(axes, fields[0], _price_label(results, confidence))
+            _draw(axes, label, xs if numeric else [_literal(x) for x in xs], points, confidence)
+        _finish(
+            axes,
+            ", by ".join([f"Price against {fields[0]}", *fields[1:]]),
+            fields[0],
+            _price_label(results, confidence),
+        )
 
 
 def plot_convergence(results: Sequence[Result], plot: Destination, confidence: float) -> None:
@@ -105,7 +148,7 @@ def plot_convergence(results: Sequence[Result], plot: Destination, confidence: f
                 result.price, color="black", linestyle="--", linewidth=1, label=f"exact ({result.method})"
             )
         estimates.set_xscale("log")
-        _finish(estimates, "paths", _price_label(results, confidence))
+        _finish(estimates, "Price as the paths double", "paths", _price_label(results, confidence))
         for axes in errors:
             axes.set(xscale="log", yscale="log" if any(result.stderr for result in results) else "linear")
-            _finish(axes, "paths", "standard error")
+            _finish(axes, "Standard error as the paths double", "paths", "standard error")
