@@ -2,16 +2,15 @@
 
 import csv
 import io
-import json
-import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from gpupricer.book.carried import as_json, as_text, looks_like_formula
 from gpupricer.errors import InputError
 from gpupricer.result import GREEK_NAMES, Result
 
@@ -28,8 +27,6 @@ _AFTER_INTERVAL = (
     "upper_stderr",
 )
 _NEVER_TEXT = frozenset({"price", "stderr", "ci_low", "ci_high", *_AFTER_INTERVAL})
-# What a spreadsheet takes for the start of a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def _columns(results: Sequence[Result], confidence: float, *last: str) -> dict[str, list[Any]]:
@@ -44,46 +41,46 @@ def _columns(results: Sequence[Result], confidence: float, *last: str) -> dict[s
     return attributes(_BEFORE_INTERVAL) | ends | attributes((*_AFTER_INTERVAL, *last))
 
 
-def flat_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
-    """A column for each Greek and each carried one, where any result has them."""
+def own_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
+    """With a column for each Greek, where any result has them."""
     columns = _columns(results, confidence)
     for attribute, suffix in (("greeks", ""), ("greeks_stderr", "_stderr")) * any(result.greeks for result in results):
         tables = [getattr(result, attribute) or {} for result in results]
         columns |= {name + suffix: [table.get(name) for table in tables] for name in GREEK_NAMES}
     columns["warnings"] = ["; ".join(result.warnings) for result in results]
     columns["error"] = [result.error for result in results]
-    for name in dict.fromkeys(name for result in results for name in result.extra):
-        columns[f"book_{name}" if name in columns else name] = [result.extra.get(name) for result in results]
     return columns
 
 
-def _for_json(value: Any) -> Any:
-    """A carried cell can hold anything, and JSON has no NaN."""
-    if isinstance(value, list | tuple):
-        return [_for_json(part) for part in value]
-    if isinstance(value, dict):
-        return {str(key): _for_json(part) for key, part in value.items()}
-    is_plain = value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
-    return value if is_plain else str(value)
+def carried_columns(results: Sequence[Result], taken: Container[str]) -> dict[str, list[Any]]:
+    """The columns carried from the book. A name that is taken gets the prefix `book_`."""
+    columns: dict[str, list[Any]] = {}
+    for name in dict.fromkeys(name for result in results for name in result.extra):
+        heading = name
+        while heading in taken or heading in columns:
+            heading = f"book_{heading}"
+        columns[heading] = [result.extra.get(name) for result in results]
+    return columns
+
+
+def flat_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
+    columns = own_columns(results, confidence)
+    return columns | carried_columns(results, columns)
 
 
 def to_json(results: Sequence[Result], confidence: float) -> str:
     """A list with one object to a line."""
     columns = _columns(results, confidence, "greeks", "greeks_stderr", "warnings", "error")
-    columns["extra"] = [_for_json(dict(result.extra)) if result.extra else {} for result in results]
-    encode, names = json.JSONEncoder(allow_nan=False).encode, list(columns)
-    lines = (encode(dict(zip(names, values, strict=True))) for values in zip(*columns.values(), strict=True))
+    columns["extra"] = [dict(result.extra) for result in results]
+    names = list(columns)
+    lines = (as_json(dict(zip(names, values, strict=True))) for values in zip(*columns.values(), strict=True))
     return "[\n" + ",\n".join(lines) + "\n]\n"
 
 
 def _csv_cell(value: Any) -> Any:
-    if isinstance(value, (list, tuple)):
-        numbers = all(isinstance(part, float | int) for part in value)
-        # A list that starts with a minus would be taken for a formula. As JSON it is not.
-        value = json.dumps(_for_json(value)) if not numbers or (value and value[0] < 0) else "|".join(map(repr, value))
-    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
-        return f"'{value}"
-    return value
+    if isinstance(value, (list, tuple, dict)):
+        value = as_text(value)
+    return f"'{value}" if isinstance(value, str) and looks_like_formula(value) else value
 
 
 def _csv_column(cells: list[Any]) -> list[Any]:
@@ -94,12 +91,12 @@ def _csv_column(cells: list[Any]) -> list[Any]:
     ]
 
 
-def to_csv(results: Sequence[Result], confidence: float) -> str:
+def to_csv(results: Sequence[Result], confidence: float, delimiter: str = ",") -> str:
     columns = flat_columns(results, confidence)
     columns["fused"] = ["true" if fused else "false" for fused in columns["fused"]]
     safe = [column if name in _NEVER_TEXT else _csv_column(column) for name, column in columns.items()]
     text = io.StringIO()
-    writer = csv.writer(text)
+    writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(map(_csv_cell, columns))
     writer.writerows(zip(*safe, strict=True))
     return text.getvalue()
@@ -110,7 +107,7 @@ def check_writable(path: Path) -> None:
     target = path.resolve()
     if (
         target.is_dir()
-        or not os.access(target if _is_stream(path) else target.parent, os.W_OK)
+        or not os.access(target if is_stream(path) else target.parent, os.W_OK)
         or not target.parent.is_dir()
     ):
         raise InputError(
@@ -118,7 +115,7 @@ def check_writable(path: Path) -> None:
         )
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
@@ -126,7 +123,7 @@ def _is_stream(path: Path) -> bool:
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` only once it is complete."""
     target = path.resolve()
-    draft = path if _is_stream(path) else target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
+    draft = path if is_stream(path) else target.with_name(f".{os.urandom(6).hex()}{target.suffix}")
     try:
         yield draft
         if draft != path:

@@ -5,22 +5,19 @@ import os
 import sys
 from collections.abc import Sequence
 
-OK, SOME_FAILED, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
+from gpupricer.cli.signals import stopping_on_signals
+from gpupricer.cli.streams import guarded_streams
+
+OK, SOME_FAILED, WRONG_CALL = 0, 1, 2
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     # Start-up counts for a single trade. Importing makes no garbage worth looking for, and we use no plugin.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     gc.disable()
-    try:
+    with stopping_on_signals(), guarded_streams(reader_gone=SOME_FAILED, unwritable=WRONG_CALL):
         from gpupricer.cli.commands import run
 
         gc.freeze()
         gc.enable()
         run(sys.argv[1:] if arguments is None else arguments)
-    except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
-    except BrokenPipeError:
-        # The reader has gone. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(SOME_FAILED)

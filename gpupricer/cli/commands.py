@@ -1,20 +1,24 @@
 """The commands."""
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from gpupricer._version import __version__
 from gpupricer.book.cells import read_value
-from gpupricer.book.reading import Row
+from gpupricer.book.reading import ReadOptions
+from gpupricer.book.rows import Row
 from gpupricer.book.valuation import price_rows, trade_of
 from gpupricer.book.vocabulary import FIELDS, field_name
-from gpupricer.cli import options
-from gpupricer.cli.session import plain_errors, read_options, read_rows, run_session
-from gpupricer.errors import InputError
+from gpupricer.cli import WRONG_CALL
+from gpupricer.cli.options import Book, Device, Greeks, Options, Plot, Threads, spelt_out, with_trade_options
+from gpupricer.cli.session import read_rows, run_session, say
+from gpupricer.errors import BackendError, InputError
 from gpupricer.methods import METHODS
 from gpupricer.pricing import applicable_methods
 from gpupricer.result import Result
@@ -22,22 +26,22 @@ from gpupricer.spec import Form, shown
 from gpupricer.studies import comparison, sweeps
 
 
-@options.with_trade_options()
-def price(book: options.Book = None, greeks: options.Greeks = False, **given: Any) -> None:
+@with_trade_options()
+def price(options: Options, book: Book = None, greeks: Greeks = False) -> None:
     """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
-    run_session(book, given, partial(price_rows, greeks=greeks))
+    run_session(book, options, partial(price_rows, greeks=greeks))
 
 
-@options.with_trade_options()
-def compare(book: options.Book = None, greeks: options.Greeks = False, **given: Any) -> None:
+@with_trade_options()
+def compare(options: Options, book: Book = None, greeks: Greeks = False) -> None:
     """Price by every method that applies, with price, error and time side by side."""
 
     def work(rows: list[Row], **how: Any) -> list[Result]:
-        if given["method"]:
+        if options.fields.get("method"):
             raise InputError("--method does not apply, since compare runs every method: remove it")
         return price_rows([each for row in rows for each in _by_every_method(row)], greeks=greeks, **how)
 
-    run_session(book, given, work)
+    run_session(book, options, work)
 
 
 def _by_every_method(row: Row) -> list[Row]:
@@ -83,22 +87,20 @@ _Vary = Annotated[
 ]
 
 
-@options.with_trade_options()
-def sweep(
-    vary: _Vary, book: options.Book = None, plot: options.Plot = None, greeks: options.Greeks = False, **given: Any
-) -> None:
+@with_trade_options()
+def sweep(options: Options, vary: _Vary, book: Book = None, plot: Plot = None, greeks: Greeks = False) -> None:
     """Price over a range of one field or two, on common random numbers. Each trade of a book is a curve."""
 
     def work(rows: list[Row], **how: Any) -> list[Result]:
-        values = dict(_varied(text, given) for text in vary)
+        values = dict(_varied(text, options.reading) for text in vary)
         if len(values) < len(vary):
             raise InputError("--vary names a field twice: give all its values at once")
-        return sweeps.sweep_rows(rows, values, plot, given["confidence"], greeks=greeks, **how)
+        return sweeps.sweep_rows(rows, values, plot, options.confidence, greeks=greeks, **how)
 
-    run_session(book, given, work)
+    run_session(book, options, work)
 
 
-def _varied(text: str, given: dict[str, Any]) -> tuple[str, list[Any]]:
+def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
     heading, _, values = text.partition("=")
     name, ends = field_name(heading), values.split(":")
     if not values:
@@ -106,8 +108,7 @@ def _varied(text: str, given: dict[str, Any]) -> tuple[str, list[Any]]:
     if len(ends) != 3 or "|" in values:
         # Commas part the values. Where there are none bars may, unless they part the pillars of a curve.
         return name, values.split("," if "," in values or ":" in values else "|")
-    dialect = read_options(given).dialect
-    first, last = (read_value(sweeps.base_field(name), end, dialect) for end in ends[:2])
+    first, last = (read_value(sweeps.base_field(name), end, reading.dialect) for end in ends[:2])
     if not (ends[2].strip().isdecimal() and len(ends[2]) < 9 and 2 <= int(ends[2]) <= sweeps.MAX_POINTS):
         raise InputError(f"--vary {shown(text)} must end in a count of points, from 2 to {sweeps.MAX_POINTS:,}")
     if not all(isinstance(end, float | int) for end in (first, last)):
@@ -118,42 +119,42 @@ def _varied(text: str, given: dict[str, Any]) -> tuple[str, list[Any]]:
     return name, points
 
 
-@options.with_trade_options()
-def converge(book: options.Book = None, plot: options.Plot = None, **given: Any) -> None:
+@with_trade_options()
+def converge(options: Options, book: Book = None, plot: Plot = None) -> None:
     """Show one trade's estimate and interval against paths, for each kind of variance reduction."""
 
     def work(rows: list[Row], **how: Any) -> list[Result]:
         if len(rows) != 1:
             raise InputError(f"converge takes one trade, and the book has {len(rows)}: give a book of one, or flags")
         product, model, method, _ = trade_of(rows[0])
-        return comparison.converge(product, model, method, plot=plot, confidence=given["confidence"], **how)
+        return comparison.converge(product, model, method, plot=plot, confidence=options.confidence, **how)
 
-    run_session(book, given, work)
+    run_session(book, options, work)
 
 
 def doctor() -> None:
     """Say what this machine can run, what the backend auto picks and why, and how to mend it."""
     from gpupricer.cli.diagnostics import print_diagnosis
 
-    with plain_errors():
-        print_diagnosis()
+    print_diagnosis()
 
 
-@options.with_trade_options(running=False)
+@with_trade_options(running=False)
 def parity(
-    book: options.Book = None,
-    backend: Annotated[str | None, typer.Option(help="cupy, to fail where no GPU works.", show_default=False)] = None,
-    threads: options.Threads = None,
-    device: options.Device = None,
-    greeks: options.Greeks = False,
-    **given: Any,
+    options: Options,
+    book: Book = None,
+    backend: Annotated[
+        str | None, typer.Option(help="cupy, to fail where no GPU works.", metavar="NAME", show_default=False)
+    ] = None,
+    threads: Threads = None,
+    device: Device = None,
+    greeks: Greeks = False,
 ) -> None:
     """Price a built-in set, or your trades, on every backend at hand. Exits with 1 on a mismatch."""
     from gpupricer.cli.diagnostics import print_parity
 
-    with plain_errors():
-        rows = read_rows(book, given) if book or any(given.values()) else None
-        raise typer.Exit(print_parity(rows, backend, threads, device, greeks))
+    rows = read_rows(book, options) if book or options != Options({}, ReadOptions()) else None
+    raise typer.Exit(print_parity(rows, backend, threads, device, greeks))
 
 
 def _print_version(wanted: bool) -> None:
@@ -170,11 +171,30 @@ def _root(
     """Price options on a GPU or a CPU."""
 
 
+def _with_bare_switches(kind: Any) -> Any:
+    """A kind of command whose help shows no type beside a switch, which takes no value."""
+
+    def get_params(self: Any, context: Any) -> list[Any]:
+        parameters: list[Any] = kind.get_params(self, context)
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+    return type(kind.__name__, (kind,), {"get_params": get_params})
+
+
 def run(arguments: Sequence[str]) -> None:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=_with_bare_switches(TyperGroup), no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
     app.callback()(_root)
     commands = {command.__name__: command for command in (price, compare, sweep, converge, doctor, parity)}
     # Building a command's sixty options takes time, so only the one that was asked for is built.
     for name in {*arguments[:1]} & commands.keys() or commands:
-        app.command()(commands[name])
-    app(options.spelt_out(arguments), prog_name="gpupricer")
+        app.command(cls=_with_bare_switches(TyperCommand))(commands[name])
+    try:
+        app(spelt_out(arguments), prog_name="gpupricer")
+    except (InputError, BackendError) as error:
+        say(str(error))
+        sys.exit(WRONG_CALL)

@@ -1,24 +1,39 @@
 """The options that commands share. A trade's flags are made from the definitions of its fields."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from enum import StrEnum
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 from gpupricer.book.cells import FLAG_WORDS
+from gpupricer.book.reading import ReadOptions
 from gpupricer.book.vocabulary import FIELDS
-from gpupricer.spec import Form
+from gpupricer.cli.output import Format
+from gpupricer.errors import InputError
+from gpupricer.spec import Form, shown
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+Command = Callable[..., None]
 
 
-class Format(StrEnum):
-    TABLE = "table"
-    JSON = "json"
-    CSV = "csv"
+@dataclass(frozen=True)
+class Options:
+    """What the shared options were given as."""
+
+    # The trade's fields that were given, as text.
+    fields: Mapping[str, str]
+    reading: ReadOptions
+    backend: str | None = None
+    no_fuse: bool = False
+    threads: int | None = None
+    device: int | None = None
+    scheduler: str | None = None
+    confidence: float = 0.95
+    format: Format | None = None
+    output: Path | None = None
 
 
 def _option(help: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
@@ -26,32 +41,39 @@ def _option(help: str, *names: str, panel: str | None = None, metavar: str | Non
 
 
 Book = Annotated[
-    str | None, typer.Argument(help="A CSV, TSV, JSON or xlsx file, or - for standard input.", show_default=False)
+    str | None,
+    typer.Argument(help="A CSV, TSV, JSON, xlsx or Parquet file, or - for standard input.", show_default=False),
 ]
 Greeks = Annotated[bool, _option("Add delta, gamma, vega, rho and theta.", "--greeks")]
 Plot = Annotated[Path | None, _option("Also draw a plot to this PNG, SVG or PDF file.", metavar="FILE")]
-Threads = Annotated[int | None, _option("CPU threads for fused kernels. By default, all the cores.")]
-Device = Annotated[int | None, _option("The GPU's number, counting from 0.")]
+Threads = Annotated[int | None, _option("CPU threads for fused kernels. By default, all the cores.", metavar="COUNT")]
+Device = Annotated[int | None, _option("The GPU's number, counting from 0.", metavar="NUMBER")]
+
+
+def _book_option(kind: Any, help: str, metavar: str) -> Any:
+    return Annotated[kind | None, _option(help, panel="Book", metavar=metavar)]
+
 
 _READING = {
-    "keep": (Annotated[list[str] | None, _option("Columns to carry into the results, by commas.", panel="Book")], None),
-    "decimal": (Annotated[str | None, _option("point or comma, where the book does not show it.", panel="Book")], None),
-    "date_order": (Annotated[str | None, _option("dmy or mdy, where the book does not show it.", panel="Book")], None),
-    "encoding": (Annotated[str | None, _option("The code page of a book that is not Unicode.", panel="Book")], None),
-    "sheet": (Annotated[str | None, _option("The sheet of an xlsx book.", panel="Book")], None),
+    "keep": _book_option(list[str], "Columns to carry into the results, by commas.", "COLUMNS"),
+    "rename": _book_option(list[str], "What headings mean, by commas, as in IV=vol.", "HEADING=FIELD"),
+    "decimal": _book_option(str, "point or comma, where the book does not show it.", "MARK"),
+    "date_order": _book_option(str, "dmy or mdy, where the book does not show it.", "ORDER"),
+    "encoding": _book_option(str, "The code page of a book that is not Unicode.", "NAME"),
+    "sheet": _book_option(str, "The sheet of an xlsx book.", "NAME"),
 }
 _RUNNING = {
-    "backend": (Annotated[str | None, _option("auto (the default), numpy or cupy.")], None),
-    "no_fuse": (Annotated[bool, _option("Run path code eagerly, with no compiled kernel.", "--no-fuse")], False),
-    "threads": (Threads, None),
-    "device": (Device, None),
-    "scheduler": (Annotated[str | None, _option("A Dask scheduler's address, or local.", metavar="ADDRESS")], None),
-    "confidence": (Annotated[float, _option("The level of the intervals. By default 0.95.")], 0.95),
-    "format": (Annotated[Format | None, _option("By default a table, or what the output's name ends in.")], None),
-    "output": (
-        Annotated[Path | None, _option("Write the results to this file.", "--output", "-o", metavar="FILE")],
-        None,
-    ),
+    "backend": Annotated[str | None, _option("auto (the default), numpy or cupy.", metavar="NAME")],
+    "no_fuse": Annotated[bool, _option("Run path code eagerly, with no compiled kernel.", "--no-fuse")],
+    "threads": Threads,
+    "device": Device,
+    "scheduler": Annotated[str | None, _option("A Dask scheduler's address, or local.", metavar="ADDRESS")],
+    "confidence": Annotated[float, _option("The level of the intervals. By default 0.95.", metavar="LEVEL")],
+    "format": Annotated[
+        Format | None,
+        _option(f"{', '.join(Format)}. By default a table, or what the output's name ends in.", metavar="FORMAT"),
+    ],
+    "output": Annotated[Path | None, _option("Write the results to this file.", "--output", "-o", metavar="FILE")],
 }
 
 
@@ -59,28 +81,51 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _field_option(name: str) -> tuple[Any, None]:
+def _field_option(name: str) -> Any:
     field = FIELDS[name]
     default = "" if field.default in (None, ()) else f" (default: {str(field.default).lower()})"
-    return Annotated[
-        str | None, _option(field.description + default, flag(name), panel=field.section, metavar="VALUE")
-    ], None
+    return Annotated[str | None, _option(field.description + default, flag(name), panel=field.section, metavar="VALUE")]
+
+
+def _renamings(texts: Sequence[str]) -> dict[str, str]:
+    """A heading may hold commas and a field may not, so only a comma after a field parts two pairs."""
+    fields: dict[str, str] = {}
+    for text in texts:
+        if not re.fullmatch(r"[^=]+=[^=,]+(,[^=]+=[^=,]+)*", text):
+            raise InputError(f"--rename {shown(text)} is not a heading and a field: write IV=vol, or IV=vol,K=strike")
+        for pair in re.findall(r"([^=]+)=([^=,]+),?", text):
+            heading, field = map(str.strip, pair)
+            if fields.setdefault(heading, field) != field:
+                raise InputError(f"--rename gives {shown(heading)} two meanings: keep one")
+    return fields
+
+
+def _read_options(keep: list[str] | None, rename: list[str] | None, **others: str | None) -> ReadOptions:
+    columns = tuple(name for names in keep or () for name in names.split(","))
+    return ReadOptions(keep=columns, rename=_renamings(rename) if rename else None, **others)
 
 
 def with_trade_options(running: bool = True) -> Callable[[Command], Command]:
-    """Give a command, through its `**given`, the options for running, for reading a book, and for each field."""
+    """Give a command the options for running, for reading a book and for each field, as its first argument."""
+    for_running = _RUNNING if running else {}
 
     def decorate(command: Command) -> Command:
-        signature = inspect.signature(command)
-        shared = (_RUNNING if running else {}) | _READING | {name: _field_option(name) for name in FIELDS}
-        added = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-            for name, (annotation, default) in shared.items()
+        def called(**values: Any) -> None:
+            fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
+            reading = _read_options(**{name: values.pop(name) for name in _READING})
+            command(Options(fields, reading, **{name: values.pop(name) for name in for_running}), **values)
+
+        shared = for_running | _READING | {name: _field_option(name) for name in FIELDS}
+        parameters = list(inspect.signature(command).parameters.values())[1:] + [
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name, None), annotation=annotation
+            )
+            for name, annotation in shared.items()
         ]
-        own = list(signature.parameters.values())[:-1]
-        vars(command)["__signature__"] = signature.replace(parameters=[*own, *added])
-        command.__annotations__ |= {parameter.name: parameter.annotation for parameter in added}
-        return command
+        called.__name__, called.__doc__ = command.__name__, command.__doc__
+        called.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        vars(called)["__signature__"] = inspect.Signature(parameters)
+        return called
 
     return decorate
 

@@ -1,9 +1,10 @@
-"""Results as a table for a terminal."""
+"""Text in columns, for a terminal."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Self
 
-from gpupricer.result import GREEK_NAMES, Result, to_error_digits, with_error
+_GAP = 2
+_CUT = "..."
 
 
 def harmless(text: str) -> str:
@@ -19,70 +20,68 @@ def _width(text: str) -> int:
     return cell_len(text)
 
 
-def aligned(columns: dict[str, list[str]], to_the_right: Sequence[str] = ()) -> str:
+def shortened(text: str, width: int) -> str:
+    """The text with its middle left out, since ids often differ only at the end. A list loses whole entries."""
+    if len(text) <= width and _width(text) <= width:
+        return text
+    for kept in range((width - len(_CUT)) // 2, 0, -1):
+        head, tail = text[:kept], text[-kept:]
+        if "|" in head and "|" in tail:
+            head, tail = head[: head.rindex("|") + 1], tail[tail.index("|") :]
+        if _width(head + _CUT + tail) <= width:
+            return head + _CUT + tail
+    return _CUT
+
+
+class Column:
+    def __init__(self, heading: str, cells: Sequence[str], to_the_right: bool = False) -> None:
+        texts = [heading, *cells]
+        self.texts = texts if "".join(texts).isprintable() else list(map(harmless, texts))
+        self.to_the_right, self.is_empty = to_the_right, not any(cells)
+        self._is_ascii = "".join(self.texts).isascii()
+        self.width = max(map(len if self._is_ascii else _width, self.texts))
+
+    def narrowed(self, width: int) -> Self:
+        if self.width <= width:
+            return self
+        heading, *cells = (shortened(text, width) for text in self.texts)
+        return type(self)(heading, cells, self.to_the_right)
+
+    def lines(self) -> list[str]:
+        pad, width = str.rjust if self.to_the_right else str.ljust, self.width
+        if self._is_ascii:
+            heading, *cells = [pad(text, width) for text in self.texts]
+        else:
+            heading, *cells = [pad(text, width + len(text) - _width(text)) for text in self.texts]
+        return [heading, "-" * width, *cells]
+
+
+def span(columns: Iterable[Column]) -> int:
+    """The width of columns side by side."""
+    return sum(column.width + _GAP for column in columns if not column.is_empty) - _GAP
+
+
+def side_by_side(columns: Iterable[Column]) -> str:
     """Columns under their headings. One with nothing in it is left out."""
-    padded = []
-    for heading, cells in columns.items():
-        if any(cells):
-            texts = [harmless(text) for text in (heading, *cells)]
-            width = max(map(_width, texts))
-            gaps = [" " * (width - _width(text)) for text in texts]
-            texts = [
-                gap + text if heading in to_the_right else text + gap for gap, text in zip(gaps, texts, strict=True)
-            ]
-            padded.append([texts[0], "-" * width, *texts[1:]])
-    return "".join("  ".join(line).rstrip() + "\n" for line in zip(*padded, strict=True))
+    rows = zip(*(column.lines() for column in columns if not column.is_empty), strict=True)
+    return "".join((" " * _GAP).join(row).rstrip() + "\n" for row in rows)
 
 
-def _plain(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return "|".join(map(_plain, value))
-    return "" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+def aligned(columns: dict[str, list[str]], to_the_right: Sequence[str] = ()) -> str:
+    return side_by_side(Column(heading, cells, heading in to_the_right) for heading, cells in columns.items())
 
 
-def results_table(results: Sequence[Result], confidence: float) -> str:
-    """Each figure has the digits that its error bar supports. Warnings and errors are numbered notes below."""
-    if not results:
-        return "no trades\n"
-    notes: dict[str, int] = {}
+def panels(labels: Sequence[Column], groups: Iterable[Sequence[Column]], width: float) -> list[list[Column]]:
+    """The groups shared out among tables that each fit the width after `labels`.
 
-    def column(text: Callable[[Any], str]) -> list[str]:
-        return ["" if result.price is None else text(result) for result in results]
-
-    def interval(result: Result) -> str:
-        return " to ".join(to_error_digits(end, result.stderr) for end in result.confidence_interval(confidence) or ())
-
-    def greek(name: str) -> Callable[[Result], str]:
-        return lambda result: (
-            with_error(result.greeks[name], (result.greeks_stderr or {}).get(name), 6) if result.greeks else ""
-        )
-
-    def marks(result: Result) -> str:
-        texts = [f"error: {result.error}"] * bool(result.error) + result.warnings
-        return " ".join(f"[{notes.setdefault(text, len(notes) + 1)}]" for text in texts)
-
-    carried = dict.fromkeys(name for result in results for name in result.extra)
-    figures = {
-        "price": [
-            "failed" if result.price is None else to_error_digits(result.price, result.stderr) for result in results
-        ],
-        "stderr": column(lambda result: "" if result.stderr is None else to_error_digits(result.stderr, result.stderr)),
-        f"{100 * confidence:g}% interval": column(interval),
-        "upper bound": column(
-            lambda result: "" if result.upper_bound is None else with_error(result.upper_bound, result.upper_stderr)
-        ),
-        **{name: column(greek(name)) for name in GREEK_NAMES},
-    }
-    columns = {
-        "id": [result.id or "" for result in results],
-        # The space keeps a carried column apart from one of ours with the same name.
-        **{f"{name} ": [_plain(result.extra.get(name)) for result in results] for name in carried},
-        **figures,
-        "method": column(lambda result: result.method),
-        "backend": column(lambda result: result.backend + " fused" * result.fused),
-        "paths": column(lambda result: f"{result.paths:,}" if result.paths else ""),
-        "seconds": column(lambda result: f"{result.seconds:.3f}"),
-        "notes": [marks(result) for result in results],
-    }
-    footer = "".join(f"[{number}] {harmless(text)}\n" for text, number in notes.items())
-    return aligned(columns, [*figures, "paths", "seconds"]) + "\n" * bool(notes) + footer
+    A group stays whole if it can. A column too wide for any table overflows, and is never cut.
+    """
+    tables: list[list[Column]] = []
+    for group in groups:
+        filled = [column for column in group if not column.is_empty]
+        for part in [filled] if filled and span([*labels, *filled]) <= width else [[column] for column in filled]:
+            if tables and span([*labels, *tables[-1], *part]) <= width:
+                tables[-1] += part
+            else:
+                tables.append(part)
+    return tables

@@ -1,0 +1,126 @@
+"""Where results go and in what format, all checked before pricing so that no work is lost."""
+
+import os
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import StrEnum
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Self
+
+from gpupricer.book.writing import check_writable, is_stream, replacing, to_csv, to_json
+from gpupricer.cli.results_table import results_table
+from gpupricer.cli.table import harmless
+from gpupricer.errors import InputError
+from gpupricer.result import Result
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+    CSV = "csv"
+    TSV = "tsv"
+    XLSX = "xlsx"
+    PARQUET = "parquet"
+
+
+_ENDINGS = {f".{format}": format for format in Format} | {"": Format.TABLE, ".txt": Format.TABLE}
+# The formats that are not text. Each has an extra of its own name, which installs this library.
+_LIBRARIES = {Format.XLSX: "openpyxl", Format.PARQUET: "pyarrow"}
+
+
+@dataclass(frozen=True)
+class Output:
+    # None for standard output.
+    path: Path | None
+    format: Format
+
+    @classmethod
+    def checked(cls, path: Path | None, format: Format | None, book: str | None) -> Self:
+        if path is not None:
+            check_writable(path)
+            _check_is_not_book(path, book)
+            format = _format_of(path, format)
+            # Replacing the file behind /dev/stdout would lose what `>>` was meant to keep.
+            path = None if _is_open_as(path, sys.stdout) else path
+        format = format or Format.TABLE
+        if path is None and sys.stdout is None:
+            raise InputError("standard output is closed: give a file with -o")
+        if library := _LIBRARIES.get(format):
+            if path is None and sys.stdout.isatty():
+                raise InputError(f"--format {format} cannot be shown in a terminal: add -o results.{format}")
+            if find_spec(library) is None:
+                raise InputError(
+                    f'writing {format} needs {library}: run pip install ".[{format}]" in the gpupricer checkout, '
+                    "or write CSV"
+                )
+        return cls(path, format)
+
+    def write(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> None:
+        if self.path is None:
+            data = memoryview(self._encoded(results, confidence, warn))
+            while data:  # Under python -u, one write may take only a part.
+                data = data[sys.stdout.buffer.write(data) :]
+            sys.stdout.buffer.flush()
+        else:
+            with replacing(self.path) as draft:
+                draft.write_bytes(self._encoded(results, confidence, warn))
+
+    def _encoded(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> bytes:
+        if self.format is Format.XLSX:
+            from gpupricer.book.writing_xlsx import to_xlsx
+
+            return to_xlsx(results, confidence, warn)
+        if self.format is Format.PARQUET:
+            from gpupricer.book.writing_parquet import to_parquet
+
+            return to_parquet(results, confidence)
+        if self.format is Format.TABLE:
+            text = results_table(results, confidence, None if self.path else _terminal_width())
+        elif self.format is Format.JSON:
+            text = to_json(results, confidence)
+        else:
+            text = to_csv(results, confidence, "\t" if self.format is Format.TSV else ",")
+        if self.path or not sys.stdout.isatty():
+            # What a program will read is UTF-8 whatever the locale.
+            return text.encode(errors="backslashreplace")
+        lines = text.replace("\r\n", "\n").split("\n")
+        text = "\n".join("\t".join(map(harmless, line.split("\t"))) for line in lines)
+        return text.encode(sys.stdout.encoding, errors="backslashreplace")
+
+
+def _terminal_width() -> int | None:
+    """A pipe has no width, unless COLUMNS gives it one."""
+    return shutil.get_terminal_size((80 if sys.stdout.isatty() else 0, 0)).columns or None
+
+
+def _format_of(path: Path, asked: Format | None) -> Format:
+    ending = path.suffix.lower()
+    if ending == ".xls" or (ending == ".xlsx" and asked not in (None, Format.XLSX)):
+        raise InputError(
+            f"the output {str(path)!r} would not be the workbook that its name promises: "
+            "name it .xlsx and give no --format, or name it for its format"
+        )
+    if format := asked or _ENDINGS.get(ending, Format.TABLE if is_stream(path) else None):
+        return format
+    raise InputError(
+        f"the output {str(path)!r} ends in {ending}, which is not a format we write: "
+        "end it in .csv, .tsv, .json, .xlsx, .parquet or .txt, or give --format"
+    )
+
+
+def _is_open_as(path: Path, stream: Any) -> bool:
+    with suppress(AttributeError, OSError, ValueError):  # No such file, or a stream that has none behind it.
+        return os.path.samestat(path.stat(), os.fstat(stream.fileno()))
+    return False
+
+
+def _check_is_not_book(path: Path, book: str | None) -> None:
+    if book is None or not os.path.isfile(path):
+        return
+    source = os.path.expanduser(book)
+    if _is_open_as(path, sys.stdin) if book == "-" else os.path.isfile(source) and path.samefile(source):
+        raise InputError(f"the output {str(path)!r} is the book itself, which would be lost: choose another")

@@ -1,0 +1,157 @@
+"""Results as a table, or as several under one another where one would be wider than the terminal."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from gpupricer.book.carried import as_text
+from gpupricer.cli.notes import footnotes
+from gpupricer.cli.table import Column, panels, shortened, side_by_side, span
+from gpupricer.result import GREEK_NAMES, Result, to_error_digits
+
+# Every row is padded to its column's longest text, so one huge cell would be paid for in each.
+_LONGEST_TEXT = 200
+# A user's text is never shortened to less than this, which holds any float.
+_SHORTEST_TEXT = 24
+_GREEK_DIGITS = 6
+# Rho and theta are not by asset, so a table of them alone needs no such lines.
+_EMPTY_ASSET_LINE = re.compile(r"^  asset [0-9]+\n", re.MULTILINE)
+
+
+def results_table(results: Sequence[Result], confidence: float, width: int | None) -> str:
+    """Each figure has the digits that its error bar supports. Warnings and errors are numbered notes below."""
+    if not results:
+        return "no trades\n"
+    room = width or math.inf
+    marks, footer = footnotes(results, width)
+    notes, prices = Column("notes", marks), _prices(results, confidence)
+    method, _, paths, _ = how = _how_priced(results)
+    ids = _texts("id", [result.id for result in results])
+    kept = [
+        _texts(name, [result.extra.get(name) for result in results])
+        for name in dict.fromkeys(name for result in results for name in result.extra)
+    ]
+    if width and span([ids, *kept, *prices, *how, notes]) > width:
+        ids = ids.narrowed(max(width - span([*prices, notes]) - 2, width // 3, _SHORTEST_TEXT))
+        kept = [column.narrowed(max(width - ids.width - 2, _SHORTEST_TEXT)) for column in kept]
+    greeks, assets = _greeks(results)
+
+    whole = [ids, *kept, *prices, *greeks, *how, notes]
+    if not any(assets) and span(whole) <= room:
+        return "\n".join(filter(None, [side_by_side(whole), footer]))
+
+    labels = _labels(ids, [*kept, method, paths], room / 2)
+    kept, how = ([column for column in group if column not in labels] for group in (kept, how))
+    # The first table has the prices and their notes, and with them whatever else fits.
+    first, later = [*prices, notes], []
+    for group, place in ((kept, 0), (how, -1)):
+        if span([*labels, *first, *group]) <= room:
+            first[place:place] = group
+        else:
+            later.append(group)
+    tables = [[*labels, *table] for table in panels(labels, [first], room)]
+    greek_labels = _with_asset_lines(labels, assets)
+    tables += [[*greek_labels, *table] for table in panels(greek_labels, [greeks[:3], greeks[3:]], room)]
+    tables += [[*labels, *table] for table in panels(labels, later, room)]
+    return "\n".join(filter(None, [*(_EMPTY_ASSET_LINE.sub("", side_by_side(table)) for table in tables), footer]))
+
+
+def _labels(ids: Column, candidates: Iterable[Column], room: float) -> list[Column]:
+    """What begins each table: the id and, where rows share one, what tells them apart, such as a swept field."""
+    labels, distinct = [ids], len(set(ids.texts[1:]))
+    for column in candidates:
+        if distinct < len(ids.texts) - 1 and span([*labels, column]) <= room:
+            count = len(set(zip(*(each.texts[1:] for each in (*labels, column)), strict=True)))
+            labels += [column] * (count > distinct)
+            distinct = count
+    return labels
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, list | tuple) and all(isinstance(part, float | int | str) for part in value):
+        return "|".join(map(_plain, value))
+    return "" if value is None else f"{value:.10g}" if isinstance(value, float) else as_text(value)
+
+
+def _texts(heading: str, values: Iterable[Any]) -> Column:
+    texts = (value if type(value) is str else _plain(value) for value in (heading, *values))
+    heading, *cells = (text if len(text) <= _LONGEST_TEXT else shortened(text, _LONGEST_TEXT) for text in texts)
+    return Column(heading, cells)
+
+
+def _column(heading: str, results: Sequence[Result], text: Callable[[Any], str], to_the_right: bool = True) -> Column:
+    return Column(heading, ["" if result.price is None else text(result) for result in results], to_the_right)
+
+
+def _prices(results: Sequence[Result], confidence: float) -> list[Column]:
+    def interval(result: Result) -> str:
+        return " to ".join(to_error_digits(end, result.stderr) for end in result.confidence_interval(confidence) or ())
+
+    prices = ["failed" if result.price is None else to_error_digits(result.price, result.stderr) for result in results]
+    return [
+        Column("price", prices, to_the_right=True),
+        _column("stderr", results, lambda result: _error_text(result.stderr)),
+        _column(f"{100 * confidence:g}% interval", results, interval),
+        _estimates("upper bound", [(result.upper_bound, result.upper_stderr) for result in results]),
+    ]
+
+
+def _how_priced(results: Sequence[Result]) -> list[Column]:
+    return [
+        _column("method", results, lambda result: result.method, to_the_right=False),
+        _column("backend", results, lambda result: result.backend + " fused" * result.fused, to_the_right=False),
+        _column("paths", results, lambda result: f"{result.paths:,}" if result.paths else ""),
+        _column("seconds", results, lambda result: f"{result.seconds:.3f}"),
+    ]
+
+
+def _error_text(stderr: float | None) -> str:
+    return "" if stderr is None else to_error_digits(stderr, stderr)
+
+
+def _estimates(heading: str, estimates: Iterable[tuple[float | None, float | None]], digits: int = 9) -> Column:
+    """Values, each with its standard error if it has one."""
+    cells = [
+        ""
+        if value is None
+        else to_error_digits(value, stderr, digits) + ("" if stderr is None else f" +- {_error_text(stderr)}")
+        for value, stderr in estimates
+    ]
+    return Column(heading, cells, to_the_right=True)
+
+
+def _greeks(results: Sequence[Result]) -> tuple[list[Column], list[int]]:
+    """The columns, and how many lines each result has below its own: one for each asset, if it has several."""
+    if not any(result.greeks for result in results):
+        return [], []
+    assets = [
+        max((len(value) for value in (result.greeks or {}).values() if isinstance(value, list)), default=0)
+        for result in results
+    ]
+
+    def lines(tables: Iterable[Any], name: str) -> Iterable[float | None]:
+        for table, count in zip(tables, assets, strict=True):
+            value = table and table.get(name)
+            yield from [None, *value] if isinstance(value, list) else [value, *[None] * count]
+
+    values, errors = [result.greeks for result in results], [result.greeks_stderr for result in results]
+    columns = [
+        _estimates(name, zip(lines(values, name), lines(errors, name), strict=True), _GREEK_DIGITS)
+        for name in GREEK_NAMES
+    ]
+    return columns, assets
+
+
+def _with_asset_lines(labels: list[Column], assets: list[int]) -> list[Column]:
+    """Assets are counted from 0, as in `spots[0]` and `--vary spot[0]=`."""
+    if not any(assets):
+        return labels
+    spread = []
+    for column in labels:
+        heading, *cells = column.texts
+        lines = []
+        for cell, count in zip(cells, assets, strict=True):
+            lines += [cell, *(f"  asset {asset}" * (column is labels[0]) for asset in range(count))]
+        spread.append(Column(heading, lines, column.to_the_right))
+    return spread
