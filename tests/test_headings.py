@@ -39,6 +39,17 @@ def test_guesses_are_sensible():
     slips = {"strik": "strike", "sopt": "spot", "Annual Div": "dividend", "midIV": "vol", "Volatilty": "vol"}
     assert {heading: guess_field(heading) for heading in slips} == slips
     assert not any(map(guess_field, ["Notional", "Volume", "Date", "delta", "Trader", "Desk", "Open Int", "Notes"]))
+    assert not any(map(guess_field, ["Bid", "Mid", "inTheMoney", "lastTradeDate", "contractSize"]))
+
+
+def test_days_to_expiry_beside_the_date():
+    text = "type,strike,Expiration,DTE,spot,vol,rate\ncall,100,2027-12-18,365,100,0.2,0.03"
+    with pytest.raises(gp.InputError, match="'Expiration' and 'DTE'"):
+        priced(text)
+    assert priced(text, keep="Expiration")[0].price == pytest.approx(PLAIN)
+    assert "DTE=maturity days" in priced("DTE,type\n365,call", keep="DTE")[0].warnings[0]
+    [result] = gp.price_book([TRADE | {"maturity": 5, "expiry": "1Y"}], keep="maturity")
+    assert (result.price, len(result.warnings)) == (pytest.approx(PLAIN), 1)
 
 
 def test_decimals_under_a_percent_heading_draw_a_warning():
@@ -52,6 +63,8 @@ def test_volume_beside_an_implied_vol():
     text = "type,strike,maturity,spot,Vol,rate,IV\ncall,100,1,100,1,0.03,0.2"
     with pytest.raises(gp.InputError, match=r"'Vol' and 'IV'.*IV=vol"):
         priced(text)
+    with pytest.raises(gp.InputError, match="mark_iv=vol"):
+        priced(text.replace("IV", "mark_iv"))
     [kept] = priced(text, keep="IV")
     assert kept.price == pytest.approx(black_scholes("call", 100, 100, 1, 1, 0.03))
     assert "'IV' looks like vol" in kept.warnings[0]

@@ -123,3 +123,9 @@ def test_a_percentage_written_out_may_pass_the_limit(copies):
     assert "likely a percentage" in bare.error
     assert one(vol="1:550%").price == pytest.approx(black_scholes("call", 100, 100, 1, 5.5, 0.03))
     assert one(type="forward", rate="250%").price == pytest.approx(100 - 100 * math.exp(-2.5))
+
+
+def test_a_sweep_of_one_asset_leaves_the_dated_curves_of_the_others():
+    basket = TRADE | TODAY | {"product": "basket", "type": "forward", "spot": [100, 100], "correlation": 0}
+    [result] = gp.sweep([basket | {"dividend": ["2027-12-18:0.01", "2027-12-18:0.04"]}], {"dividend[0]": [0]})
+    assert result.price == pytest.approx(50 + 50 * math.exp(-0.04) - 100 * math.exp(-0.03), abs=4 * result.stderr)

@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from gpupricer.book.cells import is_absent
-from gpupricer.book.headings import Meaning, guess_field, letters, meaning_of
+from gpupricer.book.choices import MOST_NAMED, ColumnChoices
+from gpupricer.book.headings import Meaning, guess_field, letters, meaning_of, words_of
 from gpupricer.book.tables import Table, Unusable, is_filled
 from gpupricer.book.vocabulary import CARRIED, FIELDS, field_name
 from gpupricer.errors import InputError
@@ -14,7 +15,7 @@ from gpupricer.spec import shown
 
 # How pandas heads the row numbers that it writes.
 _ROW_NUMBERS = re.compile(r"|Unnamed: 0(\.[0-9]+)*|index|level_0")
-_MOST_NAMED = 40
+_TWO_WAYS = frozenset({"maturity", "expiry"})
 
 
 class Column(NamedTuple):
@@ -32,48 +33,8 @@ class Columns(NamedTuple):
     warnings: list[str]
 
 
-class Choices:
-    """What the user has said about a book's columns."""
-
-    def __init__(self, keep: Sequence[str], rename: Mapping[str, str]) -> None:
-        self.keep = [keep] if isinstance(keep, str) else [str(name) for name in keep]
-        self.rename = dict(rename)
-        self._renamed = {letters(heading): name.strip() for heading, name in rename.items()}
-
-    def renamed(self, heading: str) -> str | None:
-        return self._renamed.get(letters(heading)) if self._renamed else None
-
-    def field_of(self, heading: str) -> str | None:
-        meaning = meaning_of(self.renamed(heading) or heading)
-        return meaning.field if meaning else None
-
-    def kept_among(self, headings: Sequence[str]) -> dict[str, bool]:
-        """The kept headings in the order asked for, each with whether it was named as it is written."""
-        for heading in self.rename:
-            if letters(heading) not in map(letters, headings):
-                raise InputError(f"rename names {shown(heading)}, which the book lacks: {_its_columns(headings)}")
-        kept: dict[str, bool] = {}
-        for name in self.keep:
-            key = field_name(name).lower()
-            written = [heading for heading in headings if field_name(heading).lower() == key]
-            meant = [h for h in headings if key in (self.field_of(h), (self.renamed(h) or "").lower()) and key]
-            if not (written or meant):
-                raise InputError(f"keep names {shown(name)}, which the book lacks: {_its_columns(headings)}")
-            kept |= dict.fromkeys(written or meant, bool(written))
-        return kept
-
-
-def _its_columns(headings: Sequence[str]) -> str:
-    return f"its columns are {_listed([heading for heading in dict.fromkeys(headings) if heading])}"
-
-
-def _listed(headings: Sequence[str]) -> str:
-    more = f" and {len(headings) - _MOST_NAMED} more" if len(headings) > _MOST_NAMED else ""
-    return ", ".join(map(shown, headings[:_MOST_NAMED])) + more
-
-
 def sort_columns(
-    table: Table, choices: Choices, kept: Mapping[str, bool], own: Collection[str], supplied: Collection[str]
+    table: Table, choices: ColumnChoices, kept: Mapping[str, bool], own: Collection[str], supplied: Collection[str]
 ) -> Columns:
     """`own` are further fields, of the user's own products, and `supplied` those that flags give."""
     columns, faults = _headed(table, kept)
@@ -94,9 +55,10 @@ def sort_columns(
             column = Column(heading, columns[heading], meaning.unit)
             earlier = fields.get(meaning.field)
             fields[meaning.field] = _joined(meaning.field, earlier, column, table.has_header) if earlier else column
+    if table.has_header and _TWO_WAYS.isdisjoint(supplied):
+        _check_one_way(fields, kept)
 
-    taken = frozenset({*fields, *supplied})
-    taken |= {"maturity", "expiry"} if taken & {"maturity", "expiry"} else set()
+    taken = _taken(fields, unused, supplied)
     strays = {
         choices.renamed(heading) or heading: columns[heading]
         for heading in unused
@@ -120,6 +82,27 @@ def sort_columns(
         frozenset(field for field, column in fields.items() if column.heading in kept),
         [warning for heading in lookalikes if (warning := _lookalike(heading, fields, taken))],
     )
+
+
+def _check_one_way(fields: Mapping[str, Column], kept: Collection[str]) -> None:
+    """A chain often has days to expiry beside the date, which would fail every row."""
+    both = [fields[name] for name in sorted(_TWO_WAYS) if name in fields and fields[name].heading not in kept]
+    is_usual = any(field_name(column.heading) not in FIELDS for column in both)
+    if len(both) == 2 and is_usual and not any(is_absent(cell) for column in both for cell in column.cells):
+        raise InputError(
+            f"{shown(both[0].heading)} and {shown(both[1].heading)} both give the time to expiry: "
+            "remove one, or name it in --keep (keep=)"
+        )
+
+
+def _taken(fields: Mapping[str, Column], unused: Sequence[str], supplied: Collection[str]) -> frozenset[str]:
+    """The fields that are surely given, so that no unknown heading can be meant as one of them."""
+    taken = {*fields, *supplied}
+    # Beside an implied vol under any heading, Vol may be volume.
+    is_implied = any(words_of(heading) & {"iv", "implied"} for heading in unused)
+    if is_implied and "vol" not in supplied and "vol" in fields and letters(fields["vol"].heading) == "vol":
+        taken.remove("vol")
+    return frozenset(taken | _TWO_WAYS if taken & _TWO_WAYS else taken)
 
 
 def _has_any(cells: Sequence[Any]) -> bool:
@@ -153,7 +136,7 @@ def _joined(field: str, first: Column, second: Column, has_header: bool) -> Colu
     likelier = first if field_name(second.heading) == field else second
     fault = (
         f"the book has two columns for {field}, {shown(first.heading)} and {shown(second.heading)}: "
-        f'remove one, or say which it is, as in --rename "{likelier.heading}={field}" (rename=)'
+        f'remove one, or choose, as in --rename "{likelier.heading}={Meaning(field, likelier.unit)}" (rename=)'
     )
     if has_header or first.unit != second.unit:
         raise InputError(fault)
@@ -161,7 +144,7 @@ def _joined(field: str, first: Column, second: Column, has_header: bool) -> Colu
     return first._replace(cells=[b if is_absent(a) else a if is_absent(b) else Unusable(fault) for a, b in pairs])
 
 
-def _carried_name(heading: str, choices: Choices) -> str:
+def _carried_name(heading: str, choices: ColumnChoices) -> str:
     if renamed := choices.renamed(heading):
         return heading if meaning_of(renamed) else renamed
     return heading if field_name(heading) in CARRIED else field_name(heading)
@@ -169,14 +152,14 @@ def _carried_name(heading: str, choices: Choices) -> str:
 
 def _lookalike(heading: str, fields: Mapping[str, Column], taken: Collection[str]) -> str | None:
     meaning = meaning_of(heading)
-    field = meaning.field if meaning else guess_field(heading, taken)
-    if field is None:
+    if not (field := meaning.field if meaning else guess_field(heading, taken)):
         return None
-    source = f", and {field} is taken from {shown(fields[field].heading)}" if field in fields else ""
-    return (
-        f"{shown(heading)} looks like {field}, but it is only kept{source}: "
-        f'to use it, pass --rename "{heading}={field}" (rename=)'
-    )
+    warning = f"{shown(heading)} looks like {field}, but it is only kept"
+    if field in fields:
+        warning += f", and {field} is taken from {shown(fields[field].heading)}"
+    elif field in taken:
+        return f"{warning}, since that is given another way"
+    return f'{warning}: to use it, pass --rename "{heading}={meaning or field}" (rename=)'
 
 
 def _unknown(strays: Mapping[str, Sequence[Any]], taken: frozenset[str], has_header: bool) -> list[Unusable | None]:
@@ -194,7 +177,7 @@ def _unknown(strays: Mapping[str, Sequence[Any]], taken: frozenset[str], has_hea
 def _unknown_message(headings: tuple[str, ...], taken: frozenset[str]) -> str:
     """Keeping is advised only for what resembles no field, since a kept column plays no part in the price."""
     guesses: dict[str, str] = {}
-    for heading in headings[:_MOST_NAMED]:
+    for heading in headings[:MOST_NAMED]:
         if field := guess_field(heading, {*taken, *guesses.values()}):
             guesses[heading] = field
     faults = [
@@ -205,6 +188,6 @@ def _unknown_message(headings: tuple[str, ...], taken: frozenset[str]) -> str:
     if len(others) == 1:
         faults.append(f"{shown(others[0])} is not a field: remove it, or carry it through with --keep (keep=)")
     elif others:
-        names = ",".join(heading[:80] if heading.isprintable() else shown(heading) for heading in others[:_MOST_NAMED])
+        names = ",".join(heading[:80] if heading.isprintable() else shown(heading) for heading in others[:MOST_NAMED])
         faults.append(f'{len(others)} columns are not fields: remove them, or carry them through with --keep "{names}"')
     return "; ".join(faults)

@@ -65,6 +65,10 @@ class Meaning(NamedTuple):
     # What the heading says of its bare numbers, as a cell would write it: "%" for "Vol (%)".
     unit: str = ""
 
+    def __str__(self) -> str:
+        """A heading that has this meaning."""
+        return f"{self.field} {next(word for word in _UNITS if _UNITS[word] == self.unit)}" if self.unit else self.field
+
 
 def letters(heading: str) -> str:
     """A heading without the case, spaces and marks that do not tell one from another."""
@@ -72,6 +76,8 @@ def letters(heading: str) -> str:
 
 
 _NAMES = {letters(name): field for field in FIELDS for name in (field, *_USUAL.get(field, field).split(","))}
+# What a slip is compared with. The usual phrases are left out, since they resemble other phrases too easily.
+_SPELLINGS = {letters(field): field for field in FIELDS} | {"volatility": "vol", "expiration": "expiry"}
 
 
 @lru_cache(maxsize=4096)
@@ -95,12 +101,15 @@ def meaning_of(heading: str) -> Meaning | None:
     return None
 
 
+def words_of(heading: str) -> set[str]:
+    return {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:_LONGEST_HEADING])}
+
+
 def guess_field(heading: str, taken: Container[str] = ()) -> str | None:
     """The field, of those not yet taken, for which an unknown heading may stand."""
-    heading = heading[:_LONGEST_HEADING]
-    bare, words = letters(heading), {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading)}
-    # A slip is only ever taken for a field's own name or a word, since phrases resemble each other too easily.
-    names = {letters(field): field for field in FIELDS} | {"volatility": "vol", "expiration": "expiry"}
+    bare, words = letters(heading[:_LONGEST_HEADING]), words_of(heading)
+    # A slip gains or loses a letter or two, and no slip can be told in a name of two letters: "Bid" is not "id".
+    names = {name: field for name, field in _SPELLINGS.items() if len(name) > 2 and abs(len(name) - len(bare)) <= 2}
     guesses = [names[name] for name in difflib.get_close_matches(bare, names, cutoff=_LIKENESS)]
     guesses += [field for name, field in names.items() if sorted(name) == sorted(bare)]
     guesses += [field for field, telltales in _TELLTALES.items() if words.intersection(telltales.split())]

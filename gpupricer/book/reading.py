@@ -6,7 +6,8 @@ from itertools import repeat
 from typing import Any
 
 from gpupricer.book.cells import Dialect, Percentage, is_absent, read_value
-from gpupricer.book.columns import Choices, Column, Columns, sort_columns
+from gpupricer.book.choices import ColumnChoices
+from gpupricer.book.columns import Column, Columns, sort_columns
 from gpupricer.book.dates import settle_date_order
 from gpupricer.book.headings import guess_field, meaning_of
 from gpupricer.book.numerals import Numerals, plain_text
@@ -66,7 +67,7 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
 
 def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
-    choices = Choices(options.keep, options.rename or {})
+    choices = ColumnChoices(options.keep, options.rename or {})
     tables, guessed = load(source, choices.field_of, options.encoding, options.sheet)
     kept = choices.kept_among([heading for table in tables for heading in table.headings])
     own = _own_fields(tables, choices, overrides)
@@ -98,7 +99,7 @@ def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]
     return [_with_doubt_of_text(row) for row in rows] if guessed else rows
 
 
-def _own_fields(tables: list[Table], choices: Choices, overrides: Fields) -> set[str]:
+def _own_fields(tables: list[Table], choices: ColumnChoices, overrides: Fields) -> set[str]:
     """The fields that only Python can give, such as those of the user's own products. They are passed on as given."""
     products = {overrides["product"]} if "product" in overrides else set()
     for table in tables:

@@ -5,7 +5,6 @@ from gpupricer.book.tables import Unusable
 from gpupricer.book.timing import in_years
 from gpupricer.book.vocabulary import FIELDS, build_trade, not_applying
 from gpupricer.errors import InputError
-from gpupricer.spec import shown
 
 
 def settled(row: Row) -> Row:
@@ -37,8 +36,12 @@ def _without_idle(row: Row) -> Row:
     warnings = [
         f"{name} is only kept, since this product has none: set product if it is a term of the trade"
         for name in terms
-        if shown(row.fields[name]) != shown(FIELDS[name].default)
+        if not (isinstance(value := row.fields[name], str | float | int) and value == FIELDS[name].default)
     ]
+    for name, other in (("maturity", "expiry"), ("expiry", "maturity")):
+        if name in row.kept and name in row.fields and other in row.fields and other not in idle:
+            idle.add(name)
+            warnings.append(f"{name} is only kept, since {other} is given too")
     return _without(row, idle, warnings) if idle else row
 
 

@@ -21,6 +21,8 @@ def read_titles(titles: Sequence[Line], supplied: Container[str]) -> tuple[Any, 
     dates, warnings = {}, []
     for place, row in titles:
         cells = list(filter(is_filled, row))
+        # In "Product, Barrier, Market", Barrier may be no value.
+        is_band = len(cells) > 2 and all(isinstance(cell, str) and not re.search("[0-9]", cell) for cell in cells)
         for label, value in _pairs(cells):
             meaning = meaning_of(label)
             if meaning is None or meaning.field in LABELS or meaning.field in supplied:
@@ -30,7 +32,7 @@ def read_titles(titles: Sequence[Line], supplied: Container[str]) -> tuple[Any, 
             elif _could_be(meaning.field, value):
                 fault = f"row {place}: {meaning.field} is above the header, and is not used: make it a column or a flag"
                 # Only a row that starts with the field's very name is surely meant as that field.
-                if label is cells[0] and field_name(label.rstrip(": ")) == meaning.field:
+                if label is cells[0] and not is_band and field_name(label.rstrip(": ")) == meaning.field:
                     raise InputError(fault)
                 warnings.append(fault)
     if len(dates) > 1:

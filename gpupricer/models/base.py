@@ -17,7 +17,8 @@ from gpupricer.spec import MAX_ASSETS, Form, Spec, WithUnit, is_list, to_number
 
 MAX_RATE = 2.0
 # A limit is there to catch 20 typed for 20%. A percentage written out may pass it by this factor.
-_WRITTEN_OUT_ALLOWANCE = 20
+# At twice that the tree overflows on a one-year put.
+_WRITTEN_OUT_ALLOWANCE = 5
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import product as every_combination
 from typing import Any
 
-from gpupricer.book.cells import read_value, unmarked
+from gpupricer.book.cells import Dated, read_value, unmarked
 from gpupricer.book.reading import ReadOptions
 from gpupricer.book.rows import Row, overridden
 from gpupricer.book.tables import Unusable
@@ -111,8 +111,12 @@ def _per_asset(fields: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
         return {"spot": spots[:1] * int(value)}
     field, index = name[:-1].split("[")
     held: Any = fields.get(field, {"dividend": 0.0, "weights": 1 / len(spots)}.get(field))
+    if isinstance(held, Unusable):
+        return {}
+    has_dates = isinstance(held, Dated) or isinstance(value, Dated)
+    held, value = (part.value if isinstance(part, Dated) else part for part in (held, value))
     entries = list(held) if is_list(held) else [held] * len(spots)
     if int(index) >= len(entries):
         return {field: Unusable(f"{name} is past the last asset: count from 0 to {len(entries) - 1}")}
     entries[int(index)] = value
-    return {field: entries}
+    return {field: Dated(entries) if has_dates else entries}
