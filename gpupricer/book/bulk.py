@@ -19,7 +19,7 @@ from gpupricer.book.cells import Percentage
 from gpupricer.book.doubts import USUAL_LIMITS, doubts
 from gpupricer.book.rows import Row
 from gpupricer.book.tables import Unusable
-from gpupricer.book.vocabulary import LABELS, build_trade
+from gpupricer.book.vocabulary import CARRIED, LABELS, build_trade
 from gpupricer.errors import InputError
 from gpupricer.methods import Analytic, Trade
 from gpupricer.result import Result
@@ -47,7 +47,7 @@ def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, 
         choices = {name: rows[positions[0]].fields[name] for name in _CHOICES if name in names}
         numeric = [name for name in _NUMBERS if name in names]
         is_plain = {*choices, *numeric, *LABELS}.issuperset(names) and all(choices[n] in _CHOICES[n] for n in choices)
-        for name in LABELS.intersection(names) if is_plain else ():
+        for name in set(CARRIED).intersection(names) if is_plain else ():
             positions = [position for position in positions if type(rows[position].fields[name]) is not Unusable]
         if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
             values = map(itemgetter(*numeric), [rows[position].fields for position in positions])
@@ -89,13 +89,10 @@ def _priced(
     unusual = np.asarray((abs(table) > [USUAL_LIMITS.get(name, np.inf) for name in names]).any(axis=1))
     outcomes = zip(positions, prices.tolist(), np.isfinite(prices).tolist(), unusual.tolist(), strict=True)
     for position, price, is_finite, is_unusual in outcomes:
-        if is_finite:
-            row = rows[position]
+        row = rows[position]
+        if is_finite and type(name := row.fields["id"]) is str:
             warnings = doubts(row.fields) if is_unusual else []
-            yield (
-                position,
-                blank._with(id=row.fields["id"], price=price, warnings=warnings, extra={}, frame_label=row.label),
-            )
+            yield position, blank._with(id=name, price=price, warnings=warnings, extra={}, frame_label=row.label)
 
 
 def _live_trade(fields: dict[str, object]) -> Trade | None:
