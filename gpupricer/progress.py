@@ -3,8 +3,9 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeAlias
 
 from gpupricer.errors import InputError
@@ -15,6 +16,8 @@ Progress: TypeAlias = Callable[[float], None] | bool | None
 
 # A run shorter than this shows no bar, and does not pay for importing one.
 _QUIET_SECONDS = 0.5
+# A kernel that is ready sooner than this came from CuPy's cache, or was not worth a word.
+_CACHED_SECONDS = 0.2
 
 
 class _Bar:
@@ -55,6 +58,7 @@ class _Bar:
 
 
 _BAR: ContextVar[_Bar | None] = ContextVar("bar", default=None)
+_SAY: ContextVar[Callable[[str], None] | None] = ContextVar("say", default=None)
 
 
 @contextmanager
@@ -85,12 +89,24 @@ def reporting(progress: Progress) -> Iterator[Callable[[float], None]]:
 
 
 @contextmanager
-def activity(description: str) -> Iterator[None]:
-    """Name what is going on, on the bar if there is one."""
-    if bar := _BAR.get():
-        bar.update(description=description)
+def announcing(say: Callable[[str], None]) -> Iterator[None]:
+    """Where there is no bar, say once that a GPU kernel is being compiled, since a log would show only a pause."""
+    token = _SAY.set(cache(say))
     try:
         yield
     finally:
-        if bar:
-            bar.update(description="pricing")
+        _SAY.reset(token)
+
+
+@contextmanager
+def activity(description: str, is_announced: bool = False) -> Iterator[None]:
+    """Name what is going on, on the bar if there is one."""
+    with ExitStack() as stack:
+        if bar := _BAR.get():
+            bar.update(description=description)
+            stack.callback(bar.update, description="pricing")
+        elif is_announced and (say := _SAY.get()):
+            timer = threading.Timer(_CACHED_SECONDS, say, [description])
+            timer.start()
+            stack.callback(timer.cancel)
+        yield

@@ -187,3 +187,17 @@ def test_the_gallery(name, tmp_path):
     assert len(axes.lines) >= 2
     assert all((axes.get_xlabel(), axes.get_ylabel(), axes.get_legend()))
     assert f"gallery/{name}.png" in (ROOT / "docs" / "gallery.md").read_text()
+
+
+def test_every_command_passes_on_what_reading_had_to_say(cli, tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text("type,strike,maturity,spot,vol,rate,Div Yield,paths\ncall,100,1,100,0.2,1.75,0.02,2048\n")
+    for record in records(cli, "compare", path, "--keep", Path("Div Yield")):
+        assert all(part in str(record["warnings"]) for part in ("175%", "only kept"))
+    err = cli("converge", path, "--keep", Path("Div Yield"))[2]
+    assert all(part in err for part in ("175%", "only kept"))
+
+
+def test_a_range_of_percentages_is_not_doubted(cli):
+    *_, last = records(cli, "sweep", CALL, "--vary vol=100%:550%:3")
+    assert (last["price"], last["warnings"]) == (pytest.approx(black_scholes("call", 100, 100, 1, 5.5, -0.01)), [])

@@ -90,7 +90,7 @@ class _GpuKernel(Kernel):
         text, self._threads, parameters = cuda.render(traced)
         super().__init__(traced, parameters)
         self._kernel = cupy.RawKernel(text, cuda.KERNEL_NAME)
-        with activity("compiling a GPU kernel, which CuPy will keep for later runs"):
+        with activity("compiling a GPU kernel, which CuPy will keep for later runs", is_announced=True):
             self._kernel.compile()
 
     def block(self, passes: int) -> int:

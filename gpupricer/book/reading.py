@@ -20,8 +20,6 @@ from gpupricer.errors import InputError
 from gpupricer.products import Contract
 from gpupricer.spec import Form, WithUnit, shown
 
-__all__ = ["ReadOptions", "Row", "read_book", "read_fields"]
-
 _NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CHOICE, Form.FLAG}
 # The fields for which a bare number needs no more than `float`.
 _PLAIN = {name for name, field in FIELDS.items() if field.form in (Form.NUMBER, Form.NUMBERS, Form.TERM)} - {"quantity"}

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
-from gpupricer.backends.selector import BackendLike, resolve
+from gpupricer.backends.selector import BackendLike
+from gpupricer.backends.site import Local
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
 from gpupricer.book.cells import Dated
 from gpupricer.book.doubts import doubts
@@ -72,6 +73,12 @@ def trade_of(row: Row) -> Trade:
     return _build(settled(row))
 
 
+def warnings_of(row: Row) -> list[str]:
+    """What reading a valid row gave cause to say, for a caller that prices its trade itself."""
+    row = settled(row)
+    return [*doubts(row.fields), *row.warnings]
+
+
 def _build(row: Row) -> Trade:
     kinds = set(map(type, row.fields.values()))
     if Unusable in kinds:
@@ -94,7 +101,7 @@ def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
     try:
         with collector_paused():
             if len(rows) >= FEWEST_ROWS and not how.get("greeks") and how.get("client") is None:
-                for position, result in price_in_bulk(rows, resolve(how.get("backend"))):
+                for position, result in price_in_bulk(rows, Local(how.get("backend")).backend_for(0)):
                     results[position] = result
             for position in (position for position, result in enumerate(results) if result is None):
                 try:

@@ -13,7 +13,7 @@ from gpupricer._version import __version__
 from gpupricer.book.cells import read_value
 from gpupricer.book.reading import ReadOptions
 from gpupricer.book.rows import Row
-from gpupricer.book.valuation import price_rows, trade_of
+from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
 from gpupricer.cli.options import Book, Device, Greeks, Options, Plot, Threads, spelt_out, with_trade_options
@@ -22,7 +22,7 @@ from gpupricer.errors import BackendError, InputError
 from gpupricer.methods import METHODS
 from gpupricer.pricing import applicable_methods
 from gpupricer.result import Result
-from gpupricer.spec import Form, shown
+from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
 
 
@@ -65,7 +65,8 @@ def _by_every_method(row: Row) -> list[Row]:
         ]
         taken = {key: value for key, value in own.items() if key not in dropped}
         used |= taken.keys()
-        rows.append(row._replace(fields=base | taken, warnings=[f"ran without {', '.join(dropped)}"] * bool(dropped)))
+        without = [f"ran without {', '.join(dropped)}"] if dropped else []
+        rows.append(row._replace(fields=base | taken, warnings=[*row.warnings, *without]))
     unused = {name: value for name, value in settings.items() if name not in used}
     return rows + [row._replace(fields=terms | unused | {"method": "auto"})] * bool(unused and live)
 
@@ -113,7 +114,8 @@ def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
         raise InputError(f"--vary {shown(text)} must end in a count of points, from 2 to {sweeps.MAX_POINTS:,}")
     if not all(isinstance(end, float | int) for end in (first, last)):
         return name, [values]
-    points = [float(f"{value:.14g}") for value in np.linspace(first, last, int(ends[2]))]
+    kind = WithUnit if isinstance(first, WithUnit) and isinstance(last, WithUnit) else float
+    points = [kind(f"{value:.14g}") for value in np.linspace(first, last, int(ends[2]))]
     if FIELDS[sweeps.base_field(name)].form in (Form.COUNT, Form.SCHEDULE) and any(point % 1 for point in points):
         raise InputError(f"--vary {shown(text)} falls between whole counts: list them, as in {name}=1,2,4")
     return name, points
@@ -127,6 +129,8 @@ def converge(options: Options, book: Book = None, plot: Plot = None) -> None:
         if len(rows) != 1:
             raise InputError(f"converge takes one trade, and the book has {len(rows)}: give a book of one, or flags")
         product, model, method, _ = trade_of(rows[0])
+        for warning in warnings_of(rows[0]):
+            say(warning)
         return comparison.converge(product, model, method, plot=plot, confidence=options.confidence, **how)
 
     run_session(book, options, work)

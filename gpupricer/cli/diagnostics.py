@@ -10,7 +10,7 @@ from gpupricer._version import __version__
 from gpupricer.backends import get_backend
 from gpupricer.backends.probe import gpu_fault
 from gpupricer.backends.threads import usable_cores
-from gpupricer.book.reading import Row
+from gpupricer.book.rows import Row
 from gpupricer.book.valuation import trade_of
 from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.session import say
@@ -35,6 +35,7 @@ _PACKAGES = (
     "dask-cuda",
     "matplotlib",
     "openpyxl",
+    "pyarrow",
 )
 
 

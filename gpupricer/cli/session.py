@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from gpupricer.backends.selector import Request, backend_name, resolve
+from gpupricer.backends.selector import Request, backend_name
 from gpupricer.book.reading import read_fields
 from gpupricer.book.rows import Row
 from gpupricer.book.valuation import collector_paused, rows_of
@@ -19,6 +19,7 @@ from gpupricer.cli.output import Output
 from gpupricer.cli.signals import finish_before_stopping
 from gpupricer.cli.table import harmless
 from gpupricer.errors import BackendError, InputError
+from gpupricer.progress import announcing
 from gpupricer.result import Result
 
 _ERRORS_SHOWN = 10
@@ -51,13 +52,12 @@ def run_session(book: str | None, options: Options, work: Callable[..., list[Res
         gc.freeze()  # The rows last until exit, so no collection need ever look at them.
     request = Request(backend_name(options.backend), not options.no_fuse, options.threads, options.device)
     with ExitStack() as stack:
-        how: dict[str, Any] = {"progress": sys.stderr.isatty()}
-        if options.scheduler is None:
-            how["backend"] = resolve(request)
-        else:
+        how: dict[str, Any] = {"backend": request, "progress": sys.stderr.isatty()}
+        stack.enter_context(announcing(say))
+        if options.scheduler is not None:
             from gpupricer.backends.cluster import connect
 
-            how |= {"backend": request, "client": stack.enter_context(connect(options.scheduler, request))}
+            how["client"] = stack.enter_context(connect(options.scheduler, request))
         stop: BaseException | None = None
         try:
             results = work(rows, **how)

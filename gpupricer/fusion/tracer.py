@@ -43,13 +43,14 @@ class _LinearAlgebra:
         return matrix.rearranged(matrix.nodes.diagonal())
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name) if name.startswith("__") else UntraceableError(f"it uses xp.linalg.{name}")
+        raise AttributeError(name) if name.startswith("__") else unknown_function("xp.linalg", name)
 
 
 class Tracer:
     """Stands in for `xp`. Python floats take the working dtype `real`."""
 
     e, inf, nan, pi, newaxis = math.e, math.inf, math.nan, math.pi, None
+    linalg = _LinearAlgebra()
 
     def __init__(self, real: str, lowerings: Lowerings | None = None) -> None:
         self.graph, self.real, self._lowerings = Graph(), real, lowerings or {}
@@ -242,8 +243,6 @@ def _dtype_name(dtype: Any) -> str:
     if name not in DTYPES:
         raise UntraceableError(f"it uses the dtype {name}: use xp.float64, xp.int64 or xp.bool")
     return name
-
-    linalg = _LinearAlgebra()
 
 
 def word_to_real(xp: Tracer, word: Traced, dtype: str, scale: float, offset: float) -> Traced:

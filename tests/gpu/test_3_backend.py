@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
-from gpupricer.backends import engine, fused, probe
+from gpupricer import progress
+from gpupricer.backends import engine, probe
 from gpupricer.pricing import price_all
 from gpupricer.studies.parity import check
 from tests.gpu.budgets import ASIAN, BUDGETS, FIFTY_DATES, PUT
@@ -100,11 +101,11 @@ def test_default_training_and_pilot_runs_reach_every_multiprocessor(gpu):
 def test_a_cold_start_compiles_only_what_the_job_needs_and_says_so(gpu, monkeypatch):
     assert gp.price(CALL, MARKET, backend="auto").backend == "numpy"
     assert not gpu.counts
-    said = []
-    monkeypatch.setattr(fused, "activity", lambda text: said.append(text) or contextlib.nullcontext())
-    assert gp.price(CALL, MARKET, FEW, backend="auto").backend == "cupy"
+    monkeypatch.setattr(progress, "_CACHED_SECONDS", 0)
+    with progress.announcing((said := []).append):
+        assert gp.price(CALL, MARKET, FEW, backend="auto").backend == "cupy"
     assert gpu.counts["compiled"] == 2  # The trial's kernel, and the trade's.
-    assert ["compiling" in text for text in said] == [True, True]
+    assert ["compiling" in text for text in said] == [True]
 
 
 def test_like_trades_compile_once_and_launch_together(gpu):
