@@ -7,8 +7,8 @@ import time
 from functools import partial
 
 from bench.timing import print_table
-from tests.gpu import simulator
-from tests.gpu.budgets import BUDGETS
+from tests.backends.gpu import simulator
+from tests.backends.gpu.budgets import BUDGETS
 
 _ROUNDS = 9
 

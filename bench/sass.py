@@ -6,8 +6,8 @@ import gpupricer as gp
 from bench.peers import ours
 from bench.timing import print_table
 from bench.workloads import WORKLOADS
-from tests.gpu import nvrtc
-from tests.gpu.kernels import cuda_sources
+from tests.backends.gpu import nvrtc
+from tests.backends.gpu.kernels import cuda_sources
 
 _ARCHITECTURE = 80
 

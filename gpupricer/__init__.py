@@ -13,7 +13,7 @@ _NAMES = {
     "book": ("price_book", "to_frame"),
     "curve": ("Curve",),
     "errors": ("BackendError", "InputError"),
-    "methods": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
+    "settings": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
     "models": ("BlackScholes", "Heston"),
     "pricing": ("price",),
     "products": ("Asian", "Barrier", "Basket", "BestOf", "Digital", "Product", "Vanilla", "WorstOf"),

@@ -7,11 +7,6 @@ from gpupricer.book import to_frame as to_frame
 from gpupricer.curve import Curve as Curve
 from gpupricer.errors import BackendError as BackendError
 from gpupricer.errors import InputError as InputError
-from gpupricer.methods import PDE as PDE
-from gpupricer.methods import Analytic as Analytic
-from gpupricer.methods import MonteCarlo as MonteCarlo
-from gpupricer.methods import Quantization as Quantization
-from gpupricer.methods import Tree as Tree
 from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
 from gpupricer.pricing import price as price
@@ -24,6 +19,11 @@ from gpupricer.products import Product as Product
 from gpupricer.products import Vanilla as Vanilla
 from gpupricer.products import WorstOf as WorstOf
 from gpupricer.result import Result as Result
+from gpupricer.settings import PDE as PDE
+from gpupricer.settings import Analytic as Analytic
+from gpupricer.settings import MonteCarlo as MonteCarlo
+from gpupricer.settings import Quantization as Quantization
+from gpupricer.settings import Tree as Tree
 from gpupricer.studies import best_of_bounds as best_of_bounds
 from gpupricer.studies import compare as compare
 from gpupricer.studies import converge as converge

@@ -2,28 +2,37 @@
 
 import math
 import time
-from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.backends import Backend
-from gpupricer.backends.faults import IncompleteGpuError, running_on
-from gpupricer.backends.selector import HOST, BackendLike, Request, instead_of_gpu
-from gpupricer.backends.site import GPU_SPEEDUP, Local, Site
+from gpupricer.backends import GPU_SPEEDUP, HOST, Backend, BackendLike, Executor, LocalExecutor, Request, running_on
+from gpupricer.backends.backend import fallback_for, warning_from
+from gpupricer.backends.faults import IncompleteGpuError
+from gpupricer.backends.selector import instead_of_gpu
 from gpupricer.errors import InputError
-from gpupricer.methods import METHODS, Analytic, Method, Run, Trade
-from gpupricer.methods.auto import choose_method
+from gpupricer.methods.base import Pricer, PricingContext, Trade
+from gpupricer.methods.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.methods.settled import price_payment
 from gpupricer.models import Model
-from gpupricer.products import Contract, Payment
-from gpupricer.progress import Progress, reporting
-from gpupricer.result import Result
-from gpupricer.spec import shown
+from gpupricer.products import Contract, Payment, check_assets, settle
+from gpupricer.progress import Progress, Report, reporting, stage
+from gpupricer.result import Result, amended
+from gpupricer.settings import METHODS, Analytic, Method
+from gpupricer.spec import name_of, shown
 
 # A trade of more draws than this is spread over a cluster of CPUs by path range, however many others there are.
 _LARGE_TRADE = 2**29
+
+
+class RunOptions(NamedTuple):
+    """How to run a call, as `price` describes."""
+
+    backend: BackendLike | Request = None
+    greeks: bool = False
+    progress: Progress = None
+    client: Any = None
 
 
 def price(
@@ -42,8 +51,7 @@ def price(
     `progress` is True for a bar on standard error, or a function that is told the share done.
     `client` is a Dask client to spread the work over.
     """
-    trades = [to_trade(product, model, method)]
-    [result] = price_all(trades, backend=backend, greeks=greeks, progress=progress, client=client)
+    [result] = price_all([to_trade(product, model, method)], RunOptions(backend, greeks, progress, client))
     if result.error:
         raise InputError(result.error)
     return result
@@ -73,138 +81,120 @@ def to_method(method: Method | str | None) -> Method | None:
     return None if method == "auto" else METHODS[method]()
 
 
-def applicable_methods(product: Contract, model: Model) -> list[str]:
-    """The names of the methods that can price a trade with their default settings."""
-    return [name for name, method in METHODS.items() if method()._refusal(product, model) is None]
-
-
-def price_all(trades: Sequence[Trade], **how: Any) -> list[Result]:
+def price_all(trades: Sequence[Trade], run: RunOptions) -> list[Result]:
     """The results of `price_trades`, in the order of the trades."""
-    results = dict(price_trades(trades, **how))
+    results = dict(price_trades(trades, run))
     return [results[position] for position in range(len(trades))]
 
 
 class _Batch(NamedTuple):
+    """Trades that one pricer takes together, and their positions in the call."""
+
+    pricer: Pricer
     positions: list[int]
     trades: list[Trade]
     greeks: bool
 
 
-def price_trades(
-    trades: Sequence[Trade],
-    *,
-    backend: BackendLike | Request = None,
-    greeks: bool = False,
-    progress: Progress = None,
-    client: Any = None,
-) -> Generator[tuple[int, Result]]:
+def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
     """Yield each trade's position and result as soon as it is known. A failed trade has `error` set."""
-    if not isinstance(greeks, bool):
-        raise InputError(f"greeks = {shown(greeks)} is not a flag: give True or False")
-    with reporting(progress) as report:
-        site: Site
-        if client is None:
-            site = local = Local(backend)
+    if not isinstance(run.greeks, bool):
+        raise InputError(f"greeks = {shown(run.greeks)} is not a flag: give True or False")
+    with reporting(run.progress) as report:
+        executor: Executor
+        if run.client is None:
+            executor = local = LocalExecutor(run.backend)
         else:
-            from gpupricer.backends.cluster import Cluster
+            from gpupricer.backends.cluster import ClusterExecutor
 
-            site, local = Cluster(client, backend), Local("numpy")
+            executor, local = ClusterExecutor(run.client, run.backend), LocalExecutor("numpy")
 
-        waiting: dict[type[Method], dict[int, Trade]] = defaultdict(dict)
+        waiting: dict[str, dict[int, Trade]] = {name: {} for name in METHODS}
         for position, trade in enumerate(trades):
-            outcome = _prepare(trade, greeks)
-            if isinstance(outcome, Result):
-                yield position, outcome
+            if isinstance(prepared := _prepare(trade, run.greeks), Result):
+                yield position, prepared
             else:
-                waiting[type(outcome.method)][position] = outcome
-        batches = _batches(waiting, site, greeks)
-        here, sent = (batches, []) if site is local else _divide(list(batches), site)
+                waiting[name_of(prepared.method)][position] = prepared
+        batches = _batches(waiting, executor, run.greeks)
+        here, sent = (batches, []) if executor.is_local else _divide(list(batches), executor)
 
         done, total = 0, sum(map(len, waiting.values()))
-        for batch, results in zip(sent, site.map(_price_sent, sent), strict=True):
+        for batch, results in zip(sent, executor.map(_price_sent, sent), strict=True):
             yield from zip(batch.positions, results, strict=True)
-            done += len(results)
-            report(done / total)
+            report((done := done + len(results)) / total)
         for batch in here:
-
-            def report_share(share: float, done: int = done, size: int = len(batch.trades)) -> None:
-                report((done + share * size) / total)
-
-            yield from zip(batch.positions, _place_batch(batch, local, site, report_share), strict=True)
-            done += len(batch.trades)
-            report(done / total)
+            results = _place_batch(batch, local, executor, stage(report, done / total, len(batch.trades) / total))
+            yield from zip(batch.positions, results, strict=True)
+            report((done := done + len(results)) / total)
         report(1.0)
 
 
-def _batches(waiting: dict[type[Method], dict[int, Trade]], site: Site, greeks: bool) -> Iterator[_Batch]:
+def _batches(waiting: dict[str, dict[int, Trade]], executor: Executor, greeks: bool) -> Iterator[_Batch]:
     """Quick methods come first, so that Ctrl-C keeps as many trades as it can."""
-    for method in METHODS.values():
-        positions, members = list(waiting[method]), list(waiting[method].values())
-        for chosen in method._batches(members, site) if members else ():
-            yield _Batch([positions[i] for i in chosen], [members[i] for i in chosen], greeks)
+    for trades in filter(None, waiting.values()):
+        positions, members = list(trades), list(trades.values())
+        pricer = pricer_for(members[0])
+        for chosen in pricer.batches(members, executor):
+            yield _Batch(pricer, [positions[i] for i in chosen], [members[i] for i in chosen], greeks)
 
 
-def _divide(batches: list[_Batch], cluster: Site) -> tuple[Iterable[_Batch], list[_Batch]]:
+def _divide(batches: list[_Batch], cluster: Executor) -> tuple[Iterable[_Batch], list[_Batch]]:
     """The batches to drive from here, spreading their paths over the cluster, and those to send whole."""
     large = _LARGE_TRADE * (GPU_SPEEDUP if cluster.has_gpus else 1)
     here: list[_Batch] = []
     sent: list[_Batch] = []
     for batch in batches:
-        work = max(method._work(product, model) for product, model, method, _ in batch.trades)
-        (here if work > large or (work and len(batches) < cluster.workers) else sent).append(batch)
+        draws = max(map(batch.pricer.draws, batch.trades))
+        (here if draws > large or (draws and len(batches) < cluster.workers) else sent).append(batch)
     return here, sent
 
 
 def _price_sent(backend: Backend, batch: _Batch) -> list[Result]:
-    local = Local(backend)
+    local = LocalExecutor(backend)
     return _place_batch(batch, local, local, lambda share: None)
 
 
-def _place_batch(batch: _Batch, local: Local, site: Site, progress: Callable[[float], None]) -> list[Result]:
+def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progress: Report) -> list[Result]:
     """Price a batch on the backend that suits its size."""
-    product, model, method, _ = batch.trades[0]
-    backend = local.backend_for(method._array_size(product, model))
+    backend = local.backend_for(batch.pricer.array_size(batch.trades[0]))
     try:
-        return _price_batch(batch.trades, Run(backend, site, batch.greeks, progress))
+        return _price_batch(batch.pricer, batch.trades, PricingContext(backend, executor, batch.greeks, progress))
     except IncompleteGpuError as error:
-        if backend._fallback is None:
+        if (cpu := fallback_for(backend)) is None:
             raise
-        cpu = instead_of_gpu(backend._fallback, str(error))
-        return _price_batch(batch.trades, Run(cpu, Local(cpu), batch.greeks, progress))
+        local = LocalExecutor(instead_of_gpu(cpu, str(error)))
+        return _place_batch(batch, local, local, progress)
 
 
 def _prepare(trade: Trade, greeks: bool) -> Trade | Result:
     """The trade as its method should see it, or its result if no method is needed or none applies."""
-    product, model, method, _ = trade
+    product, model, market = trade.product, trade.model, trade.market
     try:
-        product._check_assets(model._assets)
+        check_assets(product, market.assets)
     except InputError as error:
         return Result(id=trade.id, error=str(error))
-    live = product._settle(model._spots)
+    live = settle(product, market.spots)
     if isinstance(live, Payment):
-        return _complete(price_payment(product, live, model, greeks), trade, Analytic._name, HOST, 0.0)
-    method = method or choose_method(live, model)
-    if reason := method._refusal(live, model):
-        others = [name for name in applicable_methods(live, model) if name != method._name]
+        return _complete(price_payment(product, live, market, greeks), trade, name_of(Analytic), HOST, 0.0)
+    chosen = Trade(live, model, trade.method or choose_method(live, model), trade.id)
+    if reason := refusal(chosen):
+        others = [name for name in applicable_methods(live, model) if name != name_of(chosen.method)]
         mend = f". Methods that apply: {', '.join(others)}" if others else ""
-        return Result(id=trade.id, error=f"method {method._name} cannot price this trade: {reason}{mend}")
-    return Trade(live, model, method, trade.id)
+        return Result(id=trade.id, error=f"method {name_of(chosen.method)} cannot price this trade: {reason}{mend}")
+    return chosen
 
 
-def _price_batch(trades: Sequence[Trade], run: Run) -> list[Result]:
-    method, started = trades[0].method, time.perf_counter()
+def _price_batch(pricer: Pricer, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+    started = time.perf_counter()
     try:
-        with running_on(run.backend):
-            results = method._price(trades, run)
+        with running_on(context.backend):
+            results = pricer.price(trades, context)
     except (InputError, ArithmeticError, MemoryError) as error:
         if len(trades) > 1:
-            return [result for trade in trades for result in _price_batch([trade], run)]
+            return [result for trade in trades for result in _price_batch(pricer, [trade], context)]
         return [Result(id=trades[0].id, error=_describe(error))]
-    seconds = (time.perf_counter() - started) / len(trades)
-    return [
-        _complete(result, trade, method._name, run.backend, seconds)
-        for result, trade in zip(results, trades, strict=True)
-    ]
+    seconds, method = (time.perf_counter() - started) / len(trades), name_of(trades[0].method)
+    return [_complete(*each, method, context.backend, seconds) for each in zip(results, trades, strict=True)]
 
 
 _NOT_FINITE = (
@@ -226,6 +216,6 @@ def _complete(result: Result, trade: Trade, method: str, backend: Backend, secon
             figures.extend(np.hstack(list(table.values())))
     if not all(figure is None or math.isfinite(figure) for figure in figures):
         return Result(id=trade.id, error=_NOT_FINITE)
-    warnings = [*result.warnings, backend._warning] if backend._warning else result.warnings
+    warnings = [*result.warnings, warning] if (warning := warning_from(backend)) else result.warnings
     name = result.backend or backend.name
-    return result._with(id=trade.id, method=method, backend=name, seconds=seconds, warnings=warnings)
+    return amended(result, id=trade.id, method=method, backend=name, seconds=seconds, warnings=warnings)

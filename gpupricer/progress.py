@@ -11,8 +11,9 @@ from typing import Any, TypeAlias
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
-# True for a bar on standard error, or a function that is told the share of the work done, from 0 to 1.
-Progress: TypeAlias = Callable[[float], None] | bool | None
+# A function that is told the share of some work done, from 0 to 1. A user may give True instead, for a bar.
+Report: TypeAlias = Callable[[float], None]
+Progress: TypeAlias = Report | bool | None
 
 # A run shorter than this shows no bar, and does not pay for importing one.
 _QUIET_SECONDS = 0.5
@@ -62,7 +63,7 @@ _SAY: ContextVar[Callable[[str], None] | None] = ContextVar("say", default=None)
 
 
 @contextmanager
-def reporting(progress: Progress) -> Iterator[Callable[[float], None]]:
+def reporting(progress: Progress) -> Iterator[Report]:
     """A function to tell of the share done. What it passes on never falls."""
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress = {shown(progress)} is not valid: give True, or a function of the share done")
@@ -86,6 +87,11 @@ def reporting(progress: Progress) -> Iterator[Callable[[float], None]]:
             yield report
         finally:
             _BAR.set(outer)
+
+
+def stage(report: Report, start: float, size: float) -> Report:
+    """The report for a stage that takes the whole from `start` to `start + size`."""
+    return lambda share: report(start + size * share)
 
 
 @contextmanager

@@ -64,12 +64,6 @@ class Result:
         interval = self.confidence_interval()
         return None if interval is None else interval[1]
 
-    def _with(self, **changes: Any) -> "Result":
-        """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
-        changed = object.__new__(Result)
-        object.__setattr__(changed, "__dict__", self.__dict__ | changes)
-        return changed
-
     def _summary(self) -> list[tuple[str, str]]:
         rows = [] if self.id is None else [("id", repr(self.id))]
         if self.price is None:
@@ -90,6 +84,13 @@ class Result:
     def _repr_html_(self) -> str:
         cell = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
         return f"<table>{''.join(cell.format(name, html.escape(text)) for name, text in self._summary())}</table>"
+
+
+def amended(result: Result, **changes: Any) -> Result:
+    """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
+    changed = object.__new__(Result)
+    object.__setattr__(changed, "__dict__", result.__dict__ | changes)
+    return changed
 
 
 def _quantile(probability: float, degrees_of_freedom: int | None) -> float:

@@ -11,7 +11,7 @@ import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum, auto
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
@@ -22,7 +22,6 @@ from gpupricer.errors import InputError
 
 MAX_ASSETS = 1_000
 MAX_DATES = 100_000
-MAX_PATHS = 10**13
 MAX_YEARS = 1_000.0
 # Times closer than this, about 30 milliseconds, are one date.
 SAME_TIME = 1e-9
@@ -53,6 +52,8 @@ class Spec(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
 
+    _name: ClassVar[str]
+
     def __init__(self, /, **fields: Any) -> None:
         try:
             self.__pydantic_validator__.validate_python(fields, self_instance=self)
@@ -66,6 +67,11 @@ class Spec(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+
+def name_of(spec: Spec | type[Spec]) -> str:
+    """What a book calls a product, a model or a method."""
+    return spec._name  # noqa: SLF001  # With no underscore it could clash with a field of a user's product.
 
 
 def shown(value: object) -> str:
@@ -160,6 +166,11 @@ def schedule_times(schedule: int | Sequence[float], maturity: float) -> HostArra
     if isinstance(schedule, int):
         return np.arange(1, schedule + 1) / schedule * maturity
     return np.minimum(np.asarray(schedule, dtype=np.float64), maturity)
+
+
+def observation_times(observations: str | int | Sequence[float], maturity: float) -> HostArray:
+    """The times of a schedule that may be "continuous", which lists none."""
+    return np.empty(0) if isinstance(observations, str) else schedule_times(observations, maturity)
 
 
 def dates_to_maturity(schedule: int | Sequence[float], maturity: float) -> HostArray:

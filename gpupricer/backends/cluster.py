@@ -11,13 +11,13 @@ from typing import Any
 from gpupricer._version import __version__
 from gpupricer.backends.backend import Backend
 from gpupricer.backends.eager import GPU_SPAN
+from gpupricer.backends.executor import GPU_SPEEDUP, GramSums, Item, KernelCall, LocalExecutor, Value
 from gpupricer.backends.faults import running_on
 from gpupricer.backends.pacing import Pacer, Span
 from gpupricer.backends.selector import NAMES, Request, backend_name, resolve
-from gpupricer.backends.site import GPU_SPEEDUP, Item, Local, Sampling, Sums, Value
 from gpupricer.backends.threads import usable_cores
 from gpupricer.errors import BackendError, InputError
-from gpupricer.fusion.kernel import BLOCK
+from gpupricer.fusion import BLOCK
 from gpupricer.numerics.pairwise import PairwiseSum
 from gpupricer.spec import shown
 
@@ -53,16 +53,18 @@ def _describe_backend(request: Request) -> tuple[str, int]:
     return backend.name, backend.threads
 
 
-def _sum_span(backend: Backend, sampling: Sampling, first: int, count: int) -> tuple[Sums, float]:
+def _sum_span(backend: Backend, call: KernelCall, first: int, count: int) -> tuple[GramSums, float]:
     started = time.perf_counter()
-    return Local(backend).sum_paths(sampling, first, count, lambda paths: None), time.perf_counter() - started
+    return LocalExecutor(backend).sum_paths(call, first, count, lambda paths: None), time.perf_counter() - started
 
 
 def _same(value: Value) -> Value:
     return value
 
 
-class Cluster:
+class ClusterExecutor:
+    is_local = False
+
     def __init__(self, client: Any, backend: object) -> None:
         if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
             raise InputError(f"client = {shown(client)} is not a Dask client: give a distributed.Client")
@@ -120,7 +122,7 @@ class Cluster:
         except (OSError, CancelledError, KilledWorker) as error:
             raise BackendError(f"the cluster failed ({type(error).__name__}: {error}): see its logs") from error
 
-    def _in_order(self, calls: Iterable[tuple[Any, ...]]) -> Generator[Any]:
+    def _in_order(self, tasks: Iterable[tuple[Any, ...]]) -> Generator[Any]:
         """The value of each (function, *arguments), with few in flight. Leaving early cancels those."""
         flying: deque[Any] = deque()
 
@@ -131,8 +133,8 @@ class Cluster:
 
         try:
             with self._translating_errors():
-                for call in calls:
-                    flying.append(self._client.submit(_on_worker, self._request, *call, pure=False))
+                for task in tasks:
+                    flying.append(self._client.submit(_on_worker, self._request, *task, pure=False))
                     if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:  # Workers come and go.
                         self._count_workers()
                     while len(flying) >= _TASKS_PER_THREAD * self.workers:
@@ -146,30 +148,30 @@ class Cluster:
     def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
         return self._in_order((_opened, function, _Sealed(item)) for item in items)
 
-    def sum_paths(self, sampling: Sampling, first: int, count: int, progress: Callable[[int], None]) -> Sums:
-        rows = sampling.program.jobs * sampling.replicas
-        size = _FIRST_TASK_DRAWS * (GPU_SPEEDUP if self.has_gpus else 1) / (sampling.work * rows)
+    def sum_paths(self, call: KernelCall, first: int, count: int, progress: Callable[[int], None]) -> GramSums:
+        rows = call.batch.jobs * call.replicas
+        size = _FIRST_TASK_DRAWS * (GPU_SPEEDUP if self.has_gpus else 1) / (call.work * rows)
         filling = max(self._fewest_paths, self._threads_per_task * BLOCK / rows)
         # However fast the workers, leave a few tasks for each, so that they finish together.
         largest = max(size, filling, count / (8 * self.workers))
         pacer = Pacer(count, TASK_SECONDS, first=size, filling=filling, largest=largest)
-        shared = self._client.submit(_same, _Sealed(sampling), pure=False)
+        shared = self._client.submit(_same, _Sealed(call), pure=False)
         spans: deque[Span] = deque()
 
-        def calls() -> Iterator[tuple[Any, ...]]:
+        def tasks() -> Iterator[tuple[Any, ...]]:
             for span in pacer:
                 spans.append(span)
                 yield _opened, _sum_span, shared, first + span.start, span.length
 
-        total, receipts = PairwiseSum(), frozenset[Any]()
-        with closing(self._in_order(calls())) as landed:
+        total, provenances = PairwiseSum(), frozenset[Any]()
+        with closing(self._in_order(tasks())) as landed:
             for sums, seconds in landed:
                 span = spans.popleft()
                 total.add(span.size, sums.gram)
-                receipts |= sums.receipts
+                provenances |= sums.provenances
                 pacer.record(span, seconds)
                 progress(span.length)
-        return Sums(total.total(), receipts)
+        return GramSums(total.total(), provenances)
 
 
 class _Sealed:
@@ -213,9 +215,8 @@ def _local_cluster(request: Request) -> Any:
     # With no dashboard Dask still serves its health pages, so those are kept to loopback too.
     private = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     if request.name == "numpy" or not _count_gpus():
-        return LocalCluster(
-            n_workers=math.ceil(usable_cores() / (request.threads or 1)), threads_per_worker=1, **private
-        )
+        workers = math.ceil(usable_cores() / (request.threads or 1))
+        return LocalCluster(n_workers=workers, threads_per_worker=1, **private)
     if find_spec("dask_cuda") is None:
         raise BackendError(
             'a worker for each GPU needs dask-cuda: run pip install ".[dask-cuda12]", or use --backend numpy'

@@ -10,8 +10,8 @@ import numpy as np
 from gpupricer.arrays import Array, Namespace
 from gpupricer.backends.backend import Backend
 from gpupricer.backends.pacing import padded
-from gpupricer.fusion.kernel import BLOCK, KernelFunction, Paths
-from gpupricer.fusion.program import Program, Slot, rebuild
+from gpupricer.fusion import BLOCK, KernelFunction, Paths
+from gpupricer.fusion.jobs import JobBatch, Slot, rebuild
 from gpupricer.numerics.pairwise import sum_blocks
 
 # NumPy is quickest on arrays that stay in cache. Elsewhere each operation has a large fixed cost.
@@ -59,7 +59,7 @@ def host_paths(count: int) -> Paths:
 
 def run_eagerly(
     backend: Backend,
-    program: Program,
+    batch: JobBatch,
     reals: Array,
     function: KernelFunction,
     first: int,
@@ -69,12 +69,12 @@ def run_eagerly(
 ) -> Array | None:
     """The Gram matrices, shaped (jobs x replicas, groups, k, k), or None if there are no features."""
     xp, device = backend.xp, backend.device
-    narrowing = -(-program.layout.row[0] // _NARROW_ROW) or 1
+    narrowing = -(-batch.layout.row[0] // _NARROW_ROW) or 1
     chunk = padded(_NUMPY_CHUNK // narrowing or 1) if backend.name == "numpy" else padded(count)
 
     def read(job: int, start: int, slot: Slot) -> Array:
         if slot.integer:
-            return int(program.integers[job, start])
+            return int(batch.integers[job, start])
         return xp.reshape(reals[job, start : start + slot.size], slot.shape)
 
     def run_chunk(job: int, tree: Any, replica: int, start: int) -> Array | None:
@@ -98,7 +98,7 @@ def run_eagerly(
 
     # Lanes past `count` and branches not taken may overflow. What reaches a price is checked there.
     with np.errstate(all="ignore"):
-        trees = (rebuild(program.layout, partial(read, job)) for job in range(program.jobs))
+        trees = (rebuild(batch.layout, partial(read, job)) for job in range(batch.jobs))
         grams = [
             [run_chunk(job, tree, replica, start) for start in range(0, count, chunk)]
             for job, tree in enumerate(trees)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gpupricer.backends.backend import Backend
+from gpupricer.backends.backend import Backend, activated
 from gpupricer.backends.probe import gpu_fault
 from gpupricer.errors import BackendError, is_gpu_fault
 
@@ -18,7 +18,7 @@ class IncompleteGpuError(BackendError):
 def running_on(backend: Backend) -> Iterator[None]:
     """Overflow is not trapped, since it surfaces as a figure that is not finite, which the caller refuses."""
     try:
-        with backend._activate(), np.errstate(all="ignore"):
+        with activated(backend), np.errstate(all="ignore"):
             yield
     except Exception as error:
         if backend.name != "cupy" or not is_gpu_fault(error):

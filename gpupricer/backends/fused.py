@@ -8,10 +8,9 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.backends.threads import share_out
-from gpupricer.fusion import cuda, jit
-from gpupricer.fusion.graph import UntraceableError
+from gpupricer.fusion import UntraceableError, cuda, jit
+from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
-from gpupricer.fusion.program import Layout
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
 

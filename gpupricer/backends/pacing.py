@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpupricer.fusion.kernel import BLOCK
+from gpupricer.fusion import BLOCK
 
 
 class Span(NamedTuple):

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupricer.arrays import Array
-from gpupricer.backends.backend import Backend
-from gpupricer.backends.engine import Engine
+from gpupricer.backends.backend import Backend, activated, to_device, to_host
+from gpupricer.backends.runner import KernelRunner
 from gpupricer.errors import BackendError
-from gpupricer.fusion.kernel import Paths
-from gpupricer.fusion.program import Program, flatten
-from gpupricer.numerics.linalg import batched_lstsq
-from gpupricer.numerics.philox import normals, random_words
+from gpupricer.fusion import JobBatch, Paths, flatten
+from gpupricer.numerics import batched_lstsq, normals, random_words
 from gpupricer.progress import activity
 
 INSTALL = 'pip install ".[cuda12]" in the gpupricer checkout, or pip install "cupy-cuda12x[ctk]>=14.2,<15"'
@@ -34,21 +32,21 @@ def _trial_kernel(paths: Paths, job: tuple[Array, Array]) -> Array:
 
 
 def _kernel_trial(backend: Backend) -> Array:
-    engine = Engine(backend, Program.of([flatten((0.25, np.uint64(7)))], "float64"))
-    gram = engine.run(_trial_kernel, _PATHS, 1)
-    if engine.receipt.fallback:
-        raise RuntimeError(engine.receipt.fallback)
+    runner = KernelRunner(backend, JobBatch.of([flatten((0.25, np.uint64(7)))], "float64"))
+    gram = runner.run(_trial_kernel, _PATHS, 1)
+    if runner.provenance.fallback:
+        raise RuntimeError(runner.provenance.fallback)
     return gram
 
 
 def _array_trial(backend: Backend) -> Array:
-    xp, values = backend.xp, backend._to_device(np.arange(12.0).reshape(3, 4))
+    xp, values = backend.xp, to_device(backend, np.arange(12.0).reshape(3, 4))
     values[0, 1:3] = xp.exp(values[1, 1:3] * 0.25)
     return xp.sum(values, axis=0) + xp.sum(values) + xp.take(values, xp.argsort(-values[:, 0]), axis=0)
 
 
 def _algebra_trial(backend: Backend) -> Array:
-    design = backend._to_device(np.cos(np.arange(48.0) ** 2).reshape(2, 4, 6))
+    design = to_device(backend, np.cos(np.arange(48.0) ** 2).reshape(2, 4, 6))
     gram = design @ backend.xp.matrix_transpose(design)
     return batched_lstsq(backend.xp, gram[:, :3, :3], gram[:, :3, 3])
 
@@ -69,8 +67,8 @@ class NoGpu(NamedTuple):
 def _fault(backend: Backend) -> str | None:
     for name, trial in (_FUSED_TRIALS if backend.fuse else _EAGER_TRIALS).items():
         try:
-            with backend._activate():
-                found = backend._to_host(trial(backend))
+            with activated(backend):
+                found = to_host(backend, trial(backend))
         except Exception as error:
             return f"{name} failed ({_brief(error)})"
         expected = trial(Backend("numpy", np, "cpu"))

@@ -1,6 +1,6 @@
 """Trades in from files, results out."""
 
-from gpupricer.book.result_frame import to_frame
 from gpupricer.book.valuation import price_book
+from gpupricer.book.writing.frame import to_frame
 
 __all__ = ["price_book", "to_frame"]

@@ -14,16 +14,17 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import Backend
-from gpupricer.book.cells import Percentage
+from gpupricer.backends import Backend, running_on
 from gpupricer.book.doubts import USUAL_LIMITS, doubts
+from gpupricer.book.reading.cells import Percentage
+from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
-from gpupricer.book.tables import Unusable
 from gpupricer.book.vocabulary import CARRIED, LABELS, build_trade
 from gpupricer.errors import InputError
-from gpupricer.methods import Analytic, Trade
-from gpupricer.result import Result
-from gpupricer.spec import WithUnit
+from gpupricer.methods.base import Trade
+from gpupricer.result import Result, amended
+from gpupricer.settings import Analytic
+from gpupricer.spec import WithUnit, name_of
 
 _NUMBERS = ("strike", "maturity", "spot", "vol", "rate", "dividend")
 _NUMBER_TYPES = frozenset({float, int, WithUnit, Percentage})
@@ -69,7 +70,7 @@ def _priced(
     table: HostArray,
     backend: Backend,
 ) -> Iterator[tuple[int, Result]]:
-    from gpupricer.methods.analytic.driver import price_columns
+    from gpupricer.methods.formulas.pricer import price_columns
 
     if len(positions) < FEWEST_ROWS:
         return
@@ -81,10 +82,10 @@ def _priced(
         for half in (slice(len(positions) // 2), slice(len(positions) // 2, None)):
             yield from _priced(rows, positions[half], choices, names, table[half], backend)
         return
-    with backend._activate(), np.errstate(all="ignore"):
+    with running_on(backend):
         prices = price_columns(backend, least, dict(zip(names, table.T, strict=True)))
     blank = Result(
-        method=Analytic._name, backend=backend.name, seconds=(time.perf_counter() - started) / len(positions)
+        method=name_of(Analytic), backend=backend.name, seconds=(time.perf_counter() - started) / len(positions)
     )
     unusual = np.asarray((abs(table) > [USUAL_LIMITS.get(name, np.inf) for name in names]).any(axis=1))
     outcomes = zip(positions, prices.tolist(), np.isfinite(prices).tolist(), unusual.tolist(), strict=True)
@@ -92,7 +93,7 @@ def _priced(
         row = rows[position]
         if is_finite and type(name := row.fields["id"]) is str:
             warnings = doubts(row.fields) if is_unusual else []
-            yield position, blank._with(id=name, price=price, warnings=warnings, extra={}, frame_label=row.label)
+            yield position, amended(blank, id=name, price=price, warnings=warnings, extra={}, frame_label=row.label)
 
 
 def _live_trade(fields: dict[str, object]) -> Trade | None:

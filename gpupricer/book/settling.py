@@ -1,7 +1,7 @@
 """The last steps before a row is a trade. They follow flags and sweeps, which may change its product or its dates."""
 
+from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
-from gpupricer.book.tables import Unusable
 from gpupricer.book.timing import in_years
 from gpupricer.book.vocabulary import FIELDS, build_trade, not_applying
 from gpupricer.errors import InputError

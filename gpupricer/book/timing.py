@@ -4,8 +4,8 @@ import datetime
 from collections.abc import Mapping
 from typing import Any
 
-from gpupricer.book.cells import Dated
-from gpupricer.book.dates import DAYS_IN_YEAR, Midnight, day_of
+from gpupricer.book.reading.cells import Dated
+from gpupricer.book.reading.dates import DAYS_IN_YEAR, Midnight, day_of
 from gpupricer.book.vocabulary import Fields
 from gpupricer.errors import InputError
 from gpupricer.spec import WithUnit

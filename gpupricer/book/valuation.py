@@ -5,22 +5,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
-from gpupricer.backends.selector import BackendLike
-from gpupricer.backends.site import Local
+from gpupricer.backends import BackendLike, LocalExecutor
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
-from gpupricer.book.cells import Dated
 from gpupricer.book.doubts import doubts
-from gpupricer.book.reading import ReadOptions, read_book, read_fields
+from gpupricer.book.reading.cells import Dated
+from gpupricer.book.reading.reader import ReadOptions, read_book, read_fields
+from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, overridden
 from gpupricer.book.settling import settled
-from gpupricer.book.tables import Unusable
 from gpupricer.book.timing import in_years
 from gpupricer.book.vocabulary import CARRIED, build_trade
 from gpupricer.errors import BackendError, InputError
-from gpupricer.methods import Trade
-from gpupricer.pricing import price_trades
+from gpupricer.methods.base import Trade
+from gpupricer.pricing import RunOptions, price_trades
 from gpupricer.progress import Progress
-from gpupricer.result import Result
+from gpupricer.result import Result, amended
 
 
 def price_book(
@@ -47,7 +46,7 @@ def price_book(
     After Ctrl-C or a `BackendError`, the exception's `results` holds what was priced.
     """
     rows = rows_of(book, ReadOptions(keep, decimal, date_order, encoding, sheet, rename), overrides)
-    return price_rows(rows, backend=backend, greeks=greeks, progress=progress, client=client)
+    return price_rows(rows, RunOptions(backend, greeks, progress, client))
 
 
 @contextmanager
@@ -88,8 +87,7 @@ def _build(row: Row) -> Trade:
     return build_trade(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
 
 
-def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
-    """`how` is passed on to `price_trades`."""
+def price_rows(rows: Sequence[Row], run: RunOptions) -> list[Result]:
     results: list[Result | None] = [None] * len(rows)
     trades, positions = [], []
     with collector_paused():
@@ -100,8 +98,8 @@ def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
 
     try:
         with collector_paused():
-            if len(rows) >= FEWEST_ROWS and not how.get("greeks") and how.get("client") is None:
-                for position, result in price_in_bulk(rows, Local(how.get("backend")).backend_for(0)):
+            if len(rows) >= FEWEST_ROWS and not run.greeks and run.client is None:
+                for position, result in price_in_bulk(rows, LocalExecutor(run.backend).backend_for(0)):
                     results[position] = result
             for position in (position for position, result in enumerate(results) if result is None):
                 try:
@@ -109,10 +107,10 @@ def price_rows(rows: Sequence[Row], **how: Any) -> list[Result]:
                     positions.append(position)
                 except InputError as error:
                     results[position] = Result(error=str(error))
-        with closing(price_trades(trades, **how)) as priced:
+        with closing(price_trades(trades, run)) as priced:
             for position, result in priced:
                 if not result.error and (found := doubts(rows[positions[position]].fields)):
-                    result = result._with(warnings=[*found, *result.warnings])
+                    result = amended(result, warnings=[*found, *result.warnings])
                 results[positions[position]] = result
     except (KeyboardInterrupt, BackendError) as stop:
         reason = "the run was interrupted" if isinstance(stop, KeyboardInterrupt) else "the backend failed"
@@ -133,4 +131,4 @@ def _in_its_row(result: Result, row: Row) -> Result:
     given = fields.get("id")
     name = given if isinstance(given, str) else str(row.place or 1)
     warnings = [*result.warnings, *row.warnings]
-    return result._with(id=name, error=error, extra=extra, warnings=warnings, frame_label=row.label)
+    return amended(result, id=name, error=error, extra=extra, warnings=warnings, frame_label=row.label)

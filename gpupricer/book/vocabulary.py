@@ -8,12 +8,12 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from gpupricer.errors import InputError
-from gpupricer.methods import METHODS, Method, MonteCarlo, Trade
+from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, Model
-from gpupricer.products import PRODUCTS, Basket, Contract, Product
-from gpupricer.products.rainbow import Rainbow
+from gpupricer.products import PRODUCTS, Basket, BestOf, Contract, Product, WorstOf
 from gpupricer.result import GREEK_NAMES
-from gpupricer.spec import Form, Spec, shown
+from gpupricer.settings import METHODS, Method, MonteCarlo
+from gpupricer.spec import Form, Spec, name_of, shown
 
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]
@@ -29,7 +29,7 @@ PYTHON_ONLY = frozenset({"basis"})
 _SECTIONS: dict[str, Mapping[str, type[Spec]]] = {
     "Product": PRODUCTS,
     "Market": MODELS,
-    "Method": {MonteCarlo._name: MonteCarlo, **METHODS},
+    "Method": {name_of(MonteCarlo): MonteCarlo, **METHODS},
 }
 
 
@@ -140,7 +140,7 @@ def not_applying(fields: Fields) -> set[str]:
 def _misplaced(name: str, specs: list[Any]) -> str:
     for kind, classes, spec in zip(("product", "model", "method"), _SECTIONS.values(), specs, strict=True):
         if owners := [owner for owner, other in classes.items() if name in other.model_fields]:
-            chosen = spec._name if spec else "auto"
+            chosen = name_of(spec) if spec else "auto"
             mend = f"remove it, or set {kind} to {' or '.join(owners)}"
             mend += ". If it is a Greek, name it in --keep (keep=)" * (name in GREEK_NAMES)
             return f"{name} does not belong to the {kind} {chosen}: {mend}"
@@ -160,7 +160,7 @@ def build_trade(fields: Fields) -> Trade:
         raise InputError(
             f"exercise = 'european' does not fit {product.__name__}, which has an exercise_value: remove it"
         )
-    if type(get("spot")) is MaybeList and issubclass(product, Basket | Rainbow):
+    if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     return Trade(
         product(**{name: fields[name] for name in of_product}),
@@ -173,6 +173,6 @@ def build_trade(fields: Fields) -> Trade:
 def fields_of(trade: Trade) -> dict[str, Any]:
     """The fields from which `build_trade` makes this trade again."""
     product, model, method, _ = trade
-    fields = {"product": type(product), "model": model._name, "method": method._name if method else "auto"}
+    fields = {"product": type(product), "model": name_of(model), "method": name_of(method) if method else "auto"}
     specs: list[Spec] = [spec for spec in (product, model, method) if spec is not None]
     return fields | {name: getattr(spec, name) for spec in specs for name in sorted(spec.model_fields_set)}

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from gpupricer._version import __version__
-from gpupricer.book.cells import read_value
-from gpupricer.book.reading import ReadOptions
+from gpupricer.book.reading.cells import read_value
+from gpupricer.book.reading.reader import ReadOptions
 from gpupricer.book.rows import Row
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
@@ -19,9 +18,10 @@ from gpupricer.cli import WRONG_CALL
 from gpupricer.cli.options import Book, Device, Greeks, Options, Plot, Threads, spelt_out, with_trade_options
 from gpupricer.cli.session import read_rows, run_session, say
 from gpupricer.errors import BackendError, InputError
-from gpupricer.methods import METHODS
-from gpupricer.pricing import applicable_methods
+from gpupricer.methods.pricers import applicable_methods, refusal
+from gpupricer.pricing import RunOptions
 from gpupricer.result import Result
+from gpupricer.settings import METHODS
 from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
 
@@ -29,19 +29,19 @@ from gpupricer.studies import comparison, sweeps
 @with_trade_options()
 def price(options: Options, book: Book = None, greeks: Greeks = False) -> None:
     """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
-    run_session(book, options, partial(price_rows, greeks=greeks))
+    run_session(book, options, price_rows, greeks)
 
 
 @with_trade_options()
 def compare(options: Options, book: Book = None, greeks: Greeks = False) -> None:
     """Price by every method that applies, with price, error and time side by side."""
 
-    def work(rows: list[Row], **how: Any) -> list[Result]:
+    def work(rows: list[Row], run: RunOptions) -> list[Result]:
         if options.fields.get("method"):
             raise InputError("--method does not apply, since compare runs every method: remove it")
-        return price_rows([each for row in rows for each in _by_every_method(row)], greeks=greeks, **how)
+        return price_rows([each for row in rows for each in _by_every_method(row)], run)
 
-    run_session(book, options, work)
+    run_session(book, options, work, greeks)
 
 
 def _by_every_method(row: Row) -> list[Row]:
@@ -60,9 +60,8 @@ def _by_every_method(row: Row) -> list[Row]:
     for name in applicable_methods(live, model) if live else ["auto"]:
         own = {key: value for key, value in settings.items() if live and key in METHODS[name].model_fields}
         base = terms | {"method": name}
-        dropped = [
-            key for key in own if name != "mc" and _is_refused(row._replace(fields=base | {key: own[key]}), live)
-        ]
+        alone = {key: row._replace(fields=base | {key: value}) for key, value in own.items()}
+        dropped = [key for key in own if name != "mc" and _is_refused(alone[key], live)]
         taken = {key: value for key, value in own.items() if key not in dropped}
         used |= taken.keys()
         without = [f"ran without {', '.join(dropped)}"] if dropped else []
@@ -73,10 +72,10 @@ def _by_every_method(row: Row) -> list[Row]:
 
 def _is_refused(row: Row, live: Any) -> bool:
     try:
-        _, model, method, _ = trade_of(row)
+        trade = trade_of(row)
     except InputError:
         return True
-    return method._refusal(live, model) is not None
+    return refusal(trade._replace(product=live)) is not None
 
 
 _Vary = Annotated[
@@ -92,13 +91,13 @@ _Vary = Annotated[
 def sweep(options: Options, vary: _Vary, book: Book = None, plot: Plot = None, greeks: Greeks = False) -> None:
     """Price over a range of one field or two, on common random numbers. Each trade of a book is a curve."""
 
-    def work(rows: list[Row], **how: Any) -> list[Result]:
+    def work(rows: list[Row], run: RunOptions) -> list[Result]:
         values = dict(_varied(text, options.reading) for text in vary)
         if len(values) < len(vary):
             raise InputError("--vary names a field twice: give all its values at once")
-        return sweeps.sweep_rows(rows, values, plot, options.confidence, greeks=greeks, **how)
+        return sweeps.sweep_rows(rows, values, plot, options.confidence, run)
 
-    run_session(book, options, work)
+    run_session(book, options, work, greeks)
 
 
 def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
@@ -125,13 +124,13 @@ def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
 def converge(options: Options, book: Book = None, plot: Plot = None) -> None:
     """Show one trade's estimate and interval against paths, for each kind of variance reduction."""
 
-    def work(rows: list[Row], **how: Any) -> list[Result]:
+    def work(rows: list[Row], run: RunOptions) -> list[Result]:
         if len(rows) != 1:
             raise InputError(f"converge takes one trade, and the book has {len(rows)}: give a book of one, or flags")
-        product, model, method, _ = trade_of(rows[0])
+        trade = trade_of(rows[0])
         for warning in warnings_of(rows[0]):
             say(warning)
-        return comparison.converge(product, model, method, plot=plot, confidence=options.confidence, **how)
+        return comparison.convergence(trade, plot, options.confidence, run)
 
     run_session(book, options, work)
 

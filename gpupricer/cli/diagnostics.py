@@ -17,54 +17,36 @@ from gpupricer.cli.session import say
 from gpupricer.cli.table import aligned, harmless
 from gpupricer.errors import InputError
 from gpupricer.fusion.jit import host_processor
-from gpupricer.methods import MonteCarlo
 from gpupricer.models import BlackScholes
+from gpupricer.parity.comparison import Comparison, ParityCase, backends_at_hand, check
+from gpupricer.parity.trades import parity_set
 from gpupricer.pricing import price
 from gpupricer.products import Vanilla
 from gpupricer.progress import reporting
-from gpupricer.studies.parity import Case, Comparison, backends_at_hand, check
-from gpupricer.studies.parity_set import parity_set
+from gpupricer.settings import MonteCarlo
 
-_PACKAGES = (
-    "numpy",
-    "array-api-compat",
-    "llvmlite",
-    "scipy",
-    "pydantic",
-    "distributed",
-    "dask-cuda",
-    "matplotlib",
-    "openpyxl",
-    "pyarrow",
-)
+_REQUIRED = ("numpy", "array-api-compat", "llvmlite", "scipy", "pydantic")
+_OPTIONAL = ("distributed", "dask-cuda", "matplotlib", "openpyxl", "pyarrow")
 
 
 def _versions() -> Iterator[tuple[str, str]]:
     yield "gpupricer", __version__
     yield "python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"
     installed = {str(package.name).lower().replace("_", "-"): package.version for package in metadata.distributions()}
-    for name in _PACKAGES:
+    for name in (*_REQUIRED, *_OPTIONAL):
         yield name, installed.get(name, "not installed")
     cupys = [f"{name} {version}" for name, version in installed.items() if name.split("-")[0] == "cupy"]
-    yield (
-        "cupy",
-        ", ".join(cupys) + " (these clash: uninstall all, then install one)" * (len(cupys) > 1) or "not installed",
-    )
+    clash = " (these clash: uninstall all, then install one)" * (len(cupys) > 1)
+    yield "cupy", ", ".join(cupys) + clash or "not installed"
 
 
 def _cpu() -> Iterator[tuple[str, str]]:
     yield "threads", str(usable_cores())
-    trial = price(
-        Vanilla(type="call", strike=1, maturity=1),
-        BlackScholes(spot=1, vol=0.2, rate=0),
-        MonteCarlo(paths=4096),
-        backend="numpy",
-    )
+    call = Vanilla(type="call", strike=1, maturity=1)
+    trial = price(call, BlackScholes(spot=1, vol=0.2, rate=0), MonteCarlo(paths=4096), backend="numpy")
     if trial.fused:
-        yield (
-            "CPU kernels",
-            f"fused for {host_processor().name}, with a vector width of {host_processor().vector_bits} bits",
-        )
+        cpu = host_processor()
+        yield "CPU kernels", f"fused for {cpu.name}, with a vector width of {cpu.vector_bits} bits"
     else:
         yield "CPU kernels", f"{trial.warnings[0]}. Run pip install 'llvmlite>=0.45'"
 
@@ -79,10 +61,8 @@ def _gpus() -> Iterator[tuple[str, str]]:
             card = runtime.getDeviceProperties(number)
             memory = card["totalGlobalMem"] / 2**30
             watchdog = ", display watchdog on" * bool(card.get("kernelExecTimeoutEnabled"))
-            yield (
-                f"device {number}",
-                f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, {memory:.1f} GiB{watchdog}",
-            )
+            name = f"{card['name'].decode()}, sm_{card['major']}{card['minor']}"
+            yield f"device {number}", f"{name}, {memory:.1f} GiB{watchdog}"
     except Exception:  # The reason for auto's choice, printed next, gives the cause.
         yield "devices", "no GPU found"
 
@@ -106,7 +86,7 @@ def print_parity(
     cases, unread = parity_set() if rows is None else [], 0
     for row in rows or ():
         try:
-            cases.append(Case(trade_of(row)))
+            cases.append(ParityCase(trade_of(row)))
         except InputError as error:
             say(f"row {row.place or 1}: {error}")
             unread += 1

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gpupricer.book.cells import FLAG_WORDS
-from gpupricer.book.reading import ReadOptions
+from gpupricer.book.reading.cells import FLAG_WORDS
+from gpupricer.book.reading.reader import ReadOptions
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.cli.output import Format
 from gpupricer.errors import InputError

@@ -11,7 +11,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
-from gpupricer.book.writing import check_writable, is_stream, replacing, to_csv, to_json
+from gpupricer.book.writing.files import check_writable, is_stream, replacing
+from gpupricer.book.writing.text import to_csv, to_json
 from gpupricer.cli.results_table import results_table
 from gpupricer.cli.table import harmless
 from gpupricer.errors import InputError
@@ -71,11 +72,11 @@ class Output:
 
     def _encoded(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> bytes:
         if self.format is Format.XLSX:
-            from gpupricer.book.writing_xlsx import to_xlsx
+            from gpupricer.book.writing.xlsx import to_xlsx
 
             return to_xlsx(results, confidence, warn)
         if self.format is Format.PARQUET:
-            from gpupricer.book.writing_parquet import to_parquet
+            from gpupricer.book.writing.parquet import to_parquet
 
             return to_parquet(results, confidence)
         if self.format is Format.TABLE:

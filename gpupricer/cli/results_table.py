@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from gpupricer.book.carried import as_text
+from gpupricer.book.writing.carried import as_text
 from gpupricer.cli.notes import footnotes
 from gpupricer.cli.table import Column, panels, shortened, side_by_side, span
 from gpupricer.result import GREEK_NAMES, Result, to_error_digits

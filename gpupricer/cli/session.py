@@ -4,12 +4,12 @@ import gc
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 import typer
 
-from gpupricer.backends.selector import Request, backend_name
-from gpupricer.book.reading import read_fields
+from gpupricer.backends import Request, backend_name
+from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.rows import Row
 from gpupricer.book.valuation import collector_paused, rows_of
 from gpupricer.cli import OK, SOME_FAILED
@@ -19,8 +19,11 @@ from gpupricer.cli.output import Output
 from gpupricer.cli.signals import finish_before_stopping
 from gpupricer.cli.table import harmless
 from gpupricer.errors import BackendError, InputError
+from gpupricer.pricing import RunOptions
 from gpupricer.progress import announcing
 from gpupricer.result import Result
+
+Work: TypeAlias = Callable[[list[Row], RunOptions], list[Result]]
 
 _ERRORS_SHOWN = 10
 
@@ -43,8 +46,7 @@ def read_rows(book: str | None, options: Options) -> list[Row]:
     return [Row({"id": "1"} | read_fields(options.fields, options.reading))]
 
 
-def run_session(book: str | None, options: Options, work: Callable[..., list[Result]]) -> NoReturn:
-    """`work` takes the rows, and `backend`, `progress` and `client` as keywords."""
+def run_session(book: str | None, options: Options, work: Work, greeks: bool = False) -> NoReturn:
     Result().confidence_interval(options.confidence)
     output = Output.checked(options.output, options.format, book)
     with collector_paused():
@@ -52,15 +54,15 @@ def run_session(book: str | None, options: Options, work: Callable[..., list[Res
         gc.freeze()  # The rows last until exit, so no collection need ever look at them.
     request = Request(backend_name(options.backend), not options.no_fuse, options.threads, options.device)
     with ExitStack() as stack:
-        how: dict[str, Any] = {"backend": request, "progress": sys.stderr.isatty()}
+        run = RunOptions(request, greeks, progress=sys.stderr.isatty())
         stack.enter_context(announcing(say))
         if options.scheduler is not None:
             from gpupricer.backends.cluster import connect
 
-            how["client"] = stack.enter_context(connect(options.scheduler, request))
+            run = run._replace(client=stack.enter_context(connect(options.scheduler, request)))
         stop: BaseException | None = None
         try:
-            results = work(rows, **how)
+            results = work(rows, run)
             finish_before_stopping()
         except (KeyboardInterrupt, BackendError) as error:
             finish_before_stopping()

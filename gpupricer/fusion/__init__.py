@@ -1,1 +1,10 @@
-"""Turns array-API path code into one kernel, for LLVM or CUDA. It knows no finance."""
+"""Turns array-API path code into one kernel, for LLVM or CUDA. It knows no finance.
+
+These are the names that path code is written with. The rest of the package is for backends/, which compiles it.
+"""
+
+from gpupricer.fusion.control import lesser, loop, map_state, state_arrays, when
+from gpupricer.fusion.graph import MAX_LANES, UntraceableError
+from gpupricer.fusion.jobs import JobBatch, Stored, Table, UserCode, flatten
+from gpupricer.fusion.kernel import BLOCK, Buffer, KernelFunction, Paths
+from gpupricer.fusion.primitives import leaders, log_of_normal, sincospi, stack_groups, triangular_product, word_to_real

@@ -11,14 +11,8 @@ from gpupricer.fusion import cuda_sums, elementary
 from gpupricer.fusion.graph import Block, Node, UntraceableError
 from gpupricer.fusion.kernel import Parameter, Trace
 
-TYPES = {
-    "bool": "bool",
-    "uint32": "unsigned int",
-    "uint64": "unsigned long long",
-    "int64": "long long",
-    "float32": "float",
-    "float64": "double",
-}
+TYPES = {"bool": "bool", "float32": "float", "float64": "double"}
+TYPES |= {"uint32": "unsigned int", "uint64": "unsigned long long", "int64": "long long"}
 # {f} is the suffix of a float32 function. A maximum or minimum lets a NaN through, as NumPy's does.
 _EXPRESSIONS = {
     "add": "{0} + {1}",
@@ -43,16 +37,10 @@ _EXPRESSIONS = {
     "convert": "({type}){0}",
     "bitcast": "__longlong_as_double({0})",  # Only a word is ever reinterpreted, as a float64.
     "lanes": "{0}",
-    "job": "job",
-    "replica": "replica",
-    "position": "position",
+    **{variable: variable for variable in ("job", "replica", "position")},
+    **{function: function + "{f}({0})" for function in ("sqrt", "floor", "ceil", "exp", "log")},
     "abs": "fabs{f}({0})",
-    "sqrt": "sqrt{f}({0})",
-    "floor": "floor{f}({0})",
-    "ceil": "ceil{f}({0})",
     "round": "rint{f}({0})",
-    "exp": "exp{f}({0})",
-    "log": "log{f}({0})",
     "log_of_normal": "log{f}({0})",
 }
 # CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.

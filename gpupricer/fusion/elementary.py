@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.tracer import Lowerings, word_to_real
+from gpupricer.fusion.tracer import Lowerings
 
 _EXP_TAIL = {
     "float64": (
@@ -149,7 +149,7 @@ def _cospi(xp: Namespace, x: Array) -> Array:
 def _word_to_real(xp: Namespace, word: Array, dtype: str, scale: float, offset: float) -> Array:
     """In float64 the word becomes the low digits of a power of two, which needs no conversion at all."""
     if dtype == "float32":
-        return word_to_real(xp, word, dtype, scale, offset)
+        return xp.astype(xp.astype(word, "uint32"), dtype) * scale + offset
     power = 2.0**52 * scale
     return xp.bitcast(word | int(np.array(power).view(np.uint64)), dtype) - (power - offset)
 

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.graph import Memory, Node, Schedule, UntraceableError
+from gpupricer.fusion.jobs import Layout, Slot, rebuild
 from gpupricer.fusion.memory import TracedRows
-from gpupricer.fusion.program import Layout, Slot, rebuild
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Lowerings, Tracer
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from gpupricer.arrays import Array, Namespace
+from gpupricer.arrays import Array, Namespace, insertion_sort, rows
 from gpupricer.fusion.control import lesser, loop
+from gpupricer.fusion.jobs import Stored
 from gpupricer.fusion.memory import UNROLLED, rolled, spilled
-from gpupricer.fusion.program import Stored
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
 
@@ -45,6 +45,11 @@ def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
     return xp.minimum(x, y), xp.maximum(x, y)
 
 
+def leaders(xp: Namespace, values: Array, count: int, highest: bool) -> list[Array]:
+    """The highest or lowest few rows for each path, in that order, of values known not to be NaN."""
+    return insertion_sort(rows(values), lambda x, y: in_order(xp, x, y)[:: -1 if highest else 1], count)
+
+
 def stack_groups(xp: Namespace, count: int, width: int, make: Callable[[Array], Sequence[Array]]) -> Array:
     """The first `count` of the arrays that `make(0)`, `make(1)`, ... give, `width` at a time, stacked."""
     groups = math.ceil(count / width)
@@ -67,12 +72,14 @@ def triangular_product(xp: Namespace, lower: Stored, vectors: Array) -> Array:
 
     def some_rows(group: Array) -> list[Array]:
         # The last group repeats the last row, where the rows do not divide evenly.
-        rows = [lesser(group * _ROWS_AT_ONCE + offset, size - 1) for offset in range(_ROWS_AT_ONCE)]
+        numbers = [lesser(group * _ROWS_AT_ONCE + offset, size - 1) for offset in range(_ROWS_AT_ONCE)]
 
         def add_column(column: Array, sums: list[Array]) -> list[Array]:
             value = held.load(column)[0]
-            return [total + lower.element(row * size + column) * value for row, total in zip(rows, sums, strict=True)]
+            return [
+                total + lower.element(row * size + column) * value for row, total in zip(numbers, sums, strict=True)
+            ]
 
-        return loop(0, rows[-1] + 1, add_column, [xp.zeros_like(vectors[0])] * _ROWS_AT_ONCE)
+        return loop(0, numbers[-1] + 1, add_column, [xp.zeros_like(vectors[0])] * _ROWS_AT_ONCE)
 
     return stack_groups(xp, size, _ROWS_AT_ONCE, some_rows)

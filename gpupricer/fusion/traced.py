@@ -6,7 +6,7 @@ It holds a node for each element. The path axis comes last and has length 1, so 
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,17 @@ from numpy.typing import NDArray
 from gpupricer.fusion.advice import GENERAL
 from gpupricer.fusion.graph import Node, UntraceableError
 
-if TYPE_CHECKING:
-    from gpupricer.fusion.tracer import Tracer
-
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+
+
+class Recorder(Protocol):
+    """What an array needs of the namespace that made it, which is a `Tracer`."""
+
+    def apply(self, op: str, *operands: Any) -> "Traced": ...
+
+    def full_like(self, array: "Traced", /, fill_value: Any) -> "Traced": ...
+
+    def __getattr__(self, name: str) -> Any: ...
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[["Traced", Any], "Traced"]:
@@ -40,7 +47,7 @@ class Traced:
     __slots__ = ("dtype", "nodes", "xp")
     device = None
 
-    def __init__(self, xp: "Tracer", nodes: NDArray[Any] | Node, dtype: str) -> None:
+    def __init__(self, xp: Recorder, nodes: NDArray[Any] | Node, dtype: str) -> None:
         self.xp, self.nodes, self.dtype = xp, np.asarray(nodes, dtype=object), dtype
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupricer.arrays import insertion_sort
 from gpupricer.fusion.advice import unknown_function
 from gpupricer.fusion.graph import Graph, UntraceableError
 from gpupricer.fusion.memory import UNROLLED, rolled, spilled
@@ -20,19 +21,8 @@ _ELEMENTWISE = {name: name for name in (*_REAL_ONLY, *_ARITHMETIC, *COMPARISONS)
     f"bitwise_{op}": op for op in ("and", "or", "xor")
 }
 # NumPy's other names for what is here.
-_SYNONYMS = {
-    "absolute": "abs",
-    "amax": "max",
-    "amin": "min",
-    "around": "round",
-    "array": "asarray",
-    "concatenate": "concat",
-    "dot": "matmul",
-    "fabs": "abs",
-    "mod": "remainder",
-    "power": "pow",
-    "rint": "round",
-}
+_SYNONYMS = {"absolute": "abs", "fabs": "abs", "around": "round", "rint": "round", "mod": "remainder", "power": "pow"}
+_SYNONYMS |= {"amax": "max", "amin": "min", "array": "asarray", "concatenate": "concat", "dot": "matmul"}
 
 # Operations that a target builds out of simpler ones: name -> function of (xp, *arrays).
 Lowerings = Mapping[str, Callable[..., Traced]]
@@ -119,7 +109,7 @@ class Tracer:
         return self.record("convert", dtype, array)
 
     def word_to_real(self, word: Traced, dtype: str, scale: float, offset: float) -> Traced:
-        return self._lowerings.get("word_to_real", word_to_real)(self, word, dtype, scale, offset)
+        return self._lowerings["word_to_real"](self, word, dtype, scale, offset)
 
     def bitcast(self, array: Traced, dtype: str) -> Traced:
         return self.record("bitcast", dtype, array)
@@ -222,11 +212,7 @@ class Tracer:
         return self.apply("divide", self.sum(array, axis, keepdims=keepdims), count)
 
     def sort(self, array: Traced, /, axis: int = -1, *, descending: bool = False) -> Traced:
-        ranked: list[Traced] = []
-        for row in self._rows(array, axis):
-            for rank, held in enumerate(ranked):
-                ranked[rank], row = self.apply("minimum", held, row), self.apply("maximum", held, row)
-            ranked.append(row)
+        ranked = insertion_sort(self._rows(array, axis), lambda x, y: (self.minimum(x, y), self.maximum(x, y)))
         return self._join(np.stack, ranked[::-1] if descending else ranked, axis=axis)
 
     def matmul(self, left: Any, right: Traced, /) -> Traced:
@@ -243,7 +229,3 @@ def _dtype_name(dtype: Any) -> str:
     if name not in DTYPES:
         raise UntraceableError(f"it uses the dtype {name}: use xp.float64, xp.int64 or xp.bool")
     return name
-
-
-def word_to_real(xp: Tracer, word: Traced, dtype: str, scale: float, offset: float) -> Traced:
-    return xp.astype(xp.astype(word, "uint32"), dtype) * scale + offset

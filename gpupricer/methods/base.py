@@ -1,71 +1,80 @@
 """What every pricing method is given, and what it must provide."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from pydantic import Field
-
-from gpupricer.backends import Backend
-from gpupricer.backends.site import Site
-from gpupricer.models import Model
-from gpupricer.products import Contract
+from gpupricer.backends import Backend, Executor
+from gpupricer.models import Market, Model, market_of
+from gpupricer.products import is_early
+from gpupricer.progress import Report
 from gpupricer.result import Result
-from gpupricer.spec import MAX_DATES, Count, OptionalCount, Spec
+from gpupricer.spec import Spec, name_of
 
-# Settings that several methods have.
-Steps = Annotated[OptionalCount, Field(ge=1, le=MAX_DATES, description="the number of equal time steps")]
-Seed = Annotated[Count, Field(ge=0, lt=2**64, description="the random seed, a whole number from 0")]
-Points = Annotated[OptionalCount, Field(ge=2, le=20_000, description="the number of points in each grid")]
+Entry = TypeVar("Entry")
 
 
 class Trade(NamedTuple):
-    product: Contract
+    # Each method takes only the products in its table, and its own kind of settings.
+    product: Any
     model: Model
-    # An instance of a `Method`. None stands for "auto" until pricing.py has chosen.
+    # None stands for "auto" until pricing.py has chosen.
     method: Any = None
     id: str | None = None
 
+    @property
+    def market(self) -> Market[Any]:
+        return market_of(self.model)
+
 
 @dataclass(frozen=True)
-class Run:
-    """What all the trades of one call share."""
+class PricingContext:
+    """Where and how one batch of trades is priced."""
 
+    # For eager array work in this process.
     backend: Backend
-    # Where a method that can spread one trade does so.
-    site: Site
-    greeks: bool = False
-    # Told what share, from 0 to 1, of the batch in hand is done.
-    progress: Callable[[float], None] = lambda share: None
+    # For kernels, which it may spread over a cluster.
+    executor: Executor
+    greeks: bool
+    progress: Report
 
 
-class Method(Spec):
-    """The settings of a pricing method. A subclass imports its numerical code only when it prices."""
+class Pricer:
+    """A method's machinery. Its trades are valid and not yet settled."""
 
-    _name: ClassVar[str]
-
-    def _refusal(self, product: Contract, model: Model) -> str | None:
-        """Why these settings cannot price the trade, naming the field, or None if they can."""
+    def refusal(self, trade: Trade) -> str | None:
+        """Why the trade cannot be priced with its settings, naming the field, or None if it can."""
         raise NotImplementedError
 
-    def _work(self, product: Contract, model: Model) -> float:
-        """About how many draws the trade takes. 0 for a method that cannot spread one trade over a cluster."""
-        return 0.0
-
-    def _array_size(self, product: Contract, model: Model) -> float:
-        """The elements in a typical array of the work, which decides whether a GPU is worth using. 0 for never."""
-        return 0.0
-
-    @classmethod
-    def _batches(cls, trades: Sequence[Trade], site: Site) -> Iterator[list[int]]:
-        """The trades, by position, in the groups that `_price` takes together. By default one at a time."""
-        return ([position] for position in range(len(trades)))
-
-    @classmethod
-    def _price(cls, trades: Sequence[Trade], run: Run) -> list[Result]:
-        """Price a batch of accepted, unsettled trades.
+    def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+        """Price a batch of accepted trades.
 
         The caller fills in `id`, `method` and `seconds`, and `backend` if it is left out. It also refuses
         figures that are not finite and, if this raises, tries the trades one by one.
         """
         raise NotImplementedError
+
+    def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
+        """The trades, by position, in the groups that `price` takes together. By default one at a time."""
+        return ([position] for position in range(len(trades)))
+
+    def draws(self, trade: Trade) -> float:
+        """About how many normals the trade takes. 0 for a method that cannot spread one trade over a cluster."""
+        return 0.0
+
+    def array_size(self, trade: Trade) -> float:
+        """The elements in a typical array of the work, which decides whether a GPU is worth using. 0 for never."""
+        return 0.0
+
+
+def entry_for(table: Mapping[Any, Entry], *terms: Spec) -> Entry | None:
+    """The entry under the class of some terms, or under a tuple of their classes. A subclass has its parent's."""
+    keys = itertools.product(*(type(each).__mro__ for each in terms)) if terms[1:] else type(terms[0]).__mro__
+    return next((table[key] for key in keys if key in table), None)
+
+
+def not_in_table(trade: Trade) -> str:
+    """The refusal of a trade that a method has no entry for."""
+    early = " with early exercise" * is_early(trade.product)
+    return f"it does not take the product {name_of(trade.product)}{early} under the model {name_of(trade.model)}"

@@ -1,21 +1,16 @@
-"""Correlated lognormal assets, stepped exactly."""
+"""Correlated lognormal assets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
-from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accumulated, shifted
-from gpupricer.fusion.primitives import triangular_product
-from gpupricer.fusion.program import Stored, Table
-from gpupricer.market import Law, NoiseState, after, column_table
-from gpupricer.models.base import Model, per_asset, to_term
-from gpupricer.numerics.black import TINY
-from gpupricer.numerics.linalg import correlation_factor
+from gpupricer.models.base import Model, asset_count, per_asset, to_term
+from gpupricer.models.market import Market, market_of
 from gpupricer.spec import MAX_ASSETS, Form, is_list, to_number, to_numbers
 
 MAX_VOL = 5.0
@@ -61,7 +56,6 @@ class BlackScholes(Model):
     """One lognormal asset or several correlated ones, with flat or time-dependent rates and vols."""
 
     _name = "black_scholes"
-    _is_lognormal = True
 
     vol: Annotated[float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_vol)), Form.TERM] = Field(
         description="the volatility as a decimal (0.2 is 20%) or a curve, for all assets or one each"
@@ -72,7 +66,7 @@ class BlackScholes(Model):
 
     @model_validator(mode="after")
     def _check_correlation(self) -> Self:
-        assets, correlation = self._assets, self.correlation
+        assets, correlation = asset_count(self), self.correlation
         if correlation is None:
             if assets > 1:
                 raise ValueError(
@@ -88,51 +82,23 @@ class BlackScholes(Model):
             )
         return self
 
+
+@market_of.register(BlackScholes)
+class BlackScholesMarket(Market[BlackScholes]):
+    is_lognormal = True
+
     @property
-    def _correlation(self) -> HostArray:
-        matrix = np.full((self._assets, self._assets), self.correlation or 0.0, dtype=np.float64)
+    def correlation(self) -> HostArray:
+        matrix = np.full((self.assets, self.assets), self.model.correlation or 0.0, dtype=np.float64)
         np.fill_diagonal(matrix, 1.0)
         return matrix
 
-    def _variance(self, times: ArrayLike) -> HostArray:
-        return np.array([accumulated(vol, times, power=2) for vol in self._each("vol")]).T
+    def variance(self, times: ArrayLike) -> HostArray:
+        return np.array([accumulated(vol, times, power=2) for vol in self.each("vol")]).T
 
-    def _noise(self, law: Law) -> "Lognormal":
-        return Lognormal(
-            factors=law.assets,
-            factor=Stored.of(correlation_factor(law.correlation)) if law.assets > 1 else None,
-            variance=column_table(law.variance),
-            deviation=column_table(np.sqrt(law.variance)),
-            remaining=column_table(np.maximum(np.sqrt(after(law.variance)), TINY)),
-        )
+    def with_vol_shift(self, asset: int, size: float) -> Self:
+        return self.with_entry("vol", asset, shifted(self.each("vol")[asset], size))
 
-    def _with_vol_shift(self, asset: int, size: float) -> Self:
-        vols = list(self._each("vol"))
-        vols[asset] = shifted(vols[asset], size)
-        return self.model_copy(update={"vol": tuple(vols) if isinstance(self.spot, tuple) else vols[0]})
-
-    def _lowest_vol(self, asset: int) -> float:
-        vol = self._each("vol")[asset]
+    def lowest_vol(self, asset: int) -> float:
+        vol = self.each("vol")[asset]
         return float(min(vol.values) if isinstance(vol, Curve) else vol)
-
-
-@dataclass(frozen=True)
-class Lognormal:
-    factors: int
-    factor: Stored | None
-    variance: Table
-    deviation: Table
-    remaining: Table
-
-    def start(self, xp: Namespace, zero: Array) -> NoiseState:
-        return (xp.stack([zero] * self.factors),)
-
-    def correlate(self, xp: Namespace, normals: Array) -> Array:
-        return normals if self.factor is None else triangular_product(xp, self.factor, normals)
-
-    def advance(self, xp: Namespace, state: NoiseState, step: Array, normals: Array) -> tuple[NoiseState, Array]:
-        variance = self.variance[step]
-        return (state[0] + (self.deviation[step] * normals - 0.5 * variance),), variance
-
-    def deviation_to_go(self, xp: Namespace, state: NoiseState, node: Array) -> Array:
-        return self.remaining[node]

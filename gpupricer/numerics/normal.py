@@ -5,10 +5,9 @@ The coefficients come from tools/fit_polynomials.py.
 
 import math
 
-from gpupricer.arrays import Array, Namespace
+from gpupricer.arrays import Array, Namespace, dtype_name
+from gpupricer.fusion import log_of_normal
 from gpupricer.fusion.elementary import polynomial
-from gpupricer.fusion.primitives import log_of_normal
-from gpupricer.numerics.elementwise import dtype_name
 
 _SCALED_TAIL = {
     "float64": (

@@ -1,7 +1,7 @@
 """Philox4x32-10 (Salmon et al., 2011) and Box-Muller: normals as a function of where they are needed."""
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.primitives import log_of_normal, sincospi, word_to_real
+from gpupricer.fusion import log_of_normal, sincospi, word_to_real
 
 WORD = 0xFFFFFFFF
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)

@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.kernel import Buffer
+from gpupricer.fusion import Buffer
 from gpupricer.numerics.normal import upper_quantile
 
 MAX_DIMENSIONS = 21_201
-MAX_POINTS = 2**32
 
 
 def direction_numbers(dimensions: int) -> NDArray[np.uint32]:

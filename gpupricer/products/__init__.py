@@ -1,30 +1,16 @@
-"""What is paid. A product knows no model."""
+"""What is paid, and when. A product is only its terms: it knows no model and no method."""
 
 from gpupricer.products.asian import Asian
 from gpupricer.products.barrier import Barrier
-from gpupricer.products.base import Contract, Payment
+from gpupricer.products.base import Contract, Payment, check_assets, event_dates, is_early, settle, sign_of
 from gpupricer.products.basket import Basket
 from gpupricer.products.custom import Product
 from gpupricer.products.digital import Digital
-from gpupricer.products.exercisable import Exercisable
+from gpupricer.products.exercisable import Exercisable, exercise_dates, payout_of
 from gpupricer.products.rainbow import BestOf, WorstOf
 from gpupricer.products.vanilla import Vanilla
+from gpupricer.spec import name_of
 
 PRODUCTS: dict[str, type[Contract]] = {
-    product._name: product for product in (Vanilla, Digital, Barrier, Asian, BestOf, WorstOf, Basket)
+    name_of(product): product for product in (Vanilla, Digital, Barrier, Asian, BestOf, WorstOf, Basket)
 }
-
-__all__ = [
-    "PRODUCTS",
-    "Asian",
-    "Barrier",
-    "Basket",
-    "BestOf",
-    "Contract",
-    "Digital",
-    "Exercisable",
-    "Payment",
-    "Product",
-    "Vanilla",
-    "WorstOf",
-]

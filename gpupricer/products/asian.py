@@ -1,18 +1,15 @@
 """Options on an average of the spot."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.market import Claim, Law, Scale
-from gpupricer.products.averaging import AsianClaim, Averaging
-from gpupricer.products.base import Contract, Option, Payment, Smoothness, intrinsic
+from gpupricer.products.base import Contract, Option, Payment, event_dates, intrinsic, settle
 from gpupricer.products.vanilla import Vanilla
-from gpupricer.spec import Form, Observations, OptionalNumber, check_schedule_ends, schedule_times, to_numbers
+from gpupricer.spec import Form, Observations, OptionalNumber, check_schedule_ends, observation_times, to_numbers
 
 
 def _to_past_fixings(value: Any) -> tuple[float, ...]:
@@ -51,54 +48,21 @@ class Asian(Option):
             raise ValueError("fixings is empty and so is past_fixings: give at least one fixing")
         return self
 
-    @property
-    def _fixing_dates(self) -> HostArray | None:
-        """None where the average is continuous."""
-        return None if isinstance(self.fixings, str) else schedule_times(self.fixings, self.maturity)
 
-    def _settle(self, spots: HostArray) -> Contract | Payment:
-        dates = self._fixing_dates
-        if self.maturity if dates is None else dates.any():
-            return self
-        fixed = np.array([*self.past_fixings, *[spots[0]] * (1 if dates is None else len(dates))])
-        average = float(fixed.mean() if self.average == "arithmetic" else np.exp(np.log(fixed).mean()))
-        if self.strike is not None:
-            return Payment(float(intrinsic(np, self.type, average, self.strike)), self.maturity)
-        if self.maturity and dates is not None and dates.size:
-            return self  # Today's fixing moves with the spot, so a fixed strike would have the wrong delta.
-        return Vanilla(type=self.type, strike=average, maturity=self.maturity)._settle(spots)
+@event_dates.register(Asian)
+def _fixing_dates(option: Asian) -> HostArray:
+    return observation_times(option.fixings, option.maturity)
 
-    def _smoothness(self, spots: HostArray) -> Smoothness:
-        dates = self._fixing_dates
-        if dates is None or self.strike is None:
-            return Smoothness(self.maturity / 4)
-        return Smoothness(float(dates.mean()) / 2)
 
-    def _dates(self) -> HostArray:
-        dates = self._fixing_dates
-        return np.empty(0) if dates is None else dates
-
-    def _steps(self, scale: Callable[[], Scale]) -> int:
-        if self._fixing_dates is not None:
-            return 1
-        carry, deviation = scale()
-        return max(64, math.ceil(min(max(200 * deviation, 400 * carry), 2000)))
-
-    def _averaging(self, law: Law, scheme: str | None = None) -> Averaging:
-        dates = self._fixing_dates
-        if dates is None:
-            return Averaging.continuous(law, scheme or "bridge")
-        return Averaging.discrete(law, dates, self.past_fixings)
-
-    def _bias(self, law: Law, scheme: str | None) -> str | None:
-        exact = self.average == "geometric" and scheme in (None, "bridge")
-        if self._fixing_dates is not None or exact:
-            return None
-        order = "1 / steps" if scheme == "riemann" else "1 / steps^2"
-        return (
-            f"the continuous average is summed over {len(law.times) - 1} steps, with a bias of O({order}) "
-            "that the error bar leaves out: raise steps to shrink it"
-        )
-
-    def _claim(self, law: Law, scheme: str | None) -> Claim:
-        return AsianClaim.of(self.type, self.strike, self.average == "geometric", self._averaging(law, scheme))
+@settle.register(Asian)
+def _settle(option: Asian, spots: HostArray) -> Contract | Payment:
+    dates, is_continuous = event_dates(option), option.fixings == "continuous"
+    if option.maturity if is_continuous else dates.any():
+        return option
+    fixed = np.array([*option.past_fixings, *[spots[0]] * (1 if is_continuous else len(dates))])
+    average = float(fixed.mean() if option.average == "arithmetic" else np.exp(np.log(fixed).mean()))
+    if option.strike is not None:
+        return Payment(float(intrinsic(np, option.type, average, option.strike)), option.maturity)
+    if option.maturity and dates.size:
+        return option  # Today's fixing moves with the spot, so a fixed strike would have the wrong delta.
+    return settle(Vanilla(type=option.type, strike=average, maturity=option.maturity), spots)

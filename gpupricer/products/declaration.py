@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 else:
     ModelMetaclass = type(BaseModel)
 
-METHODS = ("dates", "start", "step", "cash_flow", "payoff", "exercise_value")
+# The methods that a user may override.
+HOOKS = ("dates", "start", "step", "cash_flow", "payoff", "exercise_value")
 # The likeness of two names, at which one slip in four letters ("setp") is near and "state" is not near "step".
 _NEAR = 0.75
 
@@ -28,7 +29,7 @@ class ProductClass(ModelMetaclass):
 
     def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> type:
         # Pydantic reads quoted annotations in its caller's locals, and would take this method for the caller.
-        namespace["__pydantic_parent_namespace__"] = dict(sys._getframe(1).f_locals)
+        namespace["__pydantic_parent_namespace__"] = dict(sys._getframe(1).f_locals)  # noqa: SLF001
         try:
             return super().__new__(cls, name, bases, namespace, __pydantic_reset_parent_namespace__=False, **options)
         except PydanticUserError as error:
@@ -51,7 +52,7 @@ def _unannotated(owner: str, namespace: dict[str, Any], complaint: str) -> str:
     if name is None:
         return f"{owner} has a field with no type: write it as in strike: float = 100"
     value = namespace[name]
-    if name in METHODS:
+    if name in HOOKS:
         return f"{owner}.{name} = {shown(value)} must be a method: write def {name}(self, ...)"
     kind = type(value).__name__ if type(value) in (bool, int, float, str, list, tuple, dict) else "float"
     return f"{owner}.{name} has no type, so it is not a field: write {name}: {kind} = {shown(value)}"
@@ -62,11 +63,11 @@ def check_method_names(product: type, base: type) -> None:
     """Refuse a method that is nearly named as one of `base`'s and that nothing calls, since it would be ignored."""
     classes = [each for each in product.__mro__ if each not in base.__mro__]
     used = {name for each in classes for member in vars(each).values() for name in _names_used_by(member)}
-    unseen = list(METHODS)
+    unseen = list(HOOKS)
     for each in classes:
         unseen = [method for method in unseen if method not in vars(each)]
         for name, member in vars(each).items():
-            if inspect.isfunction(member) and not (name.startswith("_") or name in used or name in METHODS):
+            if inspect.isfunction(member) and not (name.startswith("_") or name in used or name in HOOKS):
                 for method in (method for method in unseen if _is_meant(name, member, getattr(base, method))):
                     raise InputError(
                         f"{each.__name__}.{name} would never be called: did you mean {method}? "

@@ -1,13 +1,11 @@
 """Cash-or-nothing options."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
-from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.market import Claim, Law, Point
-from gpupricer.products.base import Contract, Option, Payment, Strike
+from gpupricer.arrays import HostArray
+from gpupricer.products.base import Contract, Option, Payment, Strike, settle, sign_of
 
 
 class Digital(Option):
@@ -18,17 +16,8 @@ class Digital(Option):
     type: Literal["call", "put"] = Field(description="call or put")
     strike: Strike
 
-    def _settle(self, spots: HostArray) -> Contract | Payment:
-        return self if self.maturity else Payment(float(self._sign * (spots[0] - self.strike) > 0), 0.0)
 
-    def _claim(self, law: Law, scheme: str | None) -> Claim:
-        return DigitalClaim(self._sign, self.strike)
-
-
-@dataclass(frozen=True)
-class DigitalClaim(Claim):
-    sign: float
-    strike: float
-
-    def value(self, xp: Namespace, state: Any, end: Point) -> Array:
-        return xp.where(self.sign * (end.spots[0, ...] - self.strike) > 0, end.discount, 0.0)
+@settle.register(Digital)
+def _settle(option: Digital, spots: HostArray) -> Contract | Payment:
+    is_in_the_money = sign_of(option) * (spots[0] - option.strike) > 0
+    return option if option.maturity else Payment(float(is_in_the_money), 0.0, follows_spot=False)

@@ -1,17 +1,15 @@
 """Options on a function of the day's spots, which may therefore be exercised early."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.market import Claim, Law, Point, Scale
-from gpupricer.products.base import Contract, Option, Payment, Smoothness, Strike, intrinsic
+from gpupricer.products.base import Contract, Option, Payment, Strike, event_dates, intrinsic, is_early, settle
 from gpupricer.spec import Form, check_schedule_ends, dates_to_maturity, to_schedule
 
 
@@ -32,14 +30,6 @@ class Payout:
         return intrinsic(xp, self.type, self.underlying(xp, spots), self.strike)
 
 
-@dataclass(frozen=True)
-class SpotClaim(Claim):
-    payout: Payout
-
-    def value(self, xp: Namespace, state: Any, end: Point) -> Array:
-        return end.discount * self.payout(xp, end.spots)
-
-
 def _to_exercise_times(value: Any) -> int | tuple[float, ...] | None:
     schedule = None if value is None else to_schedule(value)
     if schedule == ():
@@ -48,6 +38,8 @@ def _to_exercise_times(value: Any) -> int | tuple[float, ...] | None:
 
 
 class Exercisable(Option):
+    """An option whose subclass registers its `payout_of`, which is all that a tree or quantization needs."""
+
     strike: Strike
     exercise: Literal["european", "bermudan", "american"] = Field(
         default="european", description="european, bermudan or american"
@@ -68,56 +60,30 @@ class Exercisable(Option):
             )
         else:
             check_schedule_ends("exercise_times", self.exercise_times, self.maturity)
-        if self.type == "forward" and self._is_early:
+        if self.type == "forward" and self.exercise != "european":
             raise ValueError(
                 f"exercise = {self.exercise!r} does not apply to a forward, which is no right: "
                 "remove exercise, or set type to call or put"
             )
         return self
 
-    @property
-    def _is_early(self) -> bool:
-        return self.exercise != "european"
 
-    @property
-    def _exercise_dates(self) -> HostArray:
-        """The listed dates, which may include 0, and maturity. An American lists none."""
-        return dates_to_maturity(self.exercise_times or 1, self.maturity)
+@singledispatch
+def payout_of(option: Exercisable, assets: int) -> Payout:
+    raise NotImplementedError
 
-    def _payout(self, assets: int) -> Payout:
-        raise NotImplementedError
 
-    def _settle(self, spots: HostArray) -> Contract | Payment:
-        return self if self.maturity else Payment(float(self._payout(len(spots))(np, spots)), 0.0)
+@event_dates.register(Exercisable)
+def exercise_dates(option: Exercisable) -> HostArray:
+    """The listed dates, which may include 0, and maturity. An American lists only maturity."""
+    return dates_to_maturity(option.exercise_times or 1, option.maturity)
 
-    def _smoothness(self, spots: HostArray) -> Smoothness:
-        # Gamma jumps at the exercise boundary, which may be near.
-        return Smoothness(self.maturity / 16 if self._is_early else self.maturity)
 
-    def _dates(self) -> HostArray:
-        return self._exercise_dates
+@is_early.register(Exercisable)
+def _is_early(option: Exercisable) -> bool:
+    return option.exercise != "european"
 
-    def _steps(self, scale: Callable[[], Scale]) -> int:
-        if self.exercise != "american":
-            return 1
-        # Waiting for the next date costs up to a step's carry. This keeps that near 0.05% of the price.
-        carry, deviation = scale()
-        return max(math.ceil(min(1000 * carry / max(deviation, 1e-3), 1000)), 50)
 
-    def _bias(self, law: Law, scheme: str | None) -> str | None:
-        if self.exercise != "american":
-            return None
-        dates = np.count_nonzero(law.spans)
-        return (
-            f"the American is exercised today or on {dates} dates, which lowers its price by O(1 / steps), "
-            "and an upper bound holds for those dates only: raise steps to shrink that"
-        )
-
-    def _exercise_nodes(self, law: Law) -> NDArray[np.intp]:
-        if self.exercise == "american":
-            return np.arange(len(law.times))
-        nodes = law.nodes(self._exercise_dates)
-        if self.exercise == "european":
-            return nodes
-        # Both sides of a dividend that falls on a date.
-        return np.array(sorted({*nodes, *nodes[law.cash[nodes].any(axis=1)] - 1}))
+@settle.register(Exercisable)
+def _settle(option: Exercisable, spots: HostArray) -> Contract | Payment:
+    return option if option.maturity else Payment(float(payout_of(option, len(spots))(np, spots)), 0.0)

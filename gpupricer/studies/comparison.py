@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 from typing import Any
 
+from gpupricer.backends import BackendLike
 from gpupricer.errors import InputError
-from gpupricer.methods import METHODS, Method, MonteCarlo, Trade
-from gpupricer.methods.auto import choose_method
-from gpupricer.models import Model
-from gpupricer.pricing import applicable_methods, price_all, to_method, to_trade
-from gpupricer.products import Contract, Payment
+from gpupricer.methods.base import Trade
+from gpupricer.methods.pricers import applicable_methods, choose_method
+from gpupricer.models import Model, market_of
+from gpupricer.models.base import asset_count
+from gpupricer.pricing import RunOptions, price_all, to_method, to_trade
+from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress
 from gpupricer.result import Result
+from gpupricer.settings import METHODS, Method, MonteCarlo
+from gpupricer.spec import name_of
 from gpupricer.studies.plots import Destination, check_destination, plot_convergence
 
 _VARIANCE_REDUCTIONS: dict[str, dict[str, Any]] = {
@@ -25,8 +29,8 @@ _FEWEST_PATHS = 2**10
 def unsettled(product: Contract, model: Model) -> Contract | None:
     """What is left of a trade for a method to price, or None if its payment is already certain."""
     to_trade(product, model)
-    product._check_assets(model._assets)
-    live = product._settle(model._spots)
+    check_assets(product, asset_count(model))
+    live = settle(product, market_of(model).spots)
     return None if isinstance(live, Payment) else live
 
 
@@ -35,23 +39,20 @@ def compare(
     model: Model,
     methods: Iterable[Method] = (),
     *,
-    backend: Any = None,
+    backend: BackendLike = None,
     greeks: bool = False,
     progress: Progress = None,
     client: Any = None,
 ) -> list[Result]:
     """A result from every method that applies. Settings in `methods` take the place of that method's defaults."""
     live = unsettled(product, model)
-    given = [
-        chosen
-        for method in ([methods] if isinstance(methods, Method | str) else methods or ())
-        if (chosen := to_method(method))
-    ]
+    listed = [methods] if isinstance(methods, Method | str) else methods or ()
+    given = [chosen for chosen in map(to_method, listed) if chosen]
     names = applicable_methods(live, model) if live else []
-    defaults = [METHODS[name]() for name in names if name not in [method._name for method in given]]
-    ordered = sorted([*defaults, *given], key=lambda method: list(METHODS).index(method._name))
-    trades = [Trade(product, model, method, method._name) for method in ordered] or [Trade(product, model)]
-    return price_all(trades, backend=backend, greeks=greeks, progress=progress, client=client)
+    defaults = [METHODS[name]() for name in names if name not in [name_of(method) for method in given]]
+    ordered = sorted([*defaults, *given], key=lambda method: list(METHODS).index(name_of(method)))
+    trades = [Trade(product, model, method, name_of(method)) for method in ordered] or [Trade(product, model)]
+    return price_all(trades, RunOptions(backend, greeks, progress, client))
 
 
 def converge(
@@ -61,7 +62,7 @@ def converge(
     *,
     plot: Destination = None,
     confidence: float = 0.95,
-    backend: Any = None,
+    backend: BackendLike = None,
     progress: Progress = None,
     client: Any = None,
 ) -> list[Result]:
@@ -70,17 +71,18 @@ def converge(
     The kinds, which are the results' ids, are plain, antithetic, control and sobol, each adding to the one
     before. Where a formula or a grid applies, its result comes last with the id "exact".
     """
+    return convergence(Trade(product, model, method), plot, confidence, RunOptions(backend, False, progress, client))
+
+
+def convergence(trade: Trade, plot: Destination, confidence: float, run: RunOptions) -> list[Result]:
+    product, model, method, _ = trade
     live, settings = unsettled(product, model), method or MonteCarlo()
     if not isinstance(settings, MonteCarlo):
         raise InputError("method must be Monte Carlo, whose convergence this shows: give gp.MonteCarlo(...), or none")
     for name in sorted(settings.model_fields_set & {"target_error", *_VARIANCE_REDUCTIONS["plain"]}):
         raise InputError(f"{name} is what converge varies: remove it")
     check_destination(plot)
-    counts = [
-        settings.paths >> halvings
-        for halvings in range(64)
-        if not halvings or settings.paths >> halvings >= _FEWEST_PATHS
-    ]
+    counts = [settings.paths >> halvings for halvings in range((settings.paths // _FEWEST_PATHS).bit_length() or 1)]
     trades = [
         Trade(product, model, settings.replace(paths=paths, **reduction), name)
         for name, reduction in _VARIANCE_REDUCTIONS.items()
@@ -90,7 +92,7 @@ def converge(
         raise InputError("the trade's payment is already certain, so nothing converges: use price")
     if not isinstance(choose_method(live, model), MonteCarlo):
         trades.append(Trade(product, model, None, "exact"))
-    results = price_all(trades, backend=backend, progress=progress, client=client)
+    results = price_all(trades, run)
     if plot is not None:
         plot_convergence(results, plot, confidence)
     return results

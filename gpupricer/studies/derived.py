@@ -3,44 +3,51 @@
 import math
 from typing import Any
 
+from gpupricer.backends import BackendLike
 from gpupricer.errors import InputError
-from gpupricer.methods import Method
-from gpupricer.models import BlackScholes, Model
+from gpupricer.models import BlackScholes, Model, market_of
 from gpupricer.pricing import price, to_trade
-from gpupricer.products import Barrier, BestOf, Exercisable
-from gpupricer.result import Result
+from gpupricer.products import Barrier, BestOf, Exercisable, exercise_dates, is_early
+from gpupricer.result import Result, amended
+from gpupricer.settings import Method
 
 
 def best_of_bounds(product: BestOf, model: BlackScholes) -> tuple[float, float]:
     """The least and the most that a European best-of can be worth, whatever the correlation."""
-    from gpupricer.methods.analytic import rainbow
+    from gpupricer.methods.formulas import rainbow
 
-    if not isinstance(product, BestOf) or product._is_early:
+    if not isinstance(product, BestOf) or is_early(product):
         raise InputError("product is not a European best-of: give a gp.BestOf with no early exercise")
-    if not isinstance(model, BlackScholes) or model._cash(product.maturity):
+    if not isinstance(model, BlackScholes) or market_of(model).cash(product.maturity):
         raise InputError("model is not lognormal: give a gp.BlackScholes with no cash_dividends")
-    return rainbow.best_of_bounds(product, model)
+    return rainbow.best_of_bounds(product, market_of(model))
 
 
 def no_touch_probability(
-    product: Barrier, model: Model, method: Method | str | None = None, *, backend: Any = None, client: Any = None
+    product: Barrier,
+    model: Model,
+    method: Method | str | None = None,
+    *,
+    backend: BackendLike = None,
+    client: Any = None,
 ) -> Result:
     """A result whose `price` is the risk-neutral chance that the product's barrier is never touched."""
     if not isinstance(product, Barrier):
         raise InputError("product has no barrier: give a gp.Barrier")
     to_trade(product, model, method)
     # A knock-in whose option is worthless pays only its rebate, at maturity, and only if there was no touch.
-    no_touch = product.replace(
-        type="put",
-        strike=0.0,
-        barrier_type=product.barrier_type.replace("out", "in"),
-        rebate=1 / float(model._discount(product.maturity)),
-    )
+    knock_in, growth = product.barrier_type.replace("out", "in"), 1 / float(market_of(model).discount(product.maturity))
+    no_touch = product.replace(type="put", strike=0.0, barrier_type=knock_in, rebate=growth)
     return price(no_touch, model, method, backend=backend, client=client)
 
 
 def switch_option(
-    product: Exercisable, model: Model, method: Method | str | None = None, *, backend: Any = None, client: Any = None
+    product: Exercisable,
+    model: Model,
+    method: Method | str | None = None,
+    *,
+    backend: BackendLike = None,
+    client: Any = None,
 ) -> Result:
     """A result whose `price` is a Bermudan's value less that of the best of its Europeans.
 
@@ -50,16 +57,15 @@ def switch_option(
         raise InputError("product has no dates to switch between: give an option with exercise='bermudan'")
     bermudan = price(product, model, method, backend=backend, client=client)
     european = product.replace(exercise="european", exercise_times=None)
-    priced = [
-        price(european.replace(maturity=date), model, backend=backend, client=client)
-        for date in product._exercise_dates
-    ]
+    shorter = (european.replace(maturity=date) for date in exercise_dates(product))
+    priced = [price(each, model, backend=backend, client=client) for each in shorter]
     best = max(priced, key=lambda result: result.price or 0.0)
     assert bermudan.price is not None
     assert best.price is not None
     # The two may share paths, so their errors are added as if they were perfectly opposed.
     errors = [result.stderr for result in (bermudan, best) if result.stderr is not None]
-    return bermudan._with(
+    return amended(
+        bermudan,
         price=bermudan.price - best.price,
         stderr=math.fsum(errors) if errors else None,
         upper_bound=None if bermudan.upper_bound is None else bermudan.upper_bound - best.price,

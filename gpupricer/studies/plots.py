@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from gpupricer.book.writing import check_writable, replacing
+from gpupricer.book.writing.files import check_writable, replacing
 from gpupricer.errors import InputError
 from gpupricer.result import Result
 

@@ -7,13 +7,11 @@ from typing import Literal
 import numpy as np
 
 from gpupricer.arrays import Array
-from gpupricer.backends import get_backend
-from gpupricer.backends.faults import running_on
-from gpupricer.backends.selector import BackendLike
+from gpupricer.backends import BackendLike, get_backend, running_on, to_host
 from gpupricer.errors import InputError
-from gpupricer.methods import MonteCarlo
 from gpupricer.models import Model
 from gpupricer.pricing import check_model
+from gpupricer.settings import MonteCarlo
 from gpupricer.spec import MAX_YEARS, is_list, shown, to_times
 
 
@@ -33,7 +31,7 @@ def simulate(
 
     The settings are those of `MonteCarlo`. Antithetic twins are neighbours, and Sobol uses one scramble.
     """
-    from gpupricer.methods.monte_carlo.paths import simulate_spots
+    from gpupricer.methods.simulation.spots import simulate_spots
 
     check_model(model)
     settings = MonteCarlo(paths=paths, seed=seed, antithetic=antithetic, sampler=sampler, dtype=dtype, steps=steps)
@@ -48,7 +46,7 @@ def simulate(
     chosen = get_backend(backend)
     with running_on(chosen):
         spots, fallback = simulate_spots(chosen, model, np.array(dates), settings)
-        if not chosen._to_host(chosen.xp.isfinite(chosen.xp.max(spots))):
+        if not to_host(chosen, chosen.xp.isfinite(chosen.xp.max(spots))):
             raise InputError(f"the spots overflow {dtype}: check spot, rate and times")
     if fallback:
         warnings.warn(f"simulate ran eagerly, because it could not be fused ({fallback})", stacklevel=2)

@@ -6,14 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import product as every_combination
 from typing import Any
 
-from gpupricer.book.cells import Dated, read_value, unmarked
-from gpupricer.book.reading import ReadOptions
+from gpupricer.backends import BackendLike
+from gpupricer.book.reading.cells import Dated, read_value, unmarked
+from gpupricer.book.reading.reader import ReadOptions
+from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, overridden
-from gpupricer.book.tables import Unusable
 from gpupricer.book.valuation import price_rows, rows_of
 from gpupricer.book.vocabulary import FIELDS, fields_of
 from gpupricer.errors import InputError
-from gpupricer.pricing import to_trade
+from gpupricer.pricing import RunOptions, to_trade
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
 from gpupricer.result import Result
@@ -30,7 +31,7 @@ def sweep(
     *,
     plot: Destination = None,
     confidence: float = 0.95,
-    backend: Any = None,
+    backend: BackendLike = None,
     greeks: bool = False,
     progress: Progress = None,
     client: Any = None,
@@ -47,7 +48,7 @@ def sweep(
         rows = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
     else:
         rows = rows_of(trades, ReadOptions(), {})
-    return sweep_rows(rows, vary, plot, confidence, backend=backend, greeks=greeks, progress=progress, client=client)
+    return sweep_rows(rows, vary, plot, confidence, RunOptions(backend, greeks, progress, client))
 
 
 def _is_trade(value: object) -> bool:
@@ -60,7 +61,7 @@ def base_field(name: str) -> str:
 
 
 def sweep_rows(
-    rows: Sequence[Row], vary: Mapping[str, Iterable[Any]], plot: Destination, confidence: float, **how: Any
+    rows: Sequence[Row], vary: Mapping[str, Iterable[Any]], plot: Destination, confidence: float, run: RunOptions
 ) -> list[Result]:
     if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
         raise InputError("vary must name one field or two, each with its values, as in {'spot': [90, 100, 110]}")
@@ -71,7 +72,7 @@ def sweep_rows(
     # The first field changes fastest, so that each curve's points are together.
     points = [dict(zip(values, point[::-1], strict=True)) for point in every_combination(*reversed(values.values()))]
     varied = [_at(row, point) for row in rows for point in points]
-    results = price_rows(varied, **how)
+    results = price_rows(varied, run)
     if plot is not None:
         plot_sweep(results, list(values), plot, confidence)
     return results
@@ -103,11 +104,8 @@ def _per_asset(fields: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
     spots = list(fields["spot"]) if is_list(fields.get("spot")) else [fields.get("spot")]
     if name == "assets":
         if spots.count(spots[0]) < len(spots) or value not in range(1, MAX_ASSETS + 1):
-            return {
-                "spot": Unusable(
-                    f"assets = {shown(value)} needs a single spot to copy, and a count from 1 to {MAX_ASSETS:,}"
-                )
-            }
+            fault = f"assets = {shown(value)} needs a single spot to copy, and a count from 1 to {MAX_ASSETS:,}"
+            return {"spot": Unusable(fault)}
         return {"spot": spots[:1] * int(value)}
     field, index = name[:-1].split("[")
     held: Any = fields.get(field, {"dividend": 0.0, "weights": 1 / len(spots)}.get(field))

@@ -9,20 +9,27 @@ A fixed-strike call pays max(z, 0) final spots, and a floating-strike put max(z 
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from gpupricer.arrays import HostArray
-from gpupricer.market import Law, after
-from gpupricer.methods.base import Run, Trade
+from gpupricer.methods.base import Trade
 from gpupricer.methods.greeks import differences, markets_of, stencils
-from gpupricer.methods.pde import PDE
-from gpupricer.models import Model
-from gpupricer.products import Asian
-from gpupricer.result import Result
+from gpupricer.methods.law import Law, after, market_grid
+from gpupricer.models import Market
+from gpupricer.products import Asian, sign_of
+from gpupricer.result import Greeks
+from gpupricer.settings import PDE
 
-_STEPS, _POINTS = 200, 600
+# The default grid. Both sides grow with vol x sqrt(T) past 1, by up to the last factor.
+_STEPS, _POINTS, _MOST_GROWTH = 200, 600, 6
+# The grid reaches this many deviations in the log, but no further than the second figure.
+_DEVIATIONS, _LOG_REACH = 7, 30.0
+# Its spacing is even within this share of a deviation from the kink, kept between two shares of the whole average.
+_EVEN, _LEAST_EVEN, _MOST_EVEN = 0.3, 1e-9, 0.1
+# The extrapolated price is smooth, so its bumps can be smaller than a simulation's.
+_BUMP_SIZE = 0.5
 # Crank-Nicolson rings at the payoff's kink, so this many first steps are two implicit half steps each.
 _DAMPED_STEPS = 2
 
@@ -45,6 +52,8 @@ def _space(low: float, high: float, scale: float, points: int, refinement: int) 
 
 def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> float:
     """E max(z, 0) - max(at, 0) for z that starts at `at`. Here z and `unfixed` are measured from the kink."""
+    from scipy.linalg import solve_banded
+
     values, gaps = np.maximum(grid, 0.0), np.diff(grid)
     down, up = (1 / (gap * (gaps[1:] + gaps[:-1])) for gap in (gaps[:-1], gaps[1:]))
     bands = np.zeros((3, len(grid)))
@@ -56,42 +65,47 @@ def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> flo
         values = (
             solve_banded((1, 1), bands, halfway, check_finite=False) if taken < _DAMPED_STEPS else 2 * halfway - values
         )
+    # A quintic through the six nearest nodes keeps the error of reading off the value below that of the grid.
     near = slice(*np.clip(np.searchsorted(grid, at), 3, len(grid) - 3) + np.array([-3, 3]))
     # On one side of the kink the intrinsic value is a straight line, and taking it out leaves small numbers.
     excess = values[near] - (grid[near] if at > 0 else 0.0)
     return float(np.polynomial.Polynomial.fit(grid[near], excess, 5)(at))
 
 
-def _price(product: Asian, model: Model, start: float, settings: PDE) -> float:
+def _price(product: Asian, market: Market[Any], start: float, settings: PDE) -> float:
     maturity, kink = product.maturity, float(product.strike is None)
-    deviation = math.sqrt(model._variance(maturity)[0])
-    size = min(max(1.0, deviation), 6.0)
-    times = model._grid([], maturity, settings.steps or round(_STEPS * size))
+    deviation = math.sqrt(market.variance(maturity)[0])
+    size = min(max(1.0, deviation), _MOST_GROWTH)
+    times = market_grid(market, [], maturity, settings.steps or round(_STEPS * size))
     time_values = []
     for refinement in (1, 2):
         nodes = np.arange(len(times))
-        law = model._law(np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times), start)
+        law = Law.of(market, np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times), start)
         unfixed, final = _unfixed(law), float(law.forward[-1, 0])
         whole = float(unfixed[0])
         at = whole + (law.forward[0, 0] * start / maturity - (product.strike or 0.0)) / final - kink
         # On the side where the outcome is certain the grid ends. On the other, z is roughly lognormal.
-        far = (whole + abs(at) + kink) * math.exp(min(7 * deviation, 30.0))
+        far = (whole + abs(at) + kink) * math.exp(min(_DEVIATIONS * deviation, _LOG_REACH))
         low, high = (-1.0, far) if kink else (-far, whole)
-        scale = whole * min(max(0.3 * deviation, 1e-9), 0.1)
+        scale = whole * min(max(_EVEN * deviation, _LEAST_EVEN), _MOST_EVEN)
         grid = _space(low, high, scale, settings.points or round(_POINTS * size), refinement)
         time_values.append(_time_value(law, unfixed - kink, grid, at) if deviation and at < high else 0.0)
     gain = -at if kink else at
     extra = max((4 * time_values[1] - time_values[0]) / 3, 0.0)
-    in_final_spots = gain if product.type == "forward" else max(product._sign * gain, 0.0) + extra
+    in_final_spots = gain if product.type == "forward" else max(sign_of(product) * gain, 0.0) + extra
     return float(law.discount[-1] * final * in_final_spots)
 
 
-def price_trade(trade: Trade, run: Run) -> Result:
-    product, model, settings, _ = trade
-    assert isinstance(product, Asian)
-    price, greeks = _price(product, model, 0.0, settings), None
-    if run.greeks:
-        wanted = stencils(product, model, size=0.5, first_step=product.maturity / (settings.steps or 6 * _STEPS))
-        greeks = differences(wanted, [_price(product, *market, settings) for market in markets_of(wanted)], price)
-    elsewhere = [f"the PDE ran on the host, not on {run.backend.name}"] * (run.backend.name != "numpy")
-    return Result(price=price, greeks=greeks, backend="numpy", warnings=elsewhere)
+def refusal(trade: Trade) -> str | None:
+    if not (trade.product.average == "arithmetic" and trade.product.fixings == "continuous"):
+        return "it takes an asian only with an arithmetic average and continuous fixings"
+    return "it does not allow for cash_dividends" if trade.market.cash(trade.product.maturity) else None
+
+
+def price_and_greeks(trade: Trade, greeks: bool) -> tuple[float, Greeks | None]:
+    product, market, settings = trade.product, trade.market, trade.method
+    price = _price(product, market, 0.0, settings)
+    if not greeks:
+        return price, None
+    wanted = stencils(product, market, _BUMP_SIZE, product.maturity / (settings.steps or _MOST_GROWTH * _STEPS))
+    return price, differences(wanted, [_price(product, *bumped, settings) for bumped in markets_of(wanted)], price)

@@ -10,15 +10,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.backends import Backend
-from gpupricer.numerics.elementwise import dot, rows, total
-from gpupricer.numerics.linalg import batched_lstsq
-from gpupricer.numerics.normal import normal_cdf
-from gpupricer.numerics.philox import normals, random_words
+from gpupricer.arrays import Array, HostArray, dot, rows, total
+from gpupricer.backends import Backend, rows_per_block, to_device
+from gpupricer.numerics import batched_lstsq, normal_cdf, normals, random_words
 
 _PATH_STREAM, _LLOYD_STREAM = 0, 1
-_LLOYD_ROUNDS, _LLOYD_SAMPLES_PER_POINT = 24, 128
+# Lloyd's iteration starts near its limit. These rounds serve where cells are sampled, and where they are integrated.
+_LLOYD_ROUNDS, _LLOYD_SAMPLES_PER_POINT, _EXACT_LLOYD_ROUNDS = 24, 128, 200
+# A cell with fewer samples than this for each regressor keeps its plain mean, since a slope would be mostly noise.
 _SAMPLES_PER_SLOPE = 8
 
 
@@ -46,7 +45,7 @@ class Chain(Protocol):
 def optimal_line(points: int) -> HostArray:
     """Lloyd's iteration with exact integrals, from the grid that is optimal in the limit."""
     grid = math.sqrt(3) * np.array([NormalDist().inv_cdf((point + 0.5) / points) for point in range(points)])
-    for _ in range(200):
+    for _ in range(_EXACT_LLOYD_ROUNDS):
         edges = np.concatenate([[-40.0], (grid[1:] + grid[:-1]) / 2, [40.0]])
         # Each half is integrated from its own tail, which keeps the digits of the outer cells.
         mass = np.where(grid < 0, np.diff(normal_cdf(np, edges)), -np.diff(normal_cdf(np, -edges)))
@@ -59,11 +58,11 @@ class IntegratedChain:
 
     def __init__(self, backend: Backend, points: int) -> None:
         line = optimal_line(points)
-        self._xp, self.grid = backend.xp, backend._to_device(line[None, :])
-        self.states, self._block = self.grid, backend._blocked(points)
-        self._edges = backend._to_device((line[1:] + line[:-1]) / 2)
+        self._xp, self.grid = backend.xp, to_device(backend, line[None, :])
+        self.states, self._block = self.grid, rows_per_block(backend, points)
+        self._edges = to_device(backend, (line[1:] + line[:-1]) / 2)
         # Rounding to a cell's centre adds the variance of a uniform, which the next move leaves out.
-        self._rounding = backend._to_device(np.gradient(line) ** 2 / 12)
+        self._rounding = to_device(backend, np.gradient(line) ** 2 / 12)
 
     def _reach(self, centres: Array, deviation: Array, values: Array) -> Array:
         """Summed by parts: the last value, less each rise times the chance of ending below its edge."""
@@ -74,9 +73,8 @@ class IntegratedChain:
         xp, variance, points = self._xp, 1 - link**2, self.grid.shape[1]
         deviation = xp.sqrt(xp.maximum(variance - self._rounding, max(variance / 2, 1e-30)))
         blocks = [slice(first, min(first + self._block, points)) for first in range(0, points, self._block)]
-        means = xp.concat(
-            [self._reach(link * self.grid[:, block], deviation[block], values) for block in blocks], axis=1
-        )
+        parts = [self._reach(link * self.grid[:, block], deviation[block], values) for block in blocks]
+        means = xp.concat(parts, axis=1)
         return Holding(means, means)
 
     def mean(self, values: Array) -> Array:
@@ -90,14 +88,14 @@ def _normals(backend: Backend, seed: int, stream: int, draw: int, factors: int, 
     return xp.stack(normals(xp, words, factors, xp.float64))
 
 
-def nearest(xp: Namespace, grid: Array, samples: Array) -> Array:
+def nearest(backend: Backend, grid: Array, samples: Array) -> Array:
     """Each sample's cell, in blocks: the nearest g maximises g . x - |g|^2 / 2."""
+    xp = backend.xp
     lifted = xp.concat([grid, -0.5 * xp.sum(grid * grid, axis=0, keepdims=True)])
     samples = xp.concat([samples, xp.ones_like(samples[:1, :])]).T
-    size, count = max((2**16 if xp is np else 2**25) // grid.shape[1], 1), samples.shape[0]
-    return xp.concat(
-        [xp.argmax(samples[first : min(first + size, count), :] @ lifted, axis=1) for first in range(0, count, size)]
-    )
+    size, count = rows_per_block(backend, grid.shape[1]), samples.shape[0]
+    blocks = (samples[first : min(first + size, count), :] for first in range(0, count, size))
+    return xp.concat([xp.argmax(block @ lifted, axis=1) for block in blocks])
 
 
 class _Cells:
@@ -105,7 +103,7 @@ class _Cells:
 
     def __init__(self, backend: Backend, grid: Array, samples: Array) -> None:
         xp = self._xp = backend.xp
-        self.of_sample = nearest(xp, grid, samples)
+        self.of_sample = nearest(backend, grid, samples)
         self._order = xp.argsort(self.of_sample)
         numbers = xp.arange(grid.shape[1] + 1, dtype=self.of_sample.dtype, device=backend.device)
         self._ends = xp.searchsorted(xp.take(self.of_sample, self._order), numbers)
@@ -174,7 +172,7 @@ class SampledChain:
         tilt, luck = (xp.stack([total(own[part]) for own in terms]) for part in (slice(factors), slice(factors, None)))
         on_states = cells.spread(on_grid) + tilt
         # A cell that no path visits borrows from the nearest of the first paths.
-        borrowed = xp.take(on_states, nearest(xp, self._paths[:, : self._points], centres), axis=1)
+        borrowed = xp.take(on_states, nearest(self._backend, self._paths[:, : self._points], centres), axis=1)
         return Holding(on_states, xp.where(cells.counts > 0, on_grid, borrowed), luck)
 
     def mean(self, values: Array) -> Array:

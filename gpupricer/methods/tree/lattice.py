@@ -7,15 +7,16 @@ Spots are scaled level by level so that their mean on the lattice is exactly the
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import HostArray
-from gpupricer.methods.grids import loadings, variance_clock
-from gpupricer.models import Model
-from gpupricer.products import Exercisable
+from gpupricer.methods.factors import loadings, variance_clock
+from gpupricer.methods.law import Law, exercise_nodes, market_grid
+from gpupricer.models import Market
+from gpupricer.products import Exercisable, event_dates
 
 # Nodes further than this many deviations from the mean hold less than 1e-10 of the price, and are left out.
 _DEVIATIONS = 6.5
@@ -23,6 +24,10 @@ _DEVIATIONS = 6.5
 MARGIN = 4
 # The lattice follows the forward net of cash dividends, but to no lower than this share of the gross one.
 LEAST_NET = 0.1
+# However little variance passes, an American gets a chance to exercise within this many average steps.
+_LONGEST_AMERICAN_MOVE = 4
+# A count of steps this near a whole number is one, but for rounding.
+_WHOLE = 1e-6
 
 
 class Shape(NamedTuple):
@@ -36,10 +41,10 @@ def half_width(steps: int, loading: HostArray) -> float:
     return float((_DEVIATIONS + np.linalg.norm(loading, axis=1).max()) * math.sqrt(steps) + MARGIN)
 
 
-def up_chances(model: Model, start: float, maturity: float, steps: int) -> HostArray:
+def up_chances(market: Market[Any], start: float, maturity: float, steps: int) -> HostArray:
     """Cox, Ross and Rubinstein's probability for each factor. It may fall outside 0 to 1."""
-    unit = loadings(model, start, maturity) / math.sqrt(steps)
-    carry = np.diff(model._carry([start, maturity]), axis=0)[0] / steps
+    unit = loadings(market, start, maturity) / math.sqrt(steps)
+    carry = np.diff(market.carry([start, maturity]), axis=0)[0] / steps
     if not unit.any():
         return np.full(unit.shape[1], np.inf if carry.any() else 0.5)
     if len(unit) == 1:
@@ -69,7 +74,7 @@ class Lattice:
     def build(
         cls,
         product: Exercisable,
-        model: Model,
+        market: Market[Any],
         start: float,
         shape: Shape,
         visits: HostArray | None = None,
@@ -77,25 +82,25 @@ class Lattice:
     ) -> "Lattice":
         """`visits` are further times to have a level at, where positions up to `reach` deviations are wanted."""
         maturity, steps = product.maturity, shape.steps
-        events = model._law(model._grid(np.append(product._dates(), [] if visits is None else visits), maturity), start)
+        dates = np.append(event_dates(product), [] if visits is None else visits)
+        events = Law.of(market, market_grid(market, dates, maturity), start)
         moments = np.array([start, *events.times[1:]])
-        clock = steps * variance_clock(model, moments)
-        times, shares, levels = _moves(
-            moments, clock, (maturity - start) * 4 / steps if product.exercise == "american" else math.inf
-        )
+        clock = steps * variance_clock(market, moments)
+        longest = (maturity - start) * _LONGEST_AMERICAN_MOVE / steps if product.exercise == "american" else math.inf
+        times, shares, levels = _moves(moments, clock, longest)
         exercisable = np.full(len(times), product.exercise == "american")
-        exercisable[levels[product._exercise_nodes(events)]] = True
+        exercisable[levels[exercise_nodes(product, events)]] = True
         cash = np.zeros(len(times))
         cash[levels] = events.cash[:, 0]
 
-        loading = loadings(model, start, maturity)
+        loading = loadings(market, start, maturity)
         unit = np.where(loading.any(), loading, 1e-9) / math.sqrt(steps)
-        up = up_chances(model, start, maturity, steps) if shape.crr else np.full(unit.shape[1], 0.5)
+        up = up_chances(market, start, maturity, steps) if shape.crr else np.full(unit.shape[1], 0.5)
         whole = shares == 1
         of_step = np.log1p(up * np.expm1(unit) + (1 - up) * np.expm1(-unit)).sum(axis=1)
         of_parts = np.log1p(0.5 * shares[:, None, None] * np.sinh(unit) ** 2).sum(axis=2)
-        carry = model._carry(times)
-        forward = model._spots * np.exp(carry - carry[0])
+        carry = market.carry(times)
+        forward = market.spots * np.exp(carry - carry[0])
         net = np.maximum(1 - np.cumsum(cash / forward[:, 0]), LEAST_NET)
         centre = forward * net[:, None] * np.exp(-np.cumsum(np.where(whole[:, None], of_step, of_parts), axis=0))
 
@@ -107,10 +112,9 @@ class Lattice:
         below, above = (
             np.maximum(np.floor((reachable + side * mean - width) / 2), 0).astype(np.int64) for side in (1, -1)
         )
-        discount = model._discount(times, start)
-        return cls(
-            times, shares, cash, exercisable, discount, centre, unit, up, 2 * below - reachable, reachable - 2 * above
-        )
+        discount = market.discount(times, start)
+        low, high = 2 * below - reachable, reachable - 2 * above
+        return cls(times, shares, cash, exercisable, discount, centre, unit, up, low, high)
 
 
 def _moves(moments: HostArray, clock: HostArray, longest: float) -> tuple[HostArray, HostArray, NDArray[np.intp]]:
@@ -124,8 +128,8 @@ def _moves(moments: HostArray, clock: HostArray, longest: float) -> tuple[HostAr
             shares.append(np.full(parts, length / parts))
             times.append(np.linspace(begin, end, parts + 1)[1:])
             continue
-        whole = math.floor(length + 1e-6)
-        part = [length - whole] if length - whole > 1e-6 or not whole else []
+        whole = math.floor(length + _WHOLE)
+        part = [length - whole] if length - whole > _WHOLE or not whole else []
         # The part of a step goes first, so the steps next to a kink are always whole ones.
         shares.append(np.array(part + [1.0] * whole))
         times.append(end - (end - begin) * np.arange(len(shares[-1]))[::-1] / max(length, 1.0))

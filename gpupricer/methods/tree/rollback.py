@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray
-from gpupricer.backends import Backend
+from gpupricer.arrays import Array, HostArray, dot, rows, total
+from gpupricer.backends import Backend, to_device, to_host
 from gpupricer.methods.tree.lattice import Lattice
-from gpupricer.numerics.elementwise import dot, rows, total
-from gpupricer.products import Exercisable
+from gpupricer.products import Exercisable, event_dates, payout_of
 
 # Each move loses nodes at the edges, so this many moves' worth are added at a time, by number of factors.
 _MOVES_PER_REFILL = {1: 64, 2: 8}
@@ -32,19 +31,16 @@ class Rollback:
     def __init__(self, backend: Backend, product: Exercisable, lattice: Lattice, smooth: bool) -> None:
         self._backend, self._xp, self._lattice, self._smooth = backend, backend.xp, lattice, smooth
         assets, self._factors = lattice.unit.shape
-        self._payout = product._payout(assets)
-        self._has_kinks = product.exercise == "bermudan" and len(product._dates()) <= _MOST_SMOOTHED_DATES
+        self._payout = payout_of(product, assets)
+        self._has_kinks = product.exercise == "bermudan" and len(event_dates(product)) <= _MOST_SMOOTHED_DATES
         self._refill = _MOVES_PER_REFILL.get(self._factors, 2)
         self._extent = int(max(-lattice.low.min(), lattice.high.max())) + 4 * self._refill
         positions = np.arange(-self._extent, self._extent + 1)
         # For each factor, the growth of each asset at each position, shaped to broadcast along its own axis.
-        self._growth = [
-            backend._to_device(
-                np.exp(np.outer(unit, positions)).reshape(assets, *[1] * axis, -1, *[1] * (self._factors - axis - 1))
-            )
-            for axis, unit in enumerate(lattice.unit.T)
-        ]
-        self._centre = backend._to_device(lattice.centre.reshape(*lattice.centre.shape, *[1] * self._factors))
+        shapes = [(assets, *[1] * axis, -1, *[1] * (self._factors - axis - 1)) for axis in range(self._factors)]
+        along = zip(lattice.unit.T, shapes, strict=True)
+        self._growth = [to_device(backend, np.exp(np.outer(unit, positions)).reshape(shape)) for unit, shape in along]
+        self._centre = to_device(backend, lattice.centre.reshape(*lattice.centre.shape, *[1] * self._factors))
 
     def levels(self) -> Iterator[Level]:
         """From maturity back to today. A level's values allow for exercise on it."""
@@ -81,7 +77,7 @@ class Rollback:
         steps = [pow(generator, axis, points) for axis in range(self._factors)]
         offsets = ((np.outer(np.arange(points), steps) + points // 2) % points + 0.5) / points - 0.5
         growth = np.exp(2 * offsets @ self._lattice.unit.T)
-        growth = self._backend._to_device((growth / growth.mean(axis=0)).reshape(*growth.shape, *[1] * self._factors))
+        growth = to_device(self._backend, (growth / growth.mean(axis=0)).reshape(*growth.shape, *[1] * self._factors))
         return list(zip(offsets.tolist(), rows(growth), strict=True))
 
     @cached_property
@@ -90,10 +86,8 @@ class Rollback:
 
     def _at_maturity(self, number: int, first: list[int], shape: tuple[int, ...]) -> Array:
         """Averaging over each node's cell makes the error a smooth function of the steps, wherever the kinks lie."""
-        spots, samples = (
-            self._spots(number, first, shape),
-            self._cell_samples(*_AT_MATURITY if self._smooth else (1, 1)),
-        )
+        spots = self._spots(number, first, shape)
+        samples = self._cell_samples(*_AT_MATURITY if self._smooth else (1, 1))
         return total(self._paid(number, spots * growth) for _, growth in samples) / len(samples)
 
     def _exercised_in_cells(self, number: int, spots: Array, holding: Array) -> Array:
@@ -108,9 +102,8 @@ class Rollback:
             (self._paid(number, spots * growth), holding + dot(offsets, slopes))
             for offsets, growth in self._date_samples
         )
-        return total(xp.where(paid > 0, xp.maximum(paid, held), held) for paid, held in choices) / len(
-            self._date_samples
-        )
+        taken = total(xp.where(paid > 0, xp.maximum(paid, held), held) for paid, held in choices)
+        return taken / len(self._date_samples)
 
     def _refilled(self, level: Level) -> Level:
         """Cut the level to what the next few moves need. Far edges are padded with their last value."""
@@ -123,9 +116,8 @@ class Rollback:
         for axis, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
             start = (low - level.first[axis]) // 2
             wanted = self._xp.arange(start, start + (high - low) // 2 + 1, device=self._backend.device)
-            values = self._xp.take(
-                values, self._xp.minimum(self._xp.maximum(wanted, 0), values.shape[axis] - 1), axis=axis
-            )
+            inside = self._xp.minimum(self._xp.maximum(wanted, 0), values.shape[axis] - 1)
+            values = self._xp.take(values, inside, axis=axis)
             first.append(low)
         return Level(level.number, values, first)
 
@@ -146,18 +138,16 @@ class Rollback:
         xp, lattice, number, values = self._xp, self._lattice, level.number, level.values
         size, spacing = values.shape[0], 2 * float(lattice.unit[0, 0])
         lowest = float(lattice.centre[number, 0]) * math.exp(level.first[0] * spacing / 2)
-        spots = xp.maximum(
-            self._spots(number - 1, level.first, values.shape)[0, ...] - float(lattice.cash[number]), 0.0
-        )
+        before = self._spots(number - 1, level.first, values.shape)[0, ...]
+        spots = xp.maximum(before - float(lattice.cash[number]), 0.0)
         place = xp.minimum(xp.log(xp.maximum(spots, lowest) / lowest) / spacing, size - 1.0)
         base = xp.minimum(xp.maximum(xp.floor(place), 1.0), size - 3.0)
         x, index = place - base, xp.astype(base, xp.int64)
         cubic = total(weight * xp.take(values, index + offset) for offset, weight in enumerate(_lagrange(x), -1))
         # Below the lattice, a straight line to the value at a spot of 0, which stays at 0.
         at_zero = float(self._payout(np, np.zeros(1)) * lattice.discount[number:][lattice.exercisable[number:]].max())
-        return Level(
-            number - 1, xp.where(spots < lowest, at_zero + (values[0] - at_zero) * spots / lowest, cubic), level.first
-        )
+        line = at_zero + (values[0] - at_zero) * spots / lowest
+        return Level(number - 1, xp.where(spots < lowest, line, cubic), level.first)
 
 
 def _along(array: Array, axis: int, part: slice) -> Array:
@@ -178,7 +168,7 @@ def value_at(backend: Backend, level: Level, position: HostArray) -> float:
     """The level's value at a position between its nodes, by a cubic along each axis."""
     place = (position - level.first) / 2
     base = np.clip(np.floor(place), 1, np.array(level.values.shape) - 3).astype(int)
-    near = backend._to_host(level.values[tuple(slice(start - 1, start + 3) for start in base.tolist())])
+    near = to_host(backend, level.values[tuple(slice(start - 1, start + 3) for start in base.tolist())])
     for x in place - base:
         near = np.tensordot(_lagrange(x), near, axes=1)
     return float(near)

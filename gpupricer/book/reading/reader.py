@@ -1,0 +1,209 @@
+"""From any source of a book to rows of fields."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
+
+from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
+from gpupricer.book.reading.choices import ColumnChoices
+from gpupricer.book.reading.columns import Column, Columns, sort_columns
+from gpupricer.book.reading.dates import settle_date_order
+from gpupricer.book.reading.headings import guess_field, meaning_of
+from gpupricer.book.reading.numerals import Numerals, plain_text
+from gpupricer.book.reading.sources import load
+from gpupricer.book.reading.tables import Covered, Table, Unusable
+from gpupricer.book.reading.titles import read_titles
+from gpupricer.book.rows import Row
+from gpupricer.book.vocabulary import CARRIED, FIELDS, PYTHON_ONLY, Fields
+from gpupricer.errors import InputError
+from gpupricer.products import Contract
+from gpupricer.spec import Form, WithUnit, shown
+
+_NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CHOICE, Form.FLAG}
+# The fields for which a bare number needs no more than `float`.
+_PLAIN = {name for name, field in FIELDS.items() if field.form in (Form.NUMBER, Form.NUMBERS, Form.TERM)} - {"quantity"}
+_MAY_HOLD_DATES = {"maturity"} | {
+    n for n, field in FIELDS.items() if field.form in (Form.DATE, Form.SCHEDULE, Form.TERM)
+}
+_GUESSED = "the book is not valid UTF-8, so its encoding was guessed: if this text looks wrong, pass --encoding"
+# Under a heading with a percent sign, values that all come out below these were more likely decimals already.
+_LEAST_PERCENTAGES = {"vol": 0.01, "rate": 0.001, "dividend": 0.001, "correlation": 0.01}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    keep: Sequence[str] = ()
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    # From a heading to the field that it stands for.
+    rename: Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("decimal", ("point", "comma")), ("date_order", ("dmy", "mdy"))):
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(f"{name} = {shown(getattr(self, name))} is not known: give {' or '.join(choices)}")
+        rename = {} if self.rename is None else self.rename
+        if not isinstance(rename, Mapping) or not all(isinstance(n, str) and n for n in (*rename, *rename.values())):
+            raise InputError(f"rename = {shown(rename)} does not map headings to fields: give such as {{'IV': 'vol'}}")
+
+    @property
+    def dialect(self) -> Dialect:
+        """For values that come with no file around them."""
+        return Dialect(Numerals.settle(self.decimal, (), point_presumed=True), self.date_order)
+
+
+def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
+    """Fields from flags or keywords, which must all be known."""
+    for name in given.keys() - FIELDS.keys() - PYTHON_ONLY:
+        guess = meaning.field if (meaning := meaning_of(name)) else guess_field(name)
+        raise InputError(f"{shown(name)} is not a field: {f'did you mean {guess}?' if guess else 'remove it'}")
+    return {name: read_value(name, value, options.dialect) for name, value in given.items() if value is not None}
+
+
+def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]:
+    """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
+    choices = ColumnChoices(options.keep, options.rename or {})
+    tables, guessed = load(source, choices.field_of, options.encoding, options.sheet)
+    kept = choices.kept_among([heading for table in tables for heading in table.headings])
+    own = _own_fields(tables, choices, overrides)
+    parts, today = [], None
+    for table in tables:
+        columns = sort_columns(table, choices, kept, own, overrides)
+        date, warnings = read_titles(table.titles, overrides)
+        today = today if date is None else date
+        parts.append(_with_date(columns._replace(warnings=columns.warnings + warnings), today, len(table.places)))
+
+    named = [(name, column.cells) for part in parts for name, column in part.fields.items() if name in FIELDS]
+    numeric = [cells for name, cells in named if FIELDS[name].form in _NUMERIC]
+    numerals = Numerals.settle(options.decimal, numeric, tables[0].point_presumed)
+    plain = [_plain_columns(columns, numerals) for columns in parts]
+    dated = (
+        column.cells
+        for columns, done in zip(parts, plain, strict=True)
+        for name, column in columns.fields.items()
+        if name in _MAY_HOLD_DATES and name not in done
+    )
+    dialect = Dialect(numerals, options.date_order or settle_date_order(dated))
+    rows: list[Row] = []
+    for table, columns, done in zip(tables, parts, plain, strict=True):
+        values = {
+            name: done.get(name) or _read_column(None if name in own else name, column, dialect)
+            for name, column in columns.fields.items()
+        }
+        rows += _rows(table, columns, values, len(rows) + 1)
+    return [_with_doubt_of_text(row) for row in rows] if guessed else rows
+
+
+def _own_fields(tables: list[Table], choices: ColumnChoices, overrides: Fields) -> set[str]:
+    """The fields that only Python can give, such as those of the user's own products. They are passed on as given."""
+    products = {overrides["product"]} if "product" in overrides else set()
+    for table in tables:
+        for heading, cells in zip(table.headings, table.columns, strict=True):
+            if choices.field_of(heading) == "product":
+                products |= {cell for cell in cells if isinstance(cell, type)}
+    classes = [product for product in products if isinstance(product, type) and issubclass(product, Contract)]
+    names = {name for product in classes for name in product.model_fields if name not in FIELDS or name in CARRIED}
+    return names | PYTHON_ONLY
+
+
+def _with_date(columns: Columns, date: Any, count: int) -> Columns:
+    """A date above the header serves the rows that give none. Like a kept one, it fails no row that can do without."""
+    if date is None:
+        return columns
+    if column := columns.fields.get("valuation_date"):
+        column = column._replace(cells=[date if is_absent(cell) else cell for cell in column.cells])
+        return columns._replace(fields=columns.fields | {"valuation_date": column})
+    fields = columns.fields | {"valuation_date": Column("valuation_date", [date] * count)}
+    return columns._replace(fields=fields, kept=columns.kept | {"valuation_date"})
+
+
+def _plain_columns(columns: Columns, numerals: Numerals) -> dict[str, list[Any]]:
+    """The values of the columns that hold only bare numbers, which most do, and which read fast."""
+    plain: dict[str, list[Any]] = {}
+    for name, (_, cells, unit) in columns.fields.items():
+        if name in _PLAIN and not unit:
+            if numerals.point_is_decimal and plain_text(cells):
+                plain[name] = [float(cell) if cell else None for cell in cells]
+            elif {float, int, type(None)}.issuperset(map(type, cells)):
+                plain[name] = [cell if cell == cell else None for cell in cells]
+    return plain
+
+
+def _read_column(name: str | None, column: Column, dialect: Dialect) -> list[Any]:
+    """Each distinct text is read once. None is an absent field. With no name, cells are passed on as they are."""
+    cells = column.cells
+
+    def read(cell: Any) -> Any:
+        if isinstance(cell, str):
+            cell = cell.strip()
+            # A dash may be an id, and NA is a ticker.
+            if name == "id" or (name == "underlying" and cell == "NA"):
+                return cell or None
+        if isinstance(cell, Unusable | Covered):
+            return Unusable(cell.reason)
+        if is_absent(cell):
+            return None
+        if name is None:
+            return cell
+        try:
+            return read_value(name, cell, dialect, column.unit)
+        except InputError as error:
+            return Unusable(str(error))
+
+    known = {text: read(text) for text in {cell for cell in cells if type(cell) is str}}
+    return [known[cell] if type(cell) is str else read(cell) for cell in cells]
+
+
+def _rows(table: Table, columns: Columns, values: dict[str, list[Any]], first: int) -> Iterator[Row]:
+    ids = values.pop("id", [None] * len(table.places))
+    values["id"] = [str(number) if given is None else given for number, given in enumerate(ids, first)]
+    names, kept = list(values), columns.kept
+    sometimes_absent = [name for name, column in values.items() if type(None) in map(type, column)]
+    shared = (*columns.warnings, *_small_percentages(columns.fields, values))
+    carried, notes = _carried(columns.carried, table.places)
+    for place, warning in table.warnings.items():
+        notes.setdefault(place, []).append(warning)
+    cells = zip(*values.values(), strict=True)
+    for place, row, extra, label in zip(table.places, cells, carried, table.labels or repeat(None), strict=False):
+        fields = dict(zip(names, row, strict=True))
+        for name in sometimes_absent:
+            if fields[name] is None:
+                del fields[name]
+        yield Row(fields, place, extra, (*shared, *notes[place]) if place in notes else shared, kept, label)
+
+
+def _carried(
+    columns: Mapping[str, Sequence[Any]], places: Sequence[int]
+) -> tuple[list[dict[str, Any]], dict[int, list[str]]]:
+    """Each row's carried cells as plain values, and warnings by place for those that could not be read."""
+    extras: list[dict[str, Any]] = [{} for _ in places]
+    notes: dict[int, list[str]] = {}
+    for name, cells in columns.items():
+        for place, extra, cell in zip(places, extras, cells, strict=True):
+            kind = type(cell)
+            extra[name] = float(cell) if kind is Percentage else None if kind in (Unusable, Covered) else cell
+            if kind is Unusable:
+                notes.setdefault(place, []).append(f"{shown(name)} is carried as empty, since {cell.reason}")
+    return extras, notes
+
+
+def _small_percentages(columns: Mapping[str, Column], values: Mapping[str, Collection[Any]]) -> Iterator[str]:
+    for name, least in _LEAST_PERCENTAGES.items():
+        if name in columns and columns[name].unit == "%":
+            largest = max((abs(value) for value in values[name] if isinstance(value, WithUnit)), default=0)
+            if 0 < largest < least:
+                yield (
+                    f"{shown(columns[name].heading)} is read as percentages, of {100 * largest:g}% at most: "
+                    f'if they are decimals, pass --rename "{columns[name].heading}={name}" (rename=)'
+                )
+
+
+def _with_doubt_of_text(row: Row) -> Row:
+    try:
+        is_sure = f"{row.fields['id']}{row.fields.get('underlying')}{row.extra}".isascii()
+    except RecursionError:
+        is_sure = False
+    return row if is_sure else row._replace(warnings=(*row.warnings, _GUESSED))

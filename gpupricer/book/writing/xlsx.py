@@ -1,0 +1,72 @@
+"""Results as a workbook, in which numbers are numbers and a user's text is never a formula."""
+
+import datetime
+import io
+import math
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+from openpyxl import Workbook
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.utils import get_column_letter
+
+from gpupricer.book.writing.carried import as_number, as_text, looks_like_formula
+from gpupricer.book.writing.columns import carried_columns, own_columns
+from gpupricer.result import Result
+
+# Excel's limits. The header takes one row.
+_ROWS_IN_SHEET = 2**20 - 1
+_LONGEST_CELL = 32_767
+_LARGEST_EXACT_INTEGER = 10**15
+_CUT = " [cut]"
+# What XML cannot hold, and text that Excel would take for its own escape of such a character.
+_NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+# In characters. A date and time fits, where the default width would show ####.
+_COLUMN_WIDTH = 19
+
+
+def to_xlsx(results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> bytes:
+    """Rows past a sheet's limit go on to further sheets. `warn` is told of text that is too long for a cell."""
+    columns = own_columns(results, confidence)
+    columns |= {name: list(map(as_number, cells)) for name, cells in carried_columns(results, columns).items()}
+    workbook, rows, cut = Workbook(write_only=True), zip(*columns.values(), strict=True), dict[str, None]()
+
+    def cell(sheet: Any, name: str, value: Any) -> Any:
+        if _is_native(value):
+            return value
+        text = _NEEDS_ESCAPE.sub(lambda found: f"_x{ord(found[0]):04X}_", as_text(value))
+        if len(text) > _LONGEST_CELL // 2 and len(units := text.encode("utf-16-le")) > 2 * _LONGEST_CELL:
+            text, cut[name] = units[: 2 * (_LONGEST_CELL - len(_CUT))].decode("utf-16-le", "ignore") + _CUT, None
+        if not (text.startswith("#") or looks_like_formula(text)):
+            return text or None
+        # Left to itself, openpyxl would make a formula of =1+1 and an error of #N/A.
+        guarded = WriteOnlyCell(sheet, text)
+        guarded.data_type, guarded.quotePrefix = "s", True
+        return guarded
+
+    for number in range(max(-(-len(results) // _ROWS_IN_SHEET), 1)):
+        sheet = workbook.create_sheet(f"results {number + 1}" if number else "results")
+        sheet.freeze_panes = "B2"
+        for place in range(len(columns)):
+            sheet.column_dimensions[get_column_letter(place + 1)].width = _COLUMN_WIDTH
+        sheet.append([cell(sheet, "the header", name) for name in columns])
+        for row in islice(rows, _ROWS_IN_SHEET):
+            sheet.append([cell(sheet, name, value) for name, value in zip(columns, row, strict=True)])
+    workbook.save(data := io.BytesIO())
+    for name in cut:
+        warn(f"text in {name[:80]} was cut to the {_LONGEST_CELL:,} characters of a cell: write CSV for all of it")
+    return data.getvalue()
+
+
+def _is_native(value: Any) -> bool:
+    """Whether a cell can hold it as it is, and not as text."""
+    if isinstance(value, float | Decimal):
+        return math.isfinite(value)
+    if isinstance(value, int):
+        return abs(value) < _LARGEST_EXACT_INTEGER
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        return getattr(value, "tzinfo", None) is None
+    return value is None

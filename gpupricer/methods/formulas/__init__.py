@@ -1,0 +1,1 @@
+"""Closed forms, and formulas that need one quadrature."""

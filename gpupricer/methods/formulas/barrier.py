@@ -1,0 +1,90 @@
+"""Continuously monitored barriers, by reflection (Reiner and Rubinstein, 1991).
+
+Levels are logs relative to today's spot, mirrored for an up barrier so that the barrier is always below.
+The reflected terms are huge powers times tiny tails at low vol, so they are multiplied in logs.
+"""
+
+import math
+from typing import Any
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.methods.formulas.european import SIGNS, option
+from gpupricer.models import Market
+from gpupricer.numerics import TINY, log_normal_cdf, normal_cdf
+from gpupricer.products import Barrier
+from gpupricer.products.barrier import knocks_out, side_of
+
+_LEAST_VARIANCE = 1e-20
+# The series for a negative rate is that of an exponential, and this many terms sum it to the last digit below e^8.
+_SERIES_TERMS = 40
+# Just inside the range of float64: the largest argument of exp, and the farthest normal tail.
+_LARGEST_EXPONENT, _FARTHEST_TAIL = 700.0, 38.0
+
+
+def refusal(product: Barrier, market: Market[Any]) -> str | None:
+    if product.monitoring != "continuous":
+        return "there is a formula only where monitoring is continuous"
+    is_flat = not market.pillars(product.maturity).size
+    return None if is_flat else "the barrier formula needs a flat rate, dividend and vol, not a curve"
+
+
+def terms(product: Barrier, market: Market[Any], start: float) -> tuple[float, ...]:
+    spot, rate, dividend, vol = market.flat(product.maturity)
+    life = product.maturity - start
+    payoff = SIGNS[product.type], product.strike
+    contract = *payoff, side_of(product), product.barrier, knocks_out(product), product.rebate
+    return *contract, spot, rate * life, (rate - dividend) * life, max(vol**2 * life, _LEAST_VARIANCE)
+
+
+def _weighted_tail(xp: Namespace, log_weight: Array, x: Array) -> Array:
+    return xp.exp(xp.minimum(log_weight + log_normal_cdf(xp, x), _LARGEST_EXPONENT))
+
+
+def _survives_above(xp: Namespace, level: Array, barrier: Array, drift: Array, variance: Array) -> Array:
+    """The chance of ending above a level, itself at or above the barrier, without ever touching the barrier."""
+    deviation = xp.sqrt(variance)
+    reflected = _weighted_tail(xp, 2 * drift * barrier / variance, (drift - level + 2 * barrier) / deviation)
+    return xp.maximum(normal_cdf(xp, (drift - level) / deviation) - reflected, 0.0)
+
+
+def _paid_at_hit(xp: Namespace, barrier: Array, drift: Array, variance: Array, rate: Array) -> Array:
+    """The value of 1 paid when the barrier is touched, if that is before maturity."""
+    deviation, squared = xp.sqrt(variance), drift * drift + 2 * rate * variance
+    root = xp.copysign(xp.sqrt(xp.maximum(squared, 0.0)), drift)
+    both = xp.where(drift + root == 0, TINY, drift + root)
+    # drift - root is written as -2 rate variance / (drift + root), which does not cancel.
+    real = _weighted_tail(xp, barrier * both / variance, (barrier + root) / deviation)
+    real = real + _weighted_tail(xp, -2 * rate * barrier / both, (barrier - root) / deviation)
+
+    # A negative rate can make the root imaginary. Then expand in the moments of the driftless hitting time.
+    distance, growth = xp.minimum(-barrier / deviation, _FARTHEST_TAIL), xp.maximum(-0.5 * squared / variance, 0.0)
+    edge = distance * xp.exp(-0.5 * distance * distance) * math.sqrt(2 / math.pi)
+    series = moment = 2 * normal_cdf(xp, -distance)
+    for order in range(1, _SERIES_TERMS):
+        moment = xp.maximum(edge - distance * distance * moment, 0.0) / (2 * order - 1)
+        series = series + moment * growth**order * (1 / math.factorial(order))
+    tilt = xp.exp(xp.where(squared < 0, -distance * drift / deviation, 0.0))
+    return xp.where(squared < 0, tilt * series, real)
+
+
+def price(xp: Namespace, *columns: Array) -> Array:
+    """From `terms`, in which `rate`, `carry` and `variance` are totals over the option's life."""
+    sign, strike, side, level, is_out, rebate, spot, rate, carry, variance = columns
+    barrier, drift = side * xp.log(level / spot), side * (carry - 0.5 * variance)
+    forward, discount = spot * xp.exp(carry), xp.exp(-rate)
+
+    def gain_if_surviving_above(lowest: Array) -> Array:
+        in_shares = _survives_above(xp, lowest, barrier, drift + side * variance, variance)
+        return discount * (forward * in_shares - strike * _survives_above(xp, lowest, barrier, drift, variance))
+
+    # The option that pays away from the barrier, then the other by put-call parity.
+    forward_out = gain_if_surviving_above(barrier)
+    away = side * gain_if_surviving_above(xp.maximum(side * xp.log(xp.maximum(strike / spot, TINY)), barrier))
+    out = xp.where(sign == 0, forward_out, xp.maximum(xp.where(sign == side, away, away - side * forward_out), 0.0))
+    rest = option(xp, sign, spot, strike, rate, carry, variance) - out
+    knocked_in = xp.where(sign == 0, rest, xp.maximum(rest, 0.0))
+    return xp.where(
+        is_out > 0,
+        out + rebate * _paid_at_hit(xp, barrier, drift, variance, rate),
+        knocked_in + rebate * discount * _survives_above(xp, barrier, barrier, drift, variance),
+    )

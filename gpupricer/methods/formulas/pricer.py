@@ -1,0 +1,105 @@
+"""The table of formulas. One is evaluated for a batch of trades, and for all their bumped markets, in one go."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpupricer.arrays import Array, HostArray, rows
+from gpupricer.backends import Backend, Executor, to_device, to_host
+from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
+from gpupricer.methods.formulas import barrier, bermudan, european, heston, rainbow
+from gpupricer.methods.greeks import differences, markets_of, stencils
+from gpupricer.models import BlackScholes, Heston, Market, Model
+from gpupricer.products import Asian, Barrier, BestOf, Contract, Digital, Vanilla, WorstOf, is_early
+from gpupricer.result import Result, amended
+
+# A formula is exact, so its bumps can be small enough to leave seven digits in a Greek.
+_BUMP_SIZE = 0.03
+# The trades in a batch where the formula takes whole arrays, and where it takes milliseconds for each.
+_ARRAY_BATCH, _HOST_BATCH = 8192, 16
+
+
+class Formula(NamedTuple):
+    # From (product, market, start) to the numbers that `evaluate` takes or, if there is none, to the price itself.
+    on_host: Callable[..., Any]
+    # From (xp, *columns of those numbers) to prices.
+    evaluate: Callable[..., Array] | None = None
+    refusal: Callable[[Any, Market[Any]], str | None] = lambda product, market: None
+    details: Callable[[Any, Market[Any]], object] | None = None
+
+
+_EUROPEAN_FORMULAS: dict[tuple[type[Contract], type[Model]], Formula] = {
+    (Vanilla, BlackScholes): Formula(european.terminal_terms, european.option),
+    (Digital, BlackScholes): Formula(european.terminal_terms, european.digital),
+    (Asian, BlackScholes): Formula(european.geometric_asian_terms, european.option, european.asian_refusal),
+    (Barrier, BlackScholes): Formula(barrier.terms, barrier.price, barrier.refusal),
+    (BestOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=True), rainbow.refusal),
+    (WorstOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=False), rainbow.refusal),
+    (Vanilla, Heston): Formula(partial(heston.price, digital=False)),
+    (Digital, Heston): Formula(partial(heston.price, digital=True)),
+}
+_EARLY_FORMULAS = {(Vanilla, BlackScholes): Formula(bermudan.price, None, bermudan.refusal, bermudan.details)}
+
+
+def _formula_for(trade: Trade) -> Any:
+    return entry_for(_EARLY_FORMULAS if is_early(trade.product) else _EUROPEAN_FORMULAS, trade.product, trade.model)
+
+
+def _evaluated(backend: Backend, evaluate: Callable[..., Array], terms: ArrayLike) -> HostArray:
+    """`terms` has a row for each of the formula's arguments."""
+    return to_host(backend, evaluate(backend.xp, *rows(to_device(backend, terms))))
+
+
+def price_columns(backend: Backend, like: Trade, columns: Mapping[str, HostArray]) -> HostArray:
+    """The prices of vanillas or digitals that differ from a trade in these fields, which are already validated."""
+    formula = _formula_for(like)
+    terms = formula.on_host(like.product.model_copy(update=columns), like.market.bumped(**columns), 0.0)
+    return _evaluated(backend, formula.evaluate, np.broadcast_arrays(*terms))
+
+
+class FormulaPricer(Pricer):
+    """It keeps an `array_size` of 0, since setting up a trade takes longer than evaluating its formula does."""
+
+    def refusal(self, trade: Trade) -> str | None:
+        if trade.model.cash_dividends and trade.market.cash(trade.product.maturity):
+            return "no formula allows for cash_dividends"
+        formula: Formula | None = _formula_for(trade)
+        return formula.refusal(trade.product, trade.market) if formula else not_in_table(trade)
+
+    def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
+        by_formula: dict[Formula, list[int]] = defaultdict(list)
+        for position, trade in enumerate(trades):
+            by_formula[_formula_for(trade)].append(position)
+        for formula, positions in by_formula.items():
+            size = _ARRAY_BATCH if formula.evaluate else _HOST_BATCH
+            yield from (positions[first : first + size] for first in range(0, len(positions), size))
+
+    def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+        formula, cases = _formula_for(trades[0]), [(trade.product, trade.market) for trade in trades]
+
+        def prices(markets: Iterable[tuple[Contract, Market[Any], float]]) -> list[float]:
+            found = [formula.on_host(*case) for case in markets]
+            if formula.evaluate is None:
+                return found
+            return list(_evaluated(context.backend, formula.evaluate, np.array(found).T).tolist())
+
+        bases, backend = prices((*case, 0.0) for case in cases), context.backend.name if formula.evaluate else "numpy"
+        results = [
+            Result(price=price, backend=backend, details=formula.details and formula.details(*case))
+            for price, case in zip(bases, cases, strict=True)
+        ]
+        if not context.greeks:
+            return results
+        wanted = [stencils(*case, _BUMP_SIZE) for case in cases]
+        markets = list(map(markets_of, wanted))
+        bumped = iter(
+            prices((trade.product, *each) for trade, own in zip(trades, markets, strict=True) for each in own)
+        )
+        return [
+            amended(result, greeks=differences(own, [next(bumped) for _ in own_markets], base))
+            for result, base, own, own_markets in zip(results, bases, wanted, markets, strict=True)
+        ]

@@ -1,0 +1,131 @@
+"""A time grid, and a market at its nodes. Step k leads from node k - 1 to node k, and node 0 is today."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gpupricer.arrays import HostArray
+from gpupricer.models import Market
+from gpupricer.products import Exercisable, exercise_dates
+from gpupricer.spec import SAME_TIME
+
+
+def market_grid(market: Market[Any], dates: ArrayLike, maturity: float, steps: int = 1) -> HostArray:
+    """A grid through the dates, within each step of which the market's parameters are constant."""
+    return time_grid(np.concatenate([dates, market.pillars(maturity)]), list(market.cash(maturity)), maturity, steps)
+
+
+def time_grid(dates: HostArray, drops: Sequence[float], maturity: float, steps: int) -> HostArray:
+    """0, the dates and maturity, filled in so that no step is longer than maturity / steps.
+
+    A cash dividend is a step of its own, of length 0, so its time appears twice: before and after the drop.
+    """
+    return _time_grid(dates.tobytes(), tuple(drops), maturity, steps)
+
+
+@lru_cache(maxsize=64)
+def _time_grid(dates: bytes, drops: tuple[float, ...], maturity: float, steps: int) -> HostArray:
+    knots = np.sort(np.concatenate([[0.0, maturity], np.frombuffer(dates), drops]))
+    knots = knots[changes(knots, -np.inf) > _resolution(maturity)]
+    knots[-1] = maturity
+    # The node at which each knot falls. The factor keeps rounding from adding a step where a gap is a whole number.
+    ends = np.cumsum(np.ceil(changes(knots, 0.0) * (steps / maturity) * (1 - SAME_TIME)))
+    times = np.interp(np.arange(ends[-1] + 1), ends, knots)
+    times = np.sort(np.concatenate([times, times[sorted(set(last_nodes(times, drops).tolist()))]]))
+    times.flags.writeable = False
+    return times
+
+
+def changes(per_node: HostArray, before: float | None = None) -> HostArray:
+    """The change over the step that ends at each node: at node 0, from `before` or else none."""
+    change = per_node - (per_node[0] if before is None else before)
+    change[1:] = per_node[1:] - per_node[:-1]
+    return change
+
+
+def last_nodes(times: HostArray, dates: ArrayLike) -> NDArray[np.intp]:
+    """The node of each date: where a dividend falls on it, the one after the drop."""
+    return np.asarray(times.searchsorted(np.add(dates, _resolution(times[-1])), side="right") - 1)
+
+
+def _resolution(maturity: float) -> float:
+    return SAME_TIME * min(maturity, 1.0)
+
+
+def after(per_node: HostArray) -> HostArray:
+    """For each node, the sum over all later nodes."""
+    later = np.zeros(per_node.shape)
+    later[:-1] = per_node[:0:-1].cumsum(axis=0)[::-1]
+    return later
+
+
+@dataclass(frozen=True)
+class Law:
+    """A market at the nodes of a grid, in arrays shaped (nodes,) or (nodes, assets).
+
+    A spot is its forward times exp(log return). But for cash dividends, that exponential has mean 1.
+    """
+
+    times: HostArray
+    # When the market starts to move: 0, except in the scenarios for theta.
+    start: float
+    discount: HostArray
+    forward: HostArray
+    # The expected variance of the log return over the step that ends at each node.
+    variance: HostArray
+    correlation: HostArray
+    cash: HostArray
+    # Whether log returns are exactly normal, so that formulas for controls hold.
+    lognormal: bool
+    # Today's spots before any bump. Regressors are scaled by these, so that one rule serves every scenario.
+    reference: HostArray
+
+    @classmethod
+    def of(cls, market: Market[Any], times: HostArray, start: float = 0.0, reference: HostArray | None = None) -> "Law":
+        moving = np.concatenate([[start], times[1:]])
+        carry, variance = market.carry(moving), market.variance(moving)
+        cash = np.zeros(carry.shape)
+        for time, amounts in market.cash(times[-1]).items():
+            cash[last_nodes(times, time)] += amounts
+        return cls(
+            times=times,
+            start=start,
+            discount=market.discount(moving, start),
+            forward=market.spots * np.exp(carry - carry[0]),
+            variance=np.maximum(changes(variance), 0.0),
+            correlation=market.correlation,
+            cash=cash,
+            lognormal=market.is_lognormal and not cash.any(),
+            reference=market.spots if reference is None else reference,
+        )
+
+    @property
+    def assets(self) -> int:
+        return int(self.forward.shape[1])
+
+    @cached_property
+    def spans(self) -> HostArray:
+        """The length of the step that ends at each node."""
+        return changes(np.concatenate([[self.start], self.times[1:]]))
+
+    def nodes(self, dates: ArrayLike) -> NDArray[np.intp]:
+        return last_nodes(self.times, dates)
+
+    def marks(self, dates: ArrayLike) -> HostArray:
+        """How many of the dates fall on each node."""
+        return np.bincount(self.nodes(dates), minlength=len(self.times)).astype(np.float64)
+
+
+def exercise_nodes(option: Exercisable, law: Law) -> NDArray[np.intp]:
+    """Where the holder may exercise, in order."""
+    if option.exercise == "american":
+        return np.arange(len(law.times))
+    nodes = law.nodes(exercise_dates(option))
+    if option.exercise == "european":
+        return nodes
+    # Where a dividend falls on a date, the holder may exercise before the drop as well as after it.
+    return np.array(sorted({*nodes, *nodes[law.cash[nodes].any(axis=1)] - 1}))

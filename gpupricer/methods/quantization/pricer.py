@@ -1,0 +1,176 @@
+"""The Snell recursion on a chain, for a trade and its bumped markets together."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray
+from gpupricer.backends import to_device, to_host
+from gpupricer.methods.base import Pricer, PricingContext, Trade
+from gpupricer.methods.factors import grid_refusal, loadings, variance_clock
+from gpupricer.methods.greeks import Bumped, collect, combinations, differences, markets_of, stencils
+from gpupricer.methods.law import Law, time_grid
+from gpupricer.methods.quantization.chains import Chain, IntegratedChain, SampledChain, optimal_grid
+from gpupricer.models.base import asset_count
+from gpupricer.products import Exercisable, event_dates, exercise_dates, payout_of
+from gpupricer.result import Result, amended
+from gpupricer.settings import Quantization
+
+_MOST_ASSETS, _MOST_DATES = 5, 2_000
+# Where transitions are counted: the default paths, points, and dates of an American.
+_PATHS, _SAMPLED_POINTS, _SAMPLED_DATES = 2**18, 256, 64
+# Where they are integrated: an American's dates, and the points, which grow as the root of the dates within limits.
+_INTEGRATED_DATES, _POINTS_PER_ROOT_DATE, _FEWEST_POINTS, _MOST_POINTS = 100, 60, 400, 1200
+# A grid's price is piecewise linear in the spot, so bumps must span several cells.
+_BUMP_SIZE = 2.0
+
+
+@dataclass(frozen=True)
+class ValueFunction:
+    """The option's value on the grid of each date after today, in the money of that date."""
+
+    times: HostArray
+    # Shaped (dates, assets, points) and (dates, points).
+    spots: HostArray
+    values: HostArray
+
+
+class _Solution(NamedTuple):
+    prices: HostArray
+    # What each path is paid, less its luck. On a sampled chain the spread of this is the sampling error.
+    cash: HostArray
+    function: ValueFunction
+
+
+def _is_sampled(trade: Trade) -> bool:
+    return asset_count(trade.model) > 1 or trade.method.grid == "random"
+
+
+def _links(bumped: Bumped, times: HostArray) -> HostArray:
+    """The correlation of the factors on each date with those on the next."""
+    clock = variance_clock(bumped.market, np.array([bumped.start, *times]))[1:]
+    return np.sqrt(clock[:-1] / np.maximum(clock[1:], 1e-300))
+
+
+def _solve(
+    context: PricingContext,
+    product: Exercisable,
+    markets: Sequence[Bumped],
+    times: HostArray,
+    chain: Chain,
+    today: bool,
+) -> _Solution:
+    """For markets that share their links, and so one chain."""
+    backend, xp, payout = context.backend, context.backend.xp, payout_of(product, markets[0].market.assets)
+    levels, exposures, discounts = [], [], []
+    for market, start in markets:
+        law, clock = Law.of(market, np.append(0.0, times), start), variance_clock(market, np.array([start, *times]))[1:]
+        exposures.append(np.sqrt(clock)[:, None, None] * loadings(market, start, product.maturity))
+        levels.append(law.forward[1:] * np.exp(-0.5 * (exposures[-1] ** 2).sum(axis=2)))
+        discounts.append(law.discount[1:])
+    level, exposure, discount = (to_device(backend, np.stack(part, axis=1)) for part in (levels, exposures, discounts))
+
+    def spots_at(date: int, factors: Array) -> Array:
+        """Shaped (assets, scenarios, points)."""
+        return xp.permute_dims(level[date, ..., None] * xp.exp(exposure[date, ...] @ factors), (1, 0, 2))
+
+    def paid(date: int, factors: Array) -> Array:
+        return discount[date, :, None] * payout(xp, spots_at(date, factors))
+
+    last, links = len(times) - 1, _links(markets[0], times).tolist()
+    values = cash = paid(last, chain.states)
+    kept = [(spots_at(last, chain.grid)[:, 0, :], paid(last, chain.grid)[0, :] / discount[last, 0])]
+    for date in reversed(range(last)):
+        holding, now = chain.step_back(links[date], values), paid(date, chain.states)
+        values = xp.maximum(holding.on_states, now)
+        cash = xp.where((now > holding.on_states) & (now > 0), now, cash - holding.luck)
+        on_grid = xp.maximum(holding.on_grid, paid(date, chain.grid))
+        kept.append((spots_at(date, chain.grid)[:, 0, :], on_grid[0, :] / discount[date, 0]))
+        context.progress(1 - date / last)
+    prices = to_host(backend, chain.mean(values))
+    if today:
+        prices = np.maximum(prices, [payout(np, market.spots) for market, _ in markets])
+    spots, function = (to_host(backend, xp.stack(part[::-1])) for part in zip(*kept, strict=True))
+    return _Solution(prices, to_host(backend, cash), ValueFunction(times, spots, function))
+
+
+def _chain_maker(
+    settings: Quantization, trade: Trade, dates: int, context: PricingContext
+) -> tuple[Callable[[], Chain], int]:
+    """A maker of fresh chains, and their points. Rounding to the grid adds up over dates, so more need more."""
+    if not _is_sampled(trade):
+        points = settings.points or min(
+            max(_FEWEST_POINTS, round(_POINTS_PER_ROOT_DATE * math.sqrt(dates))), _MOST_POINTS
+        )
+        return partial(IntegratedChain, context.backend, points), points
+    factors, paths = loadings(trade.market, 0.0, trade.product.maturity).shape[1], settings.paths or _PATHS
+    points = min(settings.points or _SAMPLED_POINTS, paths)
+    grid = optimal_grid(context.backend, settings.seed, factors, points) if settings.grid == "optimal" else None
+    return partial(SampledChain, context.backend, settings.seed, factors, paths, points, grid), points
+
+
+def _price(trade: Trade, context: PricingContext) -> Result:
+    product, market, settings = trade.product, trade.market, trade.method
+    american = product.exercise == "american"
+    steps = (settings.steps or (_SAMPLED_DATES if _is_sampled(trade) else _INTEGRATED_DATES)) if american else 1
+    times = time_grid(event_dates(product), [], product.maturity, steps)[1:]
+    new_chain, points = _chain_maker(settings, trade, len(times), context)
+    wanted = stencils(product, market, size=_BUMP_SIZE, first_step=times[0]) if context.greeks else []
+    markets = [Bumped(market), *markets_of(wanted)]
+
+    by_links = defaultdict(list)
+    # Markets whose factors are linked alike from date to date, but for rounding, can share one chain.
+    for number, each in enumerate(markets):
+        by_links[_links(each, times).round(12).tobytes()].append(number)
+    today = american or exercise_dates(product)[0] == 0
+    solutions = [
+        _solve(context, product, [markets[i] for i in group], times, new_chain(), today) for group in by_links.values()
+    ]
+    order = np.argsort(np.concatenate(list(by_links.values())))
+    price, *bumped = np.concatenate([solution.prices for solution in solutions])[order].tolist()
+
+    warnings = [f"the grids of {points} points add a bias that shrinks as points rises"]
+    if settings.grid == "random":
+        warnings = ["random grids overprice, often badly, and the error bar leaves that out: set grid to optimal"]
+    warnings += [
+        f"the American is exercised today or on {steps} dates, which lowers its price by O(1 / steps)"
+    ] * american
+    greeks = differences(wanted, bumped, price) if wanted else None
+    result = Result(price=price, greeks=greeks, details=solutions[0].function, warnings=warnings)
+    if not _is_sampled(trade):
+        return result
+    base, *others = np.concatenate([solution.cash for solution in solutions])[order]
+    errors = [float(cash.std(ddof=1) / math.sqrt(base.size)) for cash in (base, *combinations(wanted, others, base))]
+    of_greeks = collect(zip((stencil.name for stencil in wanted), errors[1:], strict=True)) if wanted else None
+    return amended(result, stderr=errors[0], greeks_stderr=of_greeks, paths=base.size, seed=settings.seed)
+
+
+class QuantizationPricer(Pricer):
+    def refusal(self, trade: Trade) -> str | None:
+        product, market, settings = trade.product, trade.market, trade.method
+        if reason := grid_refusal(trade):
+            return reason
+        if market.cash(product.maturity):
+            return "it does not allow for cash_dividends"
+        if market.assets > _MOST_ASSETS:
+            return f"spot has {market.assets} assets, and no grid covers more than {_MOST_ASSETS}"
+        if max(len(event_dates(product)), settings.steps or 0) > _MOST_DATES:
+            return f"it takes up to {_MOST_DATES:,} exercise_times or steps"
+        if settings.steps and product.exercise != "american":
+            return "steps applies only to American exercise, so remove it"
+        if not _is_sampled(trade) and (settings.paths or settings.seed):
+            return "paths and seed do not apply, as one asset's transitions are integrated, so remove them"
+        return "paths must be at least points" if settings.paths and settings.paths < (settings.points or 0) else None
+
+    def array_size(self, trade: Trade) -> float:
+        return float(
+            trade.method.paths or _PATHS if _is_sampled(trade) else (trade.method.points or _FEWEST_POINTS) ** 2
+        )
+
+    def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+        return [_price(trade, context) for trade in trades]

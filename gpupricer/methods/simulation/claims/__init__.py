@@ -1,0 +1,1 @@
+"""Each product along a path, with its controls and its regressors."""

@@ -1,0 +1,144 @@
+"""The independent normals of each step, from Philox or from Sobol points in Brownian-bridge order."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray, rows
+from gpupricer.fusion import Buffer, Paths, Table, loop, stack_groups, when
+from gpupricer.numerics import normals, random_words
+from gpupricer.numerics.sobol import sobol_word, word_to_normal
+from gpupricer.spec import SAME_TIME
+
+# Streams of one seed, which share no draw. Sobol's scrambles count up from PRICING.
+PRICING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 255, 256, 257
+# The dual bound takes a range of this many streams, one for each date, for each lot of outer paths.
+DUAL_STREAMS = 2**18
+# Halving at most 2^19 steps nests no deeper than this.
+_BRIDGE_DEPTH = 20
+
+
+class Draws(Protocol):
+    def start(self) -> Any: ...
+
+    def draw(self, state: Any, number: Array) -> tuple[Any, Array]:
+        """The next state, and the normals shaped (factors, paths) of a step. Steps count from 0, in order."""
+
+
+@dataclass(frozen=True)
+class PhiloxDraws:
+    """One call of Philox gives four normals. With one or two factors, the spare ones queue for later steps."""
+
+    paths: Paths
+    seed: Array
+    stream: Array
+    factors: int
+    single_step: bool
+    # The number of the first step that will be drawn.
+    first: Array = 0
+
+    @property
+    def _steps_per_call(self) -> int:
+        return 1 if self.single_step else max(4 // self.factors, 1)
+
+    def _normals(self, group: Array, count: int) -> Array:
+        xp, calls = self.paths.xp, math.ceil(count / 4)
+
+        def of_call(call: Array) -> list[Array]:
+            words = random_words(self.seed, self.stream, self.paths.index, group * calls + call)
+            return normals(xp, words, min(count - 4 * call, 4) if isinstance(call, int) else 4, self.paths.zero.dtype)
+
+        return stack_groups(xp, count, 4, of_call)
+
+    def start(self) -> list[Array]:
+        return [self.paths.zero] * 4 if self._steps_per_call > 1 else []
+
+    def _shifted(self, queue: list[Array]) -> list[Array]:
+        return queue[self.factors :] + queue[-self.factors :]
+
+    def draw(self, state: list[Array], number: Array) -> tuple[list[Array], Array]:
+        xp, steps = self.paths.xp, self._steps_per_call
+        if steps == 1:
+            return state, self._normals(number, self.factors)
+        place = number & (steps - 1)
+
+        def refill(_: list[Array]) -> list[Array]:
+            queue = rows(self._normals(number >> (steps // 2), 4))
+            # A path taken up again in the middle of a group skips the normals of the steps before.
+            starts_today = isinstance(self.first, int) and not self.first
+            return queue if starts_today else loop(0, place, lambda _, left: self._shifted(left), queue)
+
+        queue = when((place == 0) | (number == self.first), refill, state)
+        return self._shifted(queue), queue[0][None, :] if self.factors == 1 else xp.stack(queue[:2])
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """A Brownian bridge as a list of splits, ordered so that the steps come out in time order.
+
+    A split turns the normal of a run of steps, and one new normal, into the normals of its two halves by
+    a rotation. The second half waits on a stack, so a path holds log2(steps) numbers and never all of them.
+    """
+
+    # For each step: the stack slot where its run waits, and its first split.
+    waiting: Table
+    first_split: Table
+    # For each split: its rank by importance, the slot for its second half, and the rotation.
+    rank: Table
+    slot: Table
+    cosine: Table
+    sine: Table
+
+    @classmethod
+    def over(cls, spans: HostArray) -> "Bridge":
+        # A dividend's step has no length, so each is given a sliver, and no share is 0 / 0.
+        clock = np.cumsum([0.0, *(spans + SAME_TIME * spans.mean())]).tolist()
+        # The first split makes the whole path's normal out of nothing. Rows are (depth, share of the first half).
+        splits, waiting, first_split = [(0, 0.0)], [], [0]
+        runs = [(0, len(spans), 0)]
+        while runs:
+            begin, end, depth = runs.pop()
+            waiting.append(depth)
+            while end - begin > 1:
+                middle, depth = (begin + end) // 2, depth + 1
+                splits.append((depth, (clock[middle] - clock[begin]) / (clock[end] - clock[begin])))
+                runs.append((middle, end, depth))
+                end = middle
+            first_split.append(len(splits))
+        depths, shares = map(np.array, zip(*splits, strict=True))
+        ranks = np.argsort(np.argsort(depths, kind="stable"))
+        columns = (np.array(waiting), np.array(first_split), ranks, depths, np.sqrt(shares), np.sqrt(1 - shares))
+        return cls(*map(Table, columns))
+
+
+class SobolDraws:
+    def __init__(
+        self, paths: Paths, seed: Array, scramble: Array, factors: int, bridge: Bridge, tables: Buffer
+    ) -> None:
+        self._paths, self._seed, self._scramble = paths, seed, scramble
+        self._factors, self._bridge, self._tables = factors, bridge, tables
+        self._stack = paths.scratch(_BRIDGE_DEPTH, factors)
+
+    def _normal(self, dimension: Array) -> Array:
+        xp = self._paths.xp
+        words = random_words(self._seed, _SCRAMBLE_KEYS, self._scramble, dimension)[:2]
+        keys = [word if isinstance(word, int) else xp.astype(word, xp.uint32) for word in words]
+        return word_to_normal(xp, sobol_word(self._tables, dimension, self._paths.index, keys), self._paths.zero.dtype)
+
+    def start(self) -> tuple[()]:
+        self._stack.store(0, self._paths.xp.stack([self._paths.zero] * self._factors))
+        return ()
+
+    def draw(self, state: tuple[()], number: Array) -> tuple[tuple[()], Array]:
+        bridge = self._bridge
+
+        def split(which: Array, whole: Array) -> Array:
+            first = bridge.rank[which] * self._factors
+            fresh = stack_groups(self._paths.xp, self._factors, 1, lambda factor: [self._normal(first + factor)])
+            self._stack.store(bridge.slot[which], bridge.sine[which] * whole - bridge.cosine[which] * fresh)
+            return bridge.cosine[which] * whole + bridge.sine[which] * fresh
+
+        run = self._stack.load(bridge.waiting[number])
+        return state, loop(bridge.first_split[number], bridge.first_split[number + 1], split, run)

@@ -1,0 +1,1 @@
+"""Each model's step along a path."""

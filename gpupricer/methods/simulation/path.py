@@ -1,0 +1,159 @@
+"""Where a model and a product meet along a path, without either naming the other.
+
+The model's `Dynamics` moves the market from one `Point` to the next, and the product's `Claim` watches each `Move`.
+Both are made on the host from a `Law`, and hold only constants, so they can be a kernel's job.
+Step k leads from node k - 1 to node k. Arrays are shaped (paths,) or (assets, paths).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from gpupricer.arrays import Array, HostArray, Namespace, rows
+from gpupricer.fusion import Table
+from gpupricer.numerics import monomials
+
+# Each control adds a row to the Gram matrix, whose cost grows as the square of its size.
+MAX_CONTROLS = 6
+
+
+def column_table(per_asset: HostArray) -> Table:
+    """A table whose rows broadcast against arrays shaped (assets, paths)."""
+    return Table(per_asset[..., None])
+
+
+# The log returns, shaped (assets, paths), and then any other variables of the model.
+ModelState: TypeAlias = tuple[Array, ...]
+
+
+class Dynamics(Protocol):
+    """The random part of a model: a frozen dataclass of constants (see fusion/jobs.py)."""
+
+    @property
+    def factors(self) -> int:
+        """The independent normals that a step takes."""
+
+    def start(self, xp: Namespace, zero: Array) -> ModelState: ...
+
+    def correlate(self, xp: Namespace, normals: Array) -> Array:
+        """A linear map, so antithetic twins and bumped scenarios share its result."""
+
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
+        """The state at the step's end, and the variance of the log returns over it."""
+
+    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        """The root of the variance expected from here to maturity, never quite 0."""
+
+
+@dataclass(frozen=True)
+class PathMarket:
+    """All of a market that a kernel needs."""
+
+    dynamics: Dynamics
+    forward: Table
+    discount: Table
+
+
+@dataclass
+class Point:
+    """The market at one node of each path. Only what is asked for is computed."""
+
+    xp: Namespace
+    market: PathMarket
+    state: ModelState
+    node: Array
+
+    @property
+    def log_return(self) -> Array:
+        return self.state[0]
+
+    @cached_property
+    def growth(self) -> Array:
+        """The spots over their forwards."""
+        return self.xp.exp(self.log_return)
+
+    @cached_property
+    def spots(self) -> Array:
+        return self.market.forward[self.node] * self.growth
+
+    @property
+    def discount(self) -> Array:
+        return self.market.discount[self.node]
+
+    @property
+    def deviation_to_go(self) -> Array:
+        return self.market.dynamics.deviation_to_go(self.xp, self.state, self.node)
+
+    @property
+    def hidden(self) -> Sequence[Array]:
+        """The model's variables other than the spots, which an exercise rule should see."""
+        return self.state[1:]
+
+
+class Move(NamedTuple):
+    start: Point
+    end: Point
+    variance: Array
+    # Independent of the market, for a claim that samples what happened between the two ends.
+    normal: Array
+
+
+class ExerciseOffer(NamedTuple):
+    """Exercise at one node, discounted to today."""
+
+    value: Array
+    # What holding on is expected to depend on, each of order 1 and shaped (paths,).
+    variables: Sequence[Array]
+    # Holding on is surely worth this much.
+    floor: Array = 0.0
+    # Cash received up to and including this node, which exercise does not change.
+    accrued: Array | None = None
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a product pays along a path: a frozen dataclass of constants (see fusion/jobs.py)."""
+
+    @property
+    def needs_normal(self) -> bool:
+        return False
+
+    @property
+    def floor_is_european(self) -> bool:
+        """Whether `Offer.floor` is the value of never exercising early. That, centred, is then the one control."""
+        return False
+
+    def start(self, xp: Namespace, today: Point) -> Any:
+        """The state: nested tuples of arrays, with one value for each path."""
+        return ()
+
+    def step(self, xp: Namespace, state: Any, move: Move) -> Any:
+        return state
+
+    def value(self, xp: Namespace, state: Any, end: Point) -> Array:
+        """All that a path held to maturity has paid, discounted to today."""
+        raise NotImplementedError
+
+    def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
+        """Up to `MAX_CONTROLS` quantities that move with the value and have mean exactly 0."""
+        return ()
+
+    def offer(self, xp: Namespace, state: Any, point: Point) -> ExerciseOffer:
+        raise NotImplementedError
+
+    def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
+        """What `stopped_controls` needs to know of a node. Keeping this is cheaper than valuing them on every date."""
+        return ()
+
+    def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
+        """The controls where the holder stopped. They are martingales, so their mean is 0 wherever that is."""
+        return ()
+
+    def size(self, variables: Array) -> Array:
+        """What the value of holding on is measured in when regressed, so that a few huge paths do not rule the fit."""
+        return 1.0
+
+    def regressors(self, variables: Array, degree: int | None) -> list[Array]:
+        """The basis on which to predict the value of holding on, from the offer's variables, stacked."""
+        return monomials(rows(variables), 3 if degree is None else degree)

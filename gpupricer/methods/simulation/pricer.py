@@ -1,0 +1,86 @@
+"""What Monte Carlo accepts, and how it groups a book's trades."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpupricer.backends import GPU_SPEEDUP, Executor
+from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
+from gpupricer.methods.simulation.batch import SimulatedBatch
+from gpupricer.methods.simulation.claims.table import CLAIMS
+from gpupricer.methods.simulation.dynamics.table import DYNAMICS
+from gpupricer.methods.simulation.simulated_trade import SimulatedTrade, equal_steps
+from gpupricer.models.base import asset_count
+from gpupricer.products import Exercisable, event_dates, exercise_dates, is_early
+from gpupricer.progress import stage
+from gpupricer.result import Result
+from gpupricer.settings import REGRESSION_SETTINGS, first_given
+
+_EARLY_EXERCISE_SETTINGS = (*REGRESSION_SETTINGS, "thresholds", "upper_bound", "outer_paths", "inner_paths")
+# A trade's tables have a few numbers for each date and asset, so this keeps them to a few hundred megabytes.
+_MOST_DATES_TIMES_ASSETS = 4_000_000
+# The draws in a batch of trades on one core: enough to fill it, yet Ctrl-C loses only seconds of finished work.
+_CPU_BATCH, _MOST_TRADES = 2**28, 1024
+# A training path costs about as much as this many priced ones, and a trade's tables as much as this many.
+_TRAINING_COST, _SET_UP_COST = 4, 2**12
+
+
+class MonteCarloPricer(Pricer):
+    def refusal(self, trade: Trade) -> str | None:
+        product, model, settings, _ = trade
+        if not ((recipe := entry_for(CLAIMS, product)) and entry_for(DYNAMICS, model)):
+            return not_in_table(trade)
+        if not is_early(product) and (name := first_given(settings, _EARLY_EXERCISE_SETTINGS)):
+            return f"{name} applies only to early exercise, so remove it"
+        if settings.scheme and not recipe.takes_scheme(product):
+            return "scheme applies only to an Asian with continuous fixings, so remove it"
+        if settings.thresholds is not None:
+            if not isinstance(product, Exercisable) or product.exercise != "bermudan" or model.cash_dividends:
+                return "thresholds applies only to a Bermudan with no cash dividends, so remove it"
+            if len(settings.thresholds) != (wanted := np.count_nonzero(exercise_dates(product)) - 1):
+                return (
+                    f"thresholds has {len(settings.thresholds)} entries, and needs {wanted}: one a date before maturity"
+                )
+        if (len(event_dates(product)) + (settings.steps or 0)) * asset_count(model) > _MOST_DATES_TIMES_ASSETS:
+            return f"dates x assets is above the limit of {_MOST_DATES_TIMES_ASSETS:,}, so use fewer dates or steps"
+        return None
+
+    def draws(self, trade: Trade) -> float:
+        settings = trade.method
+        paths = settings.paths + _TRAINING_COST * (settings.training_paths or 0) + _SET_UP_COST
+        steps = max(len(event_dates(trade.product)), equal_steps(trade))
+        return math.inf if settings.target_error else paths * steps * asset_count(trade.model)
+
+    def array_size(self, trade: Trade) -> float:
+        return math.inf  # However few the paths, they take only a few launches.
+
+    def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
+        costs = list(map(self.draws, trades))
+        budget: float = _CPU_BATCH * (GPU_SPEEDUP if executor.has_gpus else 1)
+        if executor.workers > 1:
+            # Two batches for each GPU, where the book allows, so that they all have work and finish together.
+            budget = min(budget, max(sum(filter(math.isfinite, costs)) / (2 * executor.workers), _CPU_BATCH))
+        batches: dict[object, list[int]] = defaultdict(list)
+        work: dict[object, float] = defaultdict(float)
+        for position, (product, model, settings, _) in enumerate(trades):
+            shared = (value for name, value in settings if name != "seed")
+            batches[key := (type(product), type(model), asset_count(model), *shared)].append(position)
+            work[key] += costs[position]
+            if work[key] >= budget or len(batches[key]) == _MOST_TRADES:
+                del work[key]
+                yield batches.pop(key)
+        yield from batches.values()
+
+    def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+        simulated = [SimulatedTrade(trade, context.greeks) for trade in trades]
+        alike: dict[object, list[int]] = defaultdict(list)
+        for position, trade in enumerate(simulated):
+            alike[trade.shape].append(position)
+        results: dict[int, Result] = {}
+        for positions in alike.values():
+            progress = stage(context.progress, len(results) / len(trades), len(positions) / len(trades))
+            batch = SimulatedBatch([simulated[position] for position in positions], context.executor, progress)
+            results |= zip(positions, batch.price(), strict=True)
+        return [results[position] for position in range(len(trades))]

@@ -1,0 +1,1 @@
+"""Calling and checking a user's own code: a product's methods, or a regression basis."""

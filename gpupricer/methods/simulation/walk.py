@@ -1,0 +1,169 @@
+"""Steps a model and a claim along the same paths: the one loop that every Monte Carlo kernel uses."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, stack_rows
+from gpupricer.backends import host_paths
+from gpupricer.errors import InputError
+from gpupricer.fusion import Buffer, Paths, loop, map_state, state_arrays
+from gpupricer.methods.law import Law
+from gpupricer.methods.simulation.draws import PRICING, Bridge, Draws, PhiloxDraws, SobolDraws
+from gpupricer.methods.simulation.path import Claim, ModelState, Move, PathMarket, Point
+from gpupricer.numerics.sobol import MAX_DIMENSIONS
+from gpupricer.settings import MonteCarlo
+
+
+class Scenario(NamedTuple):
+    market: PathMarket
+    claim: Claim
+    # Whether it exercises when the base scenario does. The rule is fitted to the base market, and near the
+    # boundary a bump of vol or rate would swamp its margin. To first order the stopping time does not matter.
+    follows_base: bool = False
+
+
+@dataclass(frozen=True)
+class PathGenerator:
+    """Scenarios on shared draws: the base market first, then any bumped ones.
+
+    Each scenario and its antithetic twin are *legs* of one sample, ordered by scenario and then by twin.
+    """
+
+    scenarios: tuple[Scenario, ...]
+    seed: Array
+    # None where there is just one, which then needs no loop and no spare normals.
+    steps: Array | None
+    antithetic: bool
+    # Sobol points are taken in the order of this Brownian bridge. None for pseudo-random paths.
+    bridge: Bridge | None = None
+
+    @classmethod
+    def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo) -> "PathGenerator":
+        steps = len(law.times) - 1
+        plain = cls((scenario,), np.uint64(settings.seed), np.uint64(steps) if steps > 1 else None, settings.antithetic)
+        if settings.sampler == "pseudo":
+            return plain
+        if steps * plain.factors > MAX_DIMENSIONS:
+            raise InputError(
+                f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this needs {steps * plain.factors:,}: "
+                "use fewer dates or steps, or set sampler to pseudo"
+            )
+        return replace(plain, bridge=Bridge.over(law.spans[1:]))
+
+    @property
+    def twins(self) -> int:
+        return 2 if self.antithetic else 1
+
+    @property
+    def factors(self) -> int:
+        market, claim, _ = self.scenarios[0]
+        return market.dynamics.factors + claim.needs_normal
+
+    @property
+    def last_node(self) -> Array:
+        return 1 if self.steps is None else self.steps
+
+    def plain(self) -> "PathGenerator":
+        """The base scenario alone, on independent pseudo-random paths."""
+        return replace(self, scenarios=self.scenarios[:1], antithetic=False, bridge=None)
+
+
+class PathState(NamedTuple):
+    """Where some paths have got to: the state of their draws, of their markets and of their claims."""
+
+    draws: Any
+    # Scenarios that differ only in spot or rate have one model state between them, which is stepped once.
+    models: tuple[ModelState, ...]
+    claims: tuple[Any, ...]
+
+
+class Leg(NamedTuple):
+    """One scenario on one of the antithetic twins, at one node."""
+
+    claim: Claim
+    state: Any
+    point: Point
+
+
+class Walker:
+    """Steps every leg of some paths. It holds no state of theirs, which is passed in and out as a `PathState`."""
+
+    def __init__(
+        self, paths: Paths, generator: PathGenerator, stream: Array, sobol: Buffer | None = None, first_node: Array = 0
+    ) -> None:
+        self.xp, self._zero, self._generator = paths.xp, paths.zero, generator
+        seed, factors = generator.seed, generator.factors
+        self._draws: Draws
+        if generator.bridge and sobol:
+            self._draws = SobolDraws(paths, seed, stream, factors, generator.bridge, sobol)
+        else:
+            self._draws = PhiloxDraws(paths, seed, stream, factors, generator.steps is None, first_node)
+        twins = range(generator.twins)
+        distinct = {id(market.dynamics): market.dynamics for market, _, _ in generator.scenarios}
+        self._dynamics = [(dynamics, twin) for dynamics in distinct.values() for twin in twins]
+        self._legs = [
+            (scenario, list(distinct).index(id(scenario.market.dynamics)) * len(twins) + twin)
+            for scenario in generator.scenarios
+            for twin in twins
+        ]
+
+    def _points(self, models: tuple[ModelState, ...], node: Array) -> list[Point]:
+        return [Point(self.xp, scenario.market, models[which], node) for scenario, which in self._legs]
+
+    def legs(self, path: PathState, node: Array) -> list[Leg]:
+        matched = zip(self._legs, path.claims, self._points(path.models, node), strict=True)
+        return [Leg(scenario.claim, state, point) for (scenario, _), state, point in matched]
+
+    @property
+    def deciders(self) -> list[int]:
+        """For each leg, the leg whose decision to exercise it takes."""
+        twins = self._generator.twins
+        return [leg % twins if scenario.follows_base else leg for leg, (scenario, _) in enumerate(self._legs)]
+
+    def start(self) -> PathState:
+        models = tuple(dynamics.start(self.xp, self._zero) for dynamics, _ in self._dynamics)
+        today = zip(self._legs, self._points(models, 0), strict=True)
+        claims = tuple(scenario.claim.start(self.xp, point) for (scenario, _), point in today)
+        return PathState(self._draws.start(), models, claims)
+
+    def advance(self, path: PathState, from_node: Array, to_node: Array) -> PathState:
+        return loop(from_node, to_node, self._step, path)
+
+    def _step(self, number: Array, path: PathState) -> PathState:
+        xp, node, base = self.xp, number + 1, self._dynamics[0][0]
+        draws, normals = self._draws.draw(path.draws, number)
+        correlated, spare = base.correlate(xp, normals[: base.factors, :]), normals[-1, ...]
+        by_twin = [(correlated, spare), *([(-correlated, -spare)] if self._generator.antithetic else [])]
+        moved = [
+            dynamics.advance(xp, state, node, by_twin[twin][0])
+            for (dynamics, twin), state in zip(self._dynamics, path.models, strict=True)
+        ]
+        models = tuple(state for state, _ in moved)
+        matched = zip(self.legs(path, number), self._points(models, node), self._legs, strict=True)
+        claims = tuple(
+            leg.claim.step(xp, leg.state, Move(leg.point, end, moved[which][1], by_twin[which % len(by_twin)][1]))
+            for leg, end, (_, which) in matched
+        )
+        return PathState(draws, models, claims)
+
+    def pack(self, path: PathState) -> Array:
+        """All that a path needs to go on from here, shaped (width, paths). Draws can be made again."""
+        return stack_rows(self.xp, state_arrays((path.models, path.claims)))
+
+    def unpack(self, packed: Array) -> PathState:
+        xp, template, used = self.xp, self.start(), 0
+
+        def restore(like: Array) -> Array:
+            nonlocal used
+            first, used = used, used + math.prod(like.shape[:-1])
+            return xp.astype(xp.reshape(packed[first:used, :], like.shape), like.dtype, copy=False)
+
+        return PathState(template.draws, *map_state(restore, (template.models, template.claims)))
+
+
+def host_walker(generator: PathGenerator) -> Walker:
+    """One path of the base scenario on the host, from which to learn shapes and today's values."""
+    return Walker(host_paths(1), generator.plain(), PRICING)

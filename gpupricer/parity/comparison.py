@@ -1,0 +1,95 @@
+"""The same trades on every backend at hand, eager and fused, in both dtypes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.backends import Backend, get_backend
+from gpupricer.methods.base import Trade
+from gpupricer.pricing import RunOptions, price_all
+from gpupricer.products import is_early
+from gpupricer.result import Result
+from gpupricer.settings import MonteCarlo
+from gpupricer.spec import name_of
+
+# Backends differ in the last digits of exp and log, and in which multiply-adds they fuse.
+_FLOAT64 = 1e-9
+# float32 rounds each step, and so moves a few paths across a barrier or an exercise boundary.
+_FLOAT32, _FLOAT32_STDERRS, _FLOAT32_EARLY_STDERRS = 2e-5, 0.25, 1.0
+# A price is judged as if it were at least this share of the spot.
+_LEAST_SIZE = 1e-4
+
+
+class ParityCase(NamedTuple):
+    trade: Trade
+    greeks: bool = False
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A result beside eager NumPy's in float64. The difference is that of the figure nearest its tolerance."""
+
+    result: Result
+    backend: Backend
+    dtype: str
+    difference: float
+    tolerance: float
+    fault: str | None
+
+
+def backends_at_hand(threads: int | None = None, device: int | None = None) -> tuple[list[Backend], str | None]:
+    """Each backend eager and fused, and why there is no GPU among them, if there is none."""
+    auto = get_backend("auto", device=device)
+    cpu = [get_backend("numpy", fuse=fuse, threads=threads) for fuse in (False, True)]
+    if auto.name == "numpy":
+        return cpu, auto.reason
+    return [*cpu, get_backend("cupy", fuse=False, device=device), auto], None
+
+
+def _figures(result: Result) -> list[tuple[float, float]]:
+    """Each figure with its standard error."""
+    figures = [(result.price, result.stderr), (result.stderr, result.stderr), (result.upper_bound, result.upper_stderr)]
+    for name, value in (result.greeks or {}).items():
+        errors = np.broadcast_to((result.greeks_stderr or {}).get(name, 0.0), np.shape(value))
+        figures += zip(np.ravel(value).tolist(), np.ravel(errors).tolist(), strict=True)
+    return [(value, error or 0.0) for value, error in figures if value is not None]
+
+
+def _judge(case: ParityCase, result: Result, reference: Result, backend: Backend, dtype: str) -> Comparison:
+    fault = result.error or reference.error
+    if not fault and backend.fuse and result.method == name_of(MonteCarlo) and not result.fused:
+        fault = result.warnings[0]
+    if fault:
+        return Comparison(result, backend, dtype, 0.0, 0.0, fault)
+    stderrs = _FLOAT32_EARLY_STDERRS if is_early(case.trade.product) else _FLOAT32_STDERRS
+    relative, of_stderr = (_FLOAT64, 0.0) if dtype == "float64" else (_FLOAT32, stderrs)
+    # A figure that is small by cancellation has the rounding error of the terms that cancelled.
+    least = max(abs(reference.price or 0.0), _LEAST_SIZE * float(case.trade.market.spots.max()))
+    gaps = [
+        (abs(found - expected), relative * max(abs(expected), least) + of_stderr * error)
+        for (found, _), (expected, error) in zip(_figures(result), _figures(reference), strict=True)
+    ]
+    difference, tolerance = max(gaps, key=lambda gap: gap[0] / gap[1])
+    return Comparison(result, backend, dtype, difference, tolerance, None if difference <= tolerance else "mismatch")
+
+
+def check(case: ParityCase, backends: Sequence[Backend]) -> Iterator[Comparison]:
+    def priced(backend: Backend, dtype: str) -> Result:
+        method = case.trade.method
+        trade = (
+            case.trade._replace(method=method.replace(dtype=dtype)) if isinstance(method, MonteCarlo) else case.trade
+        )
+        return price_all([trade], RunOptions(backend, case.greeks))[0]
+
+    eager = get_backend("numpy", fuse=False)
+    reference = priced(eager, "float64")
+    sampled = reference.method == name_of(MonteCarlo)
+    if sampled and case.trade.method is None:
+        case = case._replace(trade=case.trade._replace(method=MonteCarlo()))
+    for backend in backends:
+        # Only Monte Carlo has a dtype, or anything to fuse.
+        for dtype in ("float64", "float32") if sampled else ("float64",) * (not backend.fuse):
+            is_reference = (backend.name, backend.fuse, dtype) == ("numpy", False, "float64")
+            yield _judge(case, reference if is_reference else priced(backend, dtype), reference, backend, dtype)

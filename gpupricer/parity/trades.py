@@ -1,0 +1,94 @@
+"""The built-in trades of `gpupricer parity`: every product, model and method, and every kind of kernel.
+
+The tests run these through each GPU layer, so a trade added here is covered by all of them.
+"""
+
+from typing import Any
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.book.vocabulary import build_trade
+from gpupricer.parity.comparison import ParityCase
+from gpupricer.products import Product
+
+
+class _CallableNote(Product):
+    """A product as a user would write it, with a state, coupons and early exercise."""
+
+    strike: float
+
+    def dates(self) -> int:
+        return 4
+
+    def start(self, xp: Namespace, spots: Array) -> Any:
+        return {"lowest": spots[0, ...], "safe": True}
+
+    def step(self, xp: Namespace, state: Any, spots: Array, time: Array) -> Any:
+        lowest = xp.minimum(state["lowest"], spots[0, ...])
+        return {"lowest": lowest, "safe": state["safe"] & (lowest > 0.8 * self.strike)}
+
+    def cash_flow(self, xp: Namespace, state: Any, spots: Array, time: Array) -> Array:
+        return xp.where(state["safe"], time, 0.0)
+
+    def payoff(self, xp: Namespace, state: Any, spots: Array) -> Array:
+        return xp.maximum(self.strike - spots[0, ...], 0.0)
+
+    def exercise_value(self, xp: Namespace, state: Any, spots: Array, time: Array) -> Array:
+        return self.strike - 0.5 * (spots[0, ...] + state["lowest"])
+
+
+_ONE = {"spot": 100.0, "vol": 0.25, "rate": 0.05, "dividend": 0.01}
+_TWO = _ONE | {"spot": [100.0, 95.0], "vol": [0.25, 0.3], "correlation": 0.4}
+_THREE = _ONE | {"spot": [100.0, 95.0, 105.0], "vol": [0.25, 0.3, 0.2], "correlation": 0.3, "dividend": 0.08}
+_VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "xi": 0.9, "rho": -0.7}
+_HESTON = {"model": "heston", "spot": 100.0, "rate": 0.05} | _VARIANCE
+_CURVES = {
+    "spot": 100.0,
+    "vol": {"times": [0.5, 1], "values": [0.3, 0.25]},
+    "rate": {"times": [0.5, 1], "values": [0.02, 0.03]},
+}
+_CASH = _ONE | {"cash_dividends": {"times": [0.4], "values": [4.0]}}
+
+_CALL = {"type": "call", "strike": 100.0, "maturity": 1.0}
+_PUT = _CALL | {"type": "put"}
+_BARRIER = _CALL | {"product": "barrier", "barrier": 90.0, "barrier_type": "down_out", "rebate": 2.0}
+_ASIAN = _CALL | {"product": "asian"}
+_DATES = {"exercise": "bermudan", "exercise_times": 6}
+# Not a whole number of blocks.
+_MC = {"method": "mc", "paths": 6000, "seed": 2**40 + 7}
+_EARLY = _MC | _DATES | {"training_paths": 3000}
+_SAMPLED_GRIDS = {"method": "quantization", "points": 16, "paths": 3000}
+
+_TRADES: dict[str, dict[str, Any]] = {
+    "vanilla": _CALL | _ONE | _MC,
+    "digital with Greeks": _CALL | _ONE | _MC | {"product": "digital"},
+    "barrier": _BARRIER | _ONE | _MC,
+    "discrete barrier": _BARRIER | _CURVES | _MC | {"barrier": 120.0, "barrier_type": "up_in", "monitoring": 13},
+    "asian": _ASIAN | _ONE | _MC | {"fixings": 13},
+    "continuous asian": _ASIAN | _ONE | _MC | {"strike": None, "strike_type": "floating", "steps": 9},
+    "sobol asian": _ASIAN | _ONE | _MC | {"fixings": 7, "sampler": "sobol"},
+    "best-of": _CALL | _THREE | _MC | {"product": "best_of"},
+    "worst-of": _PUT | _TWO | _MC | {"product": "worst_of", "antithetic": False},
+    "basket": _CALL | _THREE | _MC | {"product": "basket"},
+    "heston": _CALL | _HESTON | _MC | {"steps": 8},
+    "bermudan with upper bound": _PUT | _ONE | _EARLY | {"upper_bound": True, "outer_paths": 40, "inner_paths": 64},
+    "bermudan best-of": _CALL | _THREE | _EARLY | {"product": "best_of"},
+    "bermudan spread": _PUT | _TWO | _EARLY | {"product": "basket", "weights": [1.0, -1.0], "strike": 8.0},
+    "american with cash dividend": _CALL | _CASH | _MC | {"exercise": "american", "steps": 5},
+    "heston bermudan": _PUT | _HESTON | _EARLY | {"steps": 12},
+    "user's product": {"product": _CallableNote, "strike": 100.0, "maturity": 1.0} | _ONE | _MC,
+    "vanilla formula": _CALL | _CURVES | {"method": "analytic"},
+    "digital formula": _PUT | _ONE | {"product": "digital", "method": "analytic"},
+    "barrier formula": _BARRIER | _ONE | {"method": "analytic"},
+    "asian formula": _ASIAN | _ONE | {"average": "geometric", "method": "analytic"},
+    "two-asset formula": _CALL | _TWO | {"product": "worst_of", "method": "analytic"},
+    "tree": _CALL | _CASH | {"exercise": "american", "method": "tree", "steps": 100},
+    "smoothed tree": _PUT | _ONE | _DATES | {"method": "tree"},
+    "two-asset tree": _PUT | _TWO | _DATES | {"product": "basket", "method": "tree", "steps": 40},
+    "quantization": _PUT | _ONE | _DATES | {"method": "quantization", "points": 60},
+    "two-asset quantization": _CALL | _TWO | _DATES | _SAMPLED_GRIDS | {"product": "best_of"},
+    "pde": _ASIAN | _ONE | {"method": "pde", "steps": 20, "points": 60},
+}
+
+
+def parity_set() -> list[ParityCase]:
+    return [ParityCase(build_trade(fields | {"id": name}), greeks="Greeks" in name) for name, fields in _TRADES.items()]

@@ -1,0 +1,48 @@
+"""The CUDA source of the kernels that a trade launches."""
+
+from unittest import mock
+
+import pytest
+
+import gpupricer as gp
+from gpupricer.backends import runner
+from gpupricer.fusion import cuda
+from gpupricer.fusion.jobs import flatten
+from gpupricer.fusion.kernel import argument_types, trace
+from gpupricer.methods.simulation.exercise import regression
+from gpupricer.parity.trades import parity_set
+from gpupricer.pricing import RunOptions, price_all
+from gpupricer.products import is_early
+
+CASES = {case.trade.id: case for case in parity_set()}
+SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method, gp.MonteCarlo)]
+# Early exercise has four kernels or more, and long ones, to compile.
+SAMPLED_OR_SLOW = [
+    pytest.param(name, marks=[pytest.mark.slow] * is_early(CASES[name].trade.product)) for name in SAMPLED
+]
+
+
+def cuda_sources(run):
+    """Each kernel function's name and CUDA source, for the kernels that `run(backend)` asks for."""
+    sources = {}
+
+    def record(backend, function, layout, arguments, dtype):
+        if function.__name__ not in sources:
+            sources[function.__name__] = cuda.render(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
+        return "only recorded"
+
+    def solve_too(self, date, gram):
+        """Only a GPU solves in a kernel."""
+        arguments = {"date": date, "normal_equations": gram, "rule": self.rule, "residuals": self._residuals}
+        record("cupy", regression.solve, flatten(0.0).layout, argument_types(arguments), "float64")
+        fit(self, date, gram)
+
+    fit = regression.Regressions.fit
+    with mock.patch.object(runner, "fuse", record), mock.patch.object(regression.Regressions, "fit", solve_too):
+        run(gp.get_backend("numpy"))
+    return sources
+
+
+def sources_of(case, dtype):
+    trade = case.trade._replace(method=case.trade.method.replace(dtype=dtype))
+    return cuda_sources(lambda backend: price_all([trade], RunOptions(backend=backend, greeks=case.greeks)))

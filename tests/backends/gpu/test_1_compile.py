@@ -1,0 +1,59 @@
+"""Layer 1: every kernel compiles under NVRTC, with no spills, and float32 stays float32."""
+
+import pytest
+
+import gpupricer as gp
+from gpupricer.models import MODELS
+from gpupricer.products import PRODUCTS
+from gpupricer.settings import METHODS
+from tests.backends.gpu import nvrtc
+from tests.backends.gpu.kernels import CASES, SAMPLED, SAMPLED_OR_SLOW, cuda_sources, sources_of
+from tests.backends.gpu.requirements import require, require_cupy
+
+
+@pytest.fixture(autouse=True)
+def _needs_nvrtc():
+    require_cupy()
+    require(nvrtc.disassembler(), "nvdisasm")
+
+
+def test_the_parity_set_leaves_nothing_out():
+    trades = [case.trade for case in CASES.values()]
+    assert {type(trade.product) for trade in trades if trade.id in SAMPLED} > set(PRODUCTS.values())
+    assert {type(trade.model) for trade in trades} == set(MODELS.values())
+    assert {type(trade.method) for trade in trades} == set(METHODS.values())
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", SAMPLED_OR_SLOW)
+def test_kernels_compile_without_spills(name, dtype):
+    sources = sources_of(CASES[name], dtype)
+    assert "sample" in sources
+    for kernel, source in sources.items():
+        compiled = {architecture: nvrtc.compile_for(source.text, architecture) for architecture in nvrtc.ARCHITECTURES}
+        assert {each.spilled_bytes for each in compiled.values()} == {0}, kernel
+        if kernel == "sample":
+            loop = nvrtc.path_loop(compiled[80].cubin)
+            assert loop
+            assert any(map(nvrtc.is_float64, loop)) == (dtype == "float64")
+
+
+@pytest.mark.parametrize("name", ["vanilla", "best-of", "asian"])
+def test_a_small_gram_matrix_is_summed_in_registers(name):
+    cubin = nvrtc.compile_for(sources_of(CASES[name], "float64")["sample"].text, 80).cubin
+    assert not [each.opcode for each in nvrtc.path_loop(cubin) if each.opcode.startswith(("BAR", "LDS", "STS"))]
+
+
+def test_the_kernels_for_many_assets_and_for_simulate_compile():
+    market = gp.BlackScholes(spot=[1.0] * 30, vol=0.2, rate=0.0, correlation=0.1)
+
+    def run(backend):
+        gp.price(gp.BestOf(type="call", strike=1, maturity=1), market, gp.MonteCarlo(paths=64), backend=backend)
+        with pytest.warns(UserWarning, match="only recorded"):
+            gp.simulate(market.replace(spot=[1.0, 2.0]), [0.5, 1.0], 64, backend=backend)
+
+    sources = cuda_sources(run)
+    assert len(sources) == 2
+    assert all(
+        nvrtc.compile_for(source.text, arch).registers for source in sources.values() for arch in nvrtc.ARCHITECTURES
+    )

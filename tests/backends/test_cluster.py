@@ -1,0 +1,176 @@
+"""Real Dask clusters of separate processes, on loopback."""
+
+import os
+import signal
+import socket
+import time
+from types import SimpleNamespace
+
+import pytest
+from distributed import Client, LocalCluster
+
+import gpupricer as gp
+from examples.autocallable import MARKET, NOTE
+from gpupricer.backends import cluster
+from gpupricer.pricing import RunOptions, price_all
+from tests.backends.gpu.kernels import CASES
+
+pytestmark = pytest.mark.xdist_group("cluster")
+ASIAN = CASES["asian"].trade[:2]
+CALL = "--type call --strike 1 --maturity 1 --spot 1 --vol 0.2 --rate 0 --paths 99999"
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as workers, Client(workers, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    monkeypatch.setattr(cluster, "_FIRST_TASK_DRAWS", 2**18)
+
+
+def figures(result):
+    assert result.price is not None, result
+    return (
+        result.price,
+        result.stderr,
+        result.paths,
+        result.upper_bound,
+        result.greeks,
+        result.greeks_stderr,
+        result.fused,
+    )
+
+
+@pytest.mark.usefixtures("small_tasks")
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("asian", {"paths": 300_001}),
+        ("asian", {"paths": 10**7, "target_error": 0.001}),
+        ("digital with Greeks", {"paths": 100_000}),
+        ("sobol asian", {"paths": 50_000}),
+        ("bermudan with upper bound", {"paths": 50_000, "outer_paths": 300}),
+    ],
+)
+def test_a_cluster_gives_the_local_bits(client, name, settings):
+    (product, model, method, _), greeks = CASES[name]
+    arguments = product, model, method.replace(**settings)
+    assert figures(gp.price(*arguments, greeks=greeks, client=client)) == figures(gp.price(*arguments, greeks=greeks))
+
+
+def test_a_product_that_the_workers_cannot_import(client):
+    class Doubled(type(NOTE)):
+        def payoff(self, xp, alive, spots):
+            return 2 * super().payoff(xp, alive, spots)
+
+    arguments = Doubled(**dict(NOTE)), MARKET, gp.MonteCarlo(paths=20_000)
+    assert figures(gp.price(*arguments, client=client)) == figures(gp.price(*arguments))
+
+
+def test_a_book_is_spread_by_trade(client):
+    trades = [CASES[name].trade for name in ("asian", "digital with Greeks", "tree", "barrier formula", "quantization")]
+    assert list(map(figures, price_all(trades, RunOptions(client=client)))) == list(
+        map(figures, price_all(trades, RunOptions()))
+    )
+
+
+def test_few_tasks_are_in_flight_and_ctrl_c_cancels_them(client):
+    in_flight = []
+
+    def interrupt(share):
+        in_flight.append(len(client.cluster.scheduler.tasks))
+        if len(in_flight) == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        gp.price(*ASIAN, gp.MonteCarlo(paths=10**12), client=client, progress=interrupt)
+    assert max(in_flight) <= 12
+    deadline = time.monotonic() + 20
+    while any(client.processing().values()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not any(client.processing().values())
+    assert gp.price(*ASIAN, gp.MonteCarlo(paths=4096), client=client).price > 0
+
+
+def test_workers_that_cannot_do_the_work_are_named(client, monkeypatch):
+    if gp.get_backend("auto").name == "numpy":
+        with pytest.raises(gp.BackendError, match=r"worker tcp://127\.0\.0\.1.*cupy cannot run"):
+            gp.price(*ASIAN, client=client, backend="cupy")
+    monkeypatch.setattr(cluster, "__version__", "99.0")
+    with pytest.raises(gp.BackendError, match=f"has gpupricer {gp.__version__}: install gpupricer 99.0"):
+        gp.price(*ASIAN, client=client)
+    monkeypatch.setattr(cluster, "_ASK_VERSION", cluster._ASK_VERSION.replace("gpupricer", "not_installed"))
+    with pytest.raises(gp.BackendError, match="has no gpupricer"):
+        gp.price(*ASIAN, client=client)
+
+
+def test_a_worker_that_dies_while_it_is_checked_is_passed_over(client, monkeypatch):
+    victim = next(iter(client.run(os.getpid).values()))
+    dying = f"(lambda os: os.getpid() == {victim} and os._exit(1))(__import__('os')) or {cluster._ASK_VERSION}"
+    monkeypatch.setattr(cluster, "_ASK_VERSION", dying)
+    method = gp.MonteCarlo(paths=4096)
+    assert figures(gp.price(*ASIAN, method, client=client)) == figures(gp.price(*ASIAN, method))
+    client.wait_for_workers(2, timeout=60)
+    assert victim not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize(
+    ("backends", "tasks"), [(["numpy"] * 2, 80), (["cupy", "numpy"], 80), (["cupy"] * 2, 4), (["cupy"] * 8, 16)]
+)
+def test_a_books_tasks_are_sized_for_what_the_workers_run(backends, tasks):
+    class Client:
+        """Its workers answer the opening questions, and every task at once."""
+
+        status, batches = "running", ()
+
+        def wait_for_workers(self, count, timeout):
+            pass
+
+        def nthreads(self):
+            return dict.fromkeys(range(len(backends)), 1)
+
+        def run(self, function, *arguments, on_error):
+            return {n: gp.__version__ if function is eval else (name, 1) for n, name in enumerate(backends)}
+
+        def submit(self, *call, pure):
+            self.batches += (call[-1].value,)
+            return SimpleNamespace(result=lambda: [gp.Result() for _ in call[-1].value.trades])
+
+    trade = CASES["asian"].trade
+    trade = trade._replace(product=trade.product.replace(fixings=60), method=gp.MonteCarlo())
+    price_all([trade] * 400, RunOptions(client=(client := Client())))
+    assert len(client.batches) == tasks
+
+
+@pytest.mark.usefixtures("small_tasks")
+def test_a_killed_worker_and_a_lone_one_change_no_bit(client):
+    method, victims = gp.MonteCarlo(paths=2**23), list(client.run(os.getpid).values())[:1]
+    expected = figures(gp.price(*ASIAN, method))
+
+    def kill(share):
+        if 0.1 < share < 0.9 and victims:
+            os.kill(victims.pop(), signal.SIGTERM)
+
+    assert figures(gp.price(*ASIAN, method, client=client, progress=kill)) == expected
+    assert not victims
+    client.wait_for_workers(2, timeout=60)
+    client.retire_workers([next(iter(client.nthreads()))])
+    assert len(client.nthreads()) == 1
+    assert figures(gp.price(*ASIAN, method, client=client)) == expected
+
+
+def test_the_command_line(cli, monkeypatch):
+    local, spread = (
+        cli("price", CALL, "--format csv", flag)[1].splitlines()[1].split(",")[:9] for flag in ("", "--scheduler local")
+    )
+    assert spread == local
+    monkeypatch.setattr(cluster, "_SCHEDULER_SECONDS", 1)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        status, _, err = cli("price", CALL, f"--scheduler tcp://127.0.0.1:{silent.getsockname()[1]}")
+    assert status == 2
+    assert "no Dask scheduler answers" in err
