@@ -5,7 +5,6 @@ Each is a Chebyshev fit in 50 digits, highest power first. Needs mpmath.
 
 import mpmath as mp
 
-mp.mp.dps = 50
 TINY = mp.mpf(10) ** -20
 
 
@@ -41,6 +40,7 @@ def quantile(t):
     return mp.sqrt(2) * mp.erfinv(centred) / centred
 
 
+# Each function, its interval, and its terms in float64 and float32.
 FITS = [
     (exp_tail, (-0.3466, 0.3466), (10, 5)),
     (log_tail, (0, 0.02944), (7, 3)),
@@ -50,9 +50,16 @@ FITS = [
     (quantile, (-1, 0.625), (26, 14)),
 ]
 
+
+@mp.workdps(50)
+def fit(function, interval, terms):
+    """The coefficients, and the fit's largest error."""
+    coefficients, error = mp.chebyfit(function, interval, terms, error=True, asc=True)
+    return tuple(map(float, reversed(coefficients))), float(error)
+
+
 if __name__ == "__main__":
     for function, interval, sizes in FITS:
         for dtype, terms in zip(("float64", "float32"), sizes, strict=True):
-            coefficients, error = mp.chebyfit(function, interval, terms, error=True)
-            print(f"# {function.__name__}, {dtype}: error {float(error):.1e}")
-            print(tuple(map(float, coefficients)))
+            coefficients, error = fit(function, interval, terms)
+            print(f"# {function.__name__}, {dtype}: error {error:.1e}\n{coefficients}")

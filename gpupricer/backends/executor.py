@@ -59,7 +59,7 @@ class Executor(Protocol):
         """Each item's value, in order, worked out with the backend of wherever it runs."""
 
     def sum_paths(self, call: KernelCall, first: int, count: int, progress: Callable[[int], None]) -> GramSums:
-        """The Gram matrices over a range of paths. `progress` is told of each lot of paths done."""
+        """The Gram matrices over a range of paths. `progress` is told of each span of paths done."""
 
 
 class LocalExecutor:

@@ -14,7 +14,7 @@ from gpupricer.spec import SAME_TIME
 
 # Streams of one seed, which share no draw. Sobol's scrambles count up from PRICING.
 PRICING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 255, 256, 257
-# The dual bound takes a range of this many streams, one for each date, for each lot of outer paths.
+# The dual bound takes a range of this many streams, one for each date, for each group of outer paths.
 DUAL_STREAMS = 2**18
 # Halving at most 2^19 steps nests no deeper than this.
 _BRIDGE_DEPTH = 20
