@@ -121,7 +121,7 @@ class Claim:
 
     @property
     def floor_is_european(self) -> bool:
-        """Whether `ExerciseOffer.floor` is the value of never exercising early. That, centred, is then the one control."""
+        """Whether an offer's `floor` is the value of never exercising early. That, centred, is then the one control."""
         return False
 
     def start(self, xp: Namespace, today: Point) -> Any:
