@@ -8,10 +8,14 @@ from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 
 import gpupricer as gp
 from examples.autocallable import MARKET, NOTE
+from gpupricer import pricing
 from gpupricer.backends import cluster
+from gpupricer.backends.eager import GPU_SPAN
+from gpupricer.backends.executor import GPU_SPEEDUP, GramSums, KernelCall
 from gpupricer.pricing import RunOptions, price_all
 from tests.backends.gpu.kernels import CASES
 
@@ -118,32 +122,75 @@ def test_a_worker_that_dies_while_it_is_checked_is_passed_over(client, monkeypat
     assert victim not in client.run(os.getpid).values()
 
 
+class StubClient:
+    """Its workers answer the opening questions, and every task at once, with `answer` of the task's last argument."""
+
+    status = "running"
+
+    def __init__(self, backends, answer=lambda batch: [gp.Result() for _ in batch.value.trades]):
+        self._backends, self._answer, self.sent = backends, answer, []
+
+    def wait_for_workers(self, count, timeout):
+        pass
+
+    def nthreads(self):
+        return dict.fromkeys(range(len(self._backends)), 1)
+
+    def run(self, function, *arguments, on_error):
+        return {n: gp.__version__ if function is eval else (name, 1) for n, name in enumerate(self._backends)}
+
+    def submit(self, *call, pure):
+        self.sent.append(call[-1])
+        return SimpleNamespace(result=lambda: self._answer(call[-1]))
+
+
+def sixty_fixings(**settings):
+    trade = CASES["asian"].trade
+    return trade._replace(product=trade.product.replace(fixings=60), method=gp.MonteCarlo(**settings))
+
+
+def paths_of_tasks(backends, work, seconds):
+    """How a run of 2**24 paths is cut up, where each path makes `work` draws and each task takes so many seconds."""
+    client = StubClient(backends, lambda paths: (GramSums(0.0, frozenset()), seconds))
+    call = KernelCall(SimpleNamespace(jobs=1), None, work, {})
+    cluster.ClusterExecutor(client, "auto").sum_paths(call, 0, 2**24, (paths := []).append)
+    return paths
+
+
+def test_a_lone_worker_that_dies_while_it_is_checked_is_replaced():
+    client = StubClient(["numpy"])
+    deaths, run = [{0: CommClosedError()}], client.run
+    client.run = lambda *call, on_error: deaths.pop() if deaths else run(*call, on_error=on_error)
+    price_all([sixty_fixings()], RunOptions(client=client))
+    assert len(client.sent) == 1
+    client.run = lambda *call, on_error: {0: CommClosedError()}
+    with pytest.raises(gp.BackendError, match="no worker that answers"):
+        price_all([sixty_fixings()], RunOptions(client=client))
+
+
 @pytest.mark.parametrize(
     ("backends", "tasks"), [(["numpy"] * 2, 80), (["cupy", "numpy"], 80), (["cupy"] * 2, 4), (["cupy"] * 8, 16)]
 )
 def test_a_books_tasks_are_sized_for_what_the_workers_run(backends, tasks):
-    class Client:
-        """Its workers answer the opening questions, and every task at once."""
+    price_all([sixty_fixings()] * 400, RunOptions(client=(client := StubClient(backends))))
+    assert len(client.sent) == tasks
 
-        status, batches = "running", ()
 
-        def wait_for_workers(self, count, timeout):
-            pass
+@pytest.mark.parametrize(("backend", "sent_whole"), [("numpy", 0), ("cupy", 4)])
+def test_a_gpu_takes_whole_a_trade_that_cores_would_share(monkeypatch, backend, sent_whole):
+    monkeypatch.setattr(pricing, "_place_batch", lambda batch, *_: [gp.Result() for _ in batch.trades])
+    price_all([sixty_fixings(paths=2**24)] * 4, RunOptions(client=(client := StubClient([backend] * 2))))
+    assert len(client.sent) == sent_whole
 
-        def nthreads(self):
-            return dict.fromkeys(range(len(backends)), 1)
 
-        def run(self, function, *arguments, on_error):
-            return {n: gp.__version__ if function is eval else (name, 1) for n, name in enumerate(backends)}
+def test_a_runs_first_task_is_sized_for_what_the_workers_run():
+    on_cores, on_gpus = (paths_of_tasks([backend] * 2, work=2**10, seconds=1.0)[0] for backend in ("numpy", "cupy"))
+    assert on_gpus == GPU_SPEEDUP * on_cores
 
-        def submit(self, *call, pure):
-            self.batches += (call[-1].value,)
-            return SimpleNamespace(result=lambda: [gp.Result() for _ in call[-1].value.trades])
 
-    trade = CASES["asian"].trade
-    trade = trade._replace(product=trade.product.replace(fixings=60), method=gp.MonteCarlo())
-    price_all([trade] * 400, RunOptions(client=(client := Client())))
-    assert len(client.batches) == tasks
+@pytest.mark.parametrize("backends", [["cupy", "cupy"], ["cupy", "numpy"]])
+def test_slow_tasks_never_cut_an_eager_gpus_span(backends):
+    assert {paths % GPU_SPAN for paths in paths_of_tasks(backends, work=2**16, seconds=100.0)} == {0}
 
 
 @pytest.mark.usefixtures("small_tasks")
