@@ -179,6 +179,7 @@ def test_launches_are_sized_from_work_free_memory_and_the_card(gpu, monkeypatch)
 
 def test_eager_arrays_have_the_same_shapes_whatever_the_clock_says(gpu, monkeypatch):
     backend, run = counting_backend(fuse=False), runner.run_eagerly
+    monkeypatch.setattr(runner, "_FIRST_GPU_LAUNCH", 1)  # Or one span sized from the work would hold the whole run.
 
     def spans(seconds):
         seen = []
