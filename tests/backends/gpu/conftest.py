@@ -35,6 +35,8 @@ def _run(module, name, arguments):
         own = {"gpu": gpu, "monkeypatch": monkeypatch}
         try:
             getattr(importlib.import_module(module), name)(**{key: own.get(key, arguments[key]) for key in arguments})
+        except pytest.fail.Exception as failure:  # Such as "DID NOT RAISE", which cannot be pickled.
+            raise AssertionError(str(failure)) from failure
         finally:
             for fault in gpu.faults:
                 raise fault
