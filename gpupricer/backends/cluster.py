@@ -93,6 +93,7 @@ class ClusterExecutor:
 
     def _ask_workers(self, function: Callable[..., Value], *arguments: Any) -> dict[str, Value]:
         """Each worker's answer. One that dies meanwhile is passed over, as it would be at any later moment."""
+        answers: dict[str, Any] = {}
         for _ in range(_TIMES_ASKED):
             try:
                 self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
@@ -104,7 +105,8 @@ class ClusterExecutor:
                     raise BackendError(f"on the worker {worker}, {answer}")
             if alive := {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}:
                 return alive
-        raise BackendError("the cluster has no worker that answers: start one with `dask worker ADDRESS`")
+        last = "".join(f" ({type(fault).__name__}: {fault})" for fault in list(answers.values())[:1])
+        raise BackendError(f"the cluster has no worker that answers{last}: start one with `dask worker ADDRESS`")
 
     def _count_workers(self) -> None:
         self.workers, self._counted_at = max(int(sum(self._client.nthreads().values())), 1), time.monotonic()

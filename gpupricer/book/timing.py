@@ -95,7 +95,7 @@ class _Clock:
             return self.years("expiry", self.expiry)
         years = self.years(name, date)
         if years < 0:
-            mend = "move its spot to past_fixings" if name == "fixings" else "remove it"
+            mend = "remove it, and put an Asian's spot in past_fixings" if name == "fixings" else "remove it"
             raise InputError(f"{name} holds {date}, which is before valuation_date = {self.today}: {mend}")
         return years
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.base import entry_for
-from gpupricer.products import Asian, Barrier, Contract, Product, event_dates, is_early
+from gpupricer.products import Asian, Barrier, Contract, Exercisable, event_dates, is_early
 
 # The shares of the maturity over which a price is taken to bend, where it has an average or a barrier, and where it
 # may be exercised early, since gamma jumps at a boundary that may be near.
@@ -20,7 +20,7 @@ _YEARS_PER_DISTANCE_SQUARED = 25
 class Smoothness(NamedTuple):
     # The price bends on the scale of the spot's moves over this many years.
     horizon: float
-    # It may kink at this relative distance from today's spot.
+    # It may kink at this relative distance from today's spot, which must be positive.
     clearance: float = math.inf
 
 
@@ -39,14 +39,21 @@ def _of_asian(option: Asian, spots: HostArray) -> Smoothness:
     return Smoothness(float(event_dates(option).mean()) / 2)
 
 
-def _of_custom(product: Product, spots: HostArray) -> Smoothness:
+def _of_exercisable(option: Exercisable, spots: HostArray) -> Smoothness:
+    return Smoothness(option.maturity * (_EARLY if is_early(option) else 1))
+
+
+def _by_first_date(product: Contract, spots: HostArray) -> Smoothness:
     dates = event_dates(product)
-    return Smoothness(max(float(dates[dates > 0][0]), product.maturity * _EARLY))
+    return Smoothness(max(float(min(dates[dates > 0], default=product.maturity)), product.maturity * _EARLY))
 
 
-_SMOOTHNESS: dict[type, Callable[..., Smoothness]] = {Barrier: _of_barrier, Asian: _of_asian, Product: _of_custom}
+_SMOOTHNESS: dict[type, Callable[..., Smoothness]] = {
+    Barrier: _of_barrier,
+    Asian: _of_asian,
+    Exercisable: _of_exercisable,
+}
 
 
 def smoothness(product: Contract, spots: HostArray) -> Smoothness:
-    own = entry_for(_SMOOTHNESS, product)
-    return own(product, spots) if own else Smoothness(product.maturity * (_EARLY if is_early(product) else 1))
+    return (entry_for(_SMOOTHNESS, product) or _by_first_date)(product, spots)

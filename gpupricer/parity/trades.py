@@ -1,6 +1,7 @@
 """The built-in trades of `gpupricer parity`: every product, model and method, and every kind of kernel.
 
-The tests run these through each GPU layer, so a trade added here is covered by all of them.
+The tests run these through each GPU layer, so a trade added here is covered by all of them. One with
+"Greeks" in its name is priced with them.
 """
 
 from typing import Any

@@ -62,7 +62,7 @@ def _settle(option: Asian, spots: HostArray) -> Contract | Payment:
     fixed = np.array([*option.past_fixings, *[spots[0]] * (1 if is_continuous else len(dates))])
     average = float(fixed.mean() if option.average == "arithmetic" else np.exp(np.log(fixed).mean()))
     if option.strike is not None:
-        return Payment(float(intrinsic(np, option.type, average, option.strike)), option.maturity)
+        return Payment(float(intrinsic(np, option.type, average, option.strike)), option.maturity, follows_spot=True)
     if option.maturity and dates.size:
         return option  # Today's fixing moves with the spot, so a fixed strike would have the wrong delta.
     return settle(Vanilla(type=option.type, strike=average, maturity=option.maturity), spots)

@@ -59,6 +59,6 @@ def _settle(option: Barrier, spots: HostArray) -> Contract | Payment:
     if not is_hit and (option.maturity if is_continuous else dates.any()):
         return option
     if is_hit == knocks_out(option):
-        return Payment(option.rebate, 0.0 if is_hit else option.maturity, follows_spot=False)
+        return Payment(option.rebate, 0.0 if is_hit else option.maturity)
     left = settle(without_barrier(option), spots)
     return left._replace(follows_spot=False) if isinstance(left, Payment) else left

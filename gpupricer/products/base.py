@@ -34,8 +34,8 @@ class Payment(NamedTuple):
 
     amount: float
     time: float
-    # False where a bump of today's spot must leave it alone: a hit stays a hit, and a digital that has paid has paid.
-    follows_spot: bool = True
+    # True gives it a delta, for an amount with no jump in today's spot. A hit stays a hit, and a digital has paid.
+    follows_spot: bool = False
 
 
 @singledispatch

@@ -20,4 +20,4 @@ class Digital(Option):
 @settle.register(Digital)
 def _settle(option: Digital, spots: HostArray) -> Contract | Payment:
     is_in_the_money = sign_of(option) * (spots[0] - option.strike) > 0
-    return option if option.maturity else Payment(float(is_in_the_money), 0.0, follows_spot=False)
+    return option if option.maturity else Payment(float(is_in_the_money), 0.0)

@@ -86,4 +86,6 @@ def _is_early(option: Exercisable) -> bool:
 
 @settle.register(Exercisable)
 def _settle(option: Exercisable, spots: HostArray) -> Contract | Payment:
-    return option if option.maturity else Payment(float(payout_of(option, len(spots))(np, spots)), 0.0)
+    if option.maturity:
+        return option
+    return Payment(float(payout_of(option, len(spots))(np, spots)), 0.0, follows_spot=True)
