@@ -156,7 +156,7 @@ def _price_sent(backend: Backend, batch: _Batch) -> list[Result]:
 
 def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progress: Report) -> list[Result]:
     """Price a batch on the backend that suits its size."""
-    backend = local.backend_for(batch.pricer.array_size(batch.trades[0]))
+    backend = local.backend_for(batch.pricer.array_size(batch.trades))
     try:
         return _price_batch(batch.pricer, batch.trades, PricingContext(backend, executor, batch.greeks, progress))
     except IncompleteGpuError as error:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import device
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.backends.backend import Backend
@@ -40,6 +41,12 @@ class _Buffer:
             return self.array[self.job, row, :, columns : columns + 1]
         return self.xp.take(self.array[self.job, row, ...], self.xp.astype(columns, self.xp.int64), axis=1)
 
+    def pick(self, rows: Array) -> Array:
+        xp, (_, _, width, columns) = self.xp, self.array.shape
+        within = xp.reshape(xp.arange(width * columns, device=device(rows)), (width, columns))[:, self.own]
+        places = xp.reshape(xp.astype(rows, xp.int64) * (width * columns) + within, (-1,))
+        return xp.reshape(xp.take(xp.reshape(self.array[self.job, ...], (-1,)), places), within.shape)
+
 
 class _Scratch:
     def __init__(self, rows: int, width: int) -> None:
@@ -65,10 +72,14 @@ def run_eagerly(
     first: int,
     count: int,
     arguments: Mapping[str, Any],
-    replicas: int,
+    replicas: int = 1,
+    is_padded: bool = True,
 ) -> Array | None:
-    """The Gram matrices, shaped (jobs x replicas, groups, k, k), or None if there are no features."""
-    xp, device = backend.xp, backend.device
+    """The Gram matrices, shaped (jobs x replicas, groups, k, k), or None if there are no features.
+
+    Only a function with no features can do without padding its paths to whole blocks.
+    """
+    xp, device, total = backend.xp, backend.device, padded(count) if is_padded else count
     narrowing = -(-batch.layout.row[0] // _NARROW_ROW) or 1
     chunk = padded(_NUMPY_CHUNK // narrowing or 1) if backend.name == "numpy" else padded(count)
 
@@ -78,7 +89,7 @@ def run_eagerly(
         return xp.reshape(reals[job, start : start + slot.size], slot.shape)
 
     def run_chunk(job: int, tree: Any, replica: int, start: int) -> Array | None:
-        size = min(chunk, padded(count) - start)
+        size = min(chunk, total - start)
         position = xp.arange(size, dtype=xp.uint64, device=device)
         zero = xp.zeros(size, dtype=reals.dtype, device=device)
         paths = Paths(xp, position + (first + start), zero, _Scratch, replica)

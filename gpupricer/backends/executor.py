@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends.backend import Backend, to_device
 from gpupricer.backends.runner import KernelRunner, Provenance
-from gpupricer.backends.selector import HOST, BackendLike, Request, can_wait, resolve
+from gpupricer.backends.selector import BackendLike, Request, can_wait, get_backend, resolve
 from gpupricer.fusion import JobBatch, KernelFunction
 
 Item = TypeVar("Item")
@@ -82,7 +82,11 @@ class LocalExecutor:
     def backend_for(self, elements: float) -> Backend:
         """Where to do eager work on arrays of this size. With `fuse=False` a GPU gets all of it, as parity needs."""
         would_fuse_on_gpu = self._chosen is None or (self._chosen.name == "cupy" and self._chosen.fuse)
-        return HOST if would_fuse_on_gpu and elements < _FEWEST_GPU_ELEMENTS else self.backend
+        return self._cpu if would_fuse_on_gpu and elements < _FEWEST_GPU_ELEMENTS else self.backend
+
+    @cached_property
+    def _cpu(self) -> Backend:
+        return get_backend("numpy", threads=self._wanted.threads if isinstance(self._wanted, Request) else None)
 
     def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
         return (function(self.backend, item) for item in items)

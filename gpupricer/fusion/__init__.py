@@ -6,5 +6,14 @@ These are the names that path code is written with. The rest of the package is f
 from gpupricer.fusion.control import lesser, loop, map_state, state_arrays, when
 from gpupricer.fusion.graph import MAX_LANES, UntraceableError
 from gpupricer.fusion.jobs import JobBatch, Stored, Table, UserCode, flatten
-from gpupricer.fusion.kernel import BLOCK, Buffer, KernelFunction, Paths
-from gpupricer.fusion.primitives import leaders, log_of_normal, sincospi, stack_groups, triangular_product, word_to_real
+from gpupricer.fusion.kernel import BLOCK, Buffer, KernelFunction, Paths, Rows
+from gpupricer.fusion.primitives import (
+    in_order,
+    leaders,
+    log_of_normal,
+    sincospi,
+    stack_groups,
+    to_index,
+    triangular_product,
+    word_to_real,
+)

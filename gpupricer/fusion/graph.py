@@ -55,6 +55,8 @@ class Memory(NamedTuple):
     name: str
     dtype: str
     slots: int = 0
+    # False where the paths in lockstep are all the columns there are, so that no later ones are worth prefetching.
+    has_later_paths: bool = True
 
 
 class Graph:

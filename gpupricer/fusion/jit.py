@@ -43,12 +43,17 @@ def lowerings_for(processor: Processor) -> Lowerings:
     return AVX512_LOWERINGS if processor.vector_bits == 512 else LOWERINGS
 
 
+def most_lanes(processor: Processor) -> int:
+    """Four registers of float64."""
+    return processor.vector_bits // 16
+
+
 def source_for(trace: Trace, processor: Processor) -> str:
     """Several registers to a value let independent chains overlap. Long kernels overlap without that."""
     size = len(trace.schedule.live) + len(trace.pairs)
     one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
     lanes = MAX_LANES if size < 1_000 else 16 if size < 4_000 else 8
-    return render(trace, min(max(lanes, one_register), processor.vector_bits // 16))
+    return render(trace, min(max(lanes, one_register), most_lanes(processor)))
 
 
 def compiled_count() -> int:

@@ -41,6 +41,9 @@ class Buffer(Rows, Protocol):
     def gather(self, row: Any, columns: Any) -> Array:
         """The values in a column, or in each path's column of an index array."""
 
+    def pick(self, rows: Array) -> Array:
+        """As `load`, with each path in a row of its own."""
+
 
 @dataclass(frozen=True)
 class Paths:
@@ -63,6 +66,8 @@ KernelFunction: TypeAlias = Callable[..., Array | None]
 class BufferType(NamedTuple):
     dtype: str
     width: int
+    # Given where it is the same for every launch, which makes addresses cheaper.
+    columns: int | None = None
 
 
 # Each argument's name, with its type if it is a buffer and None if it is an int.
@@ -106,13 +111,13 @@ def trace(
     first, *_ = map(recorder.scalar, ("first", "count", "blocks", "replicas"))
     position = graph.pure("position", "uint64")
     index = Traced(xp, np.array([graph.lanes(graph.pure("add", "uint64", first.node, position), True)]), "uint64")
-    data = [recorder.buffer("reals", dtype, 1, index), recorder.buffer("integers", "uint64", 1, index)]
+    data = [recorder.buffer(name, BufferType(of, 1), index) for name, of in (("reals", dtype), ("integers", "uint64"))]
 
     def read(start: Any, slot: Slot) -> Array:
         return data[slot.integer].read(start + xp.asarray(np.arange(slot.size).reshape(slot.shape), dtype="uint64"))
 
     values = {
-        name: recorder.scalar(name) if kind is None else recorder.buffer(name, *kind, index) for name, kind in arguments
+        name: recorder.scalar(name) if kind is None else recorder.buffer(name, kind, index) for name, kind in arguments
     }
     replica = Traced(xp, graph.pure("replica", "uint64"), "uint64")
     paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), partial(TracedRows.scratch, xp), replica)
@@ -142,11 +147,12 @@ class _Recorder:
         self.parameters.append(Parameter(name, "uint64"))
         return Traced(self.xp, self.xp.graph.pure("parameter", "uint64", value=name), "uint64")
 
-    def buffer(self, name: str, dtype: str, width: int, index: Traced) -> TracedRows:
-        self.parameters.append(Parameter(name, dtype, pointer=True))
+    def buffer(self, name: str, kind: BufferType, index: Traced) -> TracedRows:
+        self.parameters.append(Parameter(name, kind.dtype, pointer=True))
         job = Traced(self.xp, self.xp.graph.pure("job", "uint64"), "uint64")
-        start = job * self.scalar(f"{name}_stride")
-        return TracedRows(self.xp, Memory(name, dtype), width, start, self.scalar(f"{name}_columns"), index)
+        start, columns = job * self.scalar(f"{name}_stride"), kind.columns or self.scalar(f"{name}_columns")
+        memory = Memory(name, kind.dtype, has_later_paths=kind.columns is None)
+        return TracedRows(self.xp, memory, kind.width, start, columns, index)
 
 
 # NumPy takes microseconds to name a dtype, and a regression launches once for each date.

@@ -56,7 +56,7 @@ def _literal(node: Node) -> str:
 
 def _conversion(source: str, target: str) -> str:
     if "float" in source:
-        return "fpext" if target == "float64" else "fptrunc"
+        return "fptoui" if "int" in target else "fpext" if target == "float64" else "fptrunc"
     if "float" in target:
         return "sitofp" if source == "int64" else "uitofp"
     return "zext" if source == "uint32" else "trunc" if target == "uint32" else "bitcast"
@@ -223,14 +223,18 @@ class _Writer:
         align = _BYTES[node.dtype]
         if node.args[0].op == "lanes" or not node.args[0].varying:
             return self.emit(f"load {self.type(node.dtype, node.varying)}, ptr {self.address(node)}, align {align}")
-        raise NotImplementedError("a load from scattered addresses")
+        kind, pointers = self.vector(node.dtype), f"<{self.lanes} x ptr>"
+        offsets = f"{self.vector('uint64')} {self.names[node.args[0]]}"
+        addresses = self.emit(f"getelementptr {_TYPES[node.dtype]}, ptr %{node.value.name}, {offsets}")
+        name, every = f"masked.gather.v{self.lanes}f{8 * align}.v{self.lanes}p0", f"{self.vector('bool')} splat (i1 1)"
+        return self.call(kind, name, f"{pointers} {addresses}", f"i32 {align}", every, f"{kind} poison")
 
     def address(self, access: Node) -> str:
         memory, index = access.value, access.args[0]
         element = self.type(memory.dtype, varying=bool(memory.slots))
         first = self.names[index.args[0] if index.op == "lanes" else index]
         address = self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
-        if access.op != "load" and not memory.slots:
+        if access.op != "load" and not memory.slots and memory.has_later_paths:
             self.prefetch_next_paths(address, self.lanes * _BYTES[memory.dtype])
         return address
 

@@ -52,6 +52,9 @@ class TracedRows:
         ]
         return Traced(self.xp, np.array(nodes), memory.dtype)
 
+    def pick(self, rows: Traced) -> Traced:
+        return self.load(rows)
+
     def store(self, row: Any, values: Traced) -> None:
         graph, memory = self.xp.graph, self.memory
         addresses = self._addresses(row, self.own_column).nodes.flat

@@ -33,6 +33,12 @@ def word_to_real(xp: Namespace, word: Array, dtype: Any, scale: float, offset: f
     return xp.astype(xp.astype(word, xp.int64), dtype) * scale + offset
 
 
+def to_index(xp: Namespace, x: Array, highest: Any) -> Array:
+    """The whole part of x, as uint64. Even for a NaN it is from 0 to `highest`, and so is safe in an address."""
+    whole = xp.where(x > 0, xp.where(x < highest, x, highest), 0.0)
+    return xp.record("convert", "uint64", whole) if isinstance(x, Traced) else xp.astype(whole, xp.uint64)
+
+
 def log_of_normal(xp: Namespace, x: Array) -> Array:
     """log x, for an x known to be positive and far from both underflow and overflow."""
     return xp.apply("log_of_normal", x) if isinstance(x, Traced) else xp.log(x)

@@ -63,8 +63,8 @@ class Pricer:
         """About how many normals the trade takes. 0 for a method that cannot spread one trade over a cluster."""
         return 0.0
 
-    def array_size(self, trade: Trade) -> float:
-        """The elements in a typical array of the work, which decides whether a GPU is worth using. 0 for never."""
+    def array_size(self, trades: Sequence[Trade]) -> float:
+        """The elements in a typical array of a batch, which decides whether a GPU is worth using. 0 for never."""
         return 0.0
 
 

@@ -32,6 +32,8 @@ class Market(Generic[SomeModel]):
 
     # Whether log returns are exactly normal, cash dividends aside.
     is_lognormal: ClassVar[bool]
+    # Whether the spot is a future's price, whose yield is the rate.
+    is_future: ClassVar[bool] = False
 
     def __init__(self, model: SomeModel) -> None:
         self.model, self.assets = model, asset_count(model)

@@ -56,6 +56,12 @@ def tail_distance(xp: Namespace, x: Array, rough: bool = False) -> Array:
     return xp.minimum(xp.abs(x), 8.0 if rough else _FAR)
 
 
+def normal_pdf(xp: Namespace, x: Array) -> Array:
+    """Written so that a kernel shares its exponential with `normal_cdf`."""
+    distance = tail_distance(xp, x)
+    return xp.exp(-0.5 * distance * distance) * (1 / math.sqrt(2 * math.pi))
+
+
 def normal_cdf(xp: Namespace, x: Array, rough: bool = False) -> Array:
     """N(x), within a few ulps of the value at an argument one ulp away, in the tails too."""
     distance = tail_distance(xp, x, rough)

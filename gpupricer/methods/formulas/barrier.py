@@ -8,7 +8,8 @@ import math
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.methods.formulas.european import SIGNS, option
+from gpupricer.methods.columns import SIGNS
+from gpupricer.methods.formulas.european import option
 from gpupricer.models import Market
 from gpupricer.numerics import TINY, log_normal_cdf, normal_cdf
 from gpupricer.products import Barrier

@@ -1,17 +1,15 @@
 """Options on one lognormal quantity: vanillas, digitals and geometric Asians."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.curve import accrued
 from gpupricer.methods.averaging import Averaging
+from gpupricer.methods.columns import SIGNS, Columns
 from gpupricer.methods.law import Law, market_grid
 from gpupricer.models import Market
-from gpupricer.numerics import TINY, black, normal_cdf
+from gpupricer.numerics import TINY, black, normal_cdf, normal_pdf
 from gpupricer.products import Asian, Digital, Vanilla, event_dates
-
-# A forward is given the sign 0.
-SIGNS = {"call": 1.0, "put": -1.0, "forward": 0.0}
 
 
 def terminal_terms(product: Vanilla | Digital, market: Market[Any], start: float) -> tuple[float, ...]:
@@ -46,3 +44,50 @@ def digital(
     chance = normal_cdf(xp, lead / xp.sqrt(xp.maximum(variance, TINY)))
     # A spot that is certain to end on the strike is neither above nor below it.
     return xp.exp(-rate) * xp.where((variance <= 0) & (lead == 0), 0.0, chance)
+
+
+class _Scores(NamedTuple):
+    """What the Greeks of a flat trade are made of. `low` and `high` are d2 and d1."""
+
+    discount: Array
+    deviation: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, xp: Namespace, trades: Columns) -> "_Scores":
+        deviation, carry = trades.vol * xp.sqrt(trades.maturity), (trades.rate - trades.dividend) * trades.maturity
+        low = (xp.log(trades.spot / trades.strike) + carry) / deviation - 0.5 * deviation
+        return cls(xp.exp(-trades.rate * trades.maturity), deviation, low, low + deviation)
+
+
+def flat_terms(trades: Columns) -> tuple[Array, ...]:
+    """As `terminal_terms`, to the bit."""
+    rate, dividend = trades.rate * trades.maturity, trades.dividend * trades.maturity
+    return trades.sign, trades.spot, trades.strike, rate, rate - dividend, trades.vol * trades.vol * trades.maturity
+
+
+def _greeks(trades: Columns, price: Array, delta: Array, gamma: Array) -> list[Array]:
+    """Whatever a European pays, its other Greeks follow from these."""
+    _, spot, _, maturity, rate, dividend, vol, is_future = trades
+    theta = rate * price - (rate - dividend) * spot * delta - 0.5 * (vol * spot) ** 2 * gamma
+    return [
+        delta,
+        gamma,
+        vol * maturity * spot * spot * gamma,
+        maturity * ((1 - is_future) * spot * delta - price),
+        theta,
+    ]
+
+
+def option_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:
+    """Not finite at a vol of 0."""
+    (_, deviation, _, high), kept = _Scores.of(xp, trades), xp.exp(-trades.dividend * trades.maturity)
+    delta = xp.where(trades.sign == 0, kept, kept * trades.sign * normal_cdf(xp, trades.sign * high))
+    return _greeks(trades, price, delta, xp.abs(trades.sign) * kept * normal_pdf(xp, high) / (trades.spot * deviation))
+
+
+def digital_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:
+    discount, deviation, low, high = _Scores.of(xp, trades)
+    delta = trades.sign * discount * normal_pdf(xp, low) / (trades.spot * deviation)
+    return _greeks(trades, price, delta, -delta * high / (trades.spot * deviation))

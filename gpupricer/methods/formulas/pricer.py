@@ -1,7 +1,7 @@
 """The table of formulas. One is evaluated for a batch of trades, and for all their bumped markets, in one go."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gpupricer.arrays import Array, HostArray, rows
 from gpupricer.backends import Backend, Executor, to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
+from gpupricer.methods.columns import Columns, Figures, greeks_in, is_flat
 from gpupricer.methods.formulas import barrier, bermudan, european, heston, rainbow
 from gpupricer.methods.greeks import differences, markets_of, stencils
 from gpupricer.models import BlackScholes, Heston, Market, Model
@@ -30,11 +31,13 @@ class Formula(NamedTuple):
     evaluate: Callable[..., Array] | None = None
     refusal: Callable[[Any, Market[Any]], str | None] = lambda product, market: None
     details: Callable[[Any, Market[Any]], object] | None = None
+    # From (xp, columns, prices) to the Greeks of flat trades. A formula that has this can price by column.
+    greeks: Callable[[Any, Columns, Array], list[Array]] | None = None
 
 
 _EUROPEAN_FORMULAS: dict[tuple[type[Contract], type[Model]], Formula] = {
-    (Vanilla, BlackScholes): Formula(european.terminal_terms, european.option),
-    (Digital, BlackScholes): Formula(european.terminal_terms, european.digital),
+    (Vanilla, BlackScholes): Formula(european.terminal_terms, european.option, greeks=european.option_greeks),
+    (Digital, BlackScholes): Formula(european.terminal_terms, european.digital, greeks=european.digital_greeks),
     (Asian, BlackScholes): Formula(european.geometric_asian_terms, european.option, european.asian_refusal),
     (Barrier, BlackScholes): Formula(barrier.terms, barrier.price, barrier.refusal),
     (BestOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=True), rainbow.refusal),
@@ -54,11 +57,13 @@ def _evaluated(backend: Backend, evaluate: Callable[..., Array], terms: ArrayLik
     return to_host(backend, evaluate(backend.xp, *rows(to_device(backend, terms))))
 
 
-def price_columns(backend: Backend, like: Trade, columns: Mapping[str, HostArray]) -> HostArray:
-    """The prices of vanillas or digitals that differ from a trade in these fields, which are already validated."""
-    formula = _formula_for(like)
-    terms = formula.on_host(like.product.model_copy(update=columns), like.market.bumped(**columns), 0.0)
-    return _evaluated(backend, formula.evaluate, np.broadcast_arrays(*terms))
+def price_columns(like: Trade, trades: Columns, context: PricingContext) -> Figures:
+    """Flat trades with the product of `like`: vanillas or digitals."""
+    formula, backend = _formula_for(like), context.backend
+    sent = Columns(*rows(to_device(backend, trades)))
+    figures = [formula.evaluate(backend.xp, *european.flat_terms(sent))]
+    figures += formula.greeks(backend.xp, sent, figures[0]) if context.greeks else []
+    return Figures(to_host(backend, backend.xp.stack(figures)).T + 0.0)
 
 
 class FormulaPricer(Pricer):
@@ -79,6 +84,17 @@ class FormulaPricer(Pricer):
             yield from (positions[first : first + size] for first in range(0, len(positions), size))
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+        results: dict[int, Result] = {}
+        if _formula_for(trades[0]).greeks and (flat := {at: each for at, each in enumerate(trades) if is_flat(each)}):
+            values, _ = price_columns(trades[0], Columns.of(list(flat.values())), context)
+            for at, row, is_finite in zip(flat, values.tolist(), np.isfinite(values).all(axis=1), strict=True):
+                if is_finite:
+                    results[at] = Result(price=row[0], greeks=greeks_in(row))
+        if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
+            results |= zip(rest, self._with_bumps(list(rest.values()), context), strict=True)
+        return [results[at] for at in range(len(trades))]
+
+    def _with_bumps(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         formula, cases = _formula_for(trades[0]), [(trade.product, trade.market) for trade in trades]
 
         def prices(markets: Iterable[tuple[Contract, Market[Any], float]]) -> list[float]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.methods.formulas.european import SIGNS
+from gpupricer.methods.columns import SIGNS
 from gpupricer.methods.law import Law, market_grid
 from gpupricer.models import Market
 from gpupricer.numerics import TINY, black

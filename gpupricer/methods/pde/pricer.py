@@ -1,29 +1,147 @@
-"""The table of equations. They are solved on the host."""
+"""Which equation a trade is solved by, and what its result says of the error."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from gpupricer.backends import GPU_SPEEDUP, Executor
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
+from gpupricer.methods.columns import DELTA, PRICE, Columns, Figures, greeks_in, is_flat
 from gpupricer.methods.pde import rogers_shi
+from gpupricer.methods.pde.american import price_americans
+from gpupricer.methods.pde.claims import PARTS
+from gpupricer.methods.pde.problem import grid_problems
+from gpupricer.methods.pde.refinement import allowed_errors, solve
+from gpupricer.methods.pde.schemes import SCHEMES
 from gpupricer.models import BlackScholes
-from gpupricer.products import Asian
-from gpupricer.result import Result
+from gpupricer.products import Asian, event_dates
+from gpupricer.result import GREEK_NAMES, Result
+from gpupricer.settings import PDE
 
 _LEAST_POINTS = 16
-_EQUATIONS = {(Asian, BlackScholes): rogers_shi}
+# Equations of their own, which are solved on the host one trade at a time.
+_ON_HOST = {(Asian, BlackScholes): rogers_shi}
+# A grid needs diffusion: a deviation of the log spot in this range, and a drift of at most so many deviations.
+_LEAST_DEVIATION, _MOST_DEVIATION, _MOST_DRIFT = 1e-6, 6.0, 12.0
+# Past these a trade is refused, as it would take gigabytes or minutes.
+_MOST_NODES, _MOST_NODE_STEPS = 2**18, 2e9
+# A GPU thread takes a whole trade, and is far slower than a core. So a trade counts for only this many array elements,
+# which keeps fewer than 512 trades on the CPU. It is a cautious guess, not a measurement.
+_ELEMENTS_PER_TRADE, _FEW_TRADES = 128, 512
+
+
+@dataclass(frozen=True)
+class GridDetails:
+    # An estimate of the price's error, which is meant to be on the high side.
+    error: float
+
+
+def _suits_grid(deviation: Any, drift: Any) -> Any:
+    return (deviation >= _LEAST_DEVIATION) & (deviation <= _MOST_DEVIATION) & (drift <= _MOST_DRIFT * deviation)
+
+
+def _scheme_for(trade: Trade) -> Any:
+    return entry_for(PARTS, trade.product) and entry_for(SCHEMES, trade.model)
+
+
+def _is_plain_american(trade: Trade) -> bool:
+    is_american = getattr(trade.product, "exercise", None) == "american"
+    return is_american and trade.market.is_lognormal and trade.method == PDE() and is_flat(trade)
+
+
+def price_columns(like: Trade, trades: Columns, context: PricingContext) -> Figures:
+    """Flat Americans. Those for which the integral equation has not settled are left to the grid."""
+    values, errors = price_americans(context.backend, trades, context.greeks, context.progress)
+    drift = abs(trades.rate - trades.dividend) * trades.maturity
+    is_settled = errors[:, PRICE] <= SCHEMES[BlackScholes].tolerance * trades.spot
+    values[~(is_settled & _suits_grid(trades.vol * np.sqrt(trades.maturity), drift))] = np.nan
+    return Figures(values + 0.0, errors)
 
 
 class PdePricer(Pricer):
     def refusal(self, trade: Trade) -> str | None:
-        equation: Any = entry_for(_EQUATIONS, trade.product, trade.model)
-        if reason := equation.refusal(trade) if equation else not_in_table(trade):
-            return reason
-        return f"points must be at least {_LEAST_POINTS}" if (trade.method.points or math.inf) < _LEAST_POINTS else None
+        equation: Any = entry_for(_ON_HOST, trade.product, trade.model)
+        if not (equation or _scheme_for(trade)):
+            return not_in_table(trade)
+        if (trade.method.points or math.inf) < _LEAST_POINTS:
+            return f"points must be at least {_LEAST_POINTS}"
+        return equation.refusal(trade) if equation else _grid_refusal(trade)
+
+    def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
+        alike = defaultdict(list)
+        for position, trade in enumerate(trades):
+            alike[_scheme_for(trade)].append(position)
+        for scheme, positions in alike.items():
+            size = scheme.batch if scheme else 1
+            if scheme and len(positions) >= _FEW_TRADES and executor.has_gpus:
+                size *= GPU_SPEEDUP
+            yield from (positions[first : first + size] for first in range(0, len(positions), size))
+
+    def array_size(self, trades: Sequence[Trade]) -> float:
+        return _ELEMENTS_PER_TRADE * len(trades)
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        [trade] = trades
-        equation: Any = entry_for(_EQUATIONS, trade.product, trade.model)
-        price, greeks = equation.price_and_greeks(trade, context.greeks)
-        elsewhere = [f"the PDE ran on the host, not on {context.backend.name}"] * (context.backend.name != "numpy")
-        return [Result(price=price, greeks=greeks, backend="numpy", warnings=elsewhere)]
+        if equation := entry_for(_ON_HOST, trades[0].product, trades[0].model):
+            price, greeks = equation.price_and_greeks(trades[0], context.greeks)
+            elsewhere = [f"the PDE ran on the host, not on {context.backend.name}"] * (context.backend.name != "numpy")
+            return [Result(price=price, greeks=greeks, backend="numpy", warnings=elsewhere)]
+        results: dict[int, Result] = {}
+        if plain := {at: trade for at, trade in enumerate(trades) if _is_plain_american(trade)}:
+            values, errors = price_columns(trades[0], Columns.of(list(plain.values())), context)
+            for at, row, error in zip(plain, values.tolist(), errors[:, PRICE].tolist(), strict=True):
+                if math.isfinite(sum(row)):
+                    results[at] = _result(row, error, context)
+        if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
+            results |= zip(rest, _on_grids(list(rest.values()), context), strict=True)
+        return [results[at] for at in range(len(trades))]
+
+
+def _grid_refusal(trade: Trade) -> str | None:
+    product, market, settings, scheme = trade.product, trade.market, trade.method, _scheme_for(trade)
+    deviation = math.sqrt(market.variance(product.maturity)[0])
+    if not _suits_grid(deviation, abs(market.carry(product.maturity)[0])):
+        return (
+            f"vol x sqrt(maturity) is {deviation:.3g}, and a grid needs it from {_LEAST_DEVIATION:g} to "
+            f"{_MOST_DEVIATION:g} and at least 1/{_MOST_DRIFT:g} of (rate - dividend) x maturity"
+        )
+    # The finest of the three grids that are always solved.
+    size = 2 * (settings.points or 2 * scheme.cells)
+    nodes = size * max(size * scheme.second_cells / scheme.cells, 1)
+    steps = 2 * (settings.steps or 2 * scheme.steps) + 4 * len(event_dates(product))
+    if nodes > _MOST_NODES or nodes * steps > _MOST_NODE_STEPS:
+        return f"a grid of {nodes:,.0f} nodes by {steps:,} steps is too large, so use fewer points, steps or dates"
+    return None
+
+
+def _result(row: list[float], error: float, context: PricingContext, warnings: Sequence[str] = ()) -> Result:
+    greeks, details = greeks_in(row), GridDetails(error)
+    return Result(price=row[PRICE], greeks=greeks, fused=context.backend.fuse, details=details, warnings=[*warnings])
+
+
+def _on_grids(trades: Sequence[Trade], context: PricingContext) -> list[Result]:
+    by_trade = [grid_problems(trade, context.greeks) for trade in trades]
+    problems = [problem for own in by_trade for problem in own]
+    starts = np.cumsum([0, *map(len, by_trade[:-1])])
+    values, errors = solve(context.backend, problems, context.progress)
+    values = np.add.reduceat(values * np.array([[problem.weight] for problem in problems]), starts) + 0.0
+    errors = np.add.reduceat(errors, starts)
+    sizes, spots, least = np.array([(own[0].size, own[0].spot, own[0].least) for own in by_trade]).T
+    # Extrapolation must not undercut what can be had for certain.
+    values[:, PRICE] = np.maximum(values[:, PRICE], least)
+    allowed = problems[0].scheme.tolerance * sizes[:, None]
+    if context.greeks:
+        allowed = np.hstack([allowed, allowed_errors(values[:, DELTA:], sizes, spots)])
+    return [
+        _result(row, error[PRICE], context, _warnings(error, is_off))
+        for row, error, is_off in zip(values.tolist(), errors.tolist(), (errors > allowed).tolist(), strict=True)
+    ]
+
+
+def _warnings(errors: list[float], is_off: list[bool]) -> list[str]:
+    each = zip(("the price", *GREEK_NAMES), errors, is_off, strict=False)
+    off = [f"{name} by about {error:.1g}" for name, error, wanted in each if wanted]
+    return [f"the grid has not settled, and may miss {', '.join(off)}: give more points and steps"] * bool(off)

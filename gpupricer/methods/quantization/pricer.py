@@ -167,10 +167,9 @@ class QuantizationPricer(Pricer):
             return "paths and seed do not apply, as one asset's transitions are integrated, so remove them"
         return "paths must be at least points" if settings.paths and settings.paths < (settings.points or 0) else None
 
-    def array_size(self, trade: Trade) -> float:
-        return float(
-            trade.method.paths or _PATHS if _is_sampled(trade) else (trade.method.points or _FEWEST_POINTS) ** 2
-        )
+    def array_size(self, trades: Sequence[Trade]) -> float:
+        settings = trades[0].method
+        return float(settings.paths or _PATHS if _is_sampled(trades[0]) else (settings.points or _FEWEST_POINTS) ** 2)
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         return [_price(trade, context) for trade in trades]

@@ -53,7 +53,7 @@ class MonteCarloPricer(Pricer):
         steps = max(len(event_dates(trade.product)), equal_steps(trade))
         return math.inf if settings.target_error else paths * steps * asset_count(trade.model)
 
-    def array_size(self, trade: Trade) -> float:
+    def array_size(self, trades: Sequence[Trade]) -> float:
         return math.inf  # However few the paths, they take only a few launches.
 
     def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:

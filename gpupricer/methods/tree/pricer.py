@@ -152,7 +152,8 @@ class TreePricer(Pricer):
             return "it takes cash_dividends on one asset only"
         return _size_refusal(trade.method, trade.product, trade.market)
 
-    def array_size(self, trade: Trade) -> float:
+    def array_size(self, trades: Sequence[Trade]) -> float:
+        [trade] = trades
         return math.pow(*_widest_level(trade.method, trade.product, trade.market))
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:

@@ -1,0 +1,57 @@
+"""Each product as a sum of claims that a grid can roll back."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpupricer.methods.law import Law, exercise_nodes
+from gpupricer.methods.pde.rollback import GridClaim
+from gpupricer.products import Barrier, Contract, Digital, Vanilla, event_dates, sign_of
+from gpupricer.products.barrier import knocks_out, side_of
+
+_NO_NODES = np.empty(0, np.intp)
+
+
+class Part(NamedTuple):
+    claim: GridClaim
+    weight: float = 1.0
+    # The nodes of the law at which the barrier is looked at, and at which the holder chooses.
+    monitored: NDArray[np.intp] = _NO_NODES
+    exercisable: NDArray[np.intp] = _NO_NODES
+
+
+def _european(option: Vanilla | Barrier) -> GridClaim:
+    return GridClaim(sign_of(option), option.strike, is_optional=float(option.type != "forward"))
+
+
+def _vanilla(option: Vanilla, law: Law) -> list[Part]:
+    """At a dividend, a call is better exercised before the drop and a put after it, so only that is offered."""
+    drops, is_american = np.flatnonzero(law.cash), option.exercise == "american"
+    better, worse = (drops - 1, drops) if option.type == "call" else (drops, drops - 1)
+    # Every step lets an American exercise, so only the moment before a drop is left.
+    offered = better * (option.type == "call") if is_american else exercise_nodes(option, law)
+    nodes = [node for node in offered.tolist() if node not in worse and node < len(law.times) - 1]
+    return [Part(_european(option)._replace(is_american=float(is_american)), exercisable=np.array(nodes, np.intp))]
+
+
+def _digital(option: Digital, law: Law) -> list[Part]:
+    return [Part(GridClaim(sign_of(option), option.strike, units=0.0, cash=1.0))]
+
+
+def _barrier(option: Barrier, law: Law) -> list[Part]:
+    """A knock-in is the vanilla less a knock-out, of the vanilla less the rebate."""
+    vanilla, monitored = _european(option), law.nodes(event_dates(option))
+    is_continuous = float(option.monitoring == "continuous")
+    out = vanilla._replace(side=side_of(option), barrier=option.barrier, is_continuous=is_continuous)
+    if knocks_out(option):
+        return [Part(out._replace(rebate=option.rebate), monitored=monitored)]
+    return [Part(vanilla), Part(out._replace(constant=-option.rebate), -1.0, monitored)]
+
+
+PARTS: dict[type[Contract], Callable[[Any, Law], list[Part]]] = {
+    Vanilla: _vanilla,
+    Digital: _digital,
+    Barrier: _barrier,
+}

@@ -1,0 +1,143 @@
+"""Sets a trade up for the grid, on the host: its periods, its steps and where its nodes go."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.curve import shifted
+from gpupricer.methods.base import Trade, entry_for
+from gpupricer.methods.law import Law, changes, market_grid
+from gpupricer.methods.pde.claims import PARTS, Part
+from gpupricer.methods.pde.mesh import Mesh
+from gpupricer.methods.pde.rollback import Period, Today
+from gpupricer.methods.pde.schemes import SCHEMES, Scheme
+from gpupricer.models import Market
+from gpupricer.products import event_dates
+
+# The grid reaches this many deviations past the forward. Its ends are taken to be straight, which is nearly true too.
+_DEVIATIONS = 4.5
+# Where dividends could take all of the spot, it reaches down to this share of the spot at least.
+_LEAST_LEFT = 1e-3
+# Nodes crowd within these shares of a deviation: at the spot, of that up to the first date, at the strike, of that up
+# to maturity, and at a barrier, of that between its dates. They gave the least error on random desk trades.
+_AT_SPOT, _AT_STRIKE, _AT_BARRIER = 0.5, 0.5, 1.0
+# They never crowd closer than this share of the whole deviation.
+_CLOSEST = 0.005
+# Vega and rho are differences on one grid, so the bumps can be tiny: this share of the vol, and this change of rate.
+_VOL_BUMP, _RATE_BUMP = 1e-5, 1e-6
+
+
+class GridProblem(NamedTuple):
+    """One claim on its coarsest grid. `terms` has a lane for the market, and with Greeks one for each bump."""
+
+    scheme: Scheme
+    weight: float
+    cells: int
+    second_cells: int
+    # False where the user chose the grid.
+    is_refined: bool
+    terms: dict[str, HostArray]
+    bumps: tuple[float, ...]
+    spot: float
+    # What errors are measured against: the spot, or a digital's 1.
+    size: float
+    # The trade is surely worth this much.
+    least: float
+
+
+def grid_problems(trade: Trade, greeks: bool) -> list[GridProblem]:
+    product, market, settings = trade.product, trade.market, trade.method
+    scheme, parts, maturity = entry_for(SCHEMES, trade.model), entry_for(PARTS, product), product.maturity
+    assert scheme and parts  # noqa: PT018  # The pricer has refused any other trade.
+    # Given settings are those of the middle grid of three.
+    cells, steps = (settings.points or 2 * scheme.cells) // 2, math.ceil((settings.steps or 2 * scheme.steps) / 2)
+    second_cells = math.ceil(scheme.second_cells * cells / scheme.cells)
+    is_refined = not (settings.points or settings.steps)
+    law = Law.of(market, market_grid(market, event_dates(product), maturity))
+    bumps = (_VOL_BUMP * math.sqrt(law.variance.sum() / maturity), _RATE_BUMP) if greeks else ()
+    markets: list[Market[Any]] = [market]
+    if bumps:
+        markets += [market.with_vol_shift(0, bumps[0]), market.bumped(rate=shifted(market.model.rate, bumps[1]))]
+    laws = [law, *(Law.of(each, law.times) for each in markets[1:])]
+    totals = np.array([[law.spans, -changes(np.log(each.discount)), *_moves(each)] for each in laws])
+    first = totals[:, 1:, 1] / law.spans[1]
+    shared = {
+        "today": [
+            Today(law.reference[0], rate, carry, scheme.variance_today(each, variance))
+            for each, (rate, carry, variance) in zip(markets, first.tolist(), strict=True)
+        ],
+        "model": [scheme.model_terms(each, market, maturity, second_cells) for each in markets],
+    }
+    problems, spot, widening = (
+        [],
+        float(law.reference[0]),
+        1 + scheme.tail_variance(market, maturity) / law.variance.sum(),
+    )
+    for part in parts(product, law):
+        own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, law, widening, cells)] * len(markets)}
+        terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()}
+        terms["periods"] = _periods(part, law, totals, steps, scheme.needs_grading)
+        size = part.claim.units * spot + part.claim.cash
+        grid = scheme, part.weight, cells, second_cells, is_refined, terms, bumps
+        problems.append(GridProblem(*grid, spot, size, _least(part, spot)))
+    return problems
+
+
+def _least(part: Part, spot: float) -> float:
+    if not part.claim.is_optional:
+        return -math.inf
+    return max(float(part.claim.gain(spot)), 0.0) if part.claim.is_american or 0 in part.exercisable else 0.0
+
+
+def _moves(law: Law) -> tuple[HostArray, HostArray]:
+    return changes(np.log(law.forward[:, 0])), law.variance[:, 0]
+
+
+def _periods(part: Part, law: Law, totals: HostArray, steps: int, needs_grading: bool) -> HostArray:
+    """Shaped (markets, periods, fields), from the last period to the first.
+
+    A period has steps for its share of the time up to its end, since what happens early is felt most at today's spot.
+    """
+    periods = np.zeros((len(totals), len(Period._fields), len(law.times)))
+    periods[:, : totals.shape[1]] = totals
+    fields = Period(*periods.swapaxes(0, 1))
+    fields.drop[:], fields.grading[:] = law.cash[:, 0], needs_grading or part.claim.is_american
+    fields.is_monitored[:, part.monitored] = fields.is_exercisable[:, part.exercisable] = 1.0
+    share = law.spans[1:] / law.times[1:]
+    fields.steps[:, 1:] = np.ceil(steps * (np.sqrt(share) if fields.grading[0, 0] else share))
+    return periods[..., :0:-1].swapaxes(1, 2)
+
+
+def _reach(log_forward: HostArray, variance: float, cash: float) -> tuple[float, float]:
+    """How far the log spot may fall and rise. `cash` is the dividends as a share of the spot."""
+    spread = _DEVIATIONS * math.sqrt(variance)
+    lowest, highest = math.exp(log_forward.min() - spread), float(log_forward.max()) + spread
+    return math.log(max(lowest - cash * math.exp(-log_forward.min()), min(lowest, _LEAST_LEFT))), highest
+
+
+def _mesh(part: Part, law: Law, widening: float, cells: int) -> Mesh:
+    """A node lies on the barrier or, with none, on the spot. The last nodes are where the option pays."""
+    claim, spot, passed = part.claim, float(law.reference[0]), law.variance[:, 0].cumsum()
+    log_forward, cash, deviation = np.log(law.forward[:, 0] / spot), law.cash.sum() / spot, math.sqrt(passed[-1])
+    low, high = _reach(log_forward, widening * passed[-1], cash)
+    dates = [node for node in (*part.monitored, *part.exercisable, *np.flatnonzero(law.cash), -1) if node]
+    near = max(_AT_SPOT * math.sqrt(passed[dates].min()), _CLOSEST * deviation)
+    centre, width = math.log(max(claim.strike / spot, math.exp(low))), _AT_STRIKE * deviation
+    anchor, direction = 0.0, claim.sign
+    if claim.side:
+        anchor, direction = math.log(claim.barrier / spot), claim.side
+        gaps = np.diff(passed[[0, *part.monitored]])
+        if claim.is_continuous:
+            low, high = (anchor, high) if claim.side > 0 else (low, anchor)
+        if low <= anchor <= high and abs(anchor) < _DEVIATIONS * deviation + cash + np.ptp(log_forward):
+            centre = anchor
+            width = width if claim.is_continuous else max(_AT_BARRIER * math.sqrt(gaps.mean()), _CLOSEST * deviation)
+
+    def u(x: float) -> float:
+        return math.asinh(x / near) + math.asinh((x - centre) / width)
+
+    start, end = (low, high) if direction > 0 else (high, low)
+    spacing, anchor = (u(end) - u(start)) / cells, anchor if low <= anchor <= high else 0.0
+    return Mesh(near, centre, width, u(anchor) - round((u(anchor) - u(start)) / spacing) * spacing, spacing, start)

@@ -1,0 +1,54 @@
+"""How each model is put on a grid."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from gpupricer.fusion import KernelFunction
+from gpupricer.methods.pde import heston
+from gpupricer.methods.pde.lognormal import roll_back_lognormal
+from gpupricer.models import BlackScholes, Heston, Market, Model
+
+
+class Scheme(NamedTuple):
+    function: KernelFunction
+    # The coarsest grid: its cells along the spot and the second variable, and its steps up to the first date.
+    cells: int
+    second_cells: int
+    steps: int
+    # Grids are refined until the error is estimated at the first share of the spot. Past the second, a result warns.
+    target: float
+    tolerance: float
+    # No grid is refined past this many nodes x steps, which take about half a second.
+    most_work: float
+    # The trades that one core takes together: a second or two of work, which is all that Ctrl-C loses.
+    batch: int
+    # Whether every period's steps are graded, since the scheme itself does not damp a kink.
+    needs_grading: bool = False
+    # From (market, maturity) to the variance of a path in the tail, beyond the expected variance.
+    tail_variance: Callable[[Any, float], float] = lambda market, maturity: 0.0
+    # From (market, base market, maturity, cells) to the kernel's `model`, which ends with a spacing and a position.
+    model_terms: Callable[[Any, Any, float, int], Sequence[float]] = lambda market, base, maturity, cells: (1.0, 0.0)
+    # From (size, lines) to its own buffers.
+    space: Callable[[int, int], dict[str, tuple[int, int]]] = lambda size, lines: {}
+    # From (market, the law's first variance per year) to today's.
+    variance_today: Callable[[Market[Any], float], float] = lambda market, mean: mean
+
+
+SCHEMES: dict[type[Model], Scheme] = {
+    BlackScholes: Scheme(roll_back_lognormal, 48, 0, 12, target=1e-6, tolerance=1e-5, most_work=1e7, batch=1024),
+    Heston: Scheme(
+        heston.roll_back_heston,
+        32,
+        10,
+        10,
+        target=1e-5,
+        tolerance=1e-4,
+        most_work=5e6,
+        batch=32,
+        needs_grading=True,
+        tail_variance=lambda market, maturity: 2 * maturity * heston.variance_scale(market, maturity),
+        model_terms=heston.variance_axis,
+        space=heston.heston_space,
+        variance_today=lambda market, mean: market.model.v0,
+    ),
+}
