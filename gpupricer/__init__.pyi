@@ -7,6 +7,8 @@ from gpupricer.book import to_frame as to_frame
 from gpupricer.curve import Curve as Curve
 from gpupricer.errors import BackendError as BackendError
 from gpupricer.errors import InputError as InputError
+from gpupricer.implied import implied_vol as implied_vol
+from gpupricer.models import Black76 as Black76
 from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
 from gpupricer.pricing import price as price

@@ -36,6 +36,7 @@ class Result:
     variance_reduction: float | None = None
     upper_bound: float | None = None
     upper_stderr: float | None = None
+    implied_vol: float | None = None
     greeks: Greeks | None = None
     greeks_stderr: Greeks | None = None
     warnings: list[str] = field(default_factory=list)
@@ -71,6 +72,8 @@ class Result:
         rows.append(("price", with_error(self.price, self.stderr)))
         if self.upper_bound is not None:
             rows.append(("upper_bound", with_error(self.upper_bound, self.upper_stderr)))
+        if self.implied_vol is not None:
+            rows.append(("implied_vol", with_error(self.implied_vol, None)))
         for name, value in (self.greeks or {}).items():
             rows.append((name, with_error(value, (self.greeks_stderr or {}).get(name))))
         rows += [("method", str(self.method)), ("backend", f"{self.backend}{' (fused)' * self.fused}")]

@@ -40,7 +40,11 @@ class Analytic(Method):
 
 
 class PDE(Method):
-    """Crank-Nicolson on a grid of `steps` by `points` and on one twice as fine, extrapolated. It runs on the host."""
+    """Finite differences for one asset: vanillas, digitals and barriers, and Asians with a continuous average.
+
+    With `steps` or `points`, that grid and one twice as fine are extrapolated. Without, a grid is refined until it
+    settles, and a plain American takes an integral equation instead. `result.details.error` estimates the error.
+    """
 
     _name = "pde"
 

@@ -1,4 +1,4 @@
-"""Prices long runs of plain vanillas and digitals by formula, a column at a time, with no object for each trade.
+"""Prices long runs of flat vanillas and digitals a column at a time, with no object for each trade's terms.
 
 Each of their fields is valid on an interval. So if the trade made of every column's least value is valid, and
 so is that of the greatest, then all the rows are, and the classes remain the only definition of what is valid.
@@ -14,33 +14,43 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import Backend, running_on
+from gpupricer.backends import LocalExecutor, running_on
+from gpupricer.backends.backend import warning_from
 from gpupricer.book.doubts import USUAL_LIMITS, doubts
+from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.cells import Percentage
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
-from gpupricer.book.vocabulary import CARRIED, LABELS, build_trade
+from gpupricer.book.vocabulary import CARRIED, LABELS
 from gpupricer.errors import InputError
-from gpupricer.methods.base import Trade
+from gpupricer.implied import VOL_TOLERANCE
+from gpupricer.methods.base import PricingContext, Trade
+from gpupricer.methods.columns import Columns
+from gpupricer.methods.formulas.inversion import invert
+from gpupricer.methods.pricers import pricer_for
+from gpupricer.models.black_scholes import MAX_VOL
+from gpupricer.products import Vanilla, is_early
 from gpupricer.result import Result, amended
-from gpupricer.settings import Analytic
+from gpupricer.settings import PDE, Analytic, Method
 from gpupricer.spec import WithUnit, name_of
 
-_NUMBERS = ("strike", "maturity", "spot", "vol", "rate", "dividend")
+_NUMBERS = ("strike", "maturity", "spot", "vol", "quote", "rate", "dividend")
 _NUMBER_TYPES = frozenset({float, int, WithUnit, Percentage})
 _CHOICES = {
     "type": ("call", "put", "forward"),
     "product": ("vanilla", "digital"),
-    "exercise": ("european",),
-    "model": ("black_scholes",),
-    "method": ("auto", "analytic"),
+    "exercise": ("european", "american"),
+    "model": ("black_scholes", "black76"),
+    "method": ("auto", "analytic", "pde"),
 }
 # Fewer like rows than this are priced one by one, which also finds what is wrong with any of them.
 FEWEST_ROWS = 128
+# Results are handed over this many at a time: a few seconds of Americans, which is all that Ctrl-C loses.
+_MOST_ROWS = 2**14
 
 
-def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, Result]]:
-    """The position and result of each row that can be priced so. They have the bits that `price` gives."""
+def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, greeks: bool) -> Iterator[dict[int, Result]]:
+    """The results of the rows that can be priced so, by position, some at a time. They have `price`'s bits."""
     alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     for position, row in enumerate(rows):
         alike[tuple(row.fields), *map(row.fields.get, _CHOICES)].append(position)
@@ -59,46 +69,65 @@ def price_in_bulk(rows: Sequence[Row], backend: Backend) -> Iterator[tuple[int, 
                 table = np.array(list(usable.values()), dtype=np.float64)
             except OverflowError:
                 continue
-            yield from _priced(rows, list(usable), choices, numeric, table, backend)
+            places = np.array(list(usable))
+            for chosen, like in _valid_runs(np.arange(len(table)), choices, numeric, table):
+                columns = dict(zip(numeric, table[chosen].T, strict=True))
+                yield _priced(rows, places[chosen].tolist(), like, columns, executor, greeks)
+
+
+def _valid_runs(
+    chosen: HostArray, choices: dict[str, str], names: list[str], table: HostArray
+) -> Iterator[tuple[HostArray, Trade]]:
+    """Runs of the table's rows that are all valid, each with a trade that they are like."""
+    if len(chosen) < FEWEST_ROWS:
+        return
+    ends = (end(table[chosen], axis=0).tolist() for end in (np.min, np.max))
+    least, greatest = (_routed(choices | dict(zip(names, end, strict=True))) for end in ends)
+    if least and greatest and len(chosen) <= _MOST_ROWS:
+        yield chosen, least
+    else:
+        for half in np.array_split(chosen, 2):
+            yield from _valid_runs(half, choices, names, table)
+
+
+def _routed(fields: dict[str, object]) -> Trade | None:
+    """The trade with its method, if it is valid and that method can take it by column."""
+    try:
+        trade, quote = split_quote(fields)
+    except InputError:
+        return None
+    method: Method = PDE() if is_early(trade.product) else Analytic()
+    can_invert = isinstance(trade.product, Vanilla) and not is_early(trade.product)
+    is_taken = trade.product.maturity and trade.method in (None, method) and (quote is None or can_invert)
+    return trade._replace(method=method) if is_taken else None
 
 
 def _priced(
     rows: Sequence[Row],
     positions: list[int],
-    choices: dict[str, str],
-    names: list[str],
-    table: HostArray,
-    backend: Backend,
-) -> Iterator[tuple[int, Result]]:
-    from gpupricer.methods.formulas.pricer import price_columns
-
-    if len(positions) < FEWEST_ROWS:
-        return
-    started = time.perf_counter()
-    least, greatest = (
-        _live_trade(choices | dict(zip(names, end.tolist(), strict=True))) for end in (table.min(0), table.max(0))
-    )
-    if least is None or greatest is None:
-        for half in (slice(len(positions) // 2), slice(len(positions) // 2, None)):
-            yield from _priced(rows, positions[half], choices, names, table[half], backend)
-        return
+    like: Trade,
+    numbers: dict[str, HostArray],
+    executor: LocalExecutor,
+    greeks: bool,
+) -> dict[int, Result]:
+    started, pricer = time.perf_counter(), pricer_for(like)
+    trades = Columns.of([(like.product.model_copy(update=numbers), like.market.bumped(**numbers))])
+    vols = [None] * len(positions)
+    if "quote" in numbers:
+        found, errors = invert(trades, numbers["quote"])
+        trades = trades._replace(vol=np.where((errors <= VOL_TOLERANCE) & (found <= MAX_VOL), found, np.nan))
+        vols = found.tolist()
+    backend = executor.backend_for(pricer.array_size([like] * len(positions)))
     with running_on(backend):
-        prices = price_columns(backend, least, dict(zip(names, table.T, strict=True)))
-    blank = Result(
-        method=name_of(Analytic), backend=backend.name, seconds=(time.perf_counter() - started) / len(positions)
-    )
-    unusual = np.asarray((abs(table) > [USUAL_LIMITS.get(name, np.inf) for name in names]).any(axis=1))
-    outcomes = zip(positions, prices.tolist(), np.isfinite(prices).tolist(), unusual.tolist(), strict=True)
-    for position, price, is_finite, is_unusual in outcomes:
+        figures = pricer.price_columns(like, trades, PricingContext(backend, executor, greeks, lambda share: None))
+    figures.values[np.isnan(trades.vol)] = np.nan
+    seconds = (time.perf_counter() - started) / len(positions)
+    results = figures.results(Result(method=name_of(like.method), backend=backend.name, seconds=seconds))
+    unusual = np.any([abs(column) > USUAL_LIMITS.get(name, np.inf) for name, column in numbers.items()], axis=0)
+    always, priced = list(filter(None, [warning_from(backend)])), {}
+    for position, result, vol, is_unusual in zip(positions, results, vols, np.ravel(unusual).tolist(), strict=True):
         row = rows[position]
-        if is_finite and type(name := row.fields["id"]) is str:
-            warnings = doubts(row.fields) if is_unusual else []
-            yield position, amended(blank, id=name, price=price, warnings=warnings, extra={}, frame_label=row.label)
-
-
-def _live_trade(fields: dict[str, object]) -> Trade | None:
-    try:
-        trade = build_trade(fields)
-    except InputError:
-        return None
-    return trade if trade.product.maturity else None
+        if result and type(name := row.fields["id"]) is str:
+            warnings = [*doubts(row.fields), *always] if is_unusual else [*always]
+            priced[position] = amended(result, id=name, implied_vol=vol, warnings=warnings, frame_label=row.label)
+    return priced

@@ -19,8 +19,13 @@ class Row(NamedTuple):
     label: FrameLabel | None = None
 
 
+# Each pair is two ways to say one thing.
+ALTERNATIVES = (("maturity", "expiry"), ("expiry", "maturity"), ("quote", "vol"), ("vol", "quote"))
+
+
 def overridden(row: Row, overrides: Fields) -> Row:
-    """`maturity` and `expiry` are two ways to say one thing, so either replaces the other."""
-    replaced = {other for name, other in (("maturity", "expiry"), ("expiry", "maturity")) if name in overrides}
+    """A field also replaces its alternative, unless that is a field of a user's product."""
+    replaced = {other for name, other in ALTERNATIVES if name in overrides}
+    replaced -= {"quote", "vol"} if "quote" in getattr(row.fields.get("product"), "model_fields", ()) else set()
     fields = {name: value for name, value in row.fields.items() if name not in replaced} | dict(overrides)
     return row._replace(fields=fields, kept=row.kept and row.kept.difference(overrides))

@@ -1,9 +1,10 @@
 """The last steps before a row is a trade. They follow flags and sweeps, which may change its product or its dates."""
 
+from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import Row
+from gpupricer.book.rows import ALTERNATIVES, Row
 from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import FIELDS, build_trade, not_applying
+from gpupricer.book.vocabulary import FIELDS, gives_quote, not_applying
 from gpupricer.errors import InputError
 
 
@@ -28,8 +29,9 @@ def _without(row: Row, names: set[str], warnings: list[str]) -> Row:
 def _without_idle(row: Row) -> Row:
     """A kept `theta` beside Black-Scholes is only a Greek, but a kept `barrier` on a vanilla may be a lost term."""
     choices = {name for name in ("product", "model", "method") if isinstance(row.fields.get(name), Unusable)}
+    readable = _without(row, choices, []).fields if choices else row.fields
     try:
-        idle = not_applying(_without(row, choices, []).fields if choices else row.fields) & row.kept
+        idle = not_applying(readable) & row.kept
     except InputError:
         return row
     terms = [name for name in sorted(idle) if name in FIELDS and FIELDS[name].section == "Product"]
@@ -38,8 +40,9 @@ def _without_idle(row: Row) -> Row:
         for name in terms
         if not (isinstance(value := row.fields[name], str | float | int) and value == FIELDS[name].default)
     ]
-    for name, other in (("maturity", "expiry"), ("expiry", "maturity")):
-        if name in row.kept and name in row.fields and other in row.fields and other not in idle:
+    for name, other in ALTERNATIVES:
+        is_paired = name in row.fields and other in row.fields and idle.isdisjoint({name, other})
+        if name in row.kept and is_paired and ("vol" not in (name, other) or gives_quote(readable)):
             idle.add(name)
             warnings.append(f"{name} is only kept, since {other} is given too")
     return _without(row, idle, warnings) if idle else row
@@ -54,7 +57,7 @@ def _without_unreadable(row: Row) -> Row:
     if Unusable in map(type, rest.fields.values()):
         return row
     try:
-        build_trade(in_years(rest.fields)[0])
+        split_quote(in_years(rest.fields)[0])
     except InputError:
         return row
     return rest

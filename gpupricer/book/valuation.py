@@ -1,24 +1,26 @@
 """Prices rows, keeping their order, and keeping going."""
 
 import gc
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
 from gpupricer.backends import BackendLike, LocalExecutor
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
 from gpupricer.book.doubts import doubts
+from gpupricer.book.quotes import split_quote, with_implied, with_vols
 from gpupricer.book.reading.cells import Dated
 from gpupricer.book.reading.reader import ReadOptions, read_book, read_fields
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, overridden
 from gpupricer.book.settling import settled
 from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import CARRIED, build_trade
+from gpupricer.book.vocabulary import CARRIED
 from gpupricer.errors import BackendError, InputError
+from gpupricer.implied import Implied
 from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions, price_trades
-from gpupricer.progress import Progress
+from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import Result, amended
 
 
@@ -69,7 +71,12 @@ def rows_of(book: Any, options: ReadOptions, overrides: dict[str, Any]) -> list[
 
 
 def trade_of(row: Row) -> Trade:
-    return _build(settled(row))
+    trade, quote = _build(settled(row))
+    if quote is None:
+        return trade
+    if isinstance(found := with_vols([trade], [quote], RunOptions())[0], str):
+        raise InputError(found)
+    return found[0]
 
 
 def warnings_of(row: Row) -> list[str]:
@@ -78,18 +85,17 @@ def warnings_of(row: Row) -> list[str]:
     return [*doubts(row.fields), *row.warnings]
 
 
-def _build(row: Row) -> Trade:
+def _build(row: Row) -> tuple[Trade, object]:
     kinds = set(map(type, row.fields.values()))
     if Unusable in kinds:
         reasons = (value.reason for value in row.fields.values() if isinstance(value, Unusable))
         raise InputError("; ".join(dict.fromkeys(reasons)))
     # Dates that are still here have no valuation date, which `in_years` reports.
-    return build_trade(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
+    return split_quote(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
 
 
 def price_rows(rows: Sequence[Row], run: RunOptions) -> list[Result]:
     results: list[Result | None] = [None] * len(rows)
-    trades, positions = [], []
     with collector_paused():
         rows = [settled(row) if row.kept or "valuation_date" in row.fields else row for row in rows]
 
@@ -97,26 +103,46 @@ def price_rows(rows: Sequence[Row], run: RunOptions) -> list[Result]:
         return [_in_its_row(result or Result(error=unpriced), row) for result, row in zip(results, rows, strict=True)]
 
     try:
-        with collector_paused():
-            if len(rows) >= FEWEST_ROWS and not run.greeks and run.client is None:
-                for position, result in price_in_bulk(rows, LocalExecutor(run.backend).backend_for(0)):
-                    results[position] = result
-            for position in (position for position, result in enumerate(results) if result is None):
-                try:
-                    trades.append(_build(rows[position]))
-                    positions.append(position)
-                except InputError as error:
-                    results[position] = Result(error=str(error))
-        with closing(price_trades(trades, run)) as priced:
+        with reporting(run.progress) as report, closing(_priced(rows, run, report)) as priced:
             for position, result in priced:
-                if not result.error and (found := doubts(rows[positions[position]].fields)):
-                    result = amended(result, warnings=[*found, *result.warnings])
-                results[positions[position]] = result
+                results[position] = result
     except (KeyboardInterrupt, BackendError) as stop:
         reason = "the run was interrupted" if isinstance(stop, KeyboardInterrupt) else "the backend failed"
         stop.results = finished(f"not priced: {reason}")  # type: ignore[union-attr]
         raise
     return finished()
+
+
+def _priced(rows: Sequence[Row], run: RunOptions, report: Report) -> Generator[tuple[int, Result]]:
+    """Each row's position and result, as soon as it is known: by column where it can be, and else one by one."""
+    left, trades, quotes, implied = dict(enumerate(rows)), {}, dict[int, object](), dict[int, Implied]()
+    with collector_paused():
+        if len(rows) >= FEWEST_ROWS and run.client is None:
+            for priced in price_in_bulk(rows, LocalExecutor(run.backend), run.greeks):
+                yield from priced.items()
+                for position in priced:
+                    del left[position]
+                report(1 - len(left) / len(rows))
+        for position, row in left.items():
+            try:
+                trades[position], quote = _build(row)
+            except InputError as error:
+                yield position, Result(error=str(error))
+            else:
+                quotes |= {} if quote is None else {position: quote}
+    for position, found in zip(quotes, with_vols([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
+        if isinstance(found, str):
+            del trades[position]
+            yield position, Result(error=found)
+        else:
+            trades[position], implied[position] = found
+    share, positions = len(left) / max(len(rows), 1), list(trades)
+    with closing(price_trades([*trades.values()], run._replace(progress=stage(report, 1 - share, share)))) as each:
+        for number, result in each:
+            position = positions[number]
+            if not result.error and (warnings := doubts(rows[position].fields)):
+                result = amended(result, warnings=[*warnings, *result.warnings])
+            yield position, with_implied(result, implied[position]) if position in implied else result
 
 
 def _in_its_row(result: Result, row: Row) -> Result:

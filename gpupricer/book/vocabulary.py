@@ -72,6 +72,7 @@ def _gather() -> dict[str, Field]:
         "expiry": Field(Form.DATE, "the expiry date, in place of maturity", "Product"),
         "valuation_date": Field(Form.DATE, "today's date, from which other dates are counted (ACT/365F)", "Product"),
         "model": choice("Market", *MODELS),
+        "quote": Field(Form.NUMBER, "the market price, in place of vol: the result then has an implied_vol", "Market"),
         "method": choice("Method", "auto", *METHODS),
     }
     for section, specs in _SECTIONS.items():
@@ -134,7 +135,12 @@ def _recipe_for(fields: Fields) -> Recipe:
 
 def not_applying(fields: Fields) -> set[str]:
     """The fields that the trade's product, model and method have no use for."""
-    return set(_recipe_for(fields).left) - {"expiry", "valuation_date"}
+    return set(_recipe_for(fields).left) - {"expiry", "valuation_date", *["quote"] * gives_quote(fields)}
+
+
+def gives_quote(fields: Fields) -> bool:
+    """Whether `quote` is there to imply a vol, and is no field of a user's product."""
+    return "quote" in fields and "quote" in (recipe := _recipe_for(fields)).left and "vol" in recipe.model.model_fields
 
 
 def _misplaced(name: str, specs: list[Any]) -> str:
@@ -144,6 +150,8 @@ def _misplaced(name: str, specs: list[Any]) -> str:
             mend = f"remove it, or set {kind} to {' or '.join(owners)}"
             mend += ". If it is a Greek, name it in --keep (keep=)" * (name in GREEK_NAMES)
             return f"{name} does not belong to the {kind} {chosen}: {mend}"
+    if name == "quote":
+        return f"quote does not apply to the model {name_of(specs[1])}, which has no vol: remove it"
     return f"{shown(name)} is not a field of {specs[0].__name__}: remove it"
 
 

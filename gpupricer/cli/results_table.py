@@ -94,6 +94,7 @@ def _prices(results: Sequence[Result], confidence: float) -> list[Column]:
         _column("stderr", results, lambda result: _error_text(result.stderr)),
         _column(f"{100 * confidence:g}% interval", results, interval),
         _estimates("upper bound", [(result.upper_bound, result.upper_stderr) for result in results]),
+        _estimates("implied vol", [(result.implied_vol, None) for result in results], _GREEK_DIGITS),
     ]
 
 

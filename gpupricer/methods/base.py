@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 from gpupricer.backends import Backend, Executor
+from gpupricer.methods.columns import Columns, Figures
 from gpupricer.models import Market, Model, market_of
 from gpupricer.products import is_early
 from gpupricer.progress import Report
@@ -53,6 +54,18 @@ class Pricer:
         The caller fills in `id`, `method` and `seconds`, and `backend` if it is left out. It also refuses
         figures that are not finite and, if this raises, tries the trades one by one.
         """
+        raise NotImplementedError
+
+    def _by_column(self, trades: Mapping[int, Trade], context: PricingContext) -> dict[int, Result]:
+        """The results, under the same keys, of those of some flat trades that `price_columns` can price."""
+        if not trades:
+            return {}
+        columns = Columns.of((trade.product, trade.market) for trade in trades.values())
+        figures = self.price_columns(next(iter(trades.values())), columns, context)
+        return {key: result for key, result in zip(trades, figures.results(Result()), strict=True) if result}
+
+    def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
+        """Flat trades that differ from one only in their numbers, for a method that has such a route."""
         raise NotImplementedError
 
     def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:

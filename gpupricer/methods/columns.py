@@ -1,17 +1,23 @@
 """Like trades in flat markets as columns of numbers, so that a long book needs no object for each trade."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
-from gpupricer.methods.base import Trade
-from gpupricer.result import GREEK_NAMES, Greeks
+from gpupricer.models import Market
+from gpupricer.result import GREEK_NAMES, Result, amended
 
 # A forward is given the sign 0.
 SIGNS = {"call": 1.0, "put": -1.0, "forward": 0.0}
+# A GPU thread takes a whole trade, and is far slower than a core, so fewer trades than this stay on the CPU. It is a
+# cautious guess, not a measurement.
+FEWEST_GPU_TRADES = 512
 
 
 class Columns(NamedTuple):
@@ -28,39 +34,46 @@ class Columns(NamedTuple):
     is_future: Any
 
     @classmethod
-    def of(cls, trades: Sequence[Trade]) -> "Columns":
-        """Of flat trades, or of one whose fields have been replaced by arrays."""
+    def of(cls, trades: Iterable[tuple[Any, Market[Any]]]) -> "Columns":
+        """Of products in flat markets, or of one whose fields have been replaced by arrays."""
         table = []
-        for trade in trades:
-            product, market = trade.product, trade.market
+        for product, market in trades:
             spot, rate, dividend, vol = map(market.first, ("spot", "rate", "dividend", "vol"))
             terms = SIGNS[product.type], spot, product.strike, product.maturity
             table.append((*terms, rate, dividend, vol, market.is_future))
         columns = np.broadcast_arrays(*table[0]) if len(table) == 1 else np.array(table).T
         return cls(*(np.array(column, np.float64, ndmin=1) for column in columns))
 
-    def chosen(self, which: Any) -> "Columns":
-        return Columns(*(column[which] for column in self))
 
-
-def is_flat(trade: Trade) -> bool:
-    """Whether a trade under Black-Scholes has no curve and no cash dividend."""
-    market = trade.market
+def is_flat(market: Market[Any], maturity: float) -> bool:
+    """Whether a lognormal market has no curve, and no cash dividend up to maturity."""
     has_curve = any(isinstance(market.first(name), Curve) for name in ("rate", "dividend", "vol"))
-    return not (has_curve or (trade.model.cash_dividends and market.cash(trade.product.maturity)))
+    return not (has_curve or (market.model.cash_dividends and market.cash(maturity)))
 
 
 # The columns of a table of figures, which has a row for each trade: the price and then, if asked for, `GREEK_NAMES`.
 PRICE, DELTA = 0, 1
 
 
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The `details` of a result from an equation. `error` is that of the price, and is meant to be on the high side."""
+
+    error: float
+
+
 class Figures(NamedTuple):
     """A row of `values` that is not finite belongs to a trade that has to be priced some other way."""
 
     values: HostArray
-    # Estimates, where the method has them.
+    # Estimates of the prices' errors, where the method has them.
     errors: HostArray | None = None
+    fused: bool = False
 
-
-def greeks_in(row: Sequence[float]) -> Greeks | None:
-    return dict(zip(GREEK_NAMES, row[DELTA:], strict=True)) if row[DELTA:] else None
+    def results(self, blank: Result) -> Iterator[Result | None]:
+        details = repeat(None) if self.errors is None else map(ErrorEstimate, self.errors.tolist())
+        # Adding 0 makes a negative zero plain.
+        for (price, *greeks), detail in zip((self.values + 0.0).tolist(), details, strict=False):
+            named = dict(zip(GREEK_NAMES, greeks, strict=False)) or None
+            own = {"price": price, "greeks": named, "details": detail, "warnings": [], "extra": {}}
+            yield amended(blank, fused=self.fused, **own) if math.isfinite(sum(greeks, price)) else None

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.backends import Backend, get_backend
 from gpupricer.methods.base import Trade
+from gpupricer.methods.columns import FEWEST_GPU_TRADES, ErrorEstimate
 from gpupricer.pricing import RunOptions, price_all
 from gpupricer.products import is_early
 from gpupricer.result import Result
@@ -16,6 +17,8 @@ from gpupricer.spec import name_of
 
 # Backends differ in the last digits of exp and log, and in which multiply-adds they fuse.
 _FLOAT64 = 1e-9
+# A grid's Greeks are differences over bumps of about a millionth, which magnify that.
+_TINY_BUMPS = 1e-5
 # float32 rounds each step, and so moves a few paths across a barrier or an exercise boundary.
 _FLOAT32, _FLOAT32_STDERRS, _FLOAT32_EARLY_STDERRS = 2e-5, 0.25, 1.0
 # A price is judged as if it were at least this share of the spot.
@@ -67,9 +70,10 @@ def _judge(case: ParityCase, result: Result, reference: Result, backend: Backend
     relative, of_stderr = (_FLOAT64, 0.0) if dtype == "float64" else (_FLOAT32, stderrs)
     # A figure that is small by cancellation has the rounding error of the terms that cancelled.
     least = max(abs(reference.price or 0.0), _LEAST_SIZE * float(case.trade.market.spots.max()))
+    of_greeks = _TINY_BUMPS if isinstance(reference.details, ErrorEstimate) else relative
     gaps = [
-        (abs(found - expected), relative * max(abs(expected), least) + of_stderr * error)
-        for (found, _), (expected, error) in zip(_figures(result), _figures(reference), strict=True)
+        (abs(found - expected), (of_greeks if place else relative) * max(abs(expected), least) + of_stderr * error)
+        for place, ((found, _), (expected, error)) in enumerate(zip(_figures(result), _figures(reference), strict=True))
     ]
     difference, tolerance = max(gaps, key=lambda gap: gap[0] / gap[1])
     return Comparison(result, backend, dtype, difference, tolerance, None if difference <= tolerance else "mismatch")
@@ -81,15 +85,18 @@ def check(case: ParityCase, backends: Sequence[Backend]) -> Iterator[Comparison]
         trade = (
             case.trade._replace(method=method.replace(dtype=dtype)) if isinstance(method, MonteCarlo) else case.trade
         )
-        return price_all([trade], RunOptions(backend, case.greeks))[0]
+        # A few grids would be left to the CPU.
+        copies = FEWEST_GPU_TRADES if backend.name == "cupy" and backend.fuse and has_kernels else 1
+        return price_all([trade] * copies, RunOptions(backend, case.greeks))[0]
 
     eager = get_backend("numpy", fuse=False)
     reference = priced(eager, "float64")
+    has_kernels = isinstance(reference.details, ErrorEstimate)
     sampled = reference.method == name_of(MonteCarlo)
     if sampled and case.trade.method is None:
         case = case._replace(trade=case.trade._replace(method=MonteCarlo()))
     for backend in backends:
-        # Only Monte Carlo has a dtype, or anything to fuse.
-        for dtype in ("float64", "float32") if sampled else ("float64",) * (not backend.fuse):
+        # Only Monte Carlo has a dtype, and only it and the grids have anything to fuse.
+        for dtype in ("float64", "float32") if sampled else ("float64",) * (has_kernels or not backend.fuse):
             is_reference = (backend.name, backend.fuse, dtype) == ("numpy", False, "float64")
             yield _judge(case, reference if is_reference else priced(backend, dtype), reference, backend, dtype)

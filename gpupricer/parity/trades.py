@@ -57,6 +57,7 @@ _DATES = {"exercise": "bermudan", "exercise_times": 6}
 # Not a whole number of blocks.
 _MC = {"method": "mc", "paths": 6000, "seed": 2**40 + 7}
 _EARLY = _MC | _DATES | {"training_paths": 3000}
+_SMALL_GRID = {"method": "pde", "points": 16, "steps": 2}
 _SAMPLED_GRIDS = {"method": "quantization", "points": 16, "paths": 3000}
 
 _TRADES: dict[str, dict[str, Any]] = {
@@ -87,6 +88,10 @@ _TRADES: dict[str, dict[str, Any]] = {
     "two-asset tree": _PUT | _TWO | _DATES | {"product": "basket", "method": "tree", "steps": 40},
     "quantization": _PUT | _ONE | _DATES | {"method": "quantization", "points": 60},
     "two-asset quantization": _CALL | _TWO | _DATES | _SAMPLED_GRIDS | {"product": "best_of"},
+    "american by its boundary": _PUT | _ONE | {"exercise": "american"},
+    "american grid with Greeks": _CALL | _CASH | _SMALL_GRID | {"exercise": "american"},
+    "barrier grid": _BARRIER | _CURVES | _SMALL_GRID | {"barrier": 120.0, "barrier_type": "up_in", "monitoring": 3},
+    "heston grid": _PUT | _HESTON | _SMALL_GRID | {"exercise": "american"},
     "pde": _ASIAN | _ONE | {"method": "pde", "steps": 20, "points": 60},
 }
 

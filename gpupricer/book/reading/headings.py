@@ -31,6 +31,7 @@ _USUAL = {
     "spot": "s, s0, spot price, spot px, spot level, underlying price, underlying px, underlying last, "
     "underlying value, underlying spot, stock price, share price, asset price",
     "vol": "sigma, \u03c3, volatility, iv, ivol, implied vol, implied volatility, impl vol, impl volatility, imp vol",
+    "quote": "market price, option price, quoted price",
     "rate": "r, interest rate, int rate, risk free, risk free rate, risk free interest rate, rf rate, rfr",
     "dividend": "q, div, div yield, div yld, dividend yield",
     "cash_dividends": "cash dividend, cash divs, discrete dividends, dividend schedule",

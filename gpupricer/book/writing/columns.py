@@ -9,7 +9,7 @@ from gpupricer.result import GREEK_NAMES, Result
 _BEFORE_INTERVAL = ("id", "price", "stderr")
 _WHAT_RAN = ("method", "backend", "fused", "paths", "seed", "seconds")
 _AFTER_INTERVAL = (*_WHAT_RAN, "variance_reduction", "upper_bound", "upper_stderr")
-NEVER_TEXT = frozenset({"price", "stderr", "ci_low", "ci_high", *_AFTER_INTERVAL})
+NEVER_TEXT = frozenset({"price", "stderr", "ci_low", "ci_high", "implied_vol", *_AFTER_INTERVAL})
 
 
 def attribute_columns(results: Sequence[Result], confidence: float, *last: str) -> dict[str, list[Any]]:
@@ -25,13 +25,15 @@ def attribute_columns(results: Sequence[Result], confidence: float, *last: str) 
 
 
 def own_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
-    """With a column for each Greek, where any result has them."""
+    """With a column for each Greek, and for the implied vol, where any result has them."""
     columns = attribute_columns(results, confidence)
     for attribute, suffix in (("greeks", ""), ("greeks_stderr", "_stderr")) * any(result.greeks for result in results):
         tables = [getattr(result, attribute) or {} for result in results]
         columns |= {name + suffix: [table.get(name) for table in tables] for name in GREEK_NAMES}
     columns["warnings"] = ["; ".join(result.warnings) for result in results]
     columns["error"] = [result.error for result in results]
+    if any(vols := [result.implied_vol for result in results]):
+        columns["implied_vol"] = vols
     return columns
 
 

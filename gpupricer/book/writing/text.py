@@ -12,7 +12,7 @@ from gpupricer.result import Result
 
 def to_json(results: Sequence[Result], confidence: float) -> str:
     """A list with one object to a line."""
-    columns = attribute_columns(results, confidence, "greeks", "greeks_stderr", "warnings", "error")
+    columns = attribute_columns(results, confidence, "greeks", "greeks_stderr", "warnings", "error", "implied_vol")
     columns["extra"] = [dict(result.extra) for result in results]
     names = list(columns)
     lines = (as_json(dict(zip(names, values, strict=True))) for values in zip(*columns.values(), strict=True))

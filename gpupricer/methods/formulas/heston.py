@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gpupricer.arrays import HostArray
 from gpupricer.curve import accrued
 from gpupricer.errors import InputError
+from gpupricer.methods.columns import SIGNS
 from gpupricer.methods.formulas import european
 from gpupricer.models import Heston, Market
 from gpupricer.numerics.quadrature import gauss_legendre
@@ -59,7 +60,7 @@ def price(product: Vanilla | Digital, market: Market[Heston], start: float, *, d
     life, spot, strike = product.maturity - start, market.first("spot"), product.strike
     rate = accrued(model.rate, start, product.maturity)
     carry = rate - accrued(market.first("dividend"), start, product.maturity)
-    variance, sign = float(market.variance(life)[0]), european.SIGNS[product.type]
+    variance, sign = float(market.variance(life)[0]), SIGNS[product.type]
     formula = european.digital if digital else european.option
     lognormal = float(formula(np, *np.array([sign, spot, strike, rate, carry, variance])))
     if not (model.xi and sign and strike and variance):

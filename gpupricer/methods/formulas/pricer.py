@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from gpupricer.arrays import Array, HostArray, rows
 from gpupricer.backends import Backend, Executor, to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
-from gpupricer.methods.columns import Columns, Figures, greeks_in, is_flat
+from gpupricer.methods.columns import Columns, Figures, is_flat
 from gpupricer.methods.formulas import barrier, bermudan, european, heston, rainbow
 from gpupricer.methods.greeks import differences, markets_of, stencils
 from gpupricer.models import BlackScholes, Heston, Market, Model
@@ -57,15 +57,6 @@ def _evaluated(backend: Backend, evaluate: Callable[..., Array], terms: ArrayLik
     return to_host(backend, evaluate(backend.xp, *rows(to_device(backend, terms))))
 
 
-def price_columns(like: Trade, trades: Columns, context: PricingContext) -> Figures:
-    """Flat trades with the product of `like`: vanillas or digitals."""
-    formula, backend = _formula_for(like), context.backend
-    sent = Columns(*rows(to_device(backend, trades)))
-    figures = [formula.evaluate(backend.xp, *european.flat_terms(sent))]
-    figures += formula.greeks(backend.xp, sent, figures[0]) if context.greeks else []
-    return Figures(to_host(backend, backend.xp.stack(figures)).T + 0.0)
-
-
 class FormulaPricer(Pricer):
     """It keeps an `array_size` of 0, since setting up a trade takes longer than evaluating its formula does."""
 
@@ -84,15 +75,18 @@ class FormulaPricer(Pricer):
             yield from (positions[first : first + size] for first in range(0, len(positions), size))
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        results: dict[int, Result] = {}
-        if _formula_for(trades[0]).greeks and (flat := {at: each for at, each in enumerate(trades) if is_flat(each)}):
-            values, _ = price_columns(trades[0], Columns.of(list(flat.values())), context)
-            for at, row, is_finite in zip(flat, values.tolist(), np.isfinite(values).all(axis=1), strict=True):
-                if is_finite:
-                    results[at] = Result(price=row[0], greeks=greeks_in(row))
+        each = enumerate(trades if _formula_for(trades[0]).greeks else ())
+        results = self._by_column({at: one for at, one in each if is_flat(one.market, one.product.maturity)}, context)
         if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
             results |= zip(rest, self._with_bumps(list(rest.values()), context), strict=True)
         return [results[at] for at in range(len(trades))]
+
+    def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
+        formula, backend = _formula_for(like), context.backend
+        sent = Columns(*rows(to_device(backend, trades)))
+        figures = [formula.evaluate(backend.xp, *european.flat_terms(sent))]
+        figures += formula.greeks(backend.xp, sent, figures[0]) if context.greeks else []
+        return Figures(to_host(backend, backend.xp.stack(figures)).T)
 
     def _with_bumps(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         formula, cases = _formula_for(trades[0]), [(trade.product, trade.market) for trade in trades]

@@ -171,4 +171,4 @@ def price_americans(backend: Backend, trades: Columns, greeks: bool, progress: R
             exercised += [trades.sign, *[np.zeros(len(spot))] * 4]
         values = np.where(spot <= boundary, exercised, figures).T
         values[has_two_boundaries] = np.nan
-        return Figures(values, abs(value - rough)[:, None])
+        return Figures(values, abs(value - rough), backend.fuse)

@@ -3,14 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpupricer.backends import GPU_SPEEDUP, Executor
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
-from gpupricer.methods.columns import DELTA, PRICE, Columns, Figures, greeks_in, is_flat
+from gpupricer.methods.columns import DELTA, FEWEST_GPU_TRADES, PRICE, Columns, Figures, is_flat
 from gpupricer.methods.pde import rogers_shi
 from gpupricer.methods.pde.american import price_americans
 from gpupricer.methods.pde.claims import PARTS
@@ -19,8 +18,7 @@ from gpupricer.methods.pde.refinement import allowed_errors, solve
 from gpupricer.methods.pde.schemes import SCHEMES
 from gpupricer.models import BlackScholes
 from gpupricer.products import Asian, event_dates
-from gpupricer.result import GREEK_NAMES, Result
-from gpupricer.settings import PDE
+from gpupricer.result import GREEK_NAMES, Result, amended
 
 _LEAST_POINTS = 16
 # Equations of their own, which are solved on the host one trade at a time.
@@ -29,15 +27,6 @@ _ON_HOST = {(Asian, BlackScholes): rogers_shi}
 _LEAST_DEVIATION, _MOST_DEVIATION, _MOST_DRIFT = 1e-6, 6.0, 12.0
 # Past these a trade is refused, as it would take gigabytes or minutes.
 _MOST_NODES, _MOST_NODE_STEPS = 2**18, 2e9
-# A GPU thread takes a whole trade, and is far slower than a core. So a trade counts for only this many array elements,
-# which keeps fewer than 512 trades on the CPU. It is a cautious guess, not a measurement.
-_ELEMENTS_PER_TRADE, _FEW_TRADES = 128, 512
-
-
-@dataclass(frozen=True)
-class GridDetails:
-    # An estimate of the price's error, which is meant to be on the high side.
-    error: float
 
 
 def _suits_grid(deviation: Any, drift: Any) -> Any:
@@ -49,17 +38,9 @@ def _scheme_for(trade: Trade) -> Any:
 
 
 def _is_plain_american(trade: Trade) -> bool:
-    is_american = getattr(trade.product, "exercise", None) == "american"
-    return is_american and trade.market.is_lognormal and trade.method == PDE() and is_flat(trade)
-
-
-def price_columns(like: Trade, trades: Columns, context: PricingContext) -> Figures:
-    """Flat Americans. Those for which the integral equation has not settled are left to the grid."""
-    values, errors = price_americans(context.backend, trades, context.greeks, context.progress)
-    drift = abs(trades.rate - trades.dividend) * trades.maturity
-    is_settled = errors[:, PRICE] <= SCHEMES[BlackScholes].tolerance * trades.spot
-    values[~(is_settled & _suits_grid(trades.vol * np.sqrt(trades.maturity), drift))] = np.nan
-    return Figures(values + 0.0, errors)
+    product, market, settings = trade.product, trade.market, trade.method
+    is_american = getattr(product, "exercise", None) == "american" and not (settings.points or settings.steps)
+    return is_american and market.is_lognormal and is_flat(market, product.maturity)
 
 
 class PdePricer(Pricer):
@@ -77,27 +58,30 @@ class PdePricer(Pricer):
             alike[_scheme_for(trade)].append(position)
         for scheme, positions in alike.items():
             size = scheme.batch if scheme else 1
-            if scheme and len(positions) >= _FEW_TRADES and executor.has_gpus:
+            if scheme and len(positions) >= FEWEST_GPU_TRADES and executor.has_gpus:
                 size *= GPU_SPEEDUP
             yield from (positions[first : first + size] for first in range(0, len(positions), size))
 
     def array_size(self, trades: Sequence[Trade]) -> float:
-        return _ELEMENTS_PER_TRADE * len(trades)
+        return math.inf if len(trades) >= FEWEST_GPU_TRADES else 0.0
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         if equation := entry_for(_ON_HOST, trades[0].product, trades[0].model):
             price, greeks = equation.price_and_greeks(trades[0], context.greeks)
             elsewhere = [f"the PDE ran on the host, not on {context.backend.name}"] * (context.backend.name != "numpy")
             return [Result(price=price, greeks=greeks, backend="numpy", warnings=elsewhere)]
-        results: dict[int, Result] = {}
-        if plain := {at: trade for at, trade in enumerate(trades) if _is_plain_american(trade)}:
-            values, errors = price_columns(trades[0], Columns.of(list(plain.values())), context)
-            for at, row, error in zip(plain, values.tolist(), errors[:, PRICE].tolist(), strict=True):
-                if math.isfinite(sum(row)):
-                    results[at] = _result(row, error, context)
+        results = self._by_column({at: one for at, one in enumerate(trades) if _is_plain_american(one)}, context)
         if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
             results |= zip(rest, _on_grids(list(rest.values()), context), strict=True)
         return [results[at] for at in range(len(trades))]
+
+    def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
+        """Americans. Those for which the integral equation has not settled are left to the grid."""
+        figures = price_americans(context.backend, trades, context.greeks, context.progress)
+        deviation, drift = trades.vol * np.sqrt(trades.maturity), abs(trades.rate - trades.dividend) * trades.maturity
+        is_settled = figures.errors <= SCHEMES[BlackScholes].tolerance * trades.spot
+        figures.values[~(is_settled & _suits_grid(deviation, drift))] = np.nan
+        return figures
 
 
 def _grid_refusal(trade: Trade) -> str | None:
@@ -117,17 +101,12 @@ def _grid_refusal(trade: Trade) -> str | None:
     return None
 
 
-def _result(row: list[float], error: float, context: PricingContext, warnings: Sequence[str] = ()) -> Result:
-    greeks, details = greeks_in(row), GridDetails(error)
-    return Result(price=row[PRICE], greeks=greeks, fused=context.backend.fuse, details=details, warnings=[*warnings])
-
-
 def _on_grids(trades: Sequence[Trade], context: PricingContext) -> list[Result]:
     by_trade = [grid_problems(trade, context.greeks) for trade in trades]
     problems = [problem for own in by_trade for problem in own]
     starts = np.cumsum([0, *map(len, by_trade[:-1])])
     values, errors = solve(context.backend, problems, context.progress)
-    values = np.add.reduceat(values * np.array([[problem.weight] for problem in problems]), starts) + 0.0
+    values = np.add.reduceat(values * np.array([[problem.weight] for problem in problems]), starts)
     errors = np.add.reduceat(errors, starts)
     sizes, spots, least = np.array([(own[0].size, own[0].spot, own[0].least) for own in by_trade]).T
     # Extrapolation must not undercut what can be had for certain.
@@ -135,10 +114,9 @@ def _on_grids(trades: Sequence[Trade], context: PricingContext) -> list[Result]:
     allowed = problems[0].scheme.tolerance * sizes[:, None]
     if context.greeks:
         allowed = np.hstack([allowed, allowed_errors(values[:, DELTA:], sizes, spots)])
-    return [
-        _result(row, error[PRICE], context, _warnings(error, is_off))
-        for row, error, is_off in zip(values.tolist(), errors.tolist(), (errors > allowed).tolist(), strict=True)
-    ]
+    results = Figures(values, errors[:, PRICE], context.backend.fuse).results(Result())
+    each = zip(results, errors.tolist(), (errors > allowed).tolist(), strict=True)
+    return [amended(result or Result(price=math.nan), warnings=_warnings(*judged)) for result, *judged in each]
 
 
 def _warnings(errors: list[float], is_off: list[bool]) -> list[str]:

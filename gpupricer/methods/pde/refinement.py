@@ -86,9 +86,8 @@ class _Ladder:
                 allowed = allowed_errors(best[:, DELTA:], size[live], self._spot[live])
                 goes_on |= (error[:, DELTA:] > _GREEK_MARGIN * allowed).any(axis=1)
             level += 1
-            goes_on &= self._lead.is_refined & (
-                work[live] * (8 if scheme.second_cells else 4) ** level <= scheme.most_work
-            )
+            growth = (8 if scheme.second_cells else 4) ** level
+            goes_on &= self._lead.is_refined & (work[live] * growth <= scheme.most_work)
             live, last, extrapolated = live[goes_on], fine[goes_on], best[goes_on]
         return values, errors
 
