@@ -18,6 +18,7 @@ from gpupricer.methods.greeks import differences, markets_of, stencils
 from gpupricer.methods.law import last_nodes
 from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
 from gpupricer.methods.tree.rollback import Rollback, value_at
+from gpupricer.methods.tree.trust import doubt_of
 from gpupricer.models import Market
 from gpupricer.products import Contract, Exercisable, event_dates, exercise_dates, payout_of
 from gpupricer.progress import Report, stage
@@ -165,14 +166,16 @@ class TreePricer(Pricer):
             progress = stage(context.progress, next(numbers) / (len(markets) + 2), 1 / (len(markets) + 2))
             return _root_value(context.backend, product, market, start, shape, progress)
 
-        (price, correction), greeks = value(market, 0.0, shape), None
+        (price, correction), greeks, warnings = value(market, 0.0, shape), None, []
         if wanted:
             # A plain tree's price is jagged in every input, so Greeks always come from the smoothed one.
             smooth = shape._replace(smooth=True, crr=False)
             base = price if smooth == shape else value(market, 0.0, smooth)[0]
-            greeks = differences(wanted, [value(*bumped, smooth)[0] for bumped in markets], base)
+            prices = [value(*bumped, smooth)[0] for bumped in markets]
+            greeks = differences(wanted, prices, base)
+            warnings += doubt_of(product, market, greeks, wanted, prices, base)
         unsettled = (
             f"the tree has not settled: halving its steps moves the price by {correction:.1g}, so check it by mc"
         )
-        warnings = [unsettled] if correction > _SETTLED * market.spots.max() else []
+        warnings += [unsettled] if correction > _SETTLED * market.spots.max() else []
         return [Result(price=price, greeks=greeks, details=TreeDetails(product, market, shape), warnings=warnings)]
