@@ -9,6 +9,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 
 import openpyxl
 import pyarrow.parquet
@@ -19,6 +20,7 @@ from gpupricer.book.writing import xlsx as writing_xlsx
 from gpupricer.book.writing.carried import as_json
 from gpupricer.book.writing.parquet import to_parquet
 from gpupricer.cli import output
+from gpupricer.cli.signals import stopping_on_signals
 from gpupricer.result import Result
 from tests.truth import black_scholes
 
@@ -226,6 +228,23 @@ def test_a_signal_keeps_what_was_priced_even_with_the_terminal_gone(book, ignore
             process.kill()
     endless, quick = json.loads(path.with_name("out.json").read_text())
     assert ("interrupted" in endless["error"], quick["price"]) == (True, pytest.approx(PRICE))
+
+
+@on_linux
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def work():
+        with stopping_on_signals():
+            Garbage()
+            time.sleep(60)
+            pytest.fail("the work went on")
+
+    with pytest.raises(SystemExit, match="143"):
+        work()
 
 
 @on_linux
