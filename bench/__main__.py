@@ -7,7 +7,7 @@ import sys
 
 from bench import timing
 
-SECTIONS = ("peers", "scaling", "features", "books", "cold", "dask", "memory")
+SECTIONS = ("peers", "scaling", "features", "grids", "books", "cold", "dask", "memory")
 
 
 def main() -> None:
@@ -37,6 +37,10 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only)
+        elif section == "grids":
+            from bench.grids import grids
+
+            grids(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)
     sys.exit(not agreed)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import BackendLike
+from gpupricer.backends.selector import would_fuse
 from gpupricer.curve import accrued
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
@@ -66,7 +67,7 @@ def implied_vols(trades: Sequence[Trade], quotes: Sequence[object], run: RunOpti
     """Each trade's vol, or why it has none."""
     found: dict[int, Implied | str] = {}
     for number, (trade, quote) in enumerate(zip(trades, quotes, strict=True)):
-        if reason := _refusal(trade, quote):
+        if reason := _refusal(trade, quote, would_fuse(run.backend)):
             found[number] = f"quote = {shown(quote)} {reason}"
     if left := [number for number in range(len(trades)) if number not in found]:
         search = _Search([trades[number] for number in left], np.array([quotes[number] for number in left], float), run)
@@ -74,7 +75,7 @@ def implied_vols(trades: Sequence[Trade], quotes: Sequence[object], run: RunOpti
     return [found[number] for number in range(len(trades))]
 
 
-def _refusal(trade: Trade, quote: object) -> str | None:
+def _refusal(trade: Trade, quote: object, fuses: bool) -> str | None:
     try:
         to_number(quote)
     except ValueError as error:
@@ -89,7 +90,7 @@ def _refusal(trade: Trade, quote: object) -> str | None:
         return f"is for a trade that is not valid: {error}"
     if isinstance(live := settle(trade.product, trade.market.spots), Payment):
         return "says nothing of the vol, since the payment is already certain: give any vol instead"
-    if isinstance(trade.method or choose_method(live, at_vol(trade, USUAL_VOL).model), MonteCarlo):
+    if isinstance(trade.method or choose_method(live, at_vol(trade, USUAL_VOL).model, fuses), MonteCarlo):
         return "needs a price with no sampling error, and this trade takes the method mc: give vol instead"
     return None
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpupricer.backends import GPU_SPEEDUP, HOST, Backend, BackendLike, Executor, LocalExecutor, Request, running_on
 from gpupricer.backends.backend import fallback_for, warning_from
 from gpupricer.backends.faults import IncompleteGpuError
-from gpupricer.backends.selector import instead_of_gpu
+from gpupricer.backends.selector import instead_of_gpu, would_fuse
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.pricers import applicable_methods, choose_method, pricer_for, refusal
@@ -110,8 +110,9 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
             executor, local = ClusterExecutor(run.client, run.backend), LocalExecutor("numpy")
 
         waiting: dict[str, dict[int, Trade]] = {name: {} for name in METHODS}
+        fuses = would_fuse(run.backend)
         for position, trade in enumerate(trades):
-            if isinstance(prepared := _prepare(trade, run.greeks), Result):
+            if isinstance(prepared := _prepare(trade, run.greeks, fuses), Result):
                 yield position, prepared
             else:
                 waiting[name_of(prepared.method)][position] = prepared
@@ -166,7 +167,7 @@ def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progre
         return _place_batch(batch, local, local, progress)
 
 
-def _prepare(trade: Trade, greeks: bool) -> Trade | Result:
+def _prepare(trade: Trade, greeks: bool, fuses: bool) -> Trade | Result:
     """The trade as its method should see it, or its result if no method is needed or none applies."""
     product, model, market = trade.product, trade.model, trade.market
     try:
@@ -176,7 +177,7 @@ def _prepare(trade: Trade, greeks: bool) -> Trade | Result:
     live = settle(product, market.spots)
     if isinstance(live, Payment):
         return _complete(price_payment(product, live, market, greeks), trade, name_of(Analytic), HOST, 0.0)
-    chosen = Trade(live, model, trade.method or choose_method(live, model), trade.id)
+    chosen = Trade(live, model, trade.method or choose_method(live, model, fuses), trade.id)
     if reason := refusal(chosen):
         others = [name for name in applicable_methods(live, model) if name != name_of(chosen.method)]
         mend = f". Methods that apply: {', '.join(others)}" if others else ""

@@ -92,6 +92,13 @@ def can_wait(backend: BackendLike | Request) -> bool:
     return not isinstance(backend, Backend) and backend_name(backend) == "auto"
 
 
+def would_fuse(backend: BackendLike | Request) -> bool:
+    """This is known before the choice is made."""
+    if isinstance(backend, Backend | Request):
+        return backend.fuse
+    return backend_name(backend) in NAMES
+
+
 def resolve(backend: BackendLike | Request) -> Backend:
     if isinstance(backend, Request):
         return get_backend(backend.name, fuse=backend.fuse, threads=backend.threads, device=backend.device)

@@ -72,6 +72,10 @@ class Pricer:
         """The trades, by position, in the groups that `price` takes together. By default one at a time."""
         return ([position] for position in range(len(trades)))
 
+    def needs_fusing(self, trade: Trade) -> bool:
+        """Whether it would take minutes eagerly, so that "auto" should then pass this method over."""
+        return False
+
     def draws(self, trade: Trade) -> float:
         """About how many normals the trade takes. 0 for a method that cannot spread one trade over a cluster."""
         return 0.0

@@ -49,8 +49,11 @@ def applicable_methods(product: Contract, model: Model) -> list[str]:
     return [name for name, method in METHODS.items() if _applies(method, product, model)]
 
 
-def choose_method(product: Contract, model: Model) -> Method:
-    """The most accurate quick method that applies: a formula, then a grid, then Monte Carlo."""
+def choose_method(product: Contract, model: Model, fuses: bool = True) -> Method:
+    """The most accurate quick method that applies: a formula, an equation, a tree, and then Monte Carlo."""
     suits_tree = asset_count(model) <= (_MOST_TREE_ASSETS if is_early(product) else 1)
-    quick = (Analytic, PDE, Tree) if suits_tree else (Analytic, PDE)
-    return _default(next((method for method in quick if _applies(method, product, model)), MonteCarlo))
+    for method in (Analytic, PDE, Tree) if suits_tree else (Analytic, PDE):
+        trade = Trade(product, model, _default(method))
+        if refusal(trade) is None and (fuses or not pricer_for(trade).needs_fusing(trade)):
+            return _default(method)
+    return _default(MonteCarlo)

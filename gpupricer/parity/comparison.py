@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupricer.backends import Backend, get_backend
+from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import FEWEST_GPU_TRADES, ErrorEstimate
+from gpupricer.methods.pricers import choose_method, pricer_for, refusal
 from gpupricer.pricing import RunOptions, price_all
-from gpupricer.products import is_early
+from gpupricer.products import Payment, check_assets, is_early, settle
 from gpupricer.result import Result
-from gpupricer.settings import MonteCarlo
+from gpupricer.settings import PDE, MonteCarlo
 from gpupricer.spec import name_of
 
 # Backends differ in the last digits of exp and log, and in which multiply-adds they fuse.
@@ -23,6 +25,7 @@ _TINY_BUMPS = 1e-5
 _FLOAT32, _FLOAT32_STDERRS, _FLOAT32_EARLY_STDERRS = 2e-5, 0.25, 1.0
 # A price is judged as if it were at least this share of the spot.
 _LEAST_SIZE = 1e-4
+_SMALL_GRID = PDE(points=16, steps=2)
 
 
 class ParityCase(NamedTuple):
@@ -79,7 +82,22 @@ def _judge(case: ParityCase, result: Result, reference: Result, backend: Backend
     return Comparison(result, backend, dtype, difference, tolerance, None if difference <= tolerance else "mismatch")
 
 
+def _pinned(trade: Trade) -> Trade:
+    """With the method that a fusing backend picks. A grid of its own choosing would take too long eagerly."""
+    try:
+        check_assets(trade.product, trade.market.assets)
+    except InputError:
+        return trade
+    if isinstance(live := settle(trade.product, trade.market.spots), Payment):
+        return trade
+    chosen = Trade(live, trade.model, trade.method or choose_method(live, trade.model))
+    is_slow = chosen.method == PDE() and not refusal(chosen) and pricer_for(chosen).needs_fusing(chosen)
+    return trade._replace(method=_SMALL_GRID if is_slow else chosen.method)
+
+
 def check(case: ParityCase, backends: Sequence[Backend]) -> Iterator[Comparison]:
+    case = case._replace(trade=_pinned(case.trade))
+
     def priced(backend: Backend, dtype: str) -> Result:
         method = case.trade.method
         trade = (
@@ -93,8 +111,6 @@ def check(case: ParityCase, backends: Sequence[Backend]) -> Iterator[Comparison]
     reference = priced(eager, "float64")
     has_kernels = isinstance(reference.details, ErrorEstimate)
     sampled = reference.method == name_of(MonteCarlo)
-    if sampled and case.trade.method is None:
-        case = case._replace(trade=case.trade._replace(method=MonteCarlo()))
     for backend in backends:
         # Only Monte Carlo has a dtype, and only it and the grids have anything to fuse.
         for dtype in ("float64", "float32") if sampled else ("float64",) * (has_kernels or not backend.fuse):

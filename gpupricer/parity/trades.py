@@ -79,6 +79,7 @@ _TRADES: dict[str, dict[str, Any]] = {
     "heston bermudan": _PUT | _HESTON | _EARLY | {"steps": 12},
     "user's product": {"product": _CallableNote, "strike": 100.0, "maturity": 1.0} | _ONE | _MC,
     "vanilla formula": _CALL | _CURVES | {"method": "analytic"},
+    "future formula": _CALL | {"model": "black76", "spot": 100.0, "vol": 0.25, "rate": 0.05},
     "digital formula": _PUT | _ONE | {"product": "digital", "method": "analytic"},
     "barrier formula": _BARRIER | _ONE | {"method": "analytic"},
     "asian formula": _ASIAN | _ONE | {"average": "geometric", "method": "analytic"},

@@ -52,6 +52,10 @@ class PdePricer(Pricer):
             return f"points must be at least {_LEAST_POINTS}"
         return equation.refusal(trade) if equation else _grid_refusal(trade)
 
+    def needs_fusing(self, trade: Trade) -> bool:
+        """Eagerly, a grid takes a few dozen array operations for each node and step."""
+        return bool(_scheme_for(trade)) and not _is_plain_american(trade)
+
     def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
         alike = defaultdict(list)
         for position, trade in enumerate(trades):

@@ -1,6 +1,7 @@
 """Books, with the most launches and waits that each may take on a GPU."""
 
 PUT = {"type": "put", "strike": 40, "maturity": 1, "spot": 36, "vol": 0.2, "rate": 0.06}
+AMERICAN = PUT | {"exercise": "american"}
 ASIAN = PUT | {"product": "asian", "fixings": 60}
 FIFTY_DATES = PUT | {"exercise": "bermudan", "exercise_times": 50, "method": "mc"}
 BUDGETS = {
@@ -8,7 +9,9 @@ BUDGETS = {
     "Asian by Sobol": ([ASIAN | {"sampler": "sobol"}], 4, 2),
     "Bermudan, 50 dates": ([FIFTY_DATES | {"training_paths": 200_000}], 2 * 50 + 10, 4),
     "200 Asians": ([ASIAN | {"strike": 30 + n / 10, "paths": 2**16} for n in range(200)], 20, 8),
-    "American by the tree": ([PUT | {"exercise": "american"}], 0, 0),
+    "10,000 Americans": ([AMERICAN | {"strike": 30 + n / 500} for n in range(10_000)], 8, 2),
+    "one American": ([AMERICAN], 0, 0),
+    "American by the tree": ([AMERICAN | {"method": "tree"}], 0, 0),
     "barrier formula": ([PUT | {"product": "barrier", "barrier": 30, "barrier_type": "down_out"}], 0, 0),
     "500 vanillas by formula": ([PUT] * 500, 0, 0),
     "expired": ([PUT | {"maturity": 0}], 0, 0),

@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 
 import gpupricer as gp
-from gpupricer.backends import runner
+from gpupricer.backends import lanes, runner
 from gpupricer.fusion import cuda
 from gpupricer.fusion.jobs import flatten
 from gpupricer.fusion.kernel import argument_types, trace
@@ -16,6 +16,7 @@ from gpupricer.products import is_early
 
 CASES = {case.trade.id: case for case in parity_set()}
 SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method, gp.MonteCarlo)]
+ON_LANES = ["american by its boundary", "american grid with Greeks", "barrier grid", "heston grid"]
 # Early exercise has four kernels or more, and long ones, to compile.
 SAMPLED_OR_SLOW = [
     pytest.param(name, marks=[pytest.mark.slow] * is_early(CASES[name].trade.product)) for name in SAMPLED
@@ -41,6 +42,14 @@ def cuda_sources(run):
     with mock.patch.object(runner, "fuse", record), mock.patch.object(regression.Regressions, "fit", solve_too):
         run(gp.get_backend("numpy"))
     return sources
+
+
+def lane_source(case):
+    """The CUDA source of the one kernel that a trade on lanes runs."""
+    asked, fuse = [], lanes.fuse
+    with mock.patch.object(lanes, "fuse", lambda *arguments: asked.append(arguments) or fuse(*arguments)):
+        price_all([case.trade], RunOptions("numpy", case.greeks))
+    return cuda.render(trace(*asked[0][1:], cuda.LOWERINGS))
 
 
 def sources_of(case, dtype):

@@ -7,7 +7,7 @@ from gpupricer.models import MODELS
 from gpupricer.products import PRODUCTS
 from gpupricer.settings import METHODS
 from tests.backends.gpu import nvrtc
-from tests.backends.gpu.kernels import CASES, SAMPLED, SAMPLED_OR_SLOW, cuda_sources, sources_of
+from tests.backends.gpu.kernels import CASES, ON_LANES, SAMPLED, SAMPLED_OR_SLOW, cuda_sources, lane_source, sources_of
 from tests.backends.gpu.requirements import require, require_cupy
 
 
@@ -36,6 +36,12 @@ def test_kernels_compile_without_spills(name, dtype):
             loop = nvrtc.path_loop(compiled[80].cubin)
             assert loop
             assert any(map(nvrtc.is_float64, loop)) == (dtype == "float64")
+
+
+@pytest.mark.parametrize("name", ON_LANES)
+def test_kernels_of_a_trade_to_a_thread_compile_without_spills(name):
+    text = lane_source(CASES[name]).text
+    assert {nvrtc.compile_for(text, architecture).spilled_bytes for architecture in nvrtc.ARCHITECTURES} == {0}
 
 
 @pytest.mark.parametrize("name", ["vanilla", "best-of", "asian"])
