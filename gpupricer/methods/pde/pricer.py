@@ -26,7 +26,9 @@ _ON_HOST = {(Asian, BlackScholes): rogers_shi}
 # A grid needs diffusion: a deviation of the log spot in this range, and a drift of at most so many deviations.
 _LEAST_DEVIATION, _MOST_DEVIATION, _MOST_DRIFT = 1e-6, 6.0, 12.0
 # Past these a trade is refused, as it would take gigabytes or minutes.
-_MOST_NODES, _MOST_NODE_STEPS = 2**18, 2e9
+_MOST_NODES, _MOST_NODE_STEPS = 2**18, 3e8
+# A trade counts as one more in its batch for each so many dates.
+_DATES_PER_TRADE = 16
 
 
 def _suits_grid(deviation: Any, drift: Any) -> Any:
@@ -64,7 +66,9 @@ class PdePricer(Pricer):
             size = scheme.batch if scheme else 1
             if scheme and len(positions) >= FEWEST_GPU_TRADES and executor.has_gpus:
                 size *= GPU_SPEEDUP
-            yield from (positions[first : first + size] for first in range(0, len(positions), size))
+            weights = [1 + len(event_dates(trades[at].product)) // _DATES_PER_TRADE for at in positions]
+            cuts = np.flatnonzero(np.diff((np.cumsum(weights) - 1) // size)) + 1
+            yield from (batch.tolist() for batch in np.split(np.array(positions), cuts))
 
     def array_size(self, trades: Sequence[Trade]) -> float:
         return math.inf if len(trades) >= FEWEST_GPU_TRADES else 0.0

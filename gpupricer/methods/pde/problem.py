@@ -70,11 +70,8 @@ def grid_problems(trade: Trade, greeks: bool) -> list[GridProblem]:
         ],
         "model": [scheme.model_terms(each, market, maturity, second_cells) for each in markets],
     }
-    problems, spot, widening = (
-        [],
-        float(law.reference[0]),
-        1 + scheme.tail_variance(market, maturity) / law.variance.sum(),
-    )
+    problems, spot = [], float(law.reference[0])
+    widening = 1 + scheme.tail_variance(market, maturity) / law.variance.sum()
     for part in parts(product, law):
         own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, law, widening, cells)] * len(markets)}
         terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()}

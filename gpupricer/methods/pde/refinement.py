@@ -18,7 +18,7 @@ from gpupricer.methods.pde.rollback import GridClaim, Period, spot_space
 from gpupricer.progress import Report, stage
 
 # A Greek is good within this share of itself, plus a floor in units of the claim's size and the spot.
-GREEK_SHARE, _GREEK_FLOORS = 0.01, np.array([2e-4, 2e-3, 2e-5, 2e-5, 2e-5])
+_GREEK_SHARE, _GREEK_FLOORS = 0.01, np.array([2e-4, 2e-3, 2e-5, 2e-5, 2e-5])
 # Refinement goes on until the Greeks' errors are this share of that.
 _GREEK_MARGIN = 0.5
 # Two extrapolations may agree by chance, so an error is at least this share of the last plain change.
@@ -30,7 +30,7 @@ _EXERCISED = 1e-13
 def allowed_errors(greeks: HostArray, size: HostArray, spot: HostArray) -> HostArray:
     """For Greeks shaped (problems, 5). The size of a claim is the spot, or 1 for a digital."""
     floors = _GREEK_FLOORS * size[:, None] / spot[:, None] ** np.array([1, 2, 0, 0, 0])
-    return np.asarray(GREEK_SHARE * abs(greeks) + floors)
+    return np.asarray(_GREEK_SHARE * abs(greeks) + floors)
 
 
 def solve(backend: Backend, problems: Sequence[GridProblem], progress: Report) -> tuple[HostArray, HostArray]:
@@ -67,8 +67,7 @@ class _Ladder:
 
     def climb(self, progress: Report) -> tuple[HostArray, HostArray]:
         """A price stays as it was when it settled, so that asking for Greeks does not change it."""
-        scheme, live = self._lead.scheme, np.arange(len(self._spot))
-        size = self._size
+        scheme, size, live = self._lead.scheme, self._size, np.arange(len(self._size))
         work = self._lead.cells * max(self._lead.second_cells, 1) * Period(*self._terms["periods"][:, 0].T).steps.sum(0)
         coarse, last = (self._figures(level, live, lambda share: None)[0] for level in (0, 1))
         extrapolated = last + (last - coarse) / 3
@@ -96,13 +95,15 @@ class _Ladder:
         found = run_lanes(self._backend, self._call(2**level, live), progress).reshape(len(live), -1, 4)
         value, delta, gamma, theta = found[:, 0].T
         gain, sign, zero = self._least[live], self._sign[live], np.zeros(len(live))
-        is_exercised = (gain > 0) & (value - gain <= _EXERCISED * self._spot[live])
+        premium = np.where(gain > 0, (value - gain) / self._spot[live], np.inf)
+        is_exercised = premium <= _EXERCISED
         figures, exact = [value], [gain]
         if self._lead.bumps:
             vega, rho = ((found[:, 1:, 0] - value[:, None]) / self._bumps[live]).T
             figures += [delta, gamma, vega, rho, np.where(is_exercised, 0.0, theta)]
             exact += [sign, zero, zero, zero, zero]
-        return np.array(figures).T, np.where(is_exercised, exact, np.nan).T
+        # An American's own figures show whether the boundary is a node away. A Bermudan's are those of holding on.
+        return np.where(premium < -_EXERCISED, exact, figures).T, np.where(is_exercised, exact, np.nan).T
 
     def _call(self, factor: int, live: HostArray) -> LaneCall:
         lead, markets = self._lead, 1 + len(self._lead.bumps)

@@ -91,6 +91,7 @@ def test_a_bermudan_may_be_exercised_today_only_if_today_is_listed():
     deep = PUT.replace(strike=160, exercise="bermudan", exercise_times=[0, 0.5])
     result = gp.price(deep, MARKET, "pde", greeks=True)
     assert (result.price, result.greeks) == (60, {"delta": -1, "gamma": 0, "vega": 0, "rho": 0, "theta": 0})
+    assert result.warnings == []
     assert gp.price(deep.replace(exercise_times=[0.5]), MARKET, "pde").price < 58
 
 
