@@ -55,7 +55,7 @@ AMERICAN = {"exercise": "american"}
         (TWO | {"spot": [1] * 100, "exercise": "bermudan", "exercise_times": 10**5}, "dates x assets"),
         ({"inner_paths": 64} | AMERICAN, "inner_paths.*upper_bound"),
         ({"sampler": "sobol", "steps": 30_000}, "sobol.*21,201"),
-        ({"method": "analytic"} | AMERICAN, "Methods that apply: tree, quantization, mc"),
+        ({"method": "analytic"} | AMERICAN, "Methods that apply: pde, tree, quantization, mc"),
         ({"method": "analytic"} | CASH, "cash_dividends"),
         ({"method": "quantization"} | CASH, "cash_dividends"),
         ({"method": "pde", "product": "asian"} | CASH, "cash_dividends"),

@@ -144,8 +144,8 @@ def test_ctrl_c_during_the_progress_bar_keeps_what_was_priced():
 
 def test_compare(cli):
     found = records(cli, "compare", CALL, "--paths 50000 --steps 500")
-    assert [record["method"] for record in found] == ["analytic", "tree", "quantization", "mc"]
-    assert [record["price"] for record in found] == pytest.approx([PRICE] * 4, abs=4 * found[-1]["stderr"])
+    assert [record["method"] for record in found] == ["analytic", "pde", "tree", "quantization", "mc"]
+    assert [record["price"] for record in found] == pytest.approx([PRICE] * 5, abs=4 * found[-1]["stderr"])
     assert found[-1]["paths"] == 50_000
     asian = gp.Asian(type="call", strike=100, maturity=1), gp.BlackScholes(spot=100, vol=0.2, rate=0)
     assert [(result.method, result.paths) for result in gp.compare(*asian, [gp.MonteCarlo(paths=64)])] == [

@@ -127,7 +127,10 @@ def test_an_american_can_be_exercised_while_no_variance_passes():
 
 def test_a_dividend_beyond_the_lattice_goes_to_another_method():
     market = gp.BlackScholes(spot=100, vol=0.001, rate=0, cash_dividends=gp.Curve([0.25], [95]))
-    assert_within_error(gp.price(EUROPEAN.replace(type="call", strike=2), market), 3.0)
+    result = gp.price(EUROPEAN.replace(type="call", strike=2), market)
+    assert (result.method, result.price) == ("pde", pytest.approx(3.0, abs=1e-3))
+    with pytest.raises(gp.InputError, match="no node lies near"):
+        gp.price(EUROPEAN.replace(type="call", strike=2), market, "tree")
 
 
 def test_a_thin_exercise_region_is_not_missed_between_nodes():

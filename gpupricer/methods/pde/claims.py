@@ -12,6 +12,7 @@ from gpupricer.products import Barrier, Contract, Digital, Vanilla, event_dates,
 from gpupricer.products.barrier import knocks_out, side_of
 
 _NO_NODES = np.empty(0, np.intp)
+_ROUNDING = 1e-14
 
 
 class Part(NamedTuple):
@@ -33,7 +34,11 @@ def _vanilla(option: Vanilla, law: Law) -> list[Part]:
     # Every step lets an American exercise, so only the moment before a drop is left.
     offered = better * (option.type == "call") if is_american else exercise_nodes(option, law)
     nodes = [node for node in offered.tolist() if node not in worse and node < len(law.times) - 1]
-    return [Part(_european(option)._replace(is_american=float(is_american)), exercisable=np.array(nodes, np.intp))]
+    # What a holder deep in the money gains by exercise is the yield on the spot, or the interest on the strike.
+    prepaid = law.discount * law.forward[:, 0] if option.type == "call" else law.discount
+    may_have_band = is_american and (np.diff(prepaid) > _ROUNDING * prepaid[1:]).any()
+    claim = _european(option)._replace(is_american=float(is_american), may_have_band=float(may_have_band))
+    return [Part(claim, exercisable=np.array(nodes, np.intp))]
 
 
 def _digital(option: Digital, law: Law) -> list[Part]:

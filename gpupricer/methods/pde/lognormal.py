@@ -1,12 +1,13 @@
 """The grid of a lognormal spot, stepped by TR-BDF2: of second order and L-stable, so that no kink or jump rings."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from gpupricer.arrays import Array
-from gpupricer.fusion import Buffer, Paths, Table, in_order
+from gpupricer.fusion import Buffer, Paths, Table, in_order, when
 from gpupricer.methods.pde.mesh import single
-from gpupricer.methods.pde.rollback import Period, Rollback
+from gpupricer.methods.pde.rollback import ANY_BAND, Period, Rollback
 from gpupricer.methods.pde.tridiagonal import Bands, solve_line
 
 # With the trapezoid taken over 2 - sqrt(2) of the step, both stages solve with this share of the step's operator.
@@ -15,31 +16,48 @@ _IMPLICIT, _CARRIED_ON = 1 - math.sqrt(0.5), math.sqrt(0.5) - 0.5
 
 
 def roll_back_lognormal(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
-    xp, grid = paths.xp, Rollback(paths, job[0], buffers)
+    xp, grid, bounds = paths.xp, Rollback(paths, job[0], buffers), buffers["held"]
 
-    def step(period: Period, share: Array) -> None:
-        market = [_IMPLICIT * share * total for total in (period.rate, period.carry, period.variance)]
-        barred = xp.where(grid.claim.is_american * share > 0, paths.zero, -math.inf)
+    def solve(market: list[Array], floor: Callable[[Any], Array], keep: Callable[[Any, Array], None]) -> None:
+        """One sweep is exact on one side of a band of exercise, and too low on the other. So where there may be a
+        band, a sweep the other way first raises the floor (after Le Floc'h's double sweep)."""
 
         def equation(node: Any) -> tuple[Bands, Array]:
             return grid.bands(node, *market), single(grid.values, node)
 
-        def floor(node: Any) -> Array:
-            return grid.claim.gain(single(grid.levels, node)) + barred
+        def mirrored(place: Any) -> tuple[Bands, Array]:
+            (before, after, decay), right = equation(grid.size - 1 - place)
+            return Bands(after, before, decay), right
 
-        def trapezoid(node: Any, mean: Array) -> Array:
-            """What is solved for is the mean of the values before and after this stage."""
+        def bound(place: Any, found: Array) -> Array:
+            node = grid.size - 1 - place
+            bounds.store(node, xp.stack([found := in_order(xp, found, floor(node))[1]]))
+            return found
+
+        def finish(node: Any, found: Array) -> Array:
+            def raised(least: Array) -> Array:
+                return xp.where(grid.claim.may_have_band > 0, single(bounds, node), least)
+
+            keep(node, found := in_order(xp, found, when(job[0][ANY_BAND], raised, floor(node)))[1])
+            return found
+
+        when(job[0][ANY_BAND], lambda _: solve_line(paths, grid.size, buffers["sweep"], mirrored, bound), None)
+        solve_line(paths, grid.size, buffers["sweep"], equation, finish)
+
+    def step(period: Period, share: Array) -> None:
+        market = [_IMPLICIT * share * total for total in (period.rate, period.carry, period.variance)]
+        strike = xp.where(grid.claim.is_american * share > 0, grid.claim.sign * grid.claim.strike, math.inf)
+
+        def payoff(node: Any) -> Array:
+            return grid.claim.sign * single(grid.levels, node) - strike
+
+        def carry_on(node: Any, mean: Array) -> None:
             before = single(grid.values, node)
-            mean = in_order(xp, mean, 0.5 * (floor(node) + before))[1]
             grid.values.store(node, xp.stack([before + 2 * (1 + _CARRIED_ON) * (mean - before)]))
-            return mean
 
-        def backward_difference(node: Any, value: Array) -> Array:
-            grid.values.store(node, xp.stack([value := in_order(xp, value, floor(node))[1]]))
-            return value
-
-        solve_line(paths, grid.size, buffers["sweep"], equation, trapezoid)
-        solve_line(paths, grid.size, buffers["sweep"], equation, backward_difference)
+        # The trapezoid solves for the mean of the values before and after it.
+        solve(market, lambda node: 0.5 * (payoff(node) + single(grid.values, node)), carry_on)
+        solve(market, payoff, lambda node, value: grid.values.store(node, xp.stack([value])))
 
     grid.run(step)
     buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))

@@ -21,7 +21,7 @@ _DEVIATIONS = 4.5
 # Where dividends could take all of the spot, it reaches down to this share of the spot at least.
 _LEAST_LEFT = 1e-3
 # Nodes crowd within these shares of a deviation: at the spot, of that up to the first date, at the strike, of that up
-# to maturity, and at a barrier, of that between its dates. They gave the least error on random desk trades.
+# to maturity, and at a barrier, of that between its dates. Halving or doubling them barely changes the error.
 _AT_SPOT, _AT_STRIKE, _AT_BARRIER = 0.5, 0.5, 1.0
 # They never crowd closer than this share of the whole deviation.
 _CLOSEST = 0.005

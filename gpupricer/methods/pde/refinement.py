@@ -21,8 +21,9 @@ from gpupricer.progress import Report, stage
 _GREEK_SHARE, _GREEK_FLOORS = 0.01, np.array([2e-4, 2e-3, 2e-5, 2e-5, 2e-5])
 # Refinement goes on until the Greeks' errors are this share of that.
 _GREEK_MARGIN = 0.5
-# Two extrapolations may agree by chance, so an error is at least this share of the last plain change.
-_LEAST_SHARE_OF_CHANGE = 0.02
+# Two extrapolations may agree by chance, so an error is at least this share of the last plain change. It is
+# larger for an American's Greeks, which near the boundary converge only as the spacing does.
+_LEAST_SHARE, _LEAST_SHARE_IF_AMERICAN = 0.02, 0.5
 # A value this close to the payoff, as a share of the spot, is the payoff.
 _EXERCISED = 1e-13
 
@@ -62,7 +63,7 @@ class _Ladder:
             self._terms[name] = np.zeros((len(problems), *longest.shape))
             for stacked, problem in zip(self._terms[name], problems, strict=True):
                 stacked[:, : problem.terms[name].shape[1]] = problem.terms[name]
-        self._sign = GridClaim(*self._terms["claim"][:, 0, 0].T).sign
+        self._claim = GridClaim(*self._terms["claim"][:, 0, 0].T)
         self._spot, self._size, self._least = np.array([(each.spot, each.size, each.least) for each in problems]).T
 
     def climb(self, progress: Report) -> tuple[HostArray, HostArray]:
@@ -72,10 +73,12 @@ class _Ladder:
         coarse, last = (self._figures(level, live, lambda share: None)[0] for level in (0, 1))
         extrapolated = last + (last - coarse) / 3
         values, errors, level = np.empty_like(last), np.full_like(last, np.inf), 2
+        least_share = np.full_like(last, _LEAST_SHARE)
+        least_share[self._claim.is_american > 0, DELTA:] = _LEAST_SHARE_IF_AMERICAN
         while live.size:
             fine, if_exercised = self._figures(level, live, stage(progress, 1 - 4 / 2**level, 2 / 2**level))
             best = np.where(np.isnan(if_exercised), fine + (fine - last) / 3, if_exercised)
-            error = np.maximum(abs(best - extrapolated), _LEAST_SHARE_OF_CHANGE * abs(fine - last))
+            error = np.maximum(abs(best - extrapolated), least_share[live] * abs(fine - last))
             error = np.where(np.isnan(if_exercised), error, abs(best - fine))
             is_kept = np.zeros(error.shape, bool)
             is_kept[:, PRICE] = errors[live, PRICE] <= scheme.target * size[live]
@@ -94,26 +97,30 @@ class _Ladder:
         """The figures on one grid. Then, for an option that is exercised today, the exact ones, and else NaNs."""
         found = run_lanes(self._backend, self._call(2**level, live), progress).reshape(len(live), -1, 4)
         value, delta, gamma, theta = found[:, 0].T
-        gain, sign, zero = self._least[live], self._sign[live], np.zeros(len(live))
-        premium = np.where(gain > 0, (value - gain) / self._spot[live], np.inf)
-        is_exercised = premium <= _EXERCISED
+        gain, sign, zero = self._least[live], self._claim.sign[live], np.zeros(len(live))
+        is_exercised = (gain > 0) & (value - gain <= _EXERCISED * self._spot[live])
         figures, exact = [value], [gain]
         if self._lead.bumps:
             vega, rho = ((found[:, 1:, 0] - value[:, None]) / self._bumps[live]).T
             figures += [delta, gamma, vega, rho, np.where(is_exercised, 0.0, theta)]
             exact += [sign, zero, zero, zero, zero]
         # An American's own figures show whether the boundary is a node away. A Bermudan's are those of holding on.
-        return np.where(premium < -_EXERCISED, exact, figures).T, np.where(is_exercised, exact, np.nan).T
+        return np.where(is_exercised & (self._claim.is_american[live] == 0), exact, figures).T, np.where(is_exercised, exact, np.nan).T
 
     def _call(self, factor: int, live: HostArray) -> LaneCall:
         lead, markets = self._lead, 1 + len(self._lead.bumps)
         terms = {name: stacked[live].reshape(-1, *stacked.shape[2:]) for name, stacked in self._terms.items()}
         periods = Period(*np.moveaxis(terms["periods"], -1, 0))
         periods.steps[:] *= factor
-        Mesh(*terms["mesh"].T).spacing[:] /= factor
+        mesh, claim = Mesh(*terms["mesh"][:, 0].T), GridClaim(*terms["claim"][:, 0].T)
+        mesh.spacing[:] /= factor
+        # An exercise boundary that stands still would sit on one node of grids that nest, and they would agree on its
+        # error. With the spot halfway between nodes, no two grids share one.
+        mesh.first[:] += 0.5 * mesh.spacing * claim.is_american
         terms["model"][..., -2:] *= [1 / factor, factor]
         size, lines = factor * lead.cells + 1, factor * lead.second_cells + 1
         by_period = np.stack([periods.steps, periods.drop > 0], axis=-1).reshape(len(live) * markets, -1)
-        counts = np.column_stack([*np.broadcast_arrays(size, lines, self._periods[live].repeat(markets)), by_period])
+        first = np.broadcast_arrays(size, lines, claim.may_have_band, self._periods[live].repeat(markets))
+        counts = np.column_stack([*first, by_period])
         space = spot_space(size, lines) | lead.scheme.space(size, lines)
         return LaneCall(lead.scheme.function, counts.astype(np.int64), terms, space, 4)

@@ -13,9 +13,9 @@ from gpupricer.fusion import Buffer, Paths, Table, loop, when
 from gpupricer.methods.pde.mesh import Differences, Mesh, interpolated, neighbours, patch_around, picked, single
 from gpupricer.methods.pde.tridiagonal import Bands
 
-# The loop bounds are the nodes along the spot, the lines of those, and the periods. Then each period has its steps,
-# and whether it is a dividend.
-SIZE, LINES, PERIODS, FIRST_PERIOD = range(4)
+# The counts are the nodes along the spot, the lines of those, whether any claim `may_have_band`, and the periods. Then
+# each period has its steps, and whether it is a dividend.
+SIZE, LINES, ANY_BAND, PERIODS, FIRST_PERIOD = range(5)
 # This is added to every value. Without it the tails decay into subnormal numbers, which some processors crawl through.
 _ABOVE_SUBNORMAL = 1e-100
 
@@ -31,6 +31,8 @@ class GridClaim(NamedTuple):
     # Flags are 0 or 1. A forward is not optional, and is paid on both sides of the strike.
     is_optional: Array = 1.0
     is_american: Array = 0.0
+    # With a negative rate or yield, an American may be held both above and below a band of spots.
+    may_have_band: Array = 0.0
     # It lives while side x (S - barrier) > 0, and otherwise pays the rebate. A continuous barrier is node 0.
     side: Array = 0.0
     barrier: Array = 0.0

@@ -156,8 +156,8 @@ def test_a_long_book_has_the_bits_and_the_errors_of_its_rows_alone(monkeypatch):
         (1201, {"spot": [1, 2]}),
     ):
         book[position] |= change
-    built, build = [], valuation.build_trade
-    monkeypatch.setattr(valuation, "build_trade", lambda fields: built.append(fields) or build(fields))
+    built, build = [], valuation.split_quote
+    monkeypatch.setattr(valuation, "split_quote", lambda fields: built.append(fields) or build(fields))
     together = gp.price_book(book)
     assert len(built) < 500
     monkeypatch.setattr(valuation, "FEWEST_ROWS", 10**9)

@@ -126,6 +126,7 @@ def test_auto_takes_a_grid_only_where_it_is_fused():
     [
         (MARKET.replace(vol=0), gp.PDE(), "vol x sqrt.*Methods that apply: tree"),
         (MARKET.replace(vol=0.001), gp.PDE(), "at least 1/12 of"),
+        (MARKET.replace(spot=1e5, cash_dividends=gp.Curve([0.5], [9e4])), gp.PDE(), "at least 1% of the spot"),
         (MARKET, gp.PDE(points=8), "points must be at least 16"),
         (HESTON, gp.PDE(points=5000), "too large, so use fewer points"),
     ],

@@ -66,7 +66,9 @@ def test_the_no_touch_probability():
     market = gp.BlackScholes(spot=1, vol=0.15, rate=0.015)
     option = gp.Barrier(type="put", strike=1, maturity=2, barrier=0.7, barrier_type="down_out")
     assert gp.no_touch_probability(option, market).price == pytest.approx(0.912698, abs=1e-6)
-    assert_within_error(gp.no_touch_probability(option.replace(monitoring=104), market), 0.922458)
+    weekly = option.replace(monitoring=104)
+    assert_within_error(gp.no_touch_probability(weekly, market, "mc"), 0.922458)
+    assert gp.no_touch_probability(weekly, market).price == pytest.approx(0.922458, abs=2e-6)
     assert gp.no_touch_probability(option.replace(barrier=1), market).price == 0
 
 
