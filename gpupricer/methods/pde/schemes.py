@@ -39,8 +39,8 @@ SCHEMES: dict[type[Model], Scheme] = {
     Heston: Scheme(
         heston.roll_back_heston,
         32,
-        10,
-        10,
+        8,
+        16,
         target=1e-5,
         tolerance=1e-4,
         most_work=5e6,
