@@ -25,6 +25,8 @@ _LEAST_POINTS = 16
 _ON_HOST = {(Asian, BlackScholes): rogers_shi}
 # A grid needs diffusion: a deviation of the log spot in this range, and a drift of at most so many deviations.
 _LEAST_DEVIATION, _MOST_DEVIATION, _MOST_DRIFT = 1e-6, 6.0, 12.0
+# Where the vol itself moves, the deviation of a path in the tail may be this much more.
+_MOST_TAIL_DEVIATION = 20.0
 # A dividend can take the spot to 0, and a grid follows it only to well below this share of today's.
 _LEAST_LEVEL = 0.01
 # Past these a trade is refused, as it would take gigabytes or minutes.
@@ -102,6 +104,8 @@ def _grid_refusal(trade: Trade) -> str | None:
             f"vol x sqrt(maturity) is {deviation:.3g}, and a grid needs it from {_LEAST_DEVIATION:g} to "
             f"{_MOST_DEVIATION:g} and at least 1/{_MOST_DRIFT:g} of (rate - dividend) x maturity"
         )
+    if scheme.tail_variance(market, product.maturity) > _MOST_TAIL_DEVIATION**2:
+        return "xi is so large for this maturity that the spot's tails reach past any grid"
     level = min(product.strike, getattr(product, "barrier", math.inf))
     if level < _LEAST_LEVEL * market.first("spot") and market.cash(product.maturity):
         return f"with cash_dividends it needs the strike and any barrier to be at least {_LEAST_LEVEL:.0%} of the spot"

@@ -105,7 +105,8 @@ class _Ladder:
             figures += [delta, gamma, vega, rho, np.where(is_exercised, 0.0, theta)]
             exact += [sign, zero, zero, zero, zero]
         # An American's own figures show whether the boundary is a node away. A Bermudan's are those of holding on.
-        return np.where(is_exercised & (self._claim.is_american[live] == 0), exact, figures).T, np.where(is_exercised, exact, np.nan).T
+        figures_shown = np.where(is_exercised & (self._claim.is_american[live] == 0), exact, figures)
+        return figures_shown.T, np.where(is_exercised, exact, np.nan).T
 
     def _call(self, factor: int, live: HostArray) -> LaneCall:
         lead, markets = self._lead, 1 + len(self._lead.bumps)
