@@ -56,7 +56,7 @@ def variance_axis(market: HestonMarket, base: HestonMarket, maturity: float, cel
 
 
 def heston_space(size: int, lines: int) -> dict[str, tuple[int, int]]:
-    fields = dict.fromkeys(("multipliers", "explicit", "partial", "change"), (size * lines, 1))
+    fields = dict.fromkeys(("multipliers", "predicted", "partial", "change"), (size * lines, 1))
     return fields | {"variances": (lines, 1), "variance_bands": (lines, 3), "ratios": (lines, 1)}
 
 
@@ -100,7 +100,7 @@ class _Step:
         self._rate, self._carry, self._span = share * period.rate, share * period.carry, share * period.span
 
     def take(self) -> None:
-        grid, explicit, change = self._grid, self._buffers["explicit"], self._buffers["change"]
+        grid, explicit, change = self._grid, self._buffers["predicted"], self._buffers["change"]
 
         def predictor(line: Any, node: Any) -> Array:
             return self._put(explicit, line * grid.size + node, self._applied(grid.values, line, node)[0])

@@ -10,7 +10,7 @@ from gpupricer.curve import shifted
 from gpupricer.methods.base import Trade, entry_for
 from gpupricer.methods.law import Law, changes, market_grid
 from gpupricer.methods.pde.claims import PARTS, Part
-from gpupricer.methods.pde.mesh import Mesh
+from gpupricer.methods.pde.mesh import PATCH, Mesh
 from gpupricer.methods.pde.rollback import Period, Today
 from gpupricer.methods.pde.schemes import SCHEMES, Scheme
 from gpupricer.models import Market
@@ -53,7 +53,7 @@ def grid_problems(trade: Trade, greeks: bool) -> list[GridProblem]:
     assert scheme and parts  # noqa: PT018  # The pricer has refused any other trade.
     # Given settings are those of the middle grid of three.
     cells, steps = (settings.points or 2 * scheme.cells) // 2, math.ceil((settings.steps or 2 * scheme.steps) / 2)
-    second_cells = math.ceil(scheme.second_cells * cells / scheme.cells)
+    second_cells = scheme.second_cells and max(math.ceil(scheme.second_cells * cells / scheme.cells), PATCH)
     is_refined = not (settings.points or settings.steps)
     law = Law.of(market, market_grid(market, event_dates(product), maturity))
     bumps = (_VOL_BUMP * math.sqrt(law.variance.sum() / maturity), _RATE_BUMP) if greeks else ()
