@@ -13,6 +13,7 @@ from gpupricer.curve import accrued
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import SIGNS, Columns
+from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.methods.pricers import choose_method
 from gpupricer.models import BlackScholes, Model
@@ -99,7 +100,7 @@ class _Search:
     """All the trades are priced together, a round at a time. What one finds does not depend on the others."""
 
     def __init__(self, trades: Sequence[Trade], quotes: HostArray, run: RunOptions) -> None:
-        self._trades, self._quotes, self._run = trades, quotes, run._replace(greeks=False, progress=None)
+        self._trades, self._quotes, self._run = trades, quotes, run._replace(wanted=Wanted(), progress=None)
         self._europeans = Columns(*np.array(list(map(_european_terms, trades))).T)
         self._faults: dict[int, str] = {}
         self._price_errors = np.zeros(len(trades))

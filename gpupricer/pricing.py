@@ -5,20 +5,19 @@ import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpupricer.backends import GPU_SPEEDUP, HOST, Backend, BackendLike, Executor, LocalExecutor, Request, running_on
 from gpupricer.backends.backend import fallback_for, warning_from
 from gpupricer.backends.faults import IncompleteGpuError
 from gpupricer.backends.selector import instead_of_gpu, would_fuse
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
+from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.methods.settled import price_payment
 from gpupricer.models import Model
 from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress, Report, reporting, stage
-from gpupricer.result import Result, amended
+from gpupricer.result import TABLES, Result, amended, numbers_in
 from gpupricer.settings import METHODS, Analytic, Method
 from gpupricer.spec import name_of, shown
 
@@ -30,7 +29,7 @@ class RunOptions(NamedTuple):
     """How to run a call, as `price` describes."""
 
     backend: BackendLike | Request = None
-    greeks: bool = False
+    wanted: Wanted = Wanted()
     progress: Progress = None
     client: Any = None
 
@@ -42,16 +41,20 @@ def price(
     *,
     backend: BackendLike = None,
     greeks: bool = False,
+    sensitivities: bool = False,
+    cross_gammas: bool = False,
     progress: Progress = None,
     client: Any = None,
 ) -> Result:
     """Price one trade, or raise `InputError`.
 
     `method` is a method's settings or its name; by default the most accurate quick one is chosen.
+    `greeks`, `sensitivities` and `cross_gammas` each fill the result's table of that name, and leave the price as it is.
     `progress` is True for a bar on standard error, or a function that is told the share done.
     `client` is a Dask client to spread the work over.
     """
-    [result] = price_all([to_trade(product, model, method)], RunOptions(backend, greeks, progress, client))
+    run = RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
+    [result] = price_all([to_trade(product, model, method)], run)
     if result.error:
         raise InputError(result.error)
     return result
@@ -93,13 +96,14 @@ class _Batch(NamedTuple):
     pricer: Pricer
     positions: list[int]
     trades: list[Trade]
-    greeks: bool
+    wanted: Wanted
 
 
 def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
     """Yield each trade's position and result as soon as it is known. A failed trade has `error` set."""
-    if not isinstance(run.greeks, bool):
-        raise InputError(f"greeks = {shown(run.greeks)} is not a flag: give True or False")
+    for name, flag in run.wanted._asdict().items():
+        if not isinstance(flag, bool):
+            raise InputError(f"{name} = {shown(flag)} is not a flag: give True or False")
     with reporting(run.progress) as report:
         executor: Executor
         if run.client is None:
@@ -112,11 +116,11 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
         waiting: dict[str, dict[int, Trade]] = {name: {} for name in METHODS}
         fuses = would_fuse(run.backend)
         for position, trade in enumerate(trades):
-            if isinstance(prepared := _prepare(trade, run.greeks, fuses), Result):
+            if isinstance(prepared := _prepare(trade, run.wanted, fuses), Result):
                 yield position, prepared
             else:
                 waiting[name_of(prepared.method)][position] = prepared
-        batches = _batches(waiting, executor, run.greeks)
+        batches = _batches(waiting, executor, run.wanted)
         here, sent = (batches, []) if executor.is_local else _divide(list(batches), executor)
 
         done, total = 0, sum(map(len, waiting.values()))
@@ -130,13 +134,13 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
         report(1.0)
 
 
-def _batches(waiting: dict[str, dict[int, Trade]], executor: Executor, greeks: bool) -> Iterator[_Batch]:
+def _batches(waiting: dict[str, dict[int, Trade]], executor: Executor, wanted: Wanted) -> Iterator[_Batch]:
     """Quick methods come first, so that Ctrl-C keeps as many trades as it can."""
     for trades in filter(None, waiting.values()):
         positions, members = list(trades), list(trades.values())
         pricer = pricer_for(members[0])
         for chosen in pricer.batches(members, executor):
-            yield _Batch(pricer, [positions[i] for i in chosen], [members[i] for i in chosen], greeks)
+            yield _Batch(pricer, [positions[i] for i in chosen], [members[i] for i in chosen], wanted)
 
 
 def _divide(batches: list[_Batch], cluster: Executor) -> tuple[Iterable[_Batch], list[_Batch]]:
@@ -159,7 +163,7 @@ def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progre
     """Price a batch on the backend that suits its size."""
     backend = local.backend_for(batch.pricer.array_size(batch.trades))
     try:
-        return _price_batch(batch.pricer, batch.trades, PricingContext(backend, executor, batch.greeks, progress))
+        return _price_batch(batch.pricer, batch.trades, PricingContext(backend, executor, batch.wanted, progress))
     except IncompleteGpuError as error:
         if (cpu := fallback_for(backend)) is None:
             raise
@@ -167,7 +171,7 @@ def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progre
         return _place_batch(batch, local, local, progress)
 
 
-def _prepare(trade: Trade, greeks: bool, fuses: bool) -> Trade | Result:
+def _prepare(trade: Trade, wanted: Wanted, fuses: bool) -> Trade | Result:
     """The trade as its method should see it, or its result if no method is needed or none applies."""
     product, model, market = trade.product, trade.model, trade.market
     try:
@@ -176,7 +180,7 @@ def _prepare(trade: Trade, greeks: bool, fuses: bool) -> Trade | Result:
         return Result(id=trade.id, error=str(error))
     live = settle(product, market.spots)
     if isinstance(live, Payment):
-        return _complete(price_payment(product, live, market, greeks), trade, name_of(Analytic), HOST, 0.0)
+        return _complete(price_payment(product, live, market, wanted), trade, name_of(Analytic), HOST, 0.0)
     chosen = Trade(live, model, trade.method or choose_method(live, model, fuses), trade.id)
     if reason := refusal(chosen):
         others = [name for name in applicable_methods(live, model) if name != name_of(chosen.method)]
@@ -212,9 +216,7 @@ def _describe(error: Exception) -> str:
 
 def _complete(result: Result, trade: Trade, method: str, backend: Backend, seconds: float) -> Result:
     figures = [result.price, result.stderr, result.upper_bound, result.upper_stderr]
-    for table in (result.greeks, result.greeks_stderr):
-        if table:
-            figures.extend(np.hstack(list(table.values())))
+    figures += (number for name in TABLES if (table := getattr(result, name)) for number in numbers_in(table))
     if not all(figure is None or math.isfinite(figure) for figure in figures):
         return Result(id=trade.id, error=_NOT_FINITE)
     warnings = [*result.warnings, warning] if (warning := warning_from(backend)) else result.warnings

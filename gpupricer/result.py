@@ -13,6 +13,8 @@ Greeks: TypeAlias = Mapping[str, float | list[float]]
 # The names of the levels of a DataFrame's index, and one row's label in it.
 FrameLabel: TypeAlias = tuple[tuple[Any, ...], Any]
 GREEK_NAMES = ("delta", "gamma", "vega", "rho", "theta")
+# The attributes that hold derivatives.
+TABLES = tuple(name + end for name in ("greeks", "sensitivities", "cross_gammas") for end in ("", "_stderr"))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -39,6 +41,10 @@ class Result:
     implied_vol: float | None = None
     greeks: Greeks | None = None
     greeks_stderr: Greeks | None = None
+    sensitivities: Mapping[str, Any] | None = None
+    sensitivities_stderr: Mapping[str, Any] | None = None
+    cross_gammas: list[list[float]] | None = None
+    cross_gammas_stderr: list[list[float]] | None = None
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     details: Any = field(default=None, compare=False)
@@ -76,6 +82,10 @@ class Result:
             rows.append(("implied_vol", with_error(self.implied_vol, None)))
         for name, value in (self.greeks or {}).items():
             rows.append((name, with_error(value, (self.greeks_stderr or {}).get(name))))
+        for name, value in (self.sensitivities or {}).items():
+            rows.append((f"d_{name}", with_error(value, (self.sensitivities_stderr or {}).get(name))))
+        if self.cross_gammas:
+            rows.append(("cross_gammas", with_error(self.cross_gammas, self.cross_gammas_stderr)))
         rows += [("method", str(self.method)), ("backend", f"{self.backend}{' (fused)' * self.fused}")]
         if self.paths is not None:
             rows.append(("paths", f"{self.paths:_}"))
@@ -96,6 +106,13 @@ def amended(result: Result, **changes: Any) -> Result:
     return changed
 
 
+def numbers_in(table: Any) -> list[Any]:
+    """Those of a table or of one of its entries, in order, with None for a gap."""
+    if not isinstance(table, list | Mapping):
+        return [table]
+    return [number for part in (table if isinstance(table, list) else table.values()) for number in numbers_in(part)]
+
+
 def _quantile(probability: float, degrees_of_freedom: int | None) -> float:
     if degrees_of_freedom is None:
         return NormalDist().inv_cdf(probability)
@@ -112,7 +129,9 @@ def to_error_digits(value: float, stderr: float | None, digits: int = 9) -> str:
     return f"{value:.{max(decimals, 0)}f}" if decimals <= 14 else f"{value:.2g}"
 
 
-def with_error(value: float | list[float], stderr: Any, digits: int = 9) -> str:
+def with_error(value: Any, stderr: Any, digits: int = 9) -> str:
+    if value is None:
+        return "None"
     if isinstance(value, list):
         each = zip(value, stderr or [None] * len(value), strict=True)
         return f"[{', '.join(with_error(part, error, digits) for part, error in each)}]"

@@ -1,6 +1,6 @@
 """Runs a kernel function as it is written, an array operation at a time. This defines the answer."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from array_api_compat import device
 from gpupricer.arrays import Array, Namespace
 from gpupricer.backends.backend import Backend
 from gpupricer.backends.pacing import padded
-from gpupricer.fusion import BLOCK, KernelFunction, Paths
+from gpupricer.fusion import BLOCK, Paths
 from gpupricer.fusion.jobs import JobBatch, Slot, rebuild
 from gpupricer.numerics.pairwise import sum_blocks
 
@@ -68,7 +68,7 @@ def run_eagerly(
     backend: Backend,
     batch: JobBatch,
     reals: Array,
-    function: KernelFunction,
+    function: Callable[..., Array | None],
     first: int,
     count: int,
     arguments: Mapping[str, Any],

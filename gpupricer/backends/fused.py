@@ -11,6 +11,7 @@ from gpupricer.backends.threads import share_out
 from gpupricer.fusion import UntraceableError, cuda, jit
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
+from gpupricer.fusion.llvm import SUM_LANES
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
 
@@ -41,15 +42,19 @@ class Kernel:
     """Compiled code. Neither ctypes nor CuPy looks at what a kernel is given, so this checks the arrays."""
 
     def __init__(self, traced: Trace, parameters: Sequence[Parameter]) -> None:
-        self.pairs, self._entries = len(traced.pairs), traced.gram_entries
+        self._pairs, self._entries, self._has_tallies = len(traced.pairs), traced.gram_entries, traced.has_tallies
         self._parameters = [(name, np.dtype(dtype) if pointer else None) for name, dtype, pointer in parameters]
+
+    def sums(self, arguments: Mapping[str, Any]) -> int:
+        """How many numbers each work item gives."""
+        return int(arguments["tallies"]) if self._has_tallies else self._pairs
 
     def block(self, passes: int) -> int:
         """The paths in a work item, if each thread of a GPU takes `passes` of them."""
         raise NotImplementedError
 
     def launch(self, launch: Launch, values: dict[str, Any]) -> Array | None:
-        """The Gram matrices, if there are features, shaped (rows, groups, k, k)."""
+        """The Gram matrices, if there are features, shaped (rows, groups, k, k). Or the tallies, a row for each."""
         raise NotImplementedError
 
     def _checked(self, values: Mapping[str, Any]) -> list[Any]:
@@ -70,16 +75,25 @@ class _CpuKernel(Kernel):
         return BLOCK
 
     def launch(self, launch: Launch, values: dict[str, Any]) -> Array | None:
-        sums = np.empty((launch.rows, launch.blocks, self.pairs))
+        sums = np.empty((launch.rows, launch.blocks, self.sums(values)))
         given = [sums, *self._checked(values)]
         raw = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in given]
 
         # Holding the arrays keeps them alive for a thread that outlasts a Ctrl-C.
         def work(begin: int, end: int, held: list[Array] = given) -> None:
-            self._function(begin, end, *raw)
+            totals = [_aligned(SUM_LANES * sums.shape[-1])] if self._has_tallies else []
+            self._function(begin, end, *raw, *(each.ctypes.data for each in totals))
 
         share_out(work, launch.rows * launch.blocks, launch.threads)
-        return sum_blocks(np, sums).take(self._entries, axis=1) if self.pairs else None
+        if self._has_tallies:
+            return sum_blocks(np, sums)
+        return sum_blocks(np, sums).take(self._entries, axis=1) if self._pairs else None
+
+
+def _aligned(size: int) -> Array:
+    """Space for float64s that starts on a cache line."""
+    space = np.empty(size + 8)
+    return space[-space.ctypes.data // 8 % 8 :]
 
 
 class _GpuKernel(Kernel):
@@ -99,9 +113,9 @@ class _GpuKernel(Kernel):
         import cupy
 
         items, values["passes"] = launch.rows * launch.blocks, launch.passes
-        if self.pairs:
-            values["gram"] = cupy.empty((launch.rows, *self._entries.shape))
-            values["sums"], values["arrivals"] = cupy.empty(items * self.pairs), launch.counters.at_least(items)
+        if sums := self.sums(values):
+            values["gram"] = cupy.empty((launch.rows, *((sums,) if self._has_tallies else self._entries.shape)))
+            values["sums"], values["arrivals"] = cupy.empty(items * sums), launch.counters.at_least(items)
         self._kernel((items,), (self._threads,), tuple(self._checked(values)))
         return values.get("gram")
 

@@ -9,9 +9,10 @@ from gpupricer.arrays import Array, HostArray
 from gpupricer.backends.backend import Backend, free_bytes, to_device, to_host
 from gpupricer.backends.eager import GPU_SPAN, run_eagerly
 from gpupricer.backends.fused import Counters, Kernel, Launch, fuse
+from gpupricer.backends.interpreter import interpret
 from gpupricer.backends.pacing import Pacer, Span, padded
 from gpupricer.fusion import JobBatch
-from gpupricer.fusion.kernel import KernelFunction, argument_types, buffer_values
+from gpupricer.fusion.kernel import KernelFunction, Transform, argument_types, buffer_values
 from gpupricer.numerics.pairwise import PairwiseSum
 
 # Short enough for Ctrl-C and a display watchdog, long enough to hide the wait between launches.
@@ -52,7 +53,7 @@ def passes_for(paths: int, work: int) -> int:
 class KernelRunner:
     """A batch of jobs on a device. `work` is always the draws that one path of one job makes in the call.
 
-    Gram matrices are shaped (jobs x replicas, groups, k, k).
+    Gram matrices are shaped (jobs x replicas, groups, k, k), and tallies (jobs x replicas, tallies).
     """
 
     def __init__(self, backend: Backend, batch: JobBatch, replicas: int = 1) -> None:
@@ -74,7 +75,7 @@ class KernelRunner:
     def run(self, function: KernelFunction, paths: int, work: int, **arguments: Any) -> Array:
         """Queue the first so many paths with no wait. The Gram matrices, if any, stay on the device."""
         sums, kernel, passes = PairwiseSum(), self._kernel(function, arguments), passes_for(paths, work)
-        for span in self._pacer(kernel, paths, work, passes):
+        for span in self._pacer(kernel, paths, work, passes, arguments):
             gram = self._launch(kernel or function, 0, span, passes, arguments)
             sums.add(span.size, 0 if gram is None else gram)
         return sums.total()
@@ -91,7 +92,7 @@ class KernelRunner:
     ) -> HostArray:
         """The Gram matrices of a function that writes to no buffer, over a part of a run or all of it."""
         sums, kernel = PairwiseSum(), self._kernel(function, arguments)
-        pacer = self._pacer(kernel, count, work, passes)
+        pacer = self._pacer(kernel, count, work, passes, arguments)
         for span in pacer:
             started = time.perf_counter()
             try:
@@ -106,13 +107,13 @@ class KernelRunner:
         total: HostArray = sums.total()
         return total
 
-    def _pacer(self, kernel: Kernel | None, count: int, work: int, passes: int) -> Pacer:
+    def _pacer(self, kernel: Kernel | None, count: int, work: int, passes: int, arguments: Mapping[str, Any]) -> Pacer:
         backend, on_gpu = self.backend, self.backend.name == "cupy"
         size = (_FIRST_GPU_LAUNCH if on_gpu else _FIRST_CPU_LAUNCH) / (work * self._rows)
         if kernel:
             room, block = self._free_bytes * _GPU_SUMS_SHARE if on_gpu else _CPU_SUMS_BYTES, kernel.block(passes)
             filling = self._resident_threads * passes if on_gpu else backend.threads * block
-            largest = block * room / (8 * max(kernel.pairs, 1) * self._rows)
+            largest = block * room / (8 * max(kernel.sums(arguments), 1) * self._rows)
             return Pacer(count, LAUNCH_SECONDS, first=size, filling=filling / self._rows, largest=largest)
         if on_gpu:
             largest = min(GPU_SPAN, self._free_bytes / (8 * _EAGER_TEMPORARIES))
@@ -150,10 +151,12 @@ class KernelRunner:
         self, code: Kernel | KernelFunction, first: int, span: Span, passes: int, arguments: Mapping[str, Any]
     ) -> Array:
         first, count = first + span.start, span.length
-        if not isinstance(code, Kernel):
+        if not isinstance(code, Kernel | Transform):
             return run_eagerly(self.backend, self.batch, self._reals, code, first, count, arguments, self._replicas)
-        blocks = -(-count // code.block(passes))
-        values = {**self._values, "first": first, "count": count, "blocks": blocks}
+        values = {**self._values, "first": first, "count": count}
         for name, value in arguments.items():
             values.update([(name, value)] if isinstance(value, int) else buffer_values(name, value))
+        if isinstance(code, Transform):
+            return interpret(self.backend, self.batch, code, argument_types(arguments), values)
+        values["blocks"] = blocks = -(-count // code.block(passes))
         return code.launch(Launch(self.backend.threads, self._rows, blocks, passes, self._counters), values)

@@ -26,6 +26,7 @@ from gpupricer.errors import InputError
 from gpupricer.implied import VOL_TOLERANCE
 from gpupricer.methods.base import PricingContext, Trade
 from gpupricer.methods.columns import Columns
+from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.methods.pricers import pricer_for
 from gpupricer.models.black_scholes import MAX_VOL
@@ -49,7 +50,7 @@ FEWEST_ROWS = 128
 _MOST_ROWS = 2**14
 
 
-def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, greeks: bool) -> Iterator[dict[int, Result]]:
+def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, wanted: Wanted) -> Iterator[dict[int, Result]]:
     """The results of the rows that can be priced so, by position, some at a time. They have `price`'s bits."""
     alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     for position, row in enumerate(rows):
@@ -72,7 +73,7 @@ def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, greeks: bool) ->
             places = np.array(list(usable))
             for chosen, like in _valid_runs(np.arange(len(table)), choices, numeric, table):
                 columns = dict(zip(numeric, table[chosen].T, strict=True))
-                yield _priced(rows, places[chosen].tolist(), like, columns, executor, greeks)
+                yield _priced(rows, places[chosen].tolist(), like, columns, executor, wanted)
 
 
 def _valid_runs(
@@ -108,7 +109,7 @@ def _priced(
     like: Trade,
     numbers: dict[str, HostArray],
     executor: LocalExecutor,
-    greeks: bool,
+    wanted: Wanted,
 ) -> dict[int, Result]:
     started, pricer = time.perf_counter(), pricer_for(like)
     trades = Columns.of([(like.product.model_copy(update=numbers), like.market.bumped(**numbers))])
@@ -119,7 +120,7 @@ def _priced(
         vols = found.tolist()
     backend = executor.backend_for(pricer.array_size([like] * len(positions)))
     with running_on(backend):
-        figures = pricer.price_columns(like, trades, PricingContext(backend, executor, greeks, lambda share: None))
+        figures = pricer.price_columns(like, trades, PricingContext(backend, executor, wanted, lambda share: None))
     figures.values[np.isnan(trades.vol)] = np.nan
     seconds = (time.perf_counter() - started) / len(positions)
     results = figures.results(Result(method=name_of(like.method), backend=backend.name, seconds=seconds))

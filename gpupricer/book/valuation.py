@@ -19,6 +19,7 @@ from gpupricer.book.vocabulary import CARRIED
 from gpupricer.errors import BackendError, InputError
 from gpupricer.implied import Implied
 from gpupricer.methods.base import Trade
+from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, price_trades
 from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import Result, amended
@@ -29,6 +30,8 @@ def price_book(
     *,
     backend: BackendLike = None,
     greeks: bool = False,
+    sensitivities: bool = False,
+    cross_gammas: bool = False,
     progress: Progress = None,
     client: Any = None,
     keep: Sequence[str] = (),
@@ -48,7 +51,7 @@ def price_book(
     After Ctrl-C or a `BackendError`, the exception's `results` holds what was priced.
     """
     rows = rows_of(book, ReadOptions(keep, decimal, date_order, encoding, sheet, rename), overrides)
-    return price_rows(rows, RunOptions(backend, greeks, progress, client))
+    return price_rows(rows, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
 
 
 @contextmanager
@@ -117,8 +120,8 @@ def _priced(rows: Sequence[Row], run: RunOptions, report: Report) -> Generator[t
     """Each row's position and result, as soon as it is known: by column where it can be, and else one by one."""
     left, trades, quotes, implied = dict(enumerate(rows)), {}, dict[int, object](), dict[int, Implied]()
     with collector_paused():
-        if len(rows) >= FEWEST_ROWS and run.client is None:
-            for priced in price_in_bulk(rows, LocalExecutor(run.backend), run.greeks):
+        if len(rows) >= FEWEST_ROWS and run.client is None and not run.wanted.more_than_greeks:
+            for priced in price_in_bulk(rows, LocalExecutor(run.backend), run.wanted):
                 yield from priced.items()
                 for position in priced:
                     del left[position]

@@ -15,9 +15,21 @@ from gpupricer.book.rows import Row
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
-from gpupricer.cli.options import Book, Device, Greeks, Options, Plot, Threads, spelt_out, with_trade_options
+from gpupricer.cli.options import (
+    Book,
+    CrossGammas,
+    Device,
+    Greeks,
+    Options,
+    Plot,
+    Sensitivities,
+    Threads,
+    spelt_out,
+    with_trade_options,
+)
 from gpupricer.cli.session import read_rows, run_session, say
 from gpupricer.errors import BackendError, InputError
+from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import applicable_methods, refusal
 from gpupricer.pricing import RunOptions
 from gpupricer.result import Result
@@ -27,13 +39,25 @@ from gpupricer.studies import comparison, sweeps
 
 
 @with_trade_options()
-def price(options: Options, book: Book = None, greeks: Greeks = False) -> None:
+def price(
+    options: Options,
+    book: Book = None,
+    greeks: Greeks = False,
+    sensitivities: Sensitivities = False,
+    cross_gammas: CrossGammas = False,
+) -> None:
     """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
-    run_session(book, options, price_rows, greeks)
+    run_session(book, options, price_rows, Wanted(greeks, sensitivities, cross_gammas))
 
 
 @with_trade_options()
-def compare(options: Options, book: Book = None, greeks: Greeks = False) -> None:
+def compare(
+    options: Options,
+    book: Book = None,
+    greeks: Greeks = False,
+    sensitivities: Sensitivities = False,
+    cross_gammas: CrossGammas = False,
+) -> None:
     """Price by every method that applies, with price, error and time side by side."""
 
     def work(rows: list[Row], run: RunOptions) -> list[Result]:
@@ -41,7 +65,7 @@ def compare(options: Options, book: Book = None, greeks: Greeks = False) -> None
             raise InputError("--method does not apply, since compare runs every method: remove it")
         return price_rows([each for row in rows for each in _by_every_method(row)], run)
 
-    run_session(book, options, work, greeks)
+    run_session(book, options, work, Wanted(greeks, sensitivities, cross_gammas))
 
 
 def _by_every_method(row: Row) -> list[Row]:
@@ -88,7 +112,15 @@ _Vary = Annotated[
 
 
 @with_trade_options()
-def sweep(options: Options, vary: _Vary, book: Book = None, plot: Plot = None, greeks: Greeks = False) -> None:
+def sweep(
+    options: Options,
+    vary: _Vary,
+    book: Book = None,
+    plot: Plot = None,
+    greeks: Greeks = False,
+    sensitivities: Sensitivities = False,
+    cross_gammas: CrossGammas = False,
+) -> None:
     """Price over a range of one field or two, on common random numbers. Each trade of a book is a curve."""
 
     def work(rows: list[Row], run: RunOptions) -> list[Result]:
@@ -97,7 +129,7 @@ def sweep(options: Options, vary: _Vary, book: Book = None, plot: Plot = None, g
             raise InputError("--vary names a field twice: give all its values at once")
         return sweeps.sweep_rows(rows, values, plot, options.confidence, run)
 
-    run_session(book, options, work, greeks)
+    run_session(book, options, work, Wanted(greeks, sensitivities, cross_gammas))
 
 
 def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
@@ -152,12 +184,14 @@ def parity(
     threads: Threads = None,
     device: Device = None,
     greeks: Greeks = False,
+    sensitivities: Sensitivities = False,
+    cross_gammas: CrossGammas = False,
 ) -> None:
     """Price a built-in set, or your trades, on every backend at hand. Exits with 1 on a mismatch."""
     from gpupricer.cli.diagnostics import print_parity
 
     rows = read_rows(book, options) if book or options != Options({}, ReadOptions()) else None
-    raise typer.Exit(print_parity(rows, backend, threads, device, greeks))
+    raise typer.Exit(print_parity(rows, backend, threads, device, Wanted(greeks, sensitivities, cross_gammas)))
 
 
 def _print_version(wanted: bool) -> None:

@@ -17,6 +17,7 @@ from gpupricer.cli.session import say
 from gpupricer.cli.table import aligned, harmless
 from gpupricer.errors import InputError
 from gpupricer.fusion.jit import host_processor
+from gpupricer.methods.figures import Wanted
 from gpupricer.models import BlackScholes
 from gpupricer.parity.comparison import Comparison, ParityCase, backends_at_hand, check
 from gpupricer.parity.trades import parity_set
@@ -79,7 +80,7 @@ def print_diagnosis() -> None:
 
 
 def print_parity(
-    rows: Sequence[Row] | None, required: str | None, threads: int | None, device: int | None, greeks: bool
+    rows: Sequence[Row] | None, required: str | None, threads: int | None, device: int | None, wanted: Wanted
 ) -> int:
     get_backend(required, device=device)
     backends, no_gpu = backends_at_hand(threads, device)
@@ -93,7 +94,7 @@ def print_parity(
     found: list[Comparison] = []
     with reporting(sys.stderr.isatty()) as report:
         for done, case in enumerate(cases, 1):
-            found += check(case._replace(greeks=case.greeks or greeks), backends)
+            found += check(case._replace(wanted=Wanted(*map(max, case.wanted, wanted))), backends)
             report(done / len(cases))
 
     figures = {

@@ -45,6 +45,8 @@ Book = Annotated[
     typer.Argument(help="A CSV, TSV, JSON, xlsx or Parquet file, or - for standard input.", show_default=False),
 ]
 Greeks = Annotated[bool, _option("Add delta, gamma, vega, rho and theta.", "--greeks")]
+Sensitivities = Annotated[bool, _option("Add the derivative to each market field that is given.", "--sensitivities")]
+CrossGammas = Annotated[bool, _option("Add the matrix of second derivatives to the spots.", "--cross-gammas")]
 Plot = Annotated[Path | None, _option("Also draw a plot to this PNG, SVG or PDF file.", metavar="FILE")]
 Threads = Annotated[int | None, _option("CPU threads for fused kernels. By default, all the cores.", metavar="COUNT")]
 Device = Annotated[int | None, _option("The GPU's number, counting from 0.", metavar="NUMBER")]

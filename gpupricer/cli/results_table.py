@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from gpupricer.book.writing.carried import as_text
@@ -15,6 +15,8 @@ _LONGEST_TEXT = 200
 # A user's text is never shortened to less than this, which holds any float.
 _SHORTEST_TEXT = 24
 _GREEK_DIGITS = 6
+# How far above its diagonal each symmetric matrix is shown from.
+_MATRICES = {"d_correlation": 1, "cross_gammas": 0}
 # Rho and theta are not by asset, so a table of them alone needs no such lines.
 _EMPTY_ASSET_LINE = re.compile(r"^  asset [0-9]+\n", re.MULTILINE)
 
@@ -36,6 +38,9 @@ def results_table(results: Sequence[Result], confidence: float, width: int | Non
         ids = ids.narrowed(max(width - span([*prices, notes]) - 2, width // 3, _SHORTEST_TEXT))
         kept = [column.narrowed(max(width - ids.width - 2, _SHORTEST_TEXT)) for column in kept]
     greeks, assets = _greeks(results)
+
+    if entries := _entries(results, _labels(ids, [*kept, method, paths], room / 2)):
+        footer = "\n".join(filter(None, [entries, footer]))
 
     whole = [ids, *kept, *prices, *greeks, *how, notes]
     if not any(assets) and span(whole) <= room:
@@ -142,6 +147,29 @@ def _greeks(results: Sequence[Result]) -> tuple[list[Column], list[int]]:
         for name in GREEK_NAMES
     ]
     return columns, assets
+
+
+def _entries(results: Sequence[Result], labels: list[Column]) -> str:
+    """A line for each sensitivity and cross gamma. A symmetric matrix shows its upper half."""
+
+    def lines(name: str, value: Any, error: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, list):
+            for number, part in enumerate(value):
+                yield from lines(name, part, error and error[number], (*place, number))
+        elif name not in _MATRICES or not place or place[0] + _MATRICES[name] <= place[1]:
+            yield name + "".join(f"[{number}]" for number in place), (value, error)
+
+    found = []
+    for row, result in enumerate(results, 1):
+        errors = result.sensitivities_stderr or {}
+        tables = [(f"d_{name}", value, errors.get(name)) for name, value in (result.sensitivities or {}).items()]
+        tables += [("cross_gammas", result.cross_gammas, result.cross_gammas_stderr)] * bool(result.cross_gammas)
+        found += [(row, *line) for table in tables for line in lines(*table)]
+    if not found:
+        return ""
+    rows, names, estimates = zip(*found, strict=True)
+    repeated = [Column(each.texts[0], [each.texts[row] for row in rows], each.to_the_right) for each in labels]
+    return side_by_side([*repeated, Column("derivative", list(names)), _estimates("value", estimates, _GREEK_DIGITS)])
 
 
 def _with_asset_lines(labels: list[Column], assets: list[int]) -> list[Column]:

@@ -19,6 +19,7 @@ from gpupricer.cli.output import Output
 from gpupricer.cli.signals import finish_before_stopping
 from gpupricer.cli.table import harmless
 from gpupricer.errors import BackendError, InputError
+from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
 from gpupricer.progress import announcing
 from gpupricer.result import Result
@@ -46,7 +47,7 @@ def read_rows(book: str | None, options: Options) -> list[Row]:
     return [Row({"id": "1"} | read_fields(options.fields, options.reading))]
 
 
-def run_session(book: str | None, options: Options, work: Work, greeks: bool = False) -> NoReturn:
+def run_session(book: str | None, options: Options, work: Work, wanted: Wanted | None = None) -> NoReturn:
     Result().confidence_interval(options.confidence)
     output = Output.checked(options.output, options.format, book)
     with collector_paused():
@@ -54,7 +55,7 @@ def run_session(book: str | None, options: Options, work: Work, greeks: bool = F
         gc.freeze()  # The rows last until exit, so no collection need ever look at them.
     request = Request(backend_name(options.backend), not options.no_fuse, options.threads, options.device)
     with ExitStack() as stack:
-        run = RunOptions(request, greeks, progress=sys.stderr.isatty())
+        run = RunOptions(request, wanted or Wanted(), progress=sys.stderr.isatty())
         stack.enter_context(announcing(say))
         if options.scheduler is not None:
             from gpupricer.backends.cluster import connect

@@ -44,7 +44,7 @@ _EXPRESSIONS = {
     "log_of_normal": "log{f}({0})",
 }
 # CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.
-LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real")}
+LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real", "frozen")}
 _PARAMETER_BYTES = 4096
 KERNEL_NAME = "kernel"
 
@@ -60,7 +60,9 @@ def render(trace: Trace) -> CudaSource:
     parameters = (Parameter("passes", "uint64"), *trace.parameters)
     if features:
         sums = cuda_sums.summation(trace, list(map(_name, features)), TYPES[features[0].dtype])
-        parameters += cuda_sums.PARAMETERS
+    elif trace.has_tallies:
+        sums = cuda_sums.tallying()
+    parameters += cuda_sums.PARAMETERS if sums.after else ()
     if 8 * len(parameters) > _PARAMETER_BYTES:
         raise UntraceableError(f"its {len(parameters)} parameters are too many for a GPU")
     declared = ",\n".join(
@@ -95,6 +97,8 @@ def _statements(trace: Trace, block: Block) -> list[str]:
     for node in trace.schedule.blocks[block]:
         if node.op == "loop":
             lines += _loop(trace, node)
+        elif node.op == "tally":
+            lines.append(cuda_sums.tally(*map(_name, node.args), TYPES[node.dtype]))
         elif node.op == "store":
             lines.append(f"{node.value.name}[{_name(node.args[0])}] = {_name(node.args[1])};")
         elif node.op not in ("constant", "parameter", "result"):

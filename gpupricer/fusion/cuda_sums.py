@@ -1,4 +1,4 @@
-"""The part of a CUDA kernel that turns its paths' features into Gram matrices, within the same launch.
+"""The part of a CUDA kernel that turns its paths' features into Gram matrices, or sums its tallies, within the same launch.
 
 First each thread block sums its own paths, in the features' dtype. Then the blocks' sums are added in float64
 along the fixed binary tree of numerics/pairwise.py, by whichever block finishes last. Only the count of
@@ -50,7 +50,24 @@ def summation(trace: Trace, names: Sequence[str], real: str) -> Summation:
         if not fitting:
             raise UntraceableError(f"its {len(names)} outputs do not fit in shared memory")
         within = _in_shared_memory(pairs, names, real, fitting[0])
-    return within._replace(after=within.after + _across_blocks(trace, within.threads))
+    entries = _table("entries", trace.gram_entries.ravel().tolist())
+    across = _across_blocks(len(trace.pairs), trace.gram_entries.size, "entries[entry]", within.threads)
+    return within._replace(after=within.after + entries + across)
+
+
+def tallying() -> Summation:
+    """A thread block is one warp, whose first thread adds to the block's own row, so no sum needs an atomic."""
+    before = f"""
+  double *const tallied = sums + blockIdx.x * tallies;
+  #pragma unroll 1
+  for (unsigned int place = thread; place < tallies; place += {_WARP}) tallied[place] = 0;
+  __syncthreads();"""
+    return Summation(_WARP, before, after=_across_blocks("tallies", "tallies", "entry", _WARP))
+
+
+def tally(place: str, value: str, real: str) -> str:
+    shuffles = " ".join(f"t += __shfl_down_sync(0xffffffffu, t, {_WARP >> level});" for level in range(1, 6))
+    return f"{{ {real} t = {value}; {shuffles} if (thread == 0) tallied[{place}] += t; }}"
 
 
 def _in_registers(pairs: list[list[int]], names: Sequence[str], real: str) -> Summation:
@@ -131,14 +148,13 @@ class _Team:
     }}"""
 
 
-def _across_blocks(trace: Trace, threads: int) -> str:
+def _across_blocks(pairs: int | str, entries: int | str, place_of_entry: str, threads: int) -> str:
     """Two levels of the tree at a time: the last of four siblings to arrive adds them, and goes on up.
 
     The fences make a block's sums visible before it is counted, as in NVIDIA's threadFenceReduction sample.
     A group counts in its second member's counter, which no other group at any level uses.
     """
-    pairs, entries = len(trace.pairs), trace.gram_entries.size
-    return f"""{_table("entries", trace.gram_entries.ravel().tolist())}
+    return f"""
   __shared__ bool is_last;
   const unsigned int origin = blockIdx.x - block;
   volatile double *const partial = sums + (unsigned long long)origin * {pairs};
@@ -153,7 +169,7 @@ def _across_blocks(trace: Trace, threads: int) -> str:
     __syncthreads();
     if (!is_last) return;
     __threadfence();
-    const unsigned long long apart = {pairs}ull << level;
+    const unsigned long long apart = (unsigned long long){pairs} << level;
     #pragma unroll 1
     for (unsigned int pair = thread; pair < {pairs}; pair += {threads}) {{
       volatile double *const x = partial + (unsigned long long)eldest * {pairs} + pair;
@@ -163,4 +179,4 @@ def _across_blocks(trace: Trace, threads: int) -> str:
   __syncthreads();
   #pragma unroll 1
   for (unsigned int entry = thread; entry < {entries}; entry += {threads})
-    gram[(unsigned long long)row * {entries} + entry] = partial[entries[entry]];"""
+    gram[(unsigned long long)row * {entries} + entry] = partial[{place_of_entry}];"""

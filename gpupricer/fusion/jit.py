@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
-from gpupricer.fusion.llvm import render
+from gpupricer.fusion.llvm import parameters_of, render
 from gpupricer.fusion.tracer import Lowerings
 
 # llvmlite's modules share one LLVM context, which is not safe for two threads at once.
@@ -73,7 +73,7 @@ def object_code(source: str, processor: Processor) -> bytes:
 
 def compile_kernel(trace: Trace) -> Callable[..., None]:
     """A function of (begin, end, sums, *parameters) that releases the GIL while it runs."""
-    return _load(source_for(trace, host_processor()), trace.parameters)
+    return _load(source_for(trace, host_processor()), parameters_of(trace))
 
 
 @lru_cache(maxsize=256)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.graph import Memory, Node, Schedule, UntraceableError
+from gpupricer.fusion.graph import TALLIES, Graph, Memory, Node, Schedule, UntraceableError
 from gpupricer.fusion.jobs import Layout, Slot, rebuild
 from gpupricer.fusion.memory import TracedRows
 from gpupricer.fusion.traced import Traced
@@ -60,7 +60,14 @@ class Paths:
     replica: Any = 0
 
 
-KernelFunction: TypeAlias = Callable[..., Array | None]
+class Transform:
+    """A kernel function that is made from the trace of another, and so has no eager form but its own trace."""
+
+    def trace(self, layout: Layout, arguments: "ArgumentTypes", dtype: str, lowerings: Lowerings) -> "Trace":
+        raise NotImplementedError
+
+
+KernelFunction: TypeAlias = Callable[..., Array | None] | Transform
 
 
 class BufferType(NamedTuple):
@@ -91,6 +98,10 @@ class Trace:
     gram_entries: NDArray[np.int64]
 
     @property
+    def has_tallies(self) -> bool:
+        return any(parameter.name == TALLIES.name for parameter in self.parameters)
+
+    @property
     def features(self) -> list[Node]:
         return list(dict.fromkeys(node for pair in self.pairs for node in pair))
 
@@ -105,54 +116,67 @@ def buffer_values(name: str, array: Array) -> Iterator[tuple[str, Any]]:
 def trace(
     function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str, lowerings: Lowerings
 ) -> Trace:
-    """Record a kernel function. Work items are numbered by job, then by replica, then by block of paths."""
-    recorder = _Recorder(Tracer(dtype, lowerings))
-    xp, graph = recorder.xp, recorder.xp.graph
-    first, *_ = map(recorder.scalar, ("first", "count", "blocks", "replicas"))
-    position = graph.pure("position", "uint64")
-    index = Traced(xp, np.array([graph.lanes(graph.pure("add", "uint64", first.node, position), True)]), "uint64")
-    data = [recorder.buffer(name, BufferType(of, 1), index) for name, of in (("reals", dtype), ("integers", "uint64"))]
+    if isinstance(function, Transform):
+        return function.trace(layout, arguments, dtype, lowerings)
+    recorder, returned = record(function, layout, arguments, Tracer(dtype, lowerings))
+    groups = () if returned is None else returned.nodes[..., 0]
+    return scheduled(recorder.xp.graph, tuple(recorder.parameters), groups, _MOST_SCRATCH)
+
+
+def record(
+    function: Callable[..., Any], layout: Layout, arguments: ArgumentTypes, xp: Tracer
+) -> tuple["Recorder", Any]:
+    """Run a kernel function on a tracer. Work items are numbered by job, then by replica, then by block of paths."""
+    recorder = Recorder(xp)
+    data = [recorder.buffer(name, BufferType(of, 1)) for name, of in (("reals", xp.real), ("integers", "uint64"))]
 
     def read(start: Any, slot: Slot) -> Array:
         return data[slot.integer].read(start + xp.asarray(np.arange(slot.size).reshape(slot.shape), dtype="uint64"))
 
-    values = {
-        name: recorder.scalar(name) if kind is None else recorder.buffer(name, kind, index) for name, kind in arguments
-    }
-    replica = Traced(xp, graph.pure("replica", "uint64"), "uint64")
-    paths = Paths(xp, index, xp.zeros((1,), dtype=dtype), partial(TracedRows.scratch, xp), replica)
-    returned = function(paths, rebuild(layout, read), **values)
+    values = {name: recorder.scalar(name) if kind is None else recorder.buffer(name, kind) for name, kind in arguments}
+    replica = Traced(xp, xp.graph.pure("replica", "uint64"), "uint64")
+    paths = Paths(xp, recorder.index, xp.zeros((1,), dtype=xp.real), partial(TracedRows.scratch, xp), replica)
+    return recorder, function(paths, rebuild(layout, read), **values)
+
+
+def scheduled(graph: Graph, parameters: tuple[Parameter, ...], groups: Any, most_scratch: int) -> Trace:
+    """`groups` has the nodes of the features, shaped (groups, k)."""
     pairs: dict[tuple[Node, Node], int] = {}
 
     def entry(left: Node, right: Node) -> int:
         return pairs.setdefault((left, right) if left.number <= right.number else (right, left), len(pairs))
 
-    groups = () if returned is None else returned.nodes[..., 0]
     entries = np.array([[[entry(left, right) for right in group] for left in group] for group in groups])
     schedule = Schedule(graph, [node for pair in pairs for node in pair])
     scratch = tuple(memory for memory in graph.scratch if not schedule.live.isdisjoint(graph.stores[memory]))
-    if (slots := sum(memory.slots for memory in scratch)) > _MOST_SCRATCH:
+    if (slots := sum(memory.slots for memory in scratch)) > most_scratch:
         raise UntraceableError(f"a path needs {slots:,} numbers of working space, and at that size BLAS is quicker")
-    return Trace(schedule, tuple(recorder.parameters), scratch, tuple(pairs), entries)
+    return Trace(schedule, parameters, scratch, tuple(pairs), entries)
 
 
-class _Recorder:
+class Recorder:
     """Declares a kernel's parameters as the trace asks for them."""
 
     def __init__(self, xp: Tracer) -> None:
-        self.xp = xp
+        self.xp, graph = xp, xp.graph
         self.parameters: list[Parameter] = []
+        first, *_ = map(self.scalar, ("first", "count", "blocks", "replicas"))
+        number = graph.pure("add", "uint64", first.node, graph.pure("position", "uint64"))
+        self.index = Traced(xp, np.array([graph.lanes(number, True)]), "uint64")
 
     def scalar(self, name: str) -> Traced:
         self.parameters.append(Parameter(name, "uint64"))
         return Traced(self.xp, self.xp.graph.pure("parameter", "uint64", value=name), "uint64")
 
-    def buffer(self, name: str, kind: BufferType, index: Traced) -> TracedRows:
+    def start_of(self, name: str) -> Traced:
+        """Where this job's part of a buffer starts."""
+        return Traced(self.xp, self.xp.graph.pure("job", "uint64"), "uint64") * self.scalar(f"{name}_stride")
+
+    def buffer(self, name: str, kind: BufferType) -> TracedRows:
         self.parameters.append(Parameter(name, kind.dtype, pointer=True))
-        job = Traced(self.xp, self.xp.graph.pure("job", "uint64"), "uint64")
-        start, columns = job * self.scalar(f"{name}_stride"), kind.columns or self.scalar(f"{name}_columns")
+        start, columns = self.start_of(name), kind.columns or self.scalar(f"{name}_columns")
         memory = Memory(name, kind.dtype, has_later_paths=kind.columns is None)
-        return TracedRows(self.xp, memory, kind.width, start, columns, index)
+        return TracedRows(self.xp, memory, kind.width, start, columns, self.index)
 
 
 # NumPy takes microseconds to name a dtype, and a regression launches once for each date.

@@ -1,7 +1,8 @@
 """A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
 
 The kernel is `void kernel(i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that range,
-each of `BLOCK` paths, and writes a row of sums for each.
+each of `BLOCK` paths, and writes a row of sums for each. One with tallies is last given `SUM_LANES` numbers of
+working space for each.
 """
 
 import struct
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from itertools import count
 
 from gpupricer.fusion.graph import MAX_LANES, Block, Node
-from gpupricer.fusion.kernel import BLOCK, Trace
+from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
 
 _TYPES = {"bool": "i1", "uint32": "i32", "uint64": "i64", "int64": "i64", "float32": "float", "float64": "double"}
 _BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}
@@ -35,13 +36,17 @@ _BINARY = {
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "nearbyint"}
 _AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 # Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
-_SUM_LANES = 8
-_SUM = f"<{_SUM_LANES} x double>"
+SUM_LANES = 8
+_SUM = f"<{SUM_LANES} x double>"
 
 
 def render(trace: Trace, lanes: int) -> str:
-    assert MAX_LANES % lanes == 0 == lanes % _SUM_LANES
+    assert MAX_LANES % lanes == 0 == lanes % SUM_LANES
     return _Writer(trace, lanes).module()
+
+
+def parameters_of(trace: Trace) -> tuple[Parameter, ...]:
+    return *trace.parameters, *[Parameter("totals", "float64", pointer=True)] * trace.has_tallies
 
 
 def _kind(dtype: str) -> int:
@@ -72,23 +77,25 @@ class _Writer:
         self.label = "entry"
 
     def module(self) -> str:
-        pairs = len(self.trace.pairs)
-        self.lines.append(f"%totals = alloca {_SUM}, i64 {max(pairs, 1)}, align 64")
+        has_tallies = self.trace.has_tallies
+        pairs = "%tallies" if has_tallies else str(len(self.trace.pairs))
+        if not has_tallies:
+            self.lines.append(f"%totals = alloca {_SUM}, i64 {max(len(self.trace.pairs), 1)}, align 64")
         for memory in self.trace.scratch:
             self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {memory.slots}, align 64")
         with self.counting("%begin", "%end") as item:
-            with self.counting("0", str(pairs)) as pair:
+            with self.counting("0", pairs) as pair:
                 self.lines.append(f"store {_SUM} zeroinitializer, ptr {self.total(pair)}, align 64")
             self.write_item(item)
-            with self.counting("0", str(pairs)) as pair:
+            with self.counting("0", pairs) as pair:
                 total = self.emit(f"load {_SUM}, ptr {self.total(pair)}, align 64")
-                reduced = self.call("double", f"vector.reduce.fadd.v{_SUM_LANES}f64", "double 0.0", f"{_SUM} {total}")
+                reduced = self.call("double", f"vector.reduce.fadd.v{SUM_LANES}f64", "double 0.0", f"{_SUM} {total}")
                 slot = self.emit(f"add i64 {self.emit(f'mul i64 {item}, {pairs}')}, {pair}")
                 address = self.emit(f"getelementptr double, ptr %sums, i64 {slot}")
                 self.lines.append(f"store double {reduced}, ptr {address}")
         parameters = ", ".join(
             f"{'ptr noalias' if parameter.pointer else _TYPES[parameter.dtype]} %{parameter.name}"
-            for parameter in self.trace.parameters
+            for parameter in parameters_of(self.trace)
         )
         # Without these attributes LLVM keeps to 256-bit vectors on most AVX-512 processors.
         attributes = 'nounwind "min-legal-vector-width"="2048" "prefer-vector-width"="512"'
@@ -112,22 +119,39 @@ class _Writer:
         inside = self.emit(f"fcmp olt {wide} {ramp}, {self.splat(left, 'float64')}")
         parts: dict[Node, list[str]] = {}
         for node in self.trace.features:
-            value = self.wide(node)
-            if node.dtype == "float32":
-                value = self.emit(f"fpext {self.vector(node.dtype)} {value} to {wide}")
-            kept = self.emit(f"select {self.vector('bool')} {inside}, {wide} {value}, {wide} zeroinitializer")
-            parts[node] = [self.part(wide, kept, first, _SUM_LANES) for first in range(0, self.lanes, _SUM_LANES)]
+            value = self.widened(node)
+            parts[node] = self.parts(
+                self.emit(f"select {self.vector('bool')} {inside}, {wide} {value}, {wide} zeroinitializer")
+            )
         for number, (left_node, right_node) in enumerate(self.trace.pairs):
             address = self.total(str(number))
             total = self.emit(f"load {_SUM}, ptr {address}, align 64")
             for factors in zip(parts[left_node], parts[right_node], strict=True):
-                total = self.call(_SUM, f"fmuladd.v{_SUM_LANES}f64", *(f"{_SUM} {x}" for x in (*factors, total)))
+                total = self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {x}" for x in (*factors, total)))
             self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
+
+    def write_tally(self, node: Node) -> None:
+        address = self.total(self.names[node.args[0]])
+        total = self.emit(f"load {_SUM}, ptr {address}, align 64")
+        for part in self.parts(self.widened(node.args[1])):
+            total = self.emit(f"fadd contract {_SUM} {total}, {part}")
+        self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
+
+    def widened(self, node: Node) -> str:
+        """A node's value in every lane, in float64."""
+        if node.dtype == "float64":
+            return self.wide(node)
+        return self.emit(f"fpext {self.vector(node.dtype)} {self.wide(node)} to {self.vector('float64')}")
+
+    def parts(self, value: str) -> list[str]:
+        return [self.part(self.vector("float64"), value, first, SUM_LANES) for first in range(0, self.lanes, SUM_LANES)]
 
     def write_block(self, block: Block) -> None:
         for node in self.trace.schedule.blocks[block]:
             if node.op == "loop":
                 self.write_loop(node)
+            elif node.op == "tally":
+                self.write_tally(node)
             elif node.op == "store":
                 stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
                 self.lines.append(f"store {stored}, ptr {self.address(node)}, align {_BYTES[node.dtype]}")

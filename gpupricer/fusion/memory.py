@@ -12,7 +12,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.control import loop
-from gpupricer.fusion.graph import Memory
+from gpupricer.fusion.graph import TALLIES, Memory, UntraceableError
 from gpupricer.fusion.traced import Traced
 
 UNROLLED = 12
@@ -60,6 +60,14 @@ class TracedRows:
         addresses = self._addresses(row, self.own_column).nodes.flat
         for address, value in zip(addresses, self.xp.astype(values, memory.dtype).nodes.flat, strict=True):
             graph.stores[memory].append(graph.pinned("store", memory.dtype, address, value, value=memory))
+
+
+def tally(xp: Namespace, place: Any, value: Traced) -> None:
+    """Add each path's value to one of the kernel's tallies."""
+    address, graph = xp.asarray(place, dtype="uint64").node, xp.graph
+    if address.varying:
+        raise UntraceableError("each path adds to a tally of its own")
+    graph.stores[TALLIES].append(graph.pinned("tally", xp.real, address, xp.astype(value, xp.real).node, value=TALLIES))
 
 
 def spilled(array: Traced) -> TracedRows:

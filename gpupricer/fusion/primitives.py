@@ -44,6 +44,11 @@ def log_of_normal(xp: Namespace, x: Array) -> Array:
     return xp.apply("log_of_normal", x) if isinstance(x, Traced) else xp.log(x)
 
 
+def frozen(xp: Namespace, x: Array) -> Array:
+    """x, through which no derivative passes. A frozen condition is not smoothed."""
+    return xp.apply("frozen", x) if isinstance(x, Traced) else x
+
+
 def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
     """The smaller and the larger, for values known not to be NaN."""
     if isinstance(x, Traced):
@@ -64,15 +69,17 @@ def stack_groups(xp: Namespace, count: int, width: int, make: Callable[[Array], 
     return xp.stack([array for group in range(groups) for array in make(group)][:count])
 
 
-def triangular_product(xp: Namespace, lower: Stored, vectors: Array) -> Array:
-    """A lower-triangular matrix times an array shaped (n, paths)."""
-    if not isinstance(vectors, Traced):
-        return lower.whole() @ vectors
+def triangular_product(xp: Namespace, lower: Stored, vectors: Array, first_row: Any = 0) -> Array:
+    """A lower-triangular matrix, from this row on of a stack of them, times an array shaped (n, paths)."""
     size = vectors.shape[0]
+    if not isinstance(vectors, Traced):
+        return lower.whole()[first_row : first_row + size, :] @ vectors
+
+    def entry(row: Any, column: Any) -> Array:
+        return lower.element(first_row * size + (row * size + column))
+
     if size <= UNROLLED:
-        terms = [
-            [lower.element(row * size + column) * vectors[column] for column in range(row + 1)] for row in range(size)
-        ]
+        terms = [[entry(row, column) * vectors[column] for column in range(row + 1)] for row in range(size)]
         return xp.stack([sum(row[1:], row[0]) for row in terms])
     held = spilled(vectors)
 
@@ -82,9 +89,7 @@ def triangular_product(xp: Namespace, lower: Stored, vectors: Array) -> Array:
 
         def add_column(column: Array, sums: list[Array]) -> list[Array]:
             value = held.load(column)[0]
-            return [
-                total + lower.element(row * size + column) * value for row, total in zip(numbers, sums, strict=True)
-            ]
+            return [total + entry(row, column) * value for row, total in zip(numbers, sums, strict=True)]
 
         return loop(0, numbers[-1] + 1, add_column, [xp.zeros_like(vectors[0])] * _ROWS_AT_ONCE)
 

@@ -43,7 +43,7 @@ class Tracer:
     linalg = _LinearAlgebra()
 
     def __init__(self, real: str, lowerings: Lowerings | None = None) -> None:
-        self.graph, self.real, self._lowerings = Graph(), real, lowerings or {}
+        self.graph, self.real, self.lowerings = Graph(), real, lowerings or {}
 
     def __getattr__(self, name: str) -> Any:
         if name in DTYPES:
@@ -68,8 +68,8 @@ class Tracer:
             held = spilled(arrays[0])
             results = rolled(self, arrays[0].nodes.size, 1, lambda row: [self.apply(op, held.load(row))[0]])
             return self.reshape(results, arrays[0].shape)
-        if op in self._lowerings:
-            return self._lowerings[op](self, *arrays)
+        if op in self.lowerings:
+            return self.lowerings[op](self, *arrays)
         return self.record(op, "bool" if op in COMPARISONS else dtype, *arrays)
 
     def record(self, op: str, dtype: str, *arrays: Traced, value: Any = None) -> Traced:
@@ -109,7 +109,9 @@ class Tracer:
         return self.record("convert", dtype, array)
 
     def word_to_real(self, word: Traced, dtype: str, scale: float, offset: float) -> Traced:
-        return self._lowerings["word_to_real"](self, word, dtype, scale, offset)
+        if lowering := self.lowerings.get("word_to_real"):
+            return lowering(self, word, dtype, scale, offset)
+        return self.record("word_to_real", dtype, word, value=(scale, offset))
 
     def bitcast(self, array: Traced, dtype: str) -> Traced:
         return self.record("bitcast", dtype, array)
@@ -173,7 +175,7 @@ class Tracer:
     zeros_like, ones_like = partialmethod(full_like, fill_value=0), partialmethod(full_like, fill_value=1)
 
     def broadcast_to(self, array: Traced, /, shape: Any) -> Traced:
-        return array.rearranged(np.broadcast_to(array.nodes, shape))
+        return array if array.shape == shape else array.rearranged(np.broadcast_to(array.nodes, shape))
 
     def reshape(self, array: Traced, /, shape: Any) -> Traced:
         return array.rearranged(array.nodes.reshape(shape))

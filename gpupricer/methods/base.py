@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from gpupricer.backends import Backend, Executor
 from gpupricer.methods.columns import Columns, Figures
+from gpupricer.methods.figures import Wanted
 from gpupricer.models import Market, Model, market_of
 from gpupricer.products import is_early
 from gpupricer.progress import Report
@@ -37,7 +38,7 @@ class PricingContext:
     backend: Backend
     # For kernels, which it may spread over a cluster.
     executor: Executor
-    greeks: bool
+    wanted: Wanted
     progress: Report
 
 

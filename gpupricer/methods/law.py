@@ -1,9 +1,9 @@
 """A time grid, and a market at its nodes. Step k leads from node k - 1 to node k, and node 0 is today."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -63,6 +63,15 @@ def after(per_node: HostArray) -> HostArray:
     return later
 
 
+class Opening(NamedTuple):
+    """The first steps of a law that has been given more covariance there."""
+
+    steps: int
+    correlation: HostArray
+    # The part of the law's `variance` that is not the market's.
+    added: HostArray
+
+
 @dataclass(frozen=True)
 class Law:
     """A market at the nodes of a grid, in arrays shaped (nodes,) or (nodes, assets).
@@ -83,6 +92,7 @@ class Law:
     lognormal: bool
     # Today's spots before any bump. Regressors are scaled by these, so that one rule serves every scenario.
     reference: HostArray
+    opening: Opening | None = None
 
     @classmethod
     def of(cls, market: Market[Any], times: HostArray, start: float = 0.0, reference: HostArray | None = None) -> "Law":
@@ -111,6 +121,25 @@ class Law:
     def spans(self) -> HostArray:
         """The length of the step that ends at each node."""
         return changes(np.concatenate([[self.start], self.times[1:]]))
+
+    def spread(self, steps: int, covariance: HostArray) -> "Law":
+        """With this much more covariance of the log returns over its first steps, if any, and the same forwards."""
+        if not steps:
+            return self
+        deviations = np.sqrt(self.variance[: steps + 1])
+        products, added = deviations.T @ deviations, np.zeros(self.variance.shape)
+        growth = covariance.diagonal() / products.diagonal()
+        added[: steps + 1] = growth * self.variance[: steps + 1]
+        correlation = (self.correlation + covariance / products) / np.sqrt(np.outer(1 + growth, 1 + growth))
+        return replace(self, variance=self.variance + added, opening=Opening(steps, correlation, added))
+
+    def variance_of_sum(self, weights: HostArray) -> HostArray:
+        """The variance over each step of a weighted sum of the log returns."""
+        deviations = weights * np.sqrt(self.variance)
+        mixed = deviations @ self.correlation
+        if self.opening:
+            mixed[: self.opening.steps + 1] = deviations[: self.opening.steps + 1] @ self.opening.correlation
+        return np.asarray(np.maximum((mixed * deviations).sum(axis=1), 0.0))
 
     def nodes(self, dates: ArrayLike) -> NDArray[np.intp]:
         return last_nodes(self.times, dates)

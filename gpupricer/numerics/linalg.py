@@ -29,3 +29,11 @@ def correlation_factor(correlation: HostArray) -> HostArray:
     root = vectors * np.sqrt(np.where(values > 1e-14 * len(values), values, 0.0))
     rotated = np.linalg.qr(root.T).R.T
     return np.asarray(rotated * np.where(rotated.diagonal() < 0, -1.0, 1.0), dtype=np.float64)
+
+
+def correlation_adjoint(correlation: HostArray, to_factor: HostArray) -> HostArray:
+    """From derivatives to its Cholesky factor, to those to each entry moved with its mirror image (Murray, 2016)."""
+    factor = np.linalg.cholesky(correlation)
+    inverse, halved = np.linalg.inv(factor), np.tril(np.ones(factor.shape)) - 0.5 * np.eye(len(factor))
+    one_sided = inverse.T @ (halved * (factor.T @ to_factor)) @ inverse
+    return np.asarray(one_sided + one_sided.swapaxes(-1, -2))

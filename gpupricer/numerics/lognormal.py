@@ -1,6 +1,7 @@
 """Black's formula, for prices on the host and for controls and regressors inside kernels alike."""
 
 from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion import frozen
 from gpupricer.numerics.normal import scaled_tail, tail_distance
 
 # Stands in for a deviation or a strike of 0. The formula then gives its limit, with no division by 0.
@@ -17,11 +18,14 @@ def time_value(
     """
     far = xp.abs(log_moneyness) * (1 / deviation) + 0.5 * deviation
     near = far - deviation
-    smaller, distance = xp.where(log_moneyness < 0, forward, strike), tail_distance(xp, near, rough)
+    # The two choices are between forms of one smooth function, so neither is a jump.
+    smaller, distance = xp.where(frozen(xp, log_moneyness < 0), forward, strike), tail_distance(xp, near, rough)
     # smaller N(-near) - larger N(-far), where larger pdf(far) = smaller pdf(near) saves an exponential.
     density = xp.exp(-0.5 * distance * distance)
     near_tail, far_tail = (scaled_tail(xp, x, rough) for x in (distance, tail_distance(xp, far)))
-    return smaller * xp.where(near < 0, 1 - density * (near_tail + far_tail), density * (near_tail - far_tail))
+    return smaller * xp.where(
+        frozen(xp, near < 0), 1 - density * (near_tail + far_tail), density * (near_tail - far_tail)
+    )
 
 
 def black(xp: Namespace, sign: Array, forward: Array, strike: Array, variance: Array) -> Array:

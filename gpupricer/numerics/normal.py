@@ -6,7 +6,7 @@ The coefficients come from tools/fit_polynomials.py.
 import math
 
 from gpupricer.arrays import Array, Namespace, dtype_name
-from gpupricer.fusion import log_of_normal
+from gpupricer.fusion import frozen, log_of_normal
 from gpupricer.fusion.elementary import polynomial
 
 _SCALED_TAIL = {
@@ -66,7 +66,7 @@ def normal_cdf(xp: Namespace, x: Array, rough: bool = False) -> Array:
     """N(x), within a few ulps of the value at an argument one ulp away, in the tails too."""
     distance = tail_distance(xp, x, rough)
     tail = xp.exp(-0.5 * distance * distance) * scaled_tail(xp, distance, rough)
-    return xp.where(x > 0, 1 - tail, tail)
+    return xp.where(frozen(xp, x > 0), 1 - tail, tail)
 
 
 def log_normal_cdf(xp: Namespace, x: Array) -> Array:

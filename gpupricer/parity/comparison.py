@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
-
-import numpy as np
 
 from gpupricer.backends import Backend, get_backend
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import FEWEST_GPU_TRADES, ErrorEstimate
+from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import choose_method, pricer_for, refusal
 from gpupricer.pricing import RunOptions, price_all
 from gpupricer.products import Payment, check_assets, is_early, settle
-from gpupricer.result import Result
+from gpupricer.result import TABLES, Result, numbers_in
 from gpupricer.settings import PDE, MonteCarlo
 from gpupricer.spec import name_of
 
@@ -30,7 +30,7 @@ _SMALL_GRID = PDE(points=16, steps=2)
 
 class ParityCase(NamedTuple):
     trade: Trade
-    greeks: bool = False
+    wanted: Wanted = Wanted()
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ def backends_at_hand(threads: int | None = None, device: int | None = None) -> t
 def _figures(result: Result) -> list[tuple[float, float]]:
     """Each figure with its standard error."""
     figures = [(result.price, result.stderr), (result.stderr, result.stderr), (result.upper_bound, result.upper_stderr)]
-    for name, value in (result.greeks or {}).items():
-        errors = np.broadcast_to((result.greeks_stderr or {}).get(name, 0.0), np.shape(value))
-        figures += zip(np.ravel(value).tolist(), np.ravel(errors).tolist(), strict=True)
+    for name in filter(vars(result).get, TABLES[::2]):
+        errors = getattr(result, f"{name}_stderr")
+        figures += zip(numbers_in(getattr(result, name)), numbers_in(errors) if errors else repeat(0.0), strict=False)
     return [(value, error or 0.0) for value, error in figures if value is not None]
 
 
@@ -105,7 +105,7 @@ def check(case: ParityCase, backends: Sequence[Backend]) -> Iterator[Comparison]
         )
         # A few grids would be left to the CPU.
         copies = FEWEST_GPU_TRADES if backend.name == "cupy" and backend.fuse and has_kernels else 1
-        return price_all([trade] * copies, RunOptions(backend, case.greeks))[0]
+        return price_all([trade] * copies, RunOptions(backend, case.wanted))[0]
 
     eager = get_backend("numpy", fuse=False)
     reference = priced(eager, "float64")

@@ -1,13 +1,14 @@
 """The built-in trades of `gpupricer parity`: every product, model and method, and every kind of kernel.
 
 The tests run these through each GPU layer, so a trade added here is covered by all of them. One with
-"Greeks" in its name is priced with them.
+"Greeks" in its name is priced with them, and one with "derivatives" with every table.
 """
 
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.book.vocabulary import build_trade
+from gpupricer.methods.figures import Wanted
 from gpupricer.parity.comparison import ParityCase
 from gpupricer.products import Product
 
@@ -98,4 +99,8 @@ _TRADES: dict[str, dict[str, Any]] = {
 
 
 def parity_set() -> list[ParityCase]:
-    return [ParityCase(build_trade(fields | {"id": name}), greeks="Greeks" in name) for name, fields in _TRADES.items()]
+    return [ParityCase(build_trade(fields | {"id": name}), _wanted(name)) for name, fields in _TRADES.items()]
+
+
+def _wanted(name: str) -> Wanted:
+    return Wanted(True, True, True) if "derivatives" in name else Wanted(greeks="Greeks" in name)

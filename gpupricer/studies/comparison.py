@@ -6,6 +6,7 @@ from typing import Any
 from gpupricer.backends import BackendLike
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
+from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import applicable_methods, choose_method
 from gpupricer.models import Model, market_of
 from gpupricer.models.base import asset_count
@@ -41,6 +42,8 @@ def compare(
     *,
     backend: BackendLike = None,
     greeks: bool = False,
+    sensitivities: bool = False,
+    cross_gammas: bool = False,
     progress: Progress = None,
     client: Any = None,
 ) -> list[Result]:
@@ -52,7 +55,7 @@ def compare(
     defaults = [METHODS[name]() for name in names if name not in [name_of(method) for method in given]]
     ordered = sorted([*defaults, *given], key=lambda method: list(METHODS).index(name_of(method)))
     trades = [Trade(product, model, method, name_of(method)) for method in ordered] or [Trade(product, model)]
-    return price_all(trades, RunOptions(backend, greeks, progress, client))
+    return price_all(trades, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
 
 
 def converge(
@@ -71,7 +74,7 @@ def converge(
     The kinds, which are the results' ids, are plain, antithetic, control and sobol, each adding to the one
     before. Where a formula or a grid applies, its result comes last with the id "exact".
     """
-    return convergence(Trade(product, model, method), plot, confidence, RunOptions(backend, False, progress, client))
+    return convergence(Trade(product, model, method), plot, confidence, RunOptions(backend, Wanted(), progress, client))
 
 
 def convergence(trade: Trade, plot: Destination, confidence: float, run: RunOptions) -> list[Result]:

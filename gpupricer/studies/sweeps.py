@@ -14,6 +14,7 @@ from gpupricer.book.rows import Row, overridden
 from gpupricer.book.valuation import price_rows, rows_of
 from gpupricer.book.vocabulary import FIELDS, fields_of
 from gpupricer.errors import InputError
+from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, to_trade
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
@@ -33,6 +34,8 @@ def sweep(
     confidence: float = 0.95,
     backend: BackendLike = None,
     greeks: bool = False,
+    sensitivities: bool = False,
+    cross_gammas: bool = False,
     progress: Progress = None,
     client: Any = None,
 ) -> list[Result]:
@@ -48,7 +51,9 @@ def sweep(
         rows = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
     else:
         rows = rows_of(trades, ReadOptions(), {})
-    return sweep_rows(rows, vary, plot, confidence, RunOptions(backend, greeks, progress, client))
+    return sweep_rows(
+        rows, vary, plot, confidence, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
+    )
 
 
 def _is_trade(value: object) -> bool:

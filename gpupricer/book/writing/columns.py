@@ -25,7 +25,7 @@ def attribute_columns(results: Sequence[Result], confidence: float, *last: str) 
 
 
 def own_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:
-    """With a column for each Greek, and for the implied vol, where any result has them."""
+    """With columns for the implied vol and each table of derivatives, where any result has them."""
     columns = attribute_columns(results, confidence)
     for attribute, suffix in (("greeks", ""), ("greeks_stderr", "_stderr")) * any(result.greeks for result in results):
         tables = [getattr(result, attribute) or {} for result in results]
@@ -34,6 +34,12 @@ def own_columns(results: Sequence[Result], confidence: float) -> dict[str, list[
     columns["error"] = [result.error for result in results]
     if any(vols := [result.implied_vol for result in results]):
         columns["implied_vol"] = vols
+    fields = dict.fromkeys(name for result in results for name in result.sensitivities or ())
+    for suffix in ("", "_stderr"):
+        tables = [getattr(result, f"sensitivities{suffix}") or {} for result in results]
+        columns |= {f"d_{name}{suffix}": [table.get(name) for table in tables] for name in fields}
+    for name in ("cross_gammas", "cross_gammas_stderr") * any(result.cross_gammas for result in results):
+        columns[name] = list(map(attrgetter(name), results))
     return columns
 
 

@@ -7,12 +7,14 @@ from typing import Any
 
 from gpupricer.book.writing.carried import as_json, as_text, looks_like_formula
 from gpupricer.book.writing.columns import NEVER_TEXT, attribute_columns, flat_columns
-from gpupricer.result import Result
+from gpupricer.result import TABLES, Result
 
 
 def to_json(results: Sequence[Result], confidence: float) -> str:
     """A list with one object to a line."""
-    columns = attribute_columns(results, confidence, "greeks", "greeks_stderr", "warnings", "error", "implied_vol")
+    columns = attribute_columns(
+        results, confidence, "greeks", "greeks_stderr", "warnings", "error", "implied_vol", *TABLES[2:]
+    )
     columns["extra"] = [dict(result.extra) for result in results]
     names = list(columns)
     lines = (as_json(dict(zip(names, values, strict=True))) for values in zip(*columns.values(), strict=True))

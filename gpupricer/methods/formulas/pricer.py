@@ -12,11 +12,12 @@ from gpupricer.arrays import Array, HostArray, rows
 from gpupricer.backends import Backend, Executor, to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import Columns, Figures, is_flat
+from gpupricer.methods.figures import with_figures
 from gpupricer.methods.formulas import barrier, bermudan, european, heston, rainbow
-from gpupricer.methods.greeks import differences, markets_of, stencils
+from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.models import BlackScholes, Heston, Market, Model
 from gpupricer.products import Asian, Barrier, BestOf, Contract, Digital, Vanilla, WorstOf, is_early
-from gpupricer.result import Result, amended
+from gpupricer.result import Result
 
 # A formula is exact, so its bumps can be small enough to leave seven digits in a Greek.
 _BUMP_SIZE = 0.03
@@ -75,7 +76,7 @@ class FormulaPricer(Pricer):
             yield from (positions[first : first + size] for first in range(0, len(positions), size))
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        each = enumerate(trades if _formula_for(trades[0]).greeks else ())
+        each = enumerate(trades if _formula_for(trades[0]).greeks and not context.wanted.more_than_greeks else ())
         results = self._by_column({at: one for at, one in each if is_flat(one.market, one.product.maturity)}, context)
         if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
             results |= zip(rest, self._with_bumps(list(rest.values()), context), strict=True)
@@ -85,7 +86,7 @@ class FormulaPricer(Pricer):
         formula, backend = _formula_for(like), context.backend
         sent = Columns(*rows(to_device(backend, trades)))
         figures = [formula.evaluate(backend.xp, *european.flat_terms(sent))]
-        figures += formula.greeks(backend.xp, sent, figures[0]) if context.greeks else []
+        figures += formula.greeks(backend.xp, sent, figures[0]) if context.wanted.greeks else []
         return Figures(to_host(backend, backend.xp.stack(figures)).T)
 
     def _with_bumps(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
@@ -102,14 +103,14 @@ class FormulaPricer(Pricer):
             Result(price=price, backend=backend, details=formula.details and formula.details(*case))
             for price, case in zip(bases, cases, strict=True)
         ]
-        if not context.greeks:
+        if not any(context.wanted):
             return results
-        wanted = [stencils(*case, _BUMP_SIZE) for case in cases]
+        wanted = [stencils(*case, context.wanted, _BUMP_SIZE) for case in cases]
         markets = list(map(markets_of, wanted))
         bumped = iter(
             prices((trade.product, *each) for trade, own in zip(trades, markets, strict=True) for each in own)
         )
         return [
-            amended(result, greeks=differences(own, [next(bumped) for _ in own_markets], base))
-            for result, base, own, own_markets in zip(results, bases, wanted, markets, strict=True)
+            with_figures(result, market, context.wanted, differences(own, [next(bumped) for _ in own_markets], base))
+            for result, (_, market), base, own, own_markets in zip(results, cases, bases, wanted, markets, strict=True)
         ]

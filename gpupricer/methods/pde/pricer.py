@@ -10,10 +10,12 @@ import numpy as np
 from gpupricer.backends import GPU_SPEEDUP, Executor
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import DELTA, FEWEST_GPU_TRADES, PRICE, Columns, Figures, is_flat
+from gpupricer.methods.directions import directions
+from gpupricer.methods.figures import Wanted, from_greeks, with_figures
 from gpupricer.methods.pde import rogers_shi
 from gpupricer.methods.pde.american import price_americans
 from gpupricer.methods.pde.claims import PARTS
-from gpupricer.methods.pde.problem import grid_problems
+from gpupricer.methods.pde.problem import GridProblem, greek_moves, grid_problems
 from gpupricer.methods.pde.refinement import allowed_errors, solve
 from gpupricer.methods.pde.schemes import SCHEMES
 from gpupricer.models import BlackScholes
@@ -31,6 +33,8 @@ _MOST_TAIL_DEVIATION = 20.0
 _LEAST_LEVEL = 0.01
 # Past these a trade is refused, as it would take gigabytes or minutes.
 _MOST_NODES, _MOST_NODE_STEPS = 2**18, 3e8
+# A sensitivity is a difference on one grid, so it takes only this share of the usual bump.
+_NUDGE = 5e-4
 # A trade counts as one more in its batch for each so many dates.
 _DATES_PER_TRADE = 16
 
@@ -79,17 +83,22 @@ class PdePricer(Pricer):
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         if equation := entry_for(_ON_HOST, trades[0].product, trades[0].model):
-            price, greeks = equation.price_and_greeks(trades[0], context.greeks)
+            result = equation.result_of(trades[0], context.wanted)
             elsewhere = [f"the PDE ran on the host, not on {context.backend.name}"] * (context.backend.name != "numpy")
-            return [Result(price=price, greeks=greeks, backend="numpy", warnings=elsewhere)]
+            return [amended(result, warnings=[*result.warnings, *elsewhere])]
         results = self._by_column({at: one for at, one in enumerate(trades) if _is_plain_american(one)}, context)
         if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
-            results |= zip(rest, _on_grids(list(rest.values()), context), strict=True)
-        return [results[at] for at in range(len(trades))]
+            problems = [
+                grid_problems(trade, greek_moves(trade) if any(context.wanted) else ()) for trade in rest.values()
+            ]
+            results |= zip(rest, _on_grids(problems, context, [("the price", *GREEK_NAMES)] * len(rest)), strict=True)
+        if not context.wanted.more_than_greeks:
+            return [results[at] for at in range(len(trades))]
+        return [_with_tables(results[at], trade, context) for at, trade in enumerate(trades)]
 
     def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
         """Americans. Those for which the integral equation has not settled are left to the grid."""
-        figures = price_americans(context.backend, trades, context.greeks, context.progress)
+        figures = price_americans(context.backend, trades, any(context.wanted), context.progress)
         deviation, drift = trades.vol * np.sqrt(trades.maturity), abs(trades.rate - trades.dividend) * trades.maturity
         is_settled = figures.errors <= SCHEMES[BlackScholes].tolerance * trades.spot
         figures.values[~(is_settled & _suits_grid(deviation, drift))] = np.nan
@@ -118,8 +127,29 @@ def _grid_refusal(trade: Trade) -> str | None:
     return None
 
 
-def _on_grids(trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-    by_trade = [grid_problems(trade, context.greeks) for trade in trades]
+def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Result:
+    """The fields are moved two at a time, in the places that the vol and the rate have among the Greeks."""
+    figures, wanted = from_greeks(result.greeks or {}), Wanted(sensitivities=context.wanted.sensitivities)
+    if fields := directions(trade.product, trade.market, wanted)[1:]:
+        pairs = list(zip(fields[::2], [*fields[1::2], fields[0]], strict=False))
+        problems = [
+            grid_problems(trade, [(each.at(_NUDGE * each.bump).market, _NUDGE * each.bump) for each in pair])
+            for pair in pairs
+        ]
+        names = [("", "", "", str(first.figure), str(second.figure), "") for first, second in pairs]
+        for pair, moved in zip(pairs, _on_grids(problems, context, names), strict=True):
+            figures |= {
+                each.figure: (moved.greeks or {}).get(name, math.nan)
+                for each, name in zip(pair, ("vega", "rho"), strict=True)
+            }
+            result.warnings.extend(moved.warnings)
+    return with_figures(result, trade.market, context.wanted, figures)
+
+
+def _on_grids(
+    by_trade: Sequence[Sequence[GridProblem]], context: PricingContext, names: Sequence[Sequence[str]]
+) -> list[Result]:
+    """`names` are what a warning calls each trade's figures. It says nothing of one that has no name."""
     problems = [problem for own in by_trade for problem in own]
     starts = np.cumsum([0, *map(len, by_trade[:-1])])
     values, errors = solve(context.backend, problems, context.progress)
@@ -129,14 +159,14 @@ def _on_grids(trades: Sequence[Trade], context: PricingContext) -> list[Result]:
     # Extrapolation must not undercut what can be had for certain.
     values[:, PRICE] = np.maximum(values[:, PRICE], least)
     allowed = problems[0].scheme.tolerance * sizes[:, None]
-    if context.greeks:
+    if any(context.wanted):
         allowed = np.hstack([allowed, allowed_errors(values[:, DELTA:], sizes, spots)])
     results = Figures(values, errors[:, PRICE], context.backend.fuse).results(Result())
-    each = zip(results, errors.tolist(), (errors > allowed).tolist(), strict=True)
+    each = zip(results, names, errors.tolist(), (errors > allowed).tolist(), strict=True)
     return [amended(result or Result(price=math.nan), warnings=_warnings(*judged)) for result, *judged in each]
 
 
-def _warnings(errors: list[float], is_off: list[bool]) -> list[str]:
-    each = zip(("the price", *GREEK_NAMES), errors, is_off, strict=False)
-    off = [f"{name} by about {error:.1g}" for name, error, wanted in each if wanted]
+def _warnings(names: Sequence[str], errors: list[float], is_off: list[bool]) -> list[str]:
+    each = zip(names, errors, is_off, strict=False)
+    off = [f"{name} by about {error:.1g}" for name, error, wanted in each if wanted and name]
     return [f"the grid has not settled, and may miss {', '.join(off)}: give more points and steps"] * bool(off)

@@ -1,6 +1,7 @@
 """Sets a trade up for the grid, on the host: its periods, its steps and where its nodes go."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,17 @@ class GridProblem(NamedTuple):
     least: float
 
 
-def grid_problems(trade: Trade, greeks: bool) -> list[GridProblem]:
+def greek_moves(trade: Trade) -> list[tuple[Market[Any], float]]:
+    market, maturity = trade.market, trade.product.maturity
+    of_vol = _VOL_BUMP * math.sqrt(market.variance(maturity)[0] / maturity)
+    return [
+        (market.with_vol_shift(0, of_vol), of_vol),
+        (market.bumped(rate=shifted(market.model.rate, _RATE_BUMP)), _RATE_BUMP),
+    ]
+
+
+def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> list[GridProblem]:
+    """`moves` are none, or two bumped markets with the size of each bump."""
     product, market, settings = trade.product, trade.market, trade.method
     scheme, parts, maturity = entry_for(SCHEMES, trade.model), entry_for(PARTS, product), product.maturity
     assert scheme and parts  # noqa: PT018  # The pricer has refused any other trade.
@@ -56,13 +67,10 @@ def grid_problems(trade: Trade, greeks: bool) -> list[GridProblem]:
     second_cells = scheme.second_cells and max(math.ceil(scheme.second_cells * cells / scheme.cells), PATCH)
     is_refined = not (settings.points or settings.steps)
     law = Law.of(market, market_grid(market, event_dates(product), maturity))
-    bumps = (_VOL_BUMP * math.sqrt(law.variance.sum() / maturity), _RATE_BUMP) if greeks else ()
-    markets: list[Market[Any]] = [market]
-    if bumps:
-        markets += [market.with_vol_shift(0, bumps[0]), market.bumped(rate=shifted(market.model.rate, bumps[1]))]
+    markets, bumps = [market, *(moved for moved, _ in moves)], tuple(size for _, size in moves)
     laws = [law, *(Law.of(each, law.times) for each in markets[1:])]
-    totals = np.array([[law.spans, -changes(np.log(each.discount)), *_moves(each)] for each in laws])
-    first = totals[:, 1:, 1] / law.spans[1]
+    totals = np.array([[law.spans, -changes(np.log(each.discount)), *_drifts(each), each.cash[:, 0]] for each in laws])
+    first = totals[:, 1:4, 1] / law.spans[1]
     shared = {
         "today": [
             Today(law.reference[0], rate, carry, scheme.variance_today(each, variance))
@@ -88,7 +96,7 @@ def _least(part: Part, spot: float) -> float:
     return max(float(part.claim.gain(spot)), 0.0) if part.claim.is_american or 0 in part.exercisable else 0.0
 
 
-def _moves(law: Law) -> tuple[HostArray, HostArray]:
+def _drifts(law: Law) -> tuple[HostArray, HostArray]:
     return changes(np.log(law.forward[:, 0])), law.variance[:, 0]
 
 
@@ -100,7 +108,7 @@ def _periods(part: Part, law: Law, totals: HostArray, steps: int, needs_grading:
     periods = np.zeros((len(totals), len(Period._fields), len(law.times)))
     periods[:, : totals.shape[1]] = totals
     fields = Period(*periods.swapaxes(0, 1))
-    fields.drop[:], fields.grading[:] = law.cash[:, 0], needs_grading or part.claim.is_american
+    fields.grading[:] = needs_grading or part.claim.is_american
     fields.is_monitored[:, part.monitored] = fields.is_exercisable[:, part.exercisable] = 1.0
     share = law.spans[1:] / law.times[1:]
     fields.steps[:, 1:] = np.ceil(steps * (np.sqrt(share) if fields.grading[0, 0] else share))

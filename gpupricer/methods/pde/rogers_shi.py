@@ -15,11 +15,12 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.base import Trade
-from gpupricer.methods.greeks import differences, markets_of, stencils
+from gpupricer.methods.figures import Wanted, with_figures
 from gpupricer.methods.law import Law, after, market_grid
+from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.models import Market
 from gpupricer.products import Asian, sign_of
-from gpupricer.result import Greeks
+from gpupricer.result import Result
 from gpupricer.settings import PDE
 
 # The default grid. Both sides grow with vol x sqrt(T) past 1, by up to the last factor.
@@ -102,10 +103,9 @@ def refusal(trade: Trade) -> str | None:
     return "it does not allow for cash_dividends" if trade.market.cash(trade.product.maturity) else None
 
 
-def price_and_greeks(trade: Trade, greeks: bool) -> tuple[float, Greeks | None]:
+def result_of(trade: Trade, wanted: Wanted) -> Result:
     product, market, settings = trade.product, trade.market, trade.method
     price = _price(product, market, 0.0, settings)
-    if not greeks:
-        return price, None
-    wanted = stencils(product, market, _BUMP_SIZE, product.maturity / (settings.steps or _MOST_GROWTH * _STEPS))
-    return price, differences(wanted, [_price(product, *bumped, settings) for bumped in markets_of(wanted)], price)
+    own = stencils(product, market, wanted, _BUMP_SIZE, product.maturity / (settings.steps or _MOST_GROWTH * _STEPS))
+    figures = differences(own, [_price(product, *bumped, settings) for bumped in markets_of(own)], price)
+    return with_figures(Result(price=price, backend="numpy"), market, wanted, figures)

@@ -12,10 +12,12 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends import to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade
+from gpupricer.methods.directions import Bumped
 from gpupricer.methods.factors import grid_refusal, loadings, variance_clock
-from gpupricer.methods.greeks import Bumped, collect, combinations, differences, markets_of, stencils
+from gpupricer.methods.figures import with_figures
 from gpupricer.methods.law import Law, time_grid
 from gpupricer.methods.quantization.chains import Chain, IntegratedChain, SampledChain, optimal_grid
+from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.models.base import asset_count
 from gpupricer.products import Exercisable, event_dates, exercise_dates, payout_of
 from gpupricer.result import Result, amended
@@ -120,7 +122,7 @@ def _price(trade: Trade, context: PricingContext) -> Result:
     steps = (settings.steps or (_SAMPLED_DATES if _is_sampled(trade) else _INTEGRATED_DATES)) if american else 1
     times = time_grid(event_dates(product), [], product.maturity, steps)[1:]
     new_chain, points = _chain_maker(settings, trade, len(times), context)
-    wanted = stencils(product, market, size=_BUMP_SIZE, first_step=times[0]) if context.greeks else []
+    wanted = stencils(product, market, context.wanted, _BUMP_SIZE, first_step=times[0])
     markets = [Bumped(market), *markets_of(wanted)]
 
     by_links = defaultdict(list)
@@ -140,14 +142,16 @@ def _price(trade: Trade, context: PricingContext) -> Result:
     warnings += [
         f"the American is exercised today or on {steps} dates, which lowers its price by O(1 / steps)"
     ] * american
-    greeks = differences(wanted, bumped, price) if wanted else None
-    result = Result(price=price, greeks=greeks, details=solutions[0].function, warnings=warnings)
-    if not _is_sampled(trade):
-        return result
-    base, *others = np.concatenate([solution.cash for solution in solutions])[order]
-    errors = [float(cash.std(ddof=1) / math.sqrt(base.size)) for cash in (base, *combinations(wanted, others, base))]
-    of_greeks = collect(zip((stencil.name for stencil in wanted), errors[1:], strict=True)) if wanted else None
-    return amended(result, stderr=errors[0], greeks_stderr=of_greeks, paths=base.size, seed=settings.seed)
+    result, errors = Result(price=price, details=solutions[0].function, warnings=warnings), None
+    if _is_sampled(trade):
+        base, *others = np.concatenate([solution.cash for solution in solutions])[order]
+        errors = {figure: _stderr(cash) for figure, cash in differences(wanted, others, base).items()}
+        result = amended(result, stderr=_stderr(base), paths=base.size, seed=settings.seed)
+    return with_figures(result, market, context.wanted, differences(wanted, bumped, price), errors)
+
+
+def _stderr(samples: HostArray) -> float:
+    return float(samples.std(ddof=1) / math.sqrt(samples.size))
 
 
 class QuantizationPricer(Pricer):

@@ -1,6 +1,6 @@
 """From the pricing kernel's sums to control coefficients, means and error bars."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,14 +57,14 @@ def fit_controls(pilot: HostArray, dtype: str) -> HostArray:
 
 
 class Estimates(NamedTuple):
-    """Arrays shaped (jobs, estimates)."""
+    """Arrays shaped (jobs, estimates), or the numbers of one estimate."""
 
-    mean: HostArray
-    stderr: HostArray
+    mean: Any
+    stderr: Any
     # The variance of one path with no variance reduction.
-    plain_variance: HostArray
+    plain_variance: Any
     # Samples over kurtosis: about how many of them carry the variance. 0 if that is only rounding error.
-    effective_samples: HostArray
+    effective_samples: Any
 
 
 def estimate(grams: HostArray, fit: HostArray) -> Estimates:

@@ -36,8 +36,8 @@ class Dynamics(Protocol):
 
     def start(self, xp: Namespace, zero: Array) -> ModelState: ...
 
-    def correlate(self, xp: Namespace, normals: Array) -> Array:
-        """A linear map, so antithetic twins and bumped scenarios share its result."""
+    def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
+        """A linear map, so antithetic twins share its result, as do scenarios with the same `correlation`."""
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
         """The state at the step's end, and the variance of the log returns over it."""

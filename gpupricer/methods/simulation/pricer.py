@@ -74,13 +74,15 @@ class MonteCarloPricer(Pricer):
         yield from batches.values()
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        simulated = [SimulatedTrade(trade, context.greeks) for trade in trades]
+        simulated = list(map(SimulatedTrade, trades))
         alike: dict[object, list[int]] = defaultdict(list)
         for position, trade in enumerate(simulated):
             alike[trade.shape].append(position)
         results: dict[int, Result] = {}
         for positions in alike.values():
             progress = stage(context.progress, len(results) / len(trades), len(positions) / len(trades))
-            batch = SimulatedBatch([simulated[position] for position in positions], context.executor, progress)
+            batch = SimulatedBatch(
+                [simulated[position] for position in positions], context.executor, context.wanted, progress
+            )
             results |= zip(positions, batch.price(), strict=True)
         return [results[position] for position in range(len(trades))]

@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.arrays import Array, stack_rows
 from gpupricer.backends import host_paths
 from gpupricer.errors import InputError
-from gpupricer.fusion import Buffer, Paths, loop, map_state, state_arrays
+from gpupricer.fusion import Buffer, Paths, frozen, loop, map_state, state_arrays
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.draws import PRICING, Bridge, Draws, PhiloxDraws, SobolDraws
 from gpupricer.methods.simulation.path import Claim, ModelState, Move, PathMarket, Point
@@ -135,7 +135,8 @@ class Walker:
     def _step(self, number: Array, path: PathState) -> PathState:
         xp, node, base = self.xp, number + 1, self._dynamics[0][0]
         draws, normals = self._draws.draw(path.draws, number)
-        correlated, spare = base.correlate(xp, normals[: base.factors, :]), normals[-1, ...]
+        normals = frozen(xp, normals)
+        correlated, spare = base.correlate(xp, node, normals[: base.factors, :]), normals[-1, ...]
         by_twin = [(correlated, spare), *([(-correlated, -spare)] if self._generator.antithetic else [])]
         moved = [
             dynamics.advance(xp, state, node, by_twin[twin][0])

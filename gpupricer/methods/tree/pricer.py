@@ -14,8 +14,9 @@ from gpupricer.backends import Backend, get_backend
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.factors import grid_refusal, loadings
-from gpupricer.methods.greeks import differences, markets_of, stencils
+from gpupricer.methods.figures import with_figures
 from gpupricer.methods.law import last_nodes
+from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
 from gpupricer.methods.tree.rollback import Rollback, value_at
 from gpupricer.methods.tree.trust import doubt_of
@@ -159,23 +160,24 @@ class TreePricer(Pricer):
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         [(product, _, tree, _)], market = trades, trades[0].market
-        shape, wanted = _shape(tree, product, market), stencils(product, market) if context.greeks else []
+        shape, wanted = _shape(tree, product, market), stencils(product, market, context.wanted)
         markets, numbers = markets_of(wanted), itertools.count()
 
         def value(market: Market[Any], start: float, shape: Shape) -> tuple[float, float]:
             progress = stage(context.progress, next(numbers) / (len(markets) + 2), 1 / (len(markets) + 2))
             return _root_value(context.backend, product, market, start, shape, progress)
 
-        (price, correction), greeks, warnings = value(market, 0.0, shape), None, []
+        (price, correction), figures, warnings = value(market, 0.0, shape), {}, []
         if wanted:
             # A plain tree's price is jagged in every input, so Greeks always come from the smoothed one.
             smooth = shape._replace(smooth=True, crr=False)
             base = price if smooth == shape else value(market, 0.0, smooth)[0]
             prices = [value(*bumped, smooth)[0] for bumped in markets]
-            greeks = differences(wanted, prices, base)
-            warnings += doubt_of(product, market, greeks, wanted, prices, base)
+            figures = differences(wanted, prices, base)
+            warnings += doubt_of(product, market, figures, wanted, prices, base)
         unsettled = (
             f"the tree has not settled: halving its steps moves the price by {correction:.1g}, so check it by mc"
         )
         warnings += [unsettled] if correction > _SETTLED * market.spots.max() else []
-        return [Result(price=price, greeks=greeks, details=TreeDetails(product, market, shape), warnings=warnings)]
+        result = Result(price=price, details=TreeDetails(product, market, shape), warnings=warnings)
+        return [with_figures(result, market, context.wanted, figures)]

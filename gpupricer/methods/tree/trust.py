@@ -1,15 +1,15 @@
 """Whether a tree's Greeks can be trusted. Their bumps are wide, and fail where the price bends sharply."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpupricer.methods.greeks import Stencil, numbered_terms
+from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, market_grid
+from gpupricer.methods.stencils import Stencil, numbered_terms
 from gpupricer.models import Market
 from gpupricer.products import Exercisable, event_dates
-from gpupricer.result import Greeks
 
 # A check fails past this share of gamma. Below the other figure, over the spot, a gamma counts as nothing.
 _SHARE, _NO_GAMMA = 0.02, 2e-3
@@ -18,23 +18,26 @@ _SHARE, _NO_GAMMA = 0.02, 2e-3
 def doubt_of(
     product: Exercisable,
     market: Market[Any],
-    greeks: Greeks,
+    figures: Mapping[Figure, float],
     wanted: Sequence[Stencil],
     prices: Sequence[float],
     base: float,
 ) -> list[str]:
     """A warning if gamma depends on the bump's size or, for one asset, does not fit theta in the pricing equation."""
-    gammas, spots = np.ravel(greeks["gamma"]), market.spots
+    gammas, spots = (
+        np.array([figures.get(Figure("gamma", (asset,)), 0.0) for asset in range(market.assets)]),
+        market.spots,
+    )
     gaps = np.zeros(len(spots))
     for stencil, terms in zip(wanted, numbered_terms(wanted), strict=True):
-        if stencil.name == "gamma":
+        if stencil.figure.name == "gamma" and len(stencil.figure.place) == 1:
             far_down, down, up, far_up = (weight * (prices[number] - base) for number, weight in terms)
             # The plain differences over one bump and over two.
-            gaps[stencil.asset] = abs(0.75 * (down + up) + 3 * (far_down + far_up))
-    if len(spots) == 1 and abs(gammas[0]) * spots[0] > _NO_GAMMA:
+            gaps[stencil.figure.place] = abs(0.75 * (down + up) + 3 * (far_down + far_up))
+    if len(spots) == 1 and Figure("theta") in figures and abs(gammas[0]) * spots[0] > _NO_GAMMA:
         law = Law.of(market, market_grid(market, event_dates(product), product.maturity)[:2])
         rate, carry = -np.log(law.discount[1]), np.log(law.forward[1, 0] / spots[0])
-        diffusion = rate * base - carry * spots[0] * greeks["delta"] - law.times[1] * greeks["theta"]
+        diffusion = rate * base - carry * spots[0] * figures[Figure("delta")] - law.times[1] * figures[Figure("theta")]
         if law.variance[1, 0]:
             gaps = np.maximum(gaps, abs(2 * diffusion / (law.variance[1, 0] * spots[0] ** 2) - gammas))
     if (gaps <= _SHARE * abs(gammas) + _NO_GAMMA / spots).all():

@@ -48,10 +48,10 @@ def lane_source(case):
     """The CUDA source of the one kernel that a trade on lanes runs."""
     asked, fuse = [], lanes.fuse
     with mock.patch.object(lanes, "fuse", lambda *arguments: asked.append(arguments) or fuse(*arguments)):
-        price_all([case.trade], RunOptions("numpy", case.greeks))
+        price_all([case.trade], RunOptions("numpy", case.wanted))
     return cuda.render(trace(*asked[0][1:], cuda.LOWERINGS))
 
 
 def sources_of(case, dtype):
     trade = case.trade._replace(method=case.trade.method.replace(dtype=dtype))
-    return cuda_sources(lambda backend: price_all([trade], RunOptions(backend=backend, greeks=case.greeks)))
+    return cuda_sources(lambda backend: price_all([trade], RunOptions(backend=backend, wanted=case.wanted)))

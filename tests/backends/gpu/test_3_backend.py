@@ -61,7 +61,7 @@ def test_grids_get_true_prices_with_none_of_cupys_own_kernels(gpu, name):
 def test_cupy_accepts_every_eager_operation(gpu, name):
     """Their values are checked on array-api-strict. Here all arrays stay 0, so the price may not even be finite."""
     [result] = price_all(
-        [CASES[name].trade], RunOptions(backend=counting_backend(fuse=False), greeks=CASES[name].greeks)
+        [CASES[name].trade], RunOptions(backend=counting_backend(fuse=False), wanted=CASES[name].wanted)
     )
     assert result.backend == "cupy" or "not a finite number" in result.error
     assert gpu.counts["foreign"] == gpu.counts["launches"] - gpu.counts["cleared"] > 20

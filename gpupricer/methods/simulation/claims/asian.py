@@ -13,7 +13,7 @@ from gpupricer.methods.averaging import Averaging
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.path import Claim, Move, Point
 from gpupricer.models import Market
-from gpupricer.products import Asian
+from gpupricer.products import Asian, event_dates
 from gpupricer.products.base import intrinsic
 
 # A continuous average takes this many steps for each unit of vol x sqrt(T), or of carry, whichever asks for more.
@@ -23,6 +23,10 @@ _STEPS_PER_DEVIATION, _STEPS_PER_CARRY, _FEWEST_STEPS, _MOST_STEPS = 200, 400, 6
 
 def is_continuous(option: Asian) -> bool:
     return option.fixings == "continuous"
+
+
+def averages_today(option: Asian) -> bool:
+    return is_continuous(option) or 0 in event_dates(option)
 
 
 def averaging_steps(option: Asian, market: Market[Any]) -> int:

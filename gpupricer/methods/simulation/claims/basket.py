@@ -40,16 +40,10 @@ def basket_claim(option: Basket, law: Law, scheme: str | None) -> Claim:
         has_forward_control=option.type != "forward" and not law.cash.any(),
         parts=weights / size,
         per_unit=1 / size,
-        deviation=Table(law.discount[-1] * np.sqrt(after(_variance_of_sum(law, unbumped))) + TINY * size),
+        deviation=Table(law.discount[-1] * np.sqrt(after(law.variance_of_sum(unbumped))) + TINY * size),
         legs=law.discount[-1] * legs,
         strike=float(law.discount[-1] * option.strike),
     )
-
-
-def _variance_of_sum(law: Law, weights: HostArray) -> HostArray:
-    """The variance over each step of a weighted sum of the log returns."""
-    deviations = weights * np.sqrt(law.variance)
-    return np.asarray(np.maximum(((deviations @ law.correlation) * deviations).sum(axis=1), 0.0))
 
 
 @dataclass(frozen=True)
@@ -65,7 +59,7 @@ class Geometric:
     @classmethod
     def of(cls, type: str, strike: float, legs: HostArray, law: Law) -> "Geometric":
         shares = legs / legs.sum()
-        variance = _variance_of_sum(law, shares)
+        variance = law.variance_of_sum(shares)
         return cls(
             Europeans.of(type, legs.sum(keepdims=True), strike, variance.sum(keepdims=True), law.discount[-1]),
             shares[None, :],

@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.methods.law import Law, exercise_nodes
-from gpupricer.methods.simulation.claims.asian import AsianClaim, averaging_bias, averaging_steps, is_continuous
+from gpupricer.methods.simulation.claims.asian import (
+    AsianClaim,
+    averages_today,
+    averaging_bias,
+    averaging_steps,
+    is_continuous,
+)
 from gpupricer.methods.simulation.claims.barrier import BarrierClaim
 from gpupricer.methods.simulation.claims.basket import basket_claim
 from gpupricer.methods.simulation.claims.custom import CustomClaim, on_every_date
@@ -31,6 +37,8 @@ class ClaimRecipe(NamedTuple):
     # From (product, law) to the nodes where the holder may exercise, for a product that `is_early`.
     exercise_nodes: Callable[[Any, Law], NDArray[np.intp]] = exercise_nodes
     takes_scheme: Callable[[Any], bool] = lambda product: False
+    # Whether today's spot plays a part other than through `start`, as it does in anything continuous.
+    reads_today: Callable[[Any], bool] = lambda product: False
 
 
 CLAIMS: dict[type[Contract], ClaimRecipe] = {
@@ -39,7 +47,9 @@ CLAIMS: dict[type[Contract], ClaimRecipe] = {
     WorstOf: ClaimRecipe(partial(rainbow_claim, takes_best=False), american_steps, american_bias),
     Basket: ClaimRecipe(basket_claim, american_steps, american_bias),
     Digital: ClaimRecipe(digital_claim),
-    Barrier: ClaimRecipe(BarrierClaim.of),
-    Asian: ClaimRecipe(AsianClaim.of, averaging_steps, averaging_bias, takes_scheme=is_continuous),
+    Barrier: ClaimRecipe(BarrierClaim.of, reads_today=lambda option: option.monitoring == "continuous"),
+    Asian: ClaimRecipe(
+        AsianClaim.of, averaging_steps, averaging_bias, takes_scheme=is_continuous, reads_today=averages_today
+    ),
     Product: ClaimRecipe(CustomClaim.of, exercise_nodes=on_every_date),
 }

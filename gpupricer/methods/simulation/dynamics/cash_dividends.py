@@ -28,8 +28,8 @@ class WithDrops:
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return self.dynamics.start(xp, zero)
 
-    def correlate(self, xp: Namespace, normals: Array) -> Array:
-        return self.dynamics.correlate(xp, normals)
+    def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
+        return self.dynamics.correlate(xp, step, normals)
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.dynamics.deviation_to_go(xp, state, node)

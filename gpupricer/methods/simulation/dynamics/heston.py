@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.errors import InputError
-from gpupricer.fusion import Table, log_of_normal
+from gpupricer.fusion import Table, frozen, log_of_normal
 from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.path import ModelState
 from gpupricer.models.heston import HestonMarket
@@ -19,6 +19,8 @@ from gpupricer.spec import MAX_DATES
 _CRITICAL_RATIO = 1.5
 # Added to the variance's mean, which is divided by. Its square is still a normal float32.
 _LEAST_MEAN = 1e-15
+# Past this the spot has too little noise of its own for a path's derivative to be steady.
+_MOST_SMOOTH_RHO = 0.99
 # By default there are at least this many steps, and this many a year: more where the variance reverts within a
 # few steps, or is very volatile. docs/accuracy.md has the bias that is left.
 _FEWEST_STEPS, _STEPS_PER_YEAR, _STEPS_PER_KAPPA, _STEPS_PER_XI = 32, 16, 4, 16
@@ -36,6 +38,14 @@ def heston_bias(law: Law) -> str:
     )
 
 
+def heston_rough(market: HestonMarket) -> list[str]:
+    """Where the exponential law is in use, the variance's derivative has wild tails (Chan and Joshi, 2010)."""
+    model = market.model
+    is_quadratic = 0 < model.xi**2 <= 2 * _CRITICAL_RATIO * model.kappa * model.theta and model.v0 > 0
+    of_variance = [] if is_quadratic else ["v0", "kappa", "theta", "xi", "vega"]
+    return of_variance + ["gamma", "rho"] * (abs(model.rho) > _MOST_SMOOTH_RHO)
+
+
 def heston_dynamics(market: HestonMarket, law: Law) -> "QuadraticExponential":
     model, span = market.model, law.spans
     kappa, theta, xi, rho = model.kappa, model.theta, model.xi, model.rho
@@ -51,7 +61,9 @@ def heston_dynamics(market: HestonMarket, law: Law) -> "QuadraticExponential":
         )
     spread = _Linear(0.5 * theta * kappa * memory**2, decay * memory)
     left_over = np.maximum(theta * (span - memory) - gearing**2 * spread.constant, 0.0)
-    unexplained = _Linear(left_over, memory * (kappa * end_weight) ** 2)
+    # What an opening adds to the variance is independent of the variance's own moves.
+    added = law.opening.added[:, 0] if law.opening else 0.0
+    unexplained = _Linear(left_over + added, memory * (kappa * end_weight) ** 2)
     to_go = after(span)
     return QuadraticExponential(
         v0=model.v0,
@@ -60,7 +72,7 @@ def heston_dynamics(market: HestonMarket, law: Law) -> "QuadraticExponential":
         rho_squared=rho**2,
         mean=_Linear(theta * kappa * memory + _LEAST_MEAN, decay).tables(),
         spread=spread.tables(),
-        integral=_Linear(np.maximum(theta * (span - 2 * end_weight), 0.0), end_weight).tables(),
+        integral=_Linear(np.maximum(theta * (span - 2 * end_weight), 0.0) + added, end_weight).tables(),
         unexplained=unexplained.tables(),
         remaining=_Linear(np.maximum(theta * (to_go - market.memory(to_go)), TINY), market.memory(to_go)).tables(),
         loading=Table(loading),
@@ -109,7 +121,7 @@ class QuadraticExponential:
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return zero[None, :], zero + self.v0
 
-    def correlate(self, xp: Namespace, normals: Array) -> Array:
+    def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
         return normals
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
@@ -128,7 +140,7 @@ class QuadraticExponential:
         xi, loading = self.xi, self.loading[step]
         mean, spread = self.mean.at(step, variance), self.spread.at(step, variance)
         mean_squared, scatter = mean * mean, xi * xi * spread
-        quadratic = scatter <= _CRITICAL_RATIO * mean_squared
+        quadratic = frozen(xp, scatter <= _CRITICAL_RATIO * mean_squared)
 
         # Quadratic: v' = (sqrt(centre) + xi sqrt(scale) Z)^2. Exponential: v' is 0, or has mean `scale`.
         centre = xp.sqrt(xp.maximum(mean_squared - 0.5 * scatter, 0.0))

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from gpupricer.arrays import Array, Namespace, dot, per_path, rows, stack_rows
-from gpupricer.fusion import Buffer, Table, UserCode, loop, map_state, when
+from gpupricer.fusion import Buffer, Table, UserCode, frozen, loop, map_state, when
 from gpupricer.methods.simulation.path import Claim, ExerciseOffer
 from gpupricer.methods.simulation.user_code.calling import call_user
 from gpupricer.methods.simulation.walk import Leg, PathState, Walker
@@ -99,7 +99,7 @@ def held_to_maturity(xp: Namespace, leg: Leg) -> RealisedPayoff:
 def offered(xp: Namespace, policy: ExercisePolicy, leg: Leg, coefficients: Array) -> tuple[Array, Array, Array]:
     """Whether exercise could be right on a date, whether the rule takes it, and all that is paid if it does."""
     offer, choice = policy.consider(xp, leg)
-    taken = exercises(choice, policy.fit(leg.claim, choice, coefficients))
+    taken = frozen(xp, exercises(choice, policy.fit(leg.claim, choice, coefficients)))
     return choice.stake > 0, taken, with_accrued(offer.value, offer.accrued)
 
 

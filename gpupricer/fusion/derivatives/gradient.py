@@ -1,0 +1,87 @@
+"""A kernel function that sums a value over paths, with its derivative to each of its job's real numbers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.fusion.control import when
+from gpupricer.fusion.derivatives.replay import Program
+from gpupricer.fusion.derivatives.reverse import Reverse
+from gpupricer.fusion.derivatives.smoothing import MOST_JUMPS, SURVEYED, Smoothing
+from gpupricer.fusion.jobs import Layout
+from gpupricer.fusion.kernel import (
+    ArgumentTypes,
+    BufferType,
+    KernelFunction,
+    Recorder,
+    Trace,
+    Transform,
+    record,
+    scheduled,
+)
+from gpupricer.fusion.memory import tally
+from gpupricer.fusion.tracer import Lowerings, Tracer
+
+# Tapes and all, in numbers for each path. A kernel that needs this much runs few paths in lockstep.
+_MOST_SCRATCH = 8192
+# The steepness of a ramp that is a jump in all but name.
+_SHEER = 1e30
+# Ties rarer than this share of the visits are an accident of rounding.
+_RARE = 1e-4
+
+
+class Jumps(NamedTuple):
+    """What a survey saw of each jump: the quantity compared, less what it was compared with."""
+
+    # The geometric mean of its size, or 1 where it was never seen, and how often a path meets it.
+    distance: HostArray
+    visits: HostArray
+    has_ties: HostArray
+
+    @classmethod
+    def of(cls, tallies: HostArray, paths: int) -> "Jumps":
+        visits, logs, ties = tallies[1:].reshape(-1, SURVEYED).T
+        return cls(np.exp(logs / np.maximum(visits, 1)), visits / paths, ties > _RARE * (visits + ties))
+
+
+@dataclass(frozen=True)
+class Gradient(Transform):
+    """Of a `function` that returns one value for each path, with its jumps smoothed. Paths come in multiples of 64.
+
+    Its kernel returns tallies: the value's sum, and then its derivatives in the order of the job's `reals`. It takes the
+    function's arguments, and those of `survey` or `smoothed`. `longest` bounds its loops (see tape.py).
+    """
+
+    function: KernelFunction
+    longest: tuple[int, ...]
+
+    @staticmethod
+    def survey(dtype: str) -> dict[str, object]:
+        """The arguments for the sharp value, followed by what `Jumps.of` reads."""
+        ramps = np.tile(np.array([_SHEER, 1], dtype)[:, None], (1, MOST_JUMPS, 1, 1))
+        return {"ramps": ramps, "is_survey": 1, "tallies": 1 + SURVEYED * MOST_JUMPS}
+
+    @staticmethod
+    def smoothed(jumps: Jumps, half_widths: HostArray, reals: int, dtype: str) -> dict[str, object]:
+        ramps = np.stack([1 / half_widths, jumps.has_ties], axis=1).astype(dtype)
+        return {"ramps": ramps[None, ..., None], "is_survey": 0, "tallies": 1 + reals}
+
+    def trace(self, layout: Layout, arguments: ArgumentTypes, dtype: str, lowerings: Lowerings) -> Trace:
+        theirs = tuple(argument for argument in arguments if argument[0] not in ("ramps", "is_survey", "tallies"))
+        sharp, value = record(self.function, layout, theirs, Tracer(dtype))
+        smooth, final = Recorder(Tracer(dtype)), Recorder(Tracer(dtype, lowerings))
+
+        program = Program(sharp.xp.graph, value.node)
+        ramps = smooth.buffer("ramps", BufferType(dtype, 2))
+        smoothing = Smoothing(program, smooth.xp, ramps, smooth.scalar("is_survey"))
+        smoothing.run(program.root, set(program.nodes))
+
+        reverse = Reverse(Program(smooth.xp.graph, smoothing.values[program.output].node), final.xp, self.longest)
+        tally(final.xp, 0, reverse.forwards())
+        start = final.start_of("reals") - 1
+        when(final.scalar("is_survey") == 0, lambda _: reverse.backwards(lambda address: address - start), None)
+        final.scalar("tallies")
+        parameters = dict.fromkeys([*sharp.parameters, *smooth.parameters, *final.parameters])
+        return scheduled(final.xp.graph, tuple(parameters), (), _MOST_SCRATCH)

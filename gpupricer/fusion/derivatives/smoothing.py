@@ -1,0 +1,117 @@
+"""Turns a graph's jumps into ramps, so that its derivative has their part too (Savine's fuzzy evaluation).
+
+A comparison becomes a weight that passes from 0 to 1 across a width. Logic becomes that of independent chances, and a
+choice becomes a blend. The ramp overshoots a little, which cancels its variance, so that it moves the mean of a
+smooth density by only the fourth power of the width.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpupricer.fusion.control import when
+from gpupricer.fusion.derivatives.replay import Program, Replay, in_order, reached
+from gpupricer.fusion.elementary import polynomial
+from gpupricer.fusion.graph import Node, UntraceableError
+from gpupricer.fusion.kernel import Buffer
+from gpupricer.fusion.memory import tally
+from gpupricer.fusion.traced import COMPARISONS, Traced
+from gpupricer.fusion.tracer import Tracer
+
+MOST_JUMPS = 1024
+# A survey tallies these for each jump, after the value: its visits at a distance, the sum of their logs, and its ties.
+SURVEYED = 3
+# A distance past this is a stand-in for "never", and says nothing of the jump's scale.
+_FAR = 1e20
+# The integral of 15/32 (3 - 10 t^2 + 7 t^4), over t, as a polynomial in t^2.
+_RAMP = (21 / 32, -50 / 32, 45 / 32)
+_ROUNDINGS, _EQUALITIES = ("floor", "ceil", "round"), ("equal", "not_equal")
+
+
+class Smoothing(Replay):
+    """A row of `ramps` is 1 over a jump's half-width, and whether the ramp lies all on one side of the jump.
+
+    That is for a quantity that often ties, such as a count: a tie then keeps the weight that it has when sharp.
+    """
+
+    def __init__(self, program: Program, xp: Tracer, ramps: Buffer, is_survey: Traced) -> None:
+        super().__init__(program, xp)
+        self._ramps, self._is_survey = ramps, is_survey
+
+        def unfrozen(node: Node) -> Sequence[Node]:
+            return () if node.op == "frozen" else program.inputs(node)
+
+        moving = program.downstream(program.job_data(), unfrozen) & reached([program.output], unfrozen)
+        found = [node for node in moving if node.varying and node.op in (*COMPARISONS, *_ROUNDINGS)]
+        jumps = {node for node in found if node.op not in _EQUALITIES}
+        # Only what a jump has made can equal anything with a chance above 0.
+        jumps |= program.downstream(jumps, unfrozen).intersection(found)
+        if len(jumps) > MOST_JUMPS:
+            raise UntraceableError(f"it has over {MOST_JUMPS:,} comparisons")
+        self._jumps = {node: number for number, node in enumerate(in_order(jumps))}
+        # The flags and counts that become real numbers.
+        self._weights = program.downstream(
+            (node for node in jumps if node.dtype == "bool"), lambda node: () if _is_real(node) else unfrozen(node)
+        )
+
+    def as_carried(self, carry: Node, start: Traced) -> Traced:
+        return self.xp.astype(start, self.xp.real) if carry in self._weights else start
+
+    def evaluate(self, node: Node) -> Traced:
+        xp = self.xp
+        if node not in self._jumps and self._weights.isdisjoint(node.args):
+            return super().evaluate(node)
+        args = [self.values[arg] if _is_real(arg) else xp.astype(self.values[arg], xp.real) for arg in node.args]
+        if node in self._jumps:
+            return self._rounded(node, *args) if node.op in _ROUNDINGS else self._compared(node, *args)
+        match node.op, args:
+            case "frozen", [weight]:
+                return xp.apply("frozen", weight > 0.5)
+            case "select", [weight, chosen, other] if node.args[0] in self._weights:
+                return weight * chosen + (1 - weight) * other
+            case "select", [_, chosen, other]:
+                return xp.where(self.values[node.args[0]], chosen, other)
+            case "and", [left, right]:
+                return left * right
+            case "or" | "xor", [left, right]:
+                return left + right - (1 if node.op == "or" else 2) * left * right
+            case "convert", [count]:
+                return xp.astype(count, node.dtype if _is_real(node) else xp.real)
+        return xp.astype(xp.apply(node.op, *args), xp.real)
+
+    def _compared(self, node: Node, left: Traced, right: Traced) -> Traced:
+        distance = right - left if "less" in node.op else left - right
+        if node.op not in _EQUALITIES:
+            return self._step(node, distance, holds_at_0="equal" in node.op)
+        scaled = distance * self._surveyed(node, distance)[0]
+        equal = self._ramp(scaled + 1) * self._ramp(1 - scaled)
+        return equal if node.op == "equal" else 1 - equal
+
+    def _rounded(self, node: Node, value: Traced) -> Traced:
+        value = value + 0.5 if node.op == "round" else value
+        nearest, is_ceiling = self.xp.round(value), node.op == "ceil"
+        return nearest - (0 if is_ceiling else 1) + self._step(node, value - nearest, holds_at_0=not is_ceiling)
+
+    def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Traced:
+        steepness, is_one_sided = self._surveyed(node, distance)
+        return self._ramp(distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
+
+    def _ramp(self, position: Traced) -> Any:
+        inside = self.xp.clip(position, -1.0, 1.0)
+        return 0.5 + inside * polynomial(inside * inside, _RAMP)
+
+    def _surveyed(self, node: Node, distance: Traced) -> list[Traced]:
+        """The jump's row of `ramps`. In a survey, its distances are tallied too."""
+        xp, number = self.xp, self._jumps[node]
+
+        def survey(_: None) -> None:
+            is_apart = (distance != 0) & (abs(distance) < _FAR)
+            seen = is_apart, xp.where(is_apart, xp.log(abs(distance)), 0.0), distance == 0
+            for place, value in enumerate(seen, 1 + SURVEYED * number):
+                tally(xp, place, value)
+
+        when(self._is_survey, survey, None)
+        return list(self._ramps.gather(number, 0)[:, 0])
+
+
+def _is_real(node: Node) -> bool:
+    return "float" in node.dtype

@@ -1,0 +1,1 @@
+"""Greeks and sensitivities by simulation: from the derivative of each path where that is sound, and else by bumps."""

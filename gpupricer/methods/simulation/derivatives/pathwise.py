@@ -1,0 +1,120 @@
+"""Figures from one kernel, which differentiates each path with respect to every number in its job.
+
+The chain from those numbers to a user's inputs is a tiny difference of the code that builds the job. It is applied to
+the means of fixed groups of paths, whose spread gives the error bars (Capriotti and Giles, 2010).
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.backends import KernelCall
+from gpupricer.fusion import JobBatch, flatten
+from gpupricer.fusion.derivatives.gradient import Gradient, Jumps
+from gpupricer.fusion.jobs import FlatJob, rebuild
+from gpupricer.methods.figures import Figure
+from gpupricer.methods.law import Law
+from gpupricer.methods.simulation.derivatives.route import Measured, Route, Sampler
+from gpupricer.methods.simulation.estimator import residual
+from gpupricer.models import Market
+from gpupricer.numerics import correlation_adjoint
+
+# With this many, a normal 95% interval covers 94.5% of the time.
+_GROUPS = 64
+# A ramp's first half-width, over the typical distance from its jump. That is about 0.8 deviations.
+_FIRST_WIDTH = 1.5
+# The chain's differences are good to about this share of the terms that they add up.
+_CHAIN_ERROR = 2e-6
+# One group that holds this share of the variance is far from normal.
+_LONE_GROUP = 0.5
+# A path's derivative costs about this many prices.
+_COST = 3
+# Tapes come in powers of two from this size, so that few kernels are compiled.
+_SHORTEST_TAPE = 16
+
+
+class Nudge(NamedTuple):
+    """A market after a tiny change, and that change in the units of a figure's input."""
+
+    figure: Figure
+    market: Market[Any]
+    law: Law
+    change: float
+
+
+class Pathwise(Route):
+    """`pairs` are entries of a correlation matrix that are too many to nudge, and that no control depends on."""
+
+    def __init__(
+        self, sampler: Sampler, law: Law, nudges: Iterable[Nudge], pairs: Sequence[Figure], is_controlled: bool
+    ) -> None:
+        self._sampler, trade = sampler, sampler.trade
+        self._estimator = replace(trade.estimator, controlled=trade.estimator.controlled and is_controlled)
+        self._job, self._law, self._pairs = self._job_for(trade.market, law), law, pairs
+        self.figures, self._slopes = list[Figure](), list[tuple[HostArray, HostArray]]()
+        for figure, market, nudged, change in nudges:
+            slope = (self._job_for(market, nudged).reals - self._job.reals) / change
+            self.figures.append(figure)
+            self._slopes.append((np.flatnonzero(slope), slope[slope != 0]))
+        self.figures += pairs
+
+        nodes = trade.stopping.nodes if trade.stopping else np.array([0, len(law.times) - 1])
+        trips = [*[len(nodes) - 1] * bool(trade.stopping), int(np.diff(nodes).max())]
+        longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
+        self._gradient = Gradient(residual, longest)
+        survey = self._tallies(Gradient.survey(trade.settings.dtype), sampler.pilot, trade.settings.dtype)
+        self._sharp, self._jumps = survey[:, 0], Jumps.of(survey.mean(axis=0) * sampler.pilot, sampler.pilot)
+        self.has_width = bool(self._jumps.visits.any())
+        self._gaps: dict[int, HostArray] = {}
+
+    def _job_for(self, market: Market[Any], law: Law) -> FlatJob:
+        scenarios = (self._sampler.trade.scenario(market, law),)
+        return flatten(replace(self._estimator, generator=replace(self._estimator.generator, scenarios=scenarios)))
+
+    def _tallies(self, own: dict[str, Any], samples: int, dtype: str) -> HostArray:
+        """Each group's means."""
+        trade, arguments = self._sampler.trade, self._sampler.arguments(dtype) | own
+        groups = trade.scrambles if trade.generator.bridge else _GROUPS
+        call = KernelCall(JobBatch.of([self._job], dtype), self._gradient, _COST * trade.work, arguments, groups)
+        return self._sampler.sums(call, samples) / (samples / groups)
+
+    def measure(self, halvings: int, samples: int, dtype: str) -> Measured:
+        # A path that meets a jump on many dates moves only a little between them.
+        widths = _FIRST_WIDTH * 0.5**halvings * self._jumps.distance / np.maximum(np.sqrt(self._jumps.visits) / 2, 1)
+        tallies = self._tallies(Gradient.smoothed(self._jumps, widths, self._job.reals.size, dtype), samples, dtype)
+        if samples == self._sampler.pilot:
+            self._gaps[halvings] = tallies[:, 0] - self._sharp
+        adjoints = tallies[:, 1:]
+        terms = [adjoints[:, places] * slopes for places, slopes in self._slopes]
+        groups = np.column_stack([*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints)])
+        if not np.isfinite(groups).all():
+            raise FloatingPointError("a path's derivative is not finite")
+        mean, floor = groups.mean(axis=0), np.zeros(len(self.figures))
+        floor[: len(terms)] = [_CHAIN_ERROR * abs(each.mean(axis=0)).sum() for each in terms]
+        squares = (groups - mean) ** 2
+        stderr = np.sqrt(squares.sum(axis=0) / (len(groups) * (len(groups) - 1)))
+        is_thin = (
+            (squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)) & (stderr > floor) & (len(groups) == _GROUPS)
+        )
+        return Measured(mean, np.hypot(stderr, floor), is_thin, groups)
+
+    def fall(self, halvings: int) -> float:
+        """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
+        wide, narrow = self._gaps[halvings - 1], self._gaps[halvings]
+        is_plain = abs(narrow.mean()) > 4 * narrow.std(ddof=1) / math.sqrt(len(narrow)) + _CHAIN_ERROR * abs(
+            self._sharp.mean()
+        )
+        return float(np.clip(abs(wide.mean() / narrow.mean()), 1.25, 16)) if is_plain else 16.0
+
+    def _of_pairs(self, adjoints: HostArray) -> HostArray:
+        if not self._pairs:
+            return adjoints[:, :0]
+        job = rebuild(self._job.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
+        dynamics, size = job.generator.scenarios[0].market.dynamics, self._law.assets
+        places = getattr(dynamics, "dynamics", dynamics).factor.whole().reshape(-1, size, size)
+        rows, columns = np.array([figure.place for figure in self._pairs]).T
+        return correlation_adjoint(self._law.correlation, adjoints[:, places].sum(axis=1))[:, rows, columns]
