@@ -16,10 +16,11 @@ from gpupricer.backends.eager import run_eagerly
 from gpupricer.backends.fused import Counters, Launch, fuse
 from gpupricer.fusion import MAX_LANES, JobBatch, KernelFunction, Table, flatten, jit
 from gpupricer.fusion.kernel import BufferType, buffer_values
+from gpupricer.fusion.llvm import SUM_LANES
 from gpupricer.progress import Report
 
 # The working space of one launch. On the CPU it is small enough to stay in the last cache from one launch to the next,
-# and a thread takes only so many jobs, which keeps Ctrl-C prompt. On a GPU it is a share of the free memory.
+# with narrower jobs where lanes are large, and a thread takes only so many jobs, which keeps Ctrl-C prompt. On a GPU it is a share of the free memory.
 _CPU_BYTES, _JOBS_PER_THREAD, _GPU_SHARE = 2**23, 64, 1 / 4
 # Eager code has one job, which is as wide as this much space allows.
 _EAGER_BYTES = 2**28
@@ -75,7 +76,8 @@ def _launch_size(backend: Backend, lanes: int, lane_bytes: int) -> tuple[int, in
     if backend.name == "cupy":
         width, most = MAX_LANES, int(free_bytes(backend) * _GPU_SHARE) // (MAX_LANES * lane_bytes)
     else:
-        width = jit.most_lanes(jit.host_processor())
+        widest = jit.most_lanes(jit.host_processor())
+        width = widest if widest * lane_bytes <= _CPU_BYTES // 2 else SUM_LANES
         most = backend.threads * min(max(_CPU_BYTES // (backend.threads * width * lane_bytes), 1), _JOBS_PER_THREAD)
     return width, min(max(most, 1), -(-lanes // width))
 

@@ -53,7 +53,7 @@ def source_for(trace: Trace, processor: Processor) -> str:
     size = len(trace.schedule.live) + len(trace.pairs)
     one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
     lanes = MAX_LANES if size < 1_000 else 16 if size < 4_000 else 8
-    return render(trace, min(max(lanes, one_register), most_lanes(processor)))
+    return render(trace, min(max(lanes, one_register), most_lanes(processor), trace.most_lanes))
 
 
 def compiled_count() -> int:

@@ -7,7 +7,7 @@ are in float64, except that a GPU sums float32 features as they are over up to `
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.graph import TALLIES, Graph, Memory, Node, Schedule, UntraceableError
+from gpupricer.fusion.graph import MAX_LANES, TALLIES, Graph, Memory, Node, Schedule, UntraceableError
 from gpupricer.fusion.jobs import Layout, Slot, rebuild
 from gpupricer.fusion.memory import TracedRows
 from gpupricer.fusion.traced import Traced
@@ -96,6 +96,8 @@ class Trace:
     pairs: tuple[tuple[Node, Node], ...]
     # Which of those each entry of the Gram matrices is, shaped (groups, k, k).
     gram_entries: NDArray[np.int64]
+    # No more paths than this may run in lockstep, since its buffers have no more columns.
+    most_lanes: int = MAX_LANES
 
     @property
     def has_tallies(self) -> bool:
@@ -120,7 +122,8 @@ def trace(
         return function.trace(layout, arguments, dtype, lowerings)
     recorder, returned = record(function, layout, arguments, Tracer(dtype, lowerings))
     groups = () if returned is None else returned.nodes[..., 0]
-    return scheduled(recorder.xp.graph, tuple(recorder.parameters), groups, _MOST_SCRATCH)
+    lanes = min((kind.columns for _, kind in arguments if kind and kind.columns), default=MAX_LANES)
+    return replace(scheduled(recorder.xp.graph, tuple(recorder.parameters), groups, _MOST_SCRATCH), most_lanes=lanes)
 
 
 def record(

@@ -41,7 +41,7 @@ class Averaging:
     def of(cls, option: Asian, law: Law, scheme: str | None = None) -> "Averaging":
         if option.fixings == "continuous":
             maturity = law.times[-1]
-            return cls(law, scheme or "bridge", law.marks([0.0]) * law.start / maturity, law.spans / maturity)
+            return cls(law, scheme or "bridge", law.marks([0.0]) * law.clock[0] / maturity, law.spans / maturity)
         dates, past = event_dates(option), option.past_fixings
         count = len(dates) + len(past)
         weights = law.marks(dates) / count

@@ -80,8 +80,8 @@ class Law:
     """
 
     times: HostArray
-    # When the market starts to move: 0, except in the scenarios for theta.
-    start: float
+    # The times, except in the scenarios for theta, where the market starts to move later than 0.
+    clock: HostArray
     discount: HostArray
     forward: HostArray
     # The expected variance of the log return over the step that ends at each node.
@@ -95,15 +95,23 @@ class Law:
     opening: Opening | None = None
 
     @classmethod
-    def of(cls, market: Market[Any], times: HostArray, start: float = 0.0, reference: HostArray | None = None) -> "Law":
-        moving = np.concatenate([[start], times[1:]])
+    def of(
+        cls,
+        market: Market[Any],
+        times: HostArray,
+        start: float = 0.0,
+        reference: HostArray | None = None,
+        shortened: int = 1,
+    ) -> "Law":
+        """The years up to `start` are taken from the first `shortened` steps."""
+        moving = times + start * np.maximum(1 - times / times[shortened], 0.0) if start else times
         carry, variance = market.carry(moving), market.variance(moving)
         cash = np.zeros(carry.shape)
         for time, amounts in market.cash(times[-1]).items():
             cash[last_nodes(times, time)] += amounts
         return cls(
             times=times,
-            start=start,
+            clock=moving,
             discount=market.discount(moving, start),
             forward=market.spots * np.exp(carry - carry[0]),
             variance=np.maximum(changes(variance), 0.0),
@@ -120,7 +128,7 @@ class Law:
     @cached_property
     def spans(self) -> HostArray:
         """The length of the step that ends at each node."""
-        return changes(np.concatenate([[self.start], self.times[1:]]))
+        return changes(self.clock)
 
     def spread(self, steps: int, covariance: HostArray) -> "Law":
         """With this much more covariance of the log returns over its first steps, if any, and the same forwards."""

@@ -41,7 +41,7 @@ SCHEMES: dict[type[Model], Scheme] = {
         32,
         8,
         16,
-        target=1e-5,
+        target=4e-5,
         tolerance=1e-4,
         most_work=5e6,
         batch=32,

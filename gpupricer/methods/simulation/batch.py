@@ -69,18 +69,18 @@ class SimulatedBatch:
                 gap = duality_gap(trade.stopping, fit, call.arguments["fit"][job], self._executor, progress)
                 self._provenances |= gap.provenances
             own = Estimates(*(float(column[job, 0]) for column in estimates))
-            derivatives = self._derivatives(job, call, count) if any(self._wanted) else None
+            derivatives = self._derivatives(job, call, count, fit) if any(self._wanted) else None
             paths = count * self._paths_per_sample
             results.append(to_result(trade, own, paths, self._provenances, fit, gap, self._wanted, derivatives))
         return results
 
-    def _derivatives(self, job: int, priced: KernelCall, count: int) -> Derivatives:
+    def _derivatives(self, job: int, priced: KernelCall, count: int, fit: ContinuationFit | None) -> Derivatives:
         """They come from runs of their own, so that asking for them leaves the price as it is."""
         from gpupricer.methods.simulation.derivatives.plan import derivatives_of
 
         each, share = priced.arguments.items(), 1 / len(self._trades)
         own = {name: value[job : job + 1] if isinstance(value, np.ndarray) else value for name, value in each}
-        sampler = Sampler(self._trades[job], self._executor, own, count * self._replicas)
+        sampler = Sampler(self._trades[job], self._executor, own, count * self._replicas, fit)
         found = derivatives_of(sampler, self._wanted, stage(self._differentiating, job * share, share))
         self._provenances |= sampler.provenances
         return found

@@ -61,8 +61,8 @@ class SimulatedTrade:
         """Warnings of what its time grid gets wrong."""
         return [self._claim.bias(self.product, self.law, self.settings.scheme), self._dynamics.bias(self.law)]
 
-    def law_of(self, bumped: Bumped) -> Law:
-        return Law.of(bumped.market, self.law.times, bumped.start, self.law.reference)
+    def law_of(self, bumped: Bumped, shortened: int) -> Law:
+        return Law.of(bumped.market, self.law.times, bumped.start, self.law.reference, shortened)
 
     def scenario(self, market: Market[Any], law: Law) -> Scenario:
         return Scenario(
@@ -72,7 +72,12 @@ class SimulatedTrade:
     def rough_names(self) -> set[str]:
         """The Greeks and fields in which a path is too rough to differentiate."""
         stands_still = not self.law.variance[self.law.spans > 0].all()
-        return {*self._dynamics.rough(self.market), *("vol", "vega", "gamma", "theta") * stands_still}
+        is_given = self.settings.thresholds is not None
+        return {
+            *self._dynamics.rough(self.market),
+            *("delta", "gamma") * is_given,
+            *("vol", "vega", "gamma", "theta") * stands_still,
+        }
 
     def unwatched_steps(self) -> int:
         """The first steps, of which only the end matters. 0 if the claim reads today's spots."""
@@ -84,10 +89,18 @@ class SimulatedTrade:
         starts = (state_arrays(host_walker(generator).start().claims) for generator in generators)
         if self._claim.reads_today(self.product) or not all(map(np.array_equal, *starts)):
             return 0
-        # A dividend is a step of its own, so its first node is the one before.
+        return self._steps_to_first_date() if self.market.is_lognormal else 1
+
+    def uneventful_steps(self) -> int:
+        """The first steps, in which nothing happens and no curve has a pillar."""
+        pillars = self.law.nodes(self.market.pillars(self.product.maturity))
+        return max(int(pillars.min(initial=self._steps_to_first_date())), 1)
+
+    def _steps_to_first_date(self) -> int:
+        law = self.law
         dates = self.stopping.nodes if self.stopping else law.nodes(event_dates(self.product))
-        first = min([*dates[dates > 0], *np.flatnonzero(law.cash.any(axis=1)) - 1, len(law.times) - 1])
-        return int(first) if self.market.is_lognormal else 1
+        # A dividend is a step of its own, so its first node is the one before.
+        return int(min([*dates[dates > 0], *np.flatnonzero(law.cash.any(axis=1)) - 1, len(law.times) - 1]))
 
     def claim_feels_correlation(self) -> bool:
         other = replace(self.law, correlation=np.ones_like(self.law.correlation))

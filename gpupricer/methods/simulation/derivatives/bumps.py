@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,17 +26,18 @@ class Bumps(Route):
     def fall(self, halvings: int) -> float:
         return 2.0**self._order
 
-    def measure(self, halvings: int, samples: int, dtype: str) -> Measured:
+    def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
         trade, wanted = self._sampler.trade, self._stencils_at(0.5**halvings) or self._stencils_at(1.0)
         scenarios = (*trade.generator.scenarios, *map(self._scenario, markets_of(wanted)))
         generator, terms = replace(trade.generator, scenarios=scenarios), tuple(numbered_terms(wanted))
-        batch = JobBatch.of([flatten(replace(trade.estimator, generator=generator, stencils=terms))], dtype)
-        arguments = self._sampler.arguments(dtype)
+        batch = JobBatch.of(
+            [flatten(replace(trade.estimator, generator=generator, stencils=terms))], arguments["fit"].dtype.name
+        )
         # Each figure has the price's coefficients and no shift, and is scaled as its weights make it.
-        fit = arguments["fit"] = np.repeat(arguments["fit"], 1 + len(wanted), axis=1)
+        fit = np.repeat(arguments["fit"], 1 + len(wanted), axis=1)
         fit[0, 1:, 0] = 0.0
         fit[0, 1:, -1, 0] /= [max(abs(weight) for _, weight in own) for own in terms]
-        call = KernelCall(batch, sample, trade.work * len(scenarios), arguments, trade.scrambles)
+        call = KernelCall(batch, sample, trade.work * len(scenarios), arguments | {"fit": fit}, trade.scrambles)
         mean, stderr, _, effective = (
             column[0, 1:] for column in estimate(self._sampler.sums(call, samples)[:, None], fit)
         )
@@ -43,7 +45,7 @@ class Bumps(Route):
 
     def _scenario(self, bumped: Bumped) -> Scenario:
         trade = self._sampler.trade
-        law = trade.law_of(bumped)
+        law = trade.law_of(bumped, trade.uneventful_steps())
         scenario, base = trade.scenario(bumped.market, law), trade.generator.scenarios[0].market
         # A bump of spot or rate leaves the log returns alone. Sharing the very object lets them be stepped once.
         if np.array_equal(flatten(scenario.market.dynamics).reals, flatten(base.dynamics).reals):

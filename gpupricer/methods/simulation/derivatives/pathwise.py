@@ -66,7 +66,7 @@ class Pathwise(Route):
         trips = [*[len(nodes) - 1] * bool(trade.stopping), int(np.diff(nodes).max())]
         longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
         self._gradient = Gradient(residual, longest)
-        survey = self._tallies(Gradient.survey(trade.settings.dtype), sampler.pilot, trade.settings.dtype)
+        survey = self._tallies(sampler.arguments | Gradient.survey(trade.settings.dtype), sampler.pilot)
         self._sharp, self._jumps = survey[:, 0], Jumps.of(survey.mean(axis=0) * sampler.pilot, sampler.pilot)
         self.has_width = bool(self._jumps.visits.any())
         self._gaps: dict[int, HostArray] = {}
@@ -75,17 +75,18 @@ class Pathwise(Route):
         scenarios = (self._sampler.trade.scenario(market, law),)
         return flatten(replace(self._estimator, generator=replace(self._estimator.generator, scenarios=scenarios)))
 
-    def _tallies(self, own: dict[str, Any], samples: int, dtype: str) -> HostArray:
+    def _tallies(self, arguments: dict[str, Any], samples: int) -> HostArray:
         """Each group's means."""
-        trade, arguments = self._sampler.trade, self._sampler.arguments(dtype) | own
+        trade, dtype = self._sampler.trade, arguments["fit"].dtype.name
         groups = trade.scrambles if trade.generator.bridge else _GROUPS
         call = KernelCall(JobBatch.of([self._job], dtype), self._gradient, _COST * trade.work, arguments, groups)
         return self._sampler.sums(call, samples) / (samples / groups)
 
-    def measure(self, halvings: int, samples: int, dtype: str) -> Measured:
+    def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
         # A path that meets a jump on many dates moves only a little between them.
         widths = _FIRST_WIDTH * 0.5**halvings * self._jumps.distance / np.maximum(np.sqrt(self._jumps.visits) / 2, 1)
-        tallies = self._tallies(Gradient.smoothed(self._jumps, widths, self._job.reals.size, dtype), samples, dtype)
+        ramps = Gradient.smoothed(self._jumps, widths, self._job.reals.size, arguments["fit"].dtype.name)
+        tallies = self._tallies(arguments | ramps, samples)
         if samples == self._sampler.pilot:
             self._gaps[halvings] = tallies[:, 0] - self._sharp
         adjoints = tallies[:, 1:]

@@ -35,7 +35,7 @@ _MOST_BUMPED = 5_000
 
 def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Derivatives:
     trade, names = sampler.trade, wanted.greek_names
-    first_step = float(trade.law.times[trade.law.times > 0][0])
+    first_step = float(trade.law.times[trade.uneventful_steps()])
 
     @cache
     def sized(size: float) -> dict[Figure, Direction]:
@@ -49,6 +49,8 @@ def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Deriva
     smooth = [figure for figure in figures if figure.name not in rough and (opening or figure.name != "gamma")]
 
     found, warnings, share = dict[Figure, Finding](), [], 1.0 if smooth == figures else 0.5
+    if trade.settings.thresholds is not None:
+        warnings.append("derivatives other than delta and gamma hold only as far as the thresholds are the best ones")
     if smooth:
         sampler.progress = stage(progress, 0.0, share)
         try:
@@ -89,7 +91,7 @@ def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, D
             change = 0.5 * float(market.spots @ spread @ market.spots)
             return Nudge(figure, market, trade.law.spread(opening, spread), change)
         bumped = along[figure].at(change := _NUDGE * along[figure].bump)
-        law, spread = trade.law_of(bumped), none
+        law, spread = trade.law_of(bumped, 1 if opening > 1 else trade.uneventful_steps()), none
         if bumped.start and opening > 1:
             # The variance that passes with time is taken from all the opening steps, which is less noisy.
             lost = np.sqrt(np.maximum(trade.law.variance[1] - law.variance[1], 0.0))

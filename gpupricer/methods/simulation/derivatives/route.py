@@ -9,6 +9,8 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import Executor, KernelCall, Provenance, passes_for
 from gpupricer.methods.figures import Figure
+from gpupricer.methods.simulation.derivatives.refit import refitted_rules
+from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.progress import Report
 
@@ -33,21 +35,41 @@ class Measured(NamedTuple):
     # The means of independent groups of paths, shaped (groups, figures), where the route has them.
     groups: HostArray | None = None
 
+    def change_from(self, other: "Measured") -> tuple[HostArray, HostArray]:
+        """The size of the difference from a run on the same paths, and its standard error or a bound on that."""
+        if self.groups is None:
+            return abs(self.mean - other.mean), self.stderr
+        return abs(self.mean - other.mean), (self.groups - other.groups).std(axis=0, ddof=1) / math.sqrt(
+            len(self.groups)
+        )
+
 
 class Sampler:
-    """Runs kernels on one trade's paths, with the controls' coefficients and the exercise rule that priced it."""
+    """Runs kernels on one trade's paths, with the controls' coefficients that priced it."""
 
-    def __init__(self, trade: SimulatedTrade, executor: Executor, arguments: dict[str, Any], samples: int) -> None:
-        self.trade, self._executor, self._arguments = trade, executor, arguments
+    def __init__(
+        self,
+        trade: SimulatedTrade,
+        executor: Executor,
+        arguments: dict[str, Any],
+        samples: int,
+        fit: ContinuationFit | None,
+    ) -> None:
+        self.trade, self._executor, self.arguments = trade, executor, arguments
+        # The same with another exercise rule, and in float64, where those differ.
+        self.with_other_rule = self.in_float64 = None
+        if fit and fit.residuals is not None:
+            self.with_other_rule, self.arguments = (
+                arguments | {"rule": rule} for rule in refitted_rules(trade, fit, executor)
+            )
+        if trade.settings.dtype != "float64":
+            arrays = {name: value for name, value in self.arguments.items() if isinstance(value, np.ndarray)}
+            self.in_float64 = self.arguments | {name: value.astype(np.float64) for name, value in arrays.items()}
         self.samples, self.pilot = (
             FEWEST_SAMPLES * math.ceil(samples * share / FEWEST_SAMPLES) for share in (1, _PILOT_SHARE)
         )
         self.provenances: set[Provenance] = set()
         self.progress: Report = lambda share: None
-
-    def arguments(self, dtype: str) -> dict[str, Any]:
-        each = self._arguments.items()
-        return {name: value.astype(dtype) if isinstance(value, np.ndarray) else value for name, value in each}
 
     def sums(self, call: KernelCall, samples: int) -> HostArray:
         """Over this many samples in all, which the call's replicas share."""
@@ -71,7 +93,8 @@ class Route:
     figures: Sequence[Figure]
     has_width = True
 
-    def measure(self, halvings: int, samples: int, dtype: str) -> Measured:
+    def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
+        """`arguments` are a sampler's, and their `fit` has the dtype to run in."""
         raise NotImplementedError
 
     def fall(self, halvings: int) -> float:
@@ -80,7 +103,7 @@ class Route:
 
 
 class Finding(NamedTuple):
-    """A figure, with an error bar that takes in its width's bias and float32's rounding."""
+    """A figure, with an error bar that takes in its width's bias, its exercise rule's and float32's rounding."""
 
     value: float
     stderr: float
@@ -93,12 +116,20 @@ class Derivatives(NamedTuple):
 
 
 def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
-    dtype = sampler.trade.settings.dtype
-    halvings, bias, is_unsettled = _narrowed(route, sampler, dtype) if route.has_width else (0, 0.0, False)
-    found, rounding = route.measure(halvings, sampler.samples, dtype), np.zeros(len(route.figures))
-    if dtype != "float64":
-        rounding = abs(np.subtract(*(route.measure(halvings, FEWEST_SAMPLES, of).mean for of in (dtype, "float64"))))
-    errors = np.sqrt(found.stderr**2 + bias**2 + rounding**2)
+    halvings, bias, is_unsettled = _narrowed(route, sampler) if route.has_width else (0, 0.0, False)
+
+    def effect_of(arguments: dict[str, Any] | None, samples: int) -> tuple[HostArray, HostArray]:
+        if arguments is None:
+            return np.zeros(len(route.figures)), np.zeros(len(route.figures))
+        return route.measure(halvings, samples, sampler.arguments).change_from(
+            route.measure(halvings, samples, arguments)
+        )
+
+    change, noise = effect_of(sampler.with_other_rule, sampler.pilot)
+    rounding, _ = effect_of(sampler.in_float64, FEWEST_SAMPLES)
+    found = route.measure(halvings, sampler.samples, sampler.arguments)
+    of_rule = np.maximum(change**2 - noise**2 * (found.groups is not None), 0.0)
+    errors = np.sqrt(found.stderr**2 + bias**2 + of_rule + rounding**2)
     doubts: list[tuple[Any, Callable[[Figure, float], str]]] = [
         (
             found.is_thin,
@@ -120,16 +151,14 @@ def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
     return {figure: Finding(value, error, said.get(at)) for at, (figure, value, error) in each}
 
 
-def _narrowed(route: Route, sampler: Sampler, dtype: str) -> tuple[int, HostArray, HostArray]:
+def _narrowed(route: Route, sampler: Sampler) -> tuple[int, HostArray, HostArray]:
     """The halvings of the widths, the bias that is left, and where that is still plain to see."""
-    wide = route.measure(-1, sampler.pilot, dtype)
+    wide = route.measure(-1, sampler.pilot, sampler.arguments)
     # A change by this many of its standard errors is seldom chance, among so many figures.
     clearly = 2.5 + 0.5 * math.log(len(route.figures))
     for halvings in range(_MOST_HALVINGS + 1):
-        narrow = route.measure(halvings, sampler.pilot, dtype)
-        change, noise = abs(narrow.mean - wide.mean), narrow.stderr
-        if narrow.groups is not None:
-            noise = (narrow.groups - wide.groups).std(axis=0, ddof=1) / math.sqrt(len(narrow.groups))
+        narrow = route.measure(halvings, sampler.pilot, sampler.arguments)
+        change, noise = narrow.change_from(wide)
         bias, stderr = change / (route.fall(halvings) - 1), narrow.stderr * math.sqrt(sampler.pilot / sampler.samples)
         is_unsettled = (change > clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
         if not is_unsettled.any() and np.mean(noise > _WILD * narrow.stderr) < 0.5:

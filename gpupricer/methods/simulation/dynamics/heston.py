@@ -24,10 +24,14 @@ _MOST_SMOOTH_RHO = 0.99
 # By default there are at least this many steps, and this many a year: more where the variance reverts within a
 # few steps, or is very volatile. docs/accuracy.md has the bias that is left.
 _FEWEST_STEPS, _STEPS_PER_YEAR, _STEPS_PER_KAPPA, _STEPS_PER_XI = 32, 16, 4, 16
+_STEPS_PER_FALL, _MOST_FOR_FALLS = 1.25, 160
 
 
 def heston_steps(market: HestonMarket, maturity: float) -> int:
     per_year = max(_STEPS_PER_YEAR, _STEPS_PER_KAPPA * market.model.kappa, _STEPS_PER_XI * market.model.xi)
+    # A variance v takes about v / xi^2 years to reach 0, where the spot's density has a sharp peak.
+    typical = float(market.variance(maturity)[0]) / maturity
+    per_year = max(per_year, min(_STEPS_PER_FALL * market.model.xi**2 / (typical + TINY), _MOST_FOR_FALLS / maturity))
     return min(max(_FEWEST_STEPS, math.ceil(maturity * per_year)), MAX_DATES)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, Namespace, stack_rows
-from gpupricer.backends import Backend, Executor, KernelRunner, free_bytes, padded
+from gpupricer.arrays import Array, HostArray, Namespace, stack_rows
+from gpupricer.backends import Backend, Executor, KernelRunner, free_bytes, padded, to_device
 from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, JobBatch, Paths, flatten, lesser, loop, when
 from gpupricer.methods.simulation.draws import TRAINING
@@ -44,6 +44,7 @@ class TrainingSet(NamedTuple):
     state_width: int
     ledger_width: int
     regressors: int
+    guide: HostArray | None = None
 
     @classmethod
     def of(cls, problems: Sequence[StoppingProblem]) -> "TrainingSet":
@@ -125,9 +126,19 @@ def _settled(
 
 
 def regress(
-    paths: Paths, job: StoppingJob, date: Array, slot: Array, history: Buffer, ledger: Buffer, rule: Buffer
+    paths: Paths,
+    job: StoppingJob,
+    date: Array,
+    slot: Array,
+    history: Buffer,
+    ledger: Buffer,
+    rule: Buffer,
+    guide: Buffer | None = None,
 ) -> Array:
-    """Make the next date's choice, by the fit that it now has, and give this date's regression features."""
+    """Make the next date's choice, by the fit that it now has, and give this date's regression features.
+
+    A row of `guide` is an earlier fit and a margin. Paths count for less the more margins they are from its boundary.
+    """
     xp, policy = paths.xp, job.policy
     walker = Walker(paths, job.generator, TRAINING)
     [leg] = walker.legs(walker.unpack(history.load(slot)), policy.nodes[date])
@@ -147,6 +158,10 @@ def regress(
 
     future = (target if choice.accrued is None else target - choice.accrued) / policy.size(leg.claim, choice)
     features = xp.stack([paths.zero + feature for feature in (*policy.regressors(leg.claim, choice), future, 1.0)])
+    if guide:
+        earlier = guide.gather(date, 0)
+        lead = (policy.fit(leg.claim, choice, earlier[:-1, :]) - choice.stake) / policy.size(leg.claim, choice)
+        features = features / (1 + abs(lead) / earlier[-1, ...])
     regressed = xp.where(choice.stake > 0, features, 0.0) if policy.in_the_money_only else features
     # The normal equations square the basis's condition number, which leaves float32 no digits.
     return xp.astype(regressed, xp.float64, copy=False)[None, ...]
@@ -205,6 +220,8 @@ def _train(
     regressions = Regressions(runner, dates, training.regressors)
     ledger = runner.buffer(1, training.ledger_width, paths)
     buffers = {"history": history.states, "ledger": ledger, "rule": regressions.rule}
+    if training.guide is not None:
+        buffers["guide"] = to_device(runner.backend, training.guide, training.batch.dtype)
     for date, slot in history.backwards(0, dates, 0, fan ** (levels - 1)):
         gram = runner.run(regress, paths, training.regressors, date=date, slot=slot, **buffers)
         if date < dates:
