@@ -4,10 +4,11 @@ import argparse
 import os
 import platform
 import sys
+from importlib import import_module
 
 from bench import timing
 
-SECTIONS = ("peers", "scaling", "features", "grids", "books", "cold", "dask", "memory")
+SECTIONS = ("peers", "scaling", "features", "derivatives", "grids", "books", "cold", "dask", "memory")
 
 
 def main() -> None:
@@ -37,10 +38,8 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only)
-        elif section == "grids":
-            from bench.grids import grids
-
-            grids(backend, arguments.rounds)
+        elif section in ("derivatives", "grids"):
+            getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)
     sys.exit(not agreed)

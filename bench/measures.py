@@ -53,9 +53,8 @@ def scaling(backend: gp.Backend, rounds: int) -> None:
 
 def features(backend: gp.Backend, rounds: int) -> None:
     price, eager = partial(gp.price, backend=backend), gp.get_backend(backend.name, fuse=False)
-    asian, note = partial(price, *ASIAN_TRADE, gp.MonteCarlo()), partial(price, NOTE, MARKET, gp.MonteCarlo())
+    note = partial(price, NOTE, MARKET, gp.MonteCarlo())
     rows = [
-        side_by_side("Asian: all Greeks against the price", partial(asian, greeks=True), asian, rounds),
         side_by_side("autocallable: eager against fused", partial(note, backend=eager), note, rounds),
     ]
     if find_spec("QuantLib"):

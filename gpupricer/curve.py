@@ -45,6 +45,13 @@ def accumulated(term: float | Curve, times: ArrayLike, power: int = 1) -> HostAr
     return np.asarray(np.where(at < pillars[0], values[0] * at, np.where(at > pillars[-1], values[-1] * at, inside)))
 
 
+def accumulated_each(terms: Sequence[float | Curve], times: ArrayLike, power: int = 1) -> HostArray:
+    """Shaped (times, terms)."""
+    if any(issubclass(kind, Curve) for kind in set(map(type, terms))):
+        return np.array([accumulated(term, times, power) for term in terms]).T
+    return np.asarray(np.asarray(times, dtype=np.float64)[..., None] * np.array(terms) ** power)
+
+
 def accrued(term: float | Curve, start: float, end: float, power: int = 1) -> float:
     """What accumulates between two times, without NumPy where the term is flat."""
     if not isinstance(term, Curve):

@@ -110,6 +110,8 @@ def numbers_in(table: Any) -> list[Any]:
     """Those of a table or of one of its entries, in order, with None for a gap."""
     if not isinstance(table, list | Mapping):
         return [table]
+    if isinstance(table, list) and list not in map(type, table):
+        return table
     return [number for part in (table if isinstance(table, list) else table.values()) for number in numbers_in(part)]
 
 

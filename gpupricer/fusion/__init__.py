@@ -12,9 +12,9 @@ from gpupricer.fusion.primitives import (
     in_order,
     leaders,
     log_of_normal,
+    matrix_product,
     sincospi,
     stack_groups,
     to_index,
-    triangular_product,
     word_to_real,
 )

@@ -14,6 +14,8 @@ from gpupricer.fusion.tracer import Lowerings
 
 # llvmlite's modules share one LLVM context, which is not safe for two threads at once.
 _COMPILING = threading.Lock()
+# In numbers for each path. At the most lanes it is then a megabyte, the size of a core's own cache.
+_MOST_WIDE_SCRATCH = 4096
 
 
 class Processor(NamedTuple):
@@ -53,6 +55,8 @@ def source_for(trace: Trace, processor: Processor) -> str:
     size = len(trace.schedule.live) + len(trace.pairs)
     one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
     lanes = MAX_LANES if size < 1_000 else 16 if size < 4_000 else 8
+    if trace.has_tallies and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
+        lanes = MAX_LANES  # Each tally is a trip to memory, which all the lanes share.
     return render(trace, min(max(lanes, one_register), most_lanes(processor), trace.most_lanes))
 
 

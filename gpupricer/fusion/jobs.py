@@ -7,6 +7,7 @@ A job is a tree of tuples, dicts and dataclasses. Floats, NumPy arrays, `numpy.u
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -119,29 +120,41 @@ class JobBatch:
         return len(self.reals)
 
 
+@lru_cache(maxsize=16)
+def _singles(offset: int, count: int) -> tuple[Slot, ...]:
+    """Kept, since a trade on many assets is flattened again for each of its sensitivities."""
+    return tuple(Slot(False, False, offset + number, ()) for number in range(count))
+
+
 def flatten(job: Any) -> FlatJob:
-    # For reals and then integers: the constants, the tables, and the width of a row so far.
+    # For reals and then integers: runs of constants, the tables, and the width of a row so far.
     constants: tuple[list[Any], list[Any]] = ([], [])
     tables: tuple[list[NDArray[Any]], list[NDArray[Any]]] = ([], [])
-    widths, met = [0, 0], dict[int, int]()
+    counts, widths, met = [0, 0], [0, 0], dict[int, int]()
 
-    def constant(values: Sequence[Any], integer: bool, shape: tuple[int, ...]) -> Slot:
-        slot = Slot(integer, False, len(constants[integer]), shape)
-        constants[integer].extend(values)
-        return slot
+    def constant(values: Any, integer: bool, shape: tuple[int, ...]) -> Slot:
+        runs = constants[integer]
+        if isinstance(values, list) and runs and isinstance(runs[-1], list):
+            runs[-1] += values
+        else:
+            runs.append(values)
+        counts[integer] += len(values)
+        return Slot(integer, False, counts[integer] - len(values), shape)
 
     def visit(item: Any) -> Hashable:
         if isinstance(item, (float, np.uint64)):
-            return constant((item,), not isinstance(item, float), ())
+            return constant([item], not isinstance(item, float), ())
         if isinstance(item, Table):
             integer, rows = item.rows.dtype.kind != "f", item.rows.reshape(len(item.rows), -1)
             tables[integer].append(rows)
             widths[integer] += rows.shape[1]
             return Slot(integer, True, widths[integer] - rows.shape[1], item.rows.shape[1:])
         if isinstance(item, np.ndarray):
-            return constant(item.ravel().tolist(), False, item.shape)
+            return constant(item.ravel(), False, item.shape)
         if isinstance(item, Stored):
-            return _Lazy(constant(item.whole().ravel().tolist(), False, item.whole().shape))
+            return _Lazy(constant(item.whole().ravel(), False, item.whole().shape))
+        if type(item) is tuple and set(map(type, item)) == {float}:
+            return _Branch(tuple, None, _singles(constant(list(item), False, ()).offset, len(item)))
         if isinstance(item, tuple):
             return _Branch(type(item), None, tuple(map(visit, item)))
         if isinstance(item, dict):
@@ -160,10 +173,10 @@ def flatten(job: Any) -> FlatJob:
         for table in tables[integer]:
             grid[: len(table), column : column + table.shape[1]] = table
             column += table.shape[1]
-        return np.concatenate([np.array(constants[integer], dtype), grid.ravel()])
+        return np.concatenate([*constants[integer], grid.ravel()], dtype=dtype)
 
     tree = visit(job)
-    layout = Layout(tree, (len(constants[0]), len(constants[1])), (widths[0], widths[1]))
+    layout = Layout(tree, (counts[0], counts[1]), (widths[0], widths[1]))
     return FlatJob(layout, packed(False, np.float64), packed(True, np.uint64))
 
 

@@ -1,7 +1,7 @@
 """A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
 
 The kernel is `void kernel(i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that range,
-each of `BLOCK` paths, and writes a row of sums for each. One with tallies is last given `SUM_LANES` numbers of
+each of `BLOCK` paths, and writes a row of sums for each. One with tallies is last given `TALLY_LANES` numbers of
 working space for each.
 """
 
@@ -37,6 +37,8 @@ _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", 
 _AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 # Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
 SUM_LANES = 8
+# Tallies are many, and in half as many lanes they stay in cache for longer.
+TALLY_LANES = SUM_LANES // 2
 _SUM = f"<{SUM_LANES} x double>"
 
 
@@ -70,6 +72,8 @@ def _conversion(source: str, target: str) -> str:
 class _Writer:
     def __init__(self, trace: Trace, lanes: int) -> None:
         self.trace, self.lanes = trace, lanes
+        self.total_lanes = TALLY_LANES if trace.has_tallies else SUM_LANES
+        self.total_type = f"<{self.total_lanes} x double>"
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
         self.names: dict[Node, str] = {}
@@ -85,11 +89,13 @@ class _Writer:
             self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {memory.slots}, align 64")
         with self.counting("%begin", "%end") as item:
             with self.counting("0", pairs) as pair:
-                self.lines.append(f"store {_SUM} zeroinitializer, ptr {self.total(pair)}, align 64")
+                self.lines.append(f"store {self.total_type} zeroinitializer, ptr {self.total(pair)}")
             self.write_item(item)
             with self.counting("0", pairs) as pair:
-                total = self.emit(f"load {_SUM}, ptr {self.total(pair)}, align 64")
-                reduced = self.call("double", f"vector.reduce.fadd.v{SUM_LANES}f64", "double 0.0", f"{_SUM} {total}")
+                total = self.emit(f"load {self.total_type}, ptr {self.total(pair)}")
+                reduced = self.call(
+                    "double", f"vector.reduce.fadd.v{self.total_lanes}f64", "double 0.0", f"{self.total_type} {total}"
+                )
                 slot = self.emit(f"add i64 {self.emit(f'mul i64 {item}, {pairs}')}, {pair}")
                 address = self.emit(f"getelementptr double, ptr %sums, i64 {slot}")
                 self.lines.append(f"store double {reduced}, ptr {address}")
@@ -131,11 +137,15 @@ class _Writer:
             self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
 
     def write_tally(self, node: Node) -> None:
-        address = self.total(self.names[node.args[0]])
-        total = self.emit(f"load {_SUM}, ptr {address}, align 64")
-        for part in self.parts(self.widened(node.args[1])):
+        total, *parts = self.parts(self.widened(node.args[1]))
+        for part in parts:
             total = self.emit(f"fadd contract {_SUM} {total}, {part}")
-        self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
+        halves = [self.part(_SUM, total, first, TALLY_LANES) for first in (0, TALLY_LANES)]
+        address, kind = self.total(self.names[node.args[0]]), self.total_type
+        total = self.emit(
+            f"fadd {kind} {self.emit(f'fadd {kind} {halves[0]}, {halves[1]}')}, {self.emit(f'load {kind}, ptr {address}')}"
+        )
+        self.lines.append(f"store {kind} {total}, ptr {address}")
 
     def widened(self, node: Node) -> str:
         """A node's value in every lane, in float64."""
@@ -270,7 +280,7 @@ class _Writer:
             self.lines.append(f"call void @llvm.prefetch.p0(ptr {line}, i32 0, i32 2, i32 1)")
 
     def total(self, pair: str) -> str:
-        return self.emit(f"getelementptr {_SUM}, ptr %totals, i64 {pair}")
+        return self.emit(f"getelementptr {self.total_type}, ptr %totals, i64 {pair}")
 
     def wide(self, node: Node) -> str:
         """A node's value in every lane."""

@@ -69,17 +69,20 @@ def stack_groups(xp: Namespace, count: int, width: int, make: Callable[[Array], 
     return xp.stack([array for group in range(groups) for array in make(group)][:count])
 
 
-def triangular_product(xp: Namespace, lower: Stored, vectors: Array, first_row: Any = 0) -> Array:
-    """A lower-triangular matrix, from this row on of a stack of them, times an array shaped (n, paths)."""
+def matrix_product(xp: Namespace, matrix: Stored, vectors: Array, is_triangular: bool, first_row: Any = 0) -> Array:
+    """A square or lower-triangular matrix, from this row on of a stack of them, times an array shaped (n, paths)."""
     size = vectors.shape[0]
     if not isinstance(vectors, Traced):
-        return lower.whole()[first_row : first_row + size, :] @ vectors
+        return matrix.whole()[first_row : first_row + size, :] @ vectors
 
     def entry(row: Any, column: Any) -> Array:
-        return lower.element(first_row * size + (row * size + column))
+        return matrix.element(first_row * size + (row * size + column))
 
     if size <= UNROLLED:
-        terms = [[entry(row, column) * vectors[column] for column in range(row + 1)] for row in range(size)]
+        terms = [
+            [entry(row, column) * vectors[column] for column in range(row + 1 if is_triangular else size)]
+            for row in range(size)
+        ]
         return xp.stack([sum(row[1:], row[0]) for row in terms])
     held = spilled(vectors)
 
@@ -91,6 +94,11 @@ def triangular_product(xp: Namespace, lower: Stored, vectors: Array, first_row: 
             value = held.load(column)[0]
             return [total + entry(row, column) * value for row, total in zip(numbers, sums, strict=True)]
 
-        return loop(0, numbers[-1] + 1, add_column, [xp.zeros_like(vectors[0])] * _ROWS_AT_ONCE)
+        return loop(
+            0,
+            numbers[-1] + 1 if is_triangular else xp.asarray(size, dtype=xp.uint64),
+            add_column,
+            [xp.zeros_like(vectors[0])] * _ROWS_AT_ONCE,
+        )
 
     return stack_groups(xp, size, _ROWS_AT_ONCE, some_rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpupricer.curve import Curve
 from gpupricer.models import Market
-from gpupricer.result import GREEK_NAMES, Result, amended
+from gpupricer.result import GREEK_NAMES, Result, amended, numbers_in
 
 Place = tuple[int, ...]
 # A correlation with a smaller eigenvalue than this has no room to move, and a price may have no derivative there.
@@ -104,14 +104,14 @@ _OBSTACLES = {
 def _has_gap(table: Any, value: Any) -> bool:
     if not isinstance(table, list):
         return table is None and value is not None
-    return any(map(_has_gap, table, value.values if isinstance(value, Curve) else value))
+    return None in numbers_in(table) and any(map(_has_gap, table, value.values if isinstance(value, Curve) else value))
 
 
 def _tables(market: Market[Any], wanted: Wanted, values: Mapping[Figure, float]) -> dict[str, Any]:
     assets = range(market.assets)
 
     def number(name: str, place: Place, is_field: bool = False) -> float | None:
-        value = values.get(Figure(name, place, is_field))
+        value = values.get((name, place, is_field))  # type: ignore[call-overload]  # A plain tuple is quicker.
         return None if value is None else float(value) + 0.0  # Adding 0 makes a negative zero plain.
 
     def greek(name: str) -> Any:
@@ -119,11 +119,16 @@ def _tables(market: Market[Any], wanted: Wanted, values: Mapping[Figure, float])
         return [number(name, (asset,)) for asset in assets] if is_by_asset else number(name, (0,))
 
     def sensitivity(name: str, value: Any, place: Place = ()) -> Any:
+        if name == "correlation" and isinstance(value, tuple):
+            pairs = ((row, column) for row in assets for column in assets[row + 1 :])
+            upper = {pair: number(name, pair, is_field=True) for pair in pairs}
+            return [
+                [upper.get((row, column) if row < column else (column, row), 0.0) for column in assets]
+                for row in assets
+            ]
         if isinstance(value, tuple | Curve):
             parts = enumerate(value.values if isinstance(value, Curve) else value)
             return [sensitivity(name, part, (*place, index)) for index, part in parts]
-        if name == "correlation" and place:
-            return 0.0 if place[0] == place[1] else number(name, (min(place), max(place)), is_field=True)
         return number("delta", place or (0,)) if name == "spot" else number(name, place, is_field=True)
 
     tables: dict[str, Any] = {}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpupricer.arrays import HostArray
 from gpupricer.models import Market
+from gpupricer.numerics import moved_root
 from gpupricer.products import Exercisable, exercise_dates
 from gpupricer.spec import SAME_TIME
 
@@ -67,7 +68,8 @@ class Opening(NamedTuple):
     """The first steps of a law that has been given more covariance there."""
 
     steps: int
-    correlation: HostArray
+    # What takes the place of the law's `root` in those steps, if it has one.
+    root: HostArray | None
     # The part of the law's `variance` that is not the market's.
     added: HostArray
 
@@ -92,6 +94,8 @@ class Law:
     lognormal: bool
     # Today's spots before any bump. Regressors are scaled by these, so that one rule serves every scenario.
     reference: HostArray
+    # For derivatives: a square root of the correlation that need not be triangular (see `moved_root`).
+    root: HostArray | None = None
     opening: Opening | None = None
 
     @classmethod
@@ -138,15 +142,17 @@ class Law:
         products, added = deviations.T @ deviations, np.zeros(self.variance.shape)
         growth = covariance.diagonal() / products.diagonal()
         added[: steps + 1] = growth * self.variance[: steps + 1]
-        correlation = (self.correlation + covariance / products) / np.sqrt(np.outer(1 + growth, 1 + growth))
-        return replace(self, variance=self.variance + added, opening=Opening(steps, correlation, added))
+        root = (
+            None if self.root is None else moved_root(self.root, covariance / products) / np.sqrt(1 + growth)[:, None]
+        )
+        return replace(self, variance=self.variance + added, opening=Opening(steps, root, added))
 
     def variance_of_sum(self, weights: HostArray) -> HostArray:
         """The variance over each step of a weighted sum of the log returns."""
         deviations = weights * np.sqrt(self.variance)
         mixed = deviations @ self.correlation
-        if self.opening:
-            mixed[: self.opening.steps + 1] = deviations[: self.opening.steps + 1] @ self.opening.correlation
+        if self.opening and (root := self.opening.root) is not None:
+            mixed[: self.opening.steps + 1] = deviations[: self.opening.steps + 1] @ root @ root.T
         return np.asarray(np.maximum((mixed * deviations).sum(axis=1), 0.0))
 
     def nodes(self, dates: ArrayLike) -> NDArray[np.intp]:

@@ -1,6 +1,7 @@
 """Correlated lognormal assets."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.curve import Curve, accumulated, shifted
+from gpupricer.curve import Curve, accumulated, accumulated_each, shifted
 from gpupricer.models.base import Model, asset_count, per_asset, to_term
 from gpupricer.models.market import Market, market_of
 from gpupricer.spec import MAX_ASSETS, Form, is_list, to_number, to_numbers
@@ -83,18 +84,38 @@ class BlackScholes(Model):
         return self
 
 
+class _ByIdentity:
+    """A key that is quick to hash, however large its value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and self.value is other.value
+
+
+@lru_cache(maxsize=8)
+def _matrix(correlation: _ByIdentity, assets: int) -> HostArray:
+    """Kept, since each of a trade's bumped markets asks for it, and a large one is slow to read."""
+    matrix = np.full((assets, assets), correlation.value, dtype=np.float64)
+    np.fill_diagonal(matrix, 1.0)
+    matrix.flags.writeable = False
+    return matrix
+
+
 @market_of.register(BlackScholes)
 class BlackScholesMarket(Market[BlackScholes]):
     is_lognormal = True
 
     @property
     def correlation(self) -> HostArray:
-        matrix = np.full((self.assets, self.assets), self.model.correlation or 0.0, dtype=np.float64)
-        np.fill_diagonal(matrix, 1.0)
-        return matrix
+        return _matrix(_ByIdentity(self.model.correlation or 0.0), self.assets)
 
     def variance(self, times: ArrayLike) -> HostArray:
-        return np.array([accumulated(vol, times, power=2) for vol in self.each("vol")]).T
+        return accumulated_each(self.each("vol"), times, power=2)
 
     def with_vol_shift(self, asset: int, size: float) -> Self:
         return self.with_entry("vol", asset, shifted(self.each("vol")[asset], size))

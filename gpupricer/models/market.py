@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpupricer.arrays import HostArray
-from gpupricer.curve import Curve, accrued, accumulated
+from gpupricer.curve import Curve, accrued, accumulated, accumulated_each
 from gpupricer.models.base import Model, asset_count
 
 SomeModel = TypeVar("SomeModel", bound=Model)
@@ -68,7 +68,7 @@ class Market(Generic[SomeModel]):
 
     def carry(self, times: ArrayLike) -> HostArray:
         """The integral of r - q up to each time, shaped (times, assets). Cash dividends are left out."""
-        yields = np.array([accumulated(term, times) for term in self.each("dividend")]).T
+        yields = accumulated_each(self.each("dividend"), times)
         return np.asarray(accumulated(self.model.rate, times)[..., None] - yields)
 
     def variance(self, times: ArrayLike) -> HostArray:

@@ -31,9 +31,13 @@ def correlation_factor(correlation: HostArray) -> HostArray:
     return np.asarray(rotated * np.where(rotated.diagonal() < 0, -1.0, 1.0), dtype=np.float64)
 
 
-def correlation_adjoint(correlation: HostArray, to_factor: HostArray) -> HostArray:
-    """From derivatives to its Cholesky factor, to those to each entry moved with its mirror image (Murray, 2016)."""
-    factor = np.linalg.cholesky(correlation)
-    inverse, halved = np.linalg.inv(factor), np.tril(np.ones(factor.shape)) - 0.5 * np.eye(len(factor))
-    one_sided = inverse.T @ (halved * (factor.T @ to_factor)) @ inverse
-    return np.asarray(one_sided + one_sided.swapaxes(-1, -2))
+def moved_root(root: HostArray, change: HostArray) -> HostArray:
+    """A square root of root root' + change, for a tiny symmetric change.
+
+    Only the rows in which the change lies move. Cholesky's factor would turn every later row too, and a path's
+    derivative would have the noise of all those assets.
+    """
+    moved, rows = root.copy(), np.flatnonzero(change.any(axis=1))
+    if rows.size:
+        moved[rows] += 0.5 * np.linalg.solve(root, change[:, rows]).T
+    return moved

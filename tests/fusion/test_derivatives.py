@@ -89,7 +89,7 @@ def exact(program, reals):
 def tallies(function, job, backend, widths=None, paths=PATHS):
     flat = flatten(job)
     runner, gradient = KernelRunner(backend, JobBatch.of([flat], "float64")), Gradient(function, (STEPS, STEPS))
-    jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0], paths)
+    jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths)
     arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), flat.reals.size, "float64")
     found = runner.total(gradient, 0, paths, 1, arguments)[0]
     assert runner.provenance.fallback is None

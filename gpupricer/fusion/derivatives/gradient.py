@@ -7,6 +7,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.fusion.control import when
+from gpupricer.fusion.derivatives import ramp
 from gpupricer.fusion.derivatives.replay import Program
 from gpupricer.fusion.derivatives.reverse import Reverse
 from gpupricer.fusion.derivatives.smoothing import MOST_JUMPS, SURVEYED, Smoothing
@@ -30,6 +31,8 @@ _MOST_SCRATCH = 8192
 _SHEER = 1e30
 # Ties rarer than this share of the visits are an accident of rounding.
 _RARE = 1e-4
+# What a launch tallies.
+_VALUE, _JUMPS, _DERIVATIVES = range(3)
 
 
 class Jumps(NamedTuple):
@@ -41,9 +44,9 @@ class Jumps(NamedTuple):
     has_ties: HostArray
 
     @classmethod
-    def of(cls, tallies: HostArray, paths: int) -> "Jumps":
-        visits, logs, ties = tallies[1:].reshape(-1, SURVEYED).T
-        return cls(np.exp(logs / np.maximum(visits, 1)), visits / paths, ties > _RARE * (visits + ties))
+    def of(cls, means: HostArray) -> "Jumps":
+        visits, logs, ties = means[1:].reshape(-1, SURVEYED).T
+        return cls(np.exp(logs / np.where(visits > 0, visits, 1)), visits, ties > _RARE * (visits + ties))
 
 
 @dataclass(frozen=True)
@@ -58,30 +61,34 @@ class Gradient(Transform):
     longest: tuple[int, ...]
 
     @staticmethod
-    def survey(dtype: str) -> dict[str, object]:
-        """The arguments for the sharp value, followed by what `Jumps.of` reads."""
+    def survey(dtype: str, counts_jumps: bool = True) -> dict[str, object]:
+        """The arguments for the sharp value, followed if need be by what `Jumps.of` reads."""
         ramps = np.tile(np.array([_SHEER, 1], dtype)[:, None], (1, MOST_JUMPS, 1, 1))
-        return {"ramps": ramps, "is_survey": 1, "tallies": 1 + SURVEYED * MOST_JUMPS}
+        return {
+            "ramps": ramps,
+            "sweep": _JUMPS if counts_jumps else _VALUE,
+            "tallies": 1 + SURVEYED * MOST_JUMPS * counts_jumps,
+        }
 
     @staticmethod
     def smoothed(jumps: Jumps, half_widths: HostArray, reals: int, dtype: str) -> dict[str, object]:
         ramps = np.stack([1 / half_widths, jumps.has_ties], axis=1).astype(dtype)
-        return {"ramps": ramps[None, ..., None], "is_survey": 0, "tallies": 1 + reals}
+        return {"ramps": ramps[None, ..., None], "sweep": _DERIVATIVES, "tallies": 1 + reals}
 
     def trace(self, layout: Layout, arguments: ArgumentTypes, dtype: str, lowerings: Lowerings) -> Trace:
-        theirs = tuple(argument for argument in arguments if argument[0] not in ("ramps", "is_survey", "tallies"))
+        theirs = tuple(argument for argument in arguments if argument[0] not in ("ramps", "sweep", "tallies"))
         sharp, value = record(self.function, layout, theirs, Tracer(dtype))
-        smooth, final = Recorder(Tracer(dtype)), Recorder(Tracer(dtype, lowerings))
+        smooth, final = Recorder(Tracer(dtype)), Recorder(Tracer(dtype, {**lowerings, **ramp.LOWERINGS}))
 
         program = Program(sharp.xp.graph, value.node)
         ramps = smooth.buffer("ramps", BufferType(dtype, 2))
-        smoothing = Smoothing(program, smooth.xp, ramps, smooth.scalar("is_survey"))
+        smoothing = Smoothing(program, smooth.xp, ramps, smooth.scalar("sweep") == _JUMPS)
         smoothing.run(program.root, set(program.nodes))
 
         reverse = Reverse(Program(smooth.xp.graph, smoothing.values[program.output].node), final.xp, self.longest)
         tally(final.xp, 0, reverse.forwards())
         start = final.start_of("reals") - 1
-        when(final.scalar("is_survey") == 0, lambda _: reverse.backwards(lambda address: address - start), None)
+        when(final.scalar("sweep") == _DERIVATIVES, lambda _: reverse.backwards(lambda address: address - start), None)
         final.scalar("tallies")
         parameters = dict.fromkeys([*sharp.parameters, *smooth.parameters, *final.parameters])
         return scheduled(final.xp.graph, tuple(parameters), (), _MOST_SCRATCH)

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.derivatives.ramp import slope
 from gpupricer.fusion.derivatives.replay import Program, reached
 from gpupricer.fusion.graph import Node
 from gpupricer.fusion.tracer import Tracer
@@ -32,6 +33,8 @@ RULES: dict[str, Sequence[Rule | None]] = {
     "subtract": (_same, _opposite),
     "negative": (_opposite,),
     "convert": (_same,),
+    "onto_ramp": (_same,),
+    "ramp": (lambda xp, g, x: g * slope(x(0)),),
     "multiply": (lambda xp, g, x: g * x(1), lambda xp, g, x: g * x(0)),
     "divide": (lambda xp, g, x: g / x(1), lambda xp, g, x: -(g / x(1)) * x(OWN)),
     "exp": (lambda xp, g, x: g * x(OWN),),

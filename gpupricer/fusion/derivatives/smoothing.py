@@ -1,16 +1,14 @@
 """Turns a graph's jumps into ramps, so that its derivative has their part too (Savine's fuzzy evaluation).
 
 A comparison becomes a weight that passes from 0 to 1 across a width. Logic becomes that of independent chances, and a
-choice becomes a blend. The ramp overshoots a little, which cancels its variance, so that it moves the mean of a
-smooth density by only the fourth power of the width.
+choice becomes a blend.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from gpupricer.fusion.control import when
+from gpupricer.fusion.derivatives.ramp import ramp
 from gpupricer.fusion.derivatives.replay import Program, Replay, in_order, reached
-from gpupricer.fusion.elementary import polynomial
 from gpupricer.fusion.graph import Node, UntraceableError
 from gpupricer.fusion.kernel import Buffer
 from gpupricer.fusion.memory import tally
@@ -22,8 +20,6 @@ MOST_JUMPS = 1024
 SURVEYED = 3
 # A distance past this is a stand-in for "never", and says nothing of the jump's scale.
 _FAR = 1e20
-# The integral of 15/32 (3 - 10 t^2 + 7 t^4), over t, as a polynomial in t^2.
-_RAMP = (21 / 32, -50 / 32, 45 / 32)
 _ROUNDINGS, _EQUALITIES = ("floor", "ceil", "round"), ("equal", "not_equal")
 
 
@@ -33,9 +29,9 @@ class Smoothing(Replay):
     That is for a quantity that often ties, such as a count: a tie then keeps the weight that it has when sharp.
     """
 
-    def __init__(self, program: Program, xp: Tracer, ramps: Buffer, is_survey: Traced) -> None:
+    def __init__(self, program: Program, xp: Tracer, ramps: Buffer, counts_jumps: Traced) -> None:
         super().__init__(program, xp)
-        self._ramps, self._is_survey = ramps, is_survey
+        self._ramps, self._counts_jumps = ramps, counts_jumps
 
         def unfrozen(node: Node) -> Sequence[Node]:
             return () if node.op == "frozen" else program.inputs(node)
@@ -67,7 +63,8 @@ class Smoothing(Replay):
             case "frozen", [weight]:
                 return xp.apply("frozen", weight > 0.5)
             case "select", [weight, chosen, other] if node.args[0] in self._weights:
-                return weight * chosen + (1 - weight) * other
+                parts = (weight, chosen), (1 - weight, other)
+                return sum((share * part for share, part in parts if not _is_zero(part.node)), xp.asarray(0.0))
             case "select", [_, chosen, other]:
                 return xp.where(self.values[node.args[0]], chosen, other)
             case "and", [left, right]:
@@ -83,7 +80,7 @@ class Smoothing(Replay):
         if node.op not in _EQUALITIES:
             return self._step(node, distance, holds_at_0="equal" in node.op)
         scaled = distance * self._surveyed(node, distance)[0]
-        equal = self._ramp(scaled + 1) * self._ramp(1 - scaled)
+        equal = ramp(self.xp, scaled + 1) * ramp(self.xp, 1 - scaled)
         return equal if node.op == "equal" else 1 - equal
 
     def _rounded(self, node: Node, value: Traced) -> Traced:
@@ -93,11 +90,7 @@ class Smoothing(Replay):
 
     def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Traced:
         steepness, is_one_sided = self._surveyed(node, distance)
-        return self._ramp(distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
-
-    def _ramp(self, position: Traced) -> Any:
-        inside = self.xp.clip(position, -1.0, 1.0)
-        return 0.5 + inside * polynomial(inside * inside, _RAMP)
+        return ramp(self.xp, distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
 
     def _surveyed(self, node: Node, distance: Traced) -> list[Traced]:
         """The jump's row of `ramps`. In a survey, its distances are tallied too."""
@@ -109,9 +102,13 @@ class Smoothing(Replay):
             for place, value in enumerate(seen, 1 + SURVEYED * number):
                 tally(xp, place, value)
 
-        when(self._is_survey, survey, None)
+        when(self._counts_jumps, survey, None)
         return list(self._ramps.gather(number, 0)[:, 0])
 
 
 def _is_real(node: Node) -> bool:
     return "float" in node.dtype
+
+
+def _is_zero(node: Node) -> bool:
+    return node.op == "constant" and node.value == 0

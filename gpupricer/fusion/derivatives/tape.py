@@ -15,7 +15,7 @@ from gpupricer.fusion.graph import Block, Memory, Node
 TAPE_SLOTS = 1536
 # Each level of checkpoints is another copy of the loop to compile and run, so it must cover this many of the next.
 _LEAST_FAN = 4
-_COSTLY = ("result", "exp", "log", "log_of_normal", "sqrt", "divide")
+_COSTLY = ("result", "exp", "log", "log_of_normal", "sqrt", "divide", "onto_ramp")
 
 
 @dataclass
@@ -88,7 +88,7 @@ class Planner:
             return any(store.number > first for store in program.stores[memory])
 
         def is_kept(node: Node) -> bool:
-            if node not in scope or not node.varying or node.op in ("store", "loop"):
+            if node not in scope or not node.varying or node.op in ("store", "loop", "negative"):
                 return False
             if node.op in ("carry", "reload"):
                 return node.home.repeats if node.op == "carry" else is_rewritten(node.value)

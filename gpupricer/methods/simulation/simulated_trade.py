@@ -1,6 +1,7 @@
 """Turns a trade into the jobs that kernels run."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class SimulatedTrade:
         product, market, settings = self.product, self.market, self.settings = trade.product, trade.market, trade.method
         self._claim, self._dynamics = _recipes(trade)
         law = self.law = Law.of(market, market_grid(market, event_dates(product), product.maturity, equal_steps(trade)))
+        self._terms = self._claim.prepare(product, law)
         self.generator = PathGenerator.of(self.scenario(market, law), law, settings)
         self.scrambles = SCRAMBLES if self.generator.bridge else 1
         # The normals in one path.
@@ -66,7 +68,7 @@ class SimulatedTrade:
 
     def scenario(self, market: Market[Any], law: Law) -> Scenario:
         return Scenario(
-            self._dynamics.along_paths(market, law), self._claim.build(self.product, law, self.settings.scheme)
+            self._dynamics.along_paths(market, law), self._claim.build(self._terms, law, self.settings.scheme)
         )
 
     def rough_names(self) -> set[str]:
@@ -91,6 +93,7 @@ class SimulatedTrade:
             return 0
         return self._steps_to_first_date() if self.market.is_lognormal else 1
 
+    @cached_property
     def uneventful_steps(self) -> int:
         """The first steps, in which nothing happens and no curve has a pillar."""
         pillars = self.law.nodes(self.market.pillars(self.product.maturity))
@@ -104,5 +107,5 @@ class SimulatedTrade:
 
     def claim_feels_correlation(self) -> bool:
         other = replace(self.law, correlation=np.ones_like(self.law.correlation))
-        claims = (self._claim.build(self.product, law, self.settings.scheme) for law in (self.law, other))
+        claims = (self._claim.build(self._terms, law, self.settings.scheme) for law in (self.law, other))
         return not np.array_equal(*(flatten(claim).reals for claim in claims))

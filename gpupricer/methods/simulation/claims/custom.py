@@ -11,7 +11,6 @@ from gpupricer.fusion import Table, UserCode, state_arrays, when
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.path import Claim, ExerciseOffer, Move, Point
 from gpupricer.methods.simulation.user_code.calling import call_user, for_each_path
-from gpupricer.methods.simulation.user_code.checks import checked_code
 from gpupricer.products import Product, event_dates
 from gpupricer.products.custom import overrides
 
@@ -33,9 +32,9 @@ class CustomClaim(Claim):
     per_spot: Array
 
     @classmethod
-    def of(cls, product: Product, law: Law, scheme: str | None) -> "CustomClaim":
-        (code, numbers), is_date = checked_code(product, law), law.marks(event_dates(product)) > 0
-        return cls(code, numbers, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
+    def of(cls, checked: tuple[UserCode, dict[str, Any]], law: Law, scheme: str | None) -> "CustomClaim":
+        is_date = law.marks(event_dates(checked[0].held)) > 0
+        return cls(*checked, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
 
     def _call(self, method: str, point: Point, *arguments: Any) -> Any:
         """One of the user's methods, with a value for each path in whatever it returns."""

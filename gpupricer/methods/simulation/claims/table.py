@@ -23,6 +23,7 @@ from gpupricer.methods.simulation.claims.exercisable import american_bias, ameri
 from gpupricer.methods.simulation.claims.rainbow import rainbow_claim
 from gpupricer.methods.simulation.claims.vanilla import vanilla_claim
 from gpupricer.methods.simulation.path import Claim
+from gpupricer.methods.simulation.user_code.checks import checked_code
 from gpupricer.models import Market
 from gpupricer.products import Asian, Barrier, Basket, BestOf, Contract, Digital, Product, Vanilla, WorstOf
 
@@ -39,6 +40,8 @@ class ClaimRecipe(NamedTuple):
     takes_scheme: Callable[[Any], bool] = lambda product: False
     # Whether today's spot plays a part other than through `start`, as it does in anything continuous.
     reads_today: Callable[[Any], bool] = lambda product: False
+    # From (product, law) to what `build` takes for the product. It is called once, and `build` for each bumped market.
+    prepare: Callable[[Any, Law], Any] = lambda product, law: product
 
 
 CLAIMS: dict[type[Contract], ClaimRecipe] = {
@@ -51,5 +54,5 @@ CLAIMS: dict[type[Contract], ClaimRecipe] = {
     Asian: ClaimRecipe(
         AsianClaim.of, averaging_steps, averaging_bias, takes_scheme=is_continuous, reads_today=averages_today
     ),
-    Product: ClaimRecipe(CustomClaim.of, exercise_nodes=on_every_date),
+    Product: ClaimRecipe(CustomClaim.of, exercise_nodes=on_every_date, prepare=checked_code),
 }

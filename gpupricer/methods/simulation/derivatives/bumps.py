@@ -45,7 +45,7 @@ class Bumps(Route):
 
     def _scenario(self, bumped: Bumped) -> Scenario:
         trade = self._sampler.trade
-        law = trade.law_of(bumped, trade.uneventful_steps())
+        law = trade.law_of(bumped, trade.uneventful_steps)
         scenario, base = trade.scenario(bumped.market, law), trade.generator.scenarios[0].market
         # A bump of spot or rate leaves the log returns alone. Sharing the very object lets them be stepped once.
         if np.array_equal(flatten(scenario.market.dynamics).reals, flatten(base.dynamics).reals):

@@ -7,6 +7,7 @@ the means of fixed groups of paths, whose spread gives the error bars (Capriotti
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,9 @@ from gpupricer.fusion.derivatives.gradient import Gradient, Jumps
 from gpupricer.fusion.jobs import FlatJob, rebuild
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
-from gpupricer.methods.simulation.derivatives.route import Measured, Route, Sampler
+from gpupricer.methods.simulation.derivatives.route import FEWEST_SAMPLES, Measured, Route, Sampler
 from gpupricer.methods.simulation.estimator import residual
 from gpupricer.models import Market
-from gpupricer.numerics import correlation_adjoint
 
 # With this many, a normal 95% interval covers 94.5% of the time.
 _GROUPS = 64
@@ -66,10 +66,18 @@ class Pathwise(Route):
         trips = [*[len(nodes) - 1] * bool(trade.stopping), int(np.diff(nodes).max())]
         longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
         self._gradient = Gradient(residual, longest)
-        survey = self._tallies(sampler.arguments | Gradient.survey(trade.settings.dtype), sampler.pilot)
-        self._sharp, self._jumps = survey[:, 0], Jumps.of(survey.mean(axis=0) * sampler.pilot, sampler.pilot)
+        self._jumps = Jumps.of(self._survey(FEWEST_SAMPLES, counts_jumps=True).mean(axis=0))
         self.has_width = bool(self._jumps.visits.any())
-        self._gaps: dict[int, HostArray] = {}
+        self._smooth: dict[int, HostArray] = {}
+
+    def _survey(self, samples: int, counts_jumps: bool) -> HostArray:
+        return self._tallies(
+            self._sampler.arguments | Gradient.survey(self._sampler.trade.settings.dtype, counts_jumps), samples
+        )
+
+    @cached_property
+    def _sharp(self) -> HostArray:
+        return self._survey(self._sampler.pilot, counts_jumps=False)[:, 0]
 
     def _job_for(self, market: Market[Any], law: Law) -> FlatJob:
         scenarios = (self._sampler.trade.scenario(market, law),)
@@ -88,7 +96,7 @@ class Pathwise(Route):
         ramps = Gradient.smoothed(self._jumps, widths, self._job.reals.size, arguments["fit"].dtype.name)
         tallies = self._tallies(arguments | ramps, samples)
         if samples == self._sampler.pilot:
-            self._gaps[halvings] = tallies[:, 0] - self._sharp
+            self._smooth[halvings] = tallies[:, 0]
         adjoints = tallies[:, 1:]
         terms = [adjoints[:, places] * slopes for places, slopes in self._slopes]
         groups = np.column_stack([*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints)])
@@ -105,17 +113,21 @@ class Pathwise(Route):
 
     def fall(self, halvings: int) -> float:
         """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
-        wide, narrow = self._gaps[halvings - 1], self._gaps[halvings]
+        wide, narrow = (self._smooth[each] - self._sharp for each in (halvings - 1, halvings))
         is_plain = abs(narrow.mean()) > 4 * narrow.std(ddof=1) / math.sqrt(len(narrow)) + _CHAIN_ERROR * abs(
             self._sharp.mean()
         )
         return float(np.clip(abs(wide.mean() / narrow.mean()), 1.25, 16)) if is_plain else 16.0
 
     def _of_pairs(self, adjoints: HostArray) -> HostArray:
-        if not self._pairs:
+        if not self._pairs or self._law.root is None:
             return adjoints[:, :0]
         job = rebuild(self._job.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
         dynamics, size = job.generator.scenarios[0].market.dynamics, self._law.assets
         places = getattr(dynamics, "dynamics", dynamics).factor.whole().reshape(-1, size, size)
         rows, columns = np.array([figure.place for figure in self._pairs]).T
-        return correlation_adjoint(self._law.correlation, adjoints[:, places].sum(axis=1))[:, rows, columns]
+        # The transpose of `moved_root`.
+        halves = 0.5 * np.einsum(
+            "gik,kj->gij", adjoints[:, places].sum(axis=1), np.linalg.inv(self._law.root), optimize=True
+        )
+        return np.asarray(halves[:, rows, columns] + halves[:, columns, rows])

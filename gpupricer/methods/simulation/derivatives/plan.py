@@ -14,12 +14,13 @@ import numpy as np
 from gpupricer.errors import InputError
 from gpupricer.fusion import UntraceableError
 from gpupricer.methods.directions import Direction, directions
-from gpupricer.methods.figures import Figure, Wanted, least_eigenvalue
+from gpupricer.methods.figures import Figure, Wanted, is_singular, least_eigenvalue
 from gpupricer.methods.simulation.derivatives.bumps import Bumps
 from gpupricer.methods.simulation.derivatives.pathwise import Nudge, Pathwise
 from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding, Sampler, findings
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.methods.stencils import Stencil, central, crossed, of_spot
+from gpupricer.numerics import correlation_factor, moved_root
 from gpupricer.progress import Report, stage
 
 # A nudge is this share of a bump, or of the least variance that the opening steps have in any direction.
@@ -35,7 +36,7 @@ _MOST_BUMPED = 5_000
 
 def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Derivatives:
     trade, names = sampler.trade, wanted.greek_names
-    first_step = float(trade.law.times[trade.uneventful_steps()])
+    first_step = float(trade.law.times[trade.uneventful_steps])
 
     @cache
     def sized(size: float) -> dict[Figure, Direction]:
@@ -82,6 +83,8 @@ def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, D
     opening *= any(figure.name == "gamma" for figure in figures)
     pairs = [figure for figure in figures if figure.name == "correlation" and figure.place]
     pairs *= len(pairs) > _MOST_NUDGED_PAIRS
+    root = None if market.assets == 1 or is_singular(market) else correlation_factor(trade.law.correlation)
+    base = replace(trade.law, root=root)
     deviations = np.sqrt(least_eigenvalue(market) * trade.law.variance[: opening + 1].sum(axis=0)) if opening else none
 
     def nudge(figure: Figure) -> Nudge:
@@ -89,9 +92,10 @@ def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, D
             row, column, spread = figure.place[0], figure.place[-1], none.copy()
             spread[row, column] = spread[column, row] = _SPREAD * deviations[row] * deviations[column]
             change = 0.5 * float(market.spots @ spread @ market.spots)
-            return Nudge(figure, market, trade.law.spread(opening, spread), change)
+            return Nudge(figure, market, base.spread(opening, spread), change)
         bumped = along[figure].at(change := _NUDGE * along[figure].bump)
-        law, spread = trade.law_of(bumped, 1 if opening > 1 else trade.uneventful_steps()), none
+        law, spread = trade.law_of(bumped, 1 if opening > 1 else trade.uneventful_steps), none
+        law = replace(law, root=None if root is None else moved_root(root, law.correlation - base.correlation))
         if bumped.start and opening > 1:
             # The variance that passes with time is taken from all the opening steps, which is less noisy.
             lost = np.sqrt(np.maximum(trade.law.variance[1] - law.variance[1], 0.0))
@@ -100,7 +104,7 @@ def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, D
 
     nudged = (figure for figure in figures if not (pairs and figure.name == "correlation"))
     is_controlled = not (pairs and trade.claim_feels_correlation())
-    return Pathwise(sampler, trade.law.spread(opening, none), map(nudge, nudged), pairs, is_controlled)
+    return Pathwise(sampler, base.spread(opening, none), map(nudge, nudged), pairs, is_controlled)
 
 
 def _stencil_makers(

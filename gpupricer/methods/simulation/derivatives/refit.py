@@ -29,8 +29,7 @@ def refitted_rules(trade: SimulatedTrade, fit: ContinuationFit, executor: Execut
     (generator, policy), training, law = trade.stopping.job, TrainingSet.of([trade.stopping]), trade.law
     if law.variance[1].all():
         law = law.spread(1, np.diag(_SPREAD * law.variance.sum(axis=0)))
-    # Several assets keep their one correlation, and so the kernel that is already compiled.
-    scenarios = (trade.scenario(trade.market, replace(law, opening=None) if law.assets > 1 else law),)
+    scenarios = (trade.scenario(trade.market, law),)
     # A weighted fit is no value to regress on.
     policy = replace(policy, regress_on="cash_flow") if policy.regress_on == "value" else policy
     squares, counts = fit.residuals.T

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion import Stored, Table, triangular_product
+from gpupricer.fusion import Stored, Table, matrix_product
 from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.path import ModelState, column_table
 from gpupricer.models import Market
@@ -16,23 +16,27 @@ from gpupricer.numerics import TINY, correlation_factor
 @dataclass(frozen=True)
 class Lognormal:
     factors: int
-    # The correlation's factor. A law with an opening has that one first, and each step's first row.
+    # A square root of the correlation. A law with an opening has that one's first, and each step's first row.
     factor: Stored | None
     factor_start: Table | None
+    is_triangular: bool
     variance: Table
     deviation: Table
     remaining: Table
 
     @classmethod
     def of(cls, market: Market[Any], law: Law) -> "Lognormal":
-        steps, correlations = len(law.times) - 1, [law.correlation]
-        if opening := law.opening:
-            correlations = [opening.correlation, *correlations * (opening.steps < steps)]
-        has_two = opening and law.assets > 1 and len(correlations) > 1
+        nodes, roots, start = np.arange(len(law.times)), [law.root], None
+        if law.opening and law.opening.root is not None:
+            roots = [law.opening.root, *roots * (law.opening.steps < len(nodes) - 1)]
+            start = Table((nodes > law.opening.steps) * law.assets) if roots[1:] else None
         return cls(
             factors=law.assets,
-            factor=Stored.of(np.vstack(list(map(correlation_factor, correlations)))) if law.assets > 1 else None,
-            factor_start=Table((np.arange(steps + 1) > opening.steps) * law.assets) if opening and has_two else None,
+            factor=Stored.of(correlation_factor(law.correlation) if law.root is None else np.vstack(roots))
+            if law.assets > 1
+            else None,
+            factor_start=start,
+            is_triangular=law.root is None,
             variance=column_table(law.variance),
             deviation=column_table(np.sqrt(law.variance)),
             remaining=column_table(np.maximum(np.sqrt(after(law.variance)), TINY)),
@@ -43,7 +47,9 @@ class Lognormal:
 
     def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
         first_row = self.factor_start[step] if self.factor_start else 0
-        return normals if self.factor is None else triangular_product(xp, self.factor, normals, first_row)
+        return (
+            normals if self.factor is None else matrix_product(xp, self.factor, normals, self.is_triangular, first_row)
+        )
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
         variance = self.variance[step]

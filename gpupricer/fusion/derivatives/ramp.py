@@ -1,0 +1,24 @@
+"""The step from 0 to 1 that stands in for a jump. It is the integral of 15/32 (1 - t^2) (3 - 7 t^2) from -1 to t.
+
+That overshoots a little, which cancels its variance, so it moves a smooth density's mean by only the width's fourth power.
+"""
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.fusion.elementary import polynomial
+from gpupricer.fusion.tracer import Lowerings
+
+
+def ramp(xp: Namespace, position: Array) -> Array:
+    """Two operations of its own, so that its derivative is `slope` and not that of each term."""
+    return xp.record("ramp", position.dtype, xp.record("onto_ramp", position.dtype, position))
+
+
+def slope(inside: Array) -> Array:
+    """It is exactly 0 at both ends, so the way back need not know whether a position was off the ramp."""
+    return polynomial(inside * inside, (105 / 32, -150 / 32, 45 / 32))
+
+
+LOWERINGS: Lowerings = {
+    "onto_ramp": lambda xp, position: xp.clip(position, -1.0, 1.0),
+    "ramp": lambda xp, inside: 0.5 + inside * polynomial(inside * inside, (21 / 32, -50 / 32, 45 / 32)),
+}
