@@ -46,6 +46,47 @@ REDUCTIONS = {
 }
 
 
+_CALL = {"type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.25, "rate": 0.04}
+_HESTON = {"model": "heston", "vol": None, "v0": 0.04, "kappa": 1.5, "theta": 0.04, "xi": 1.0, "rho": -0.7}
+WITH_GREEKS = {
+    "call": _CALL,
+    "digital": _CALL | {"product": "digital"},
+    "discrete barrier": _CALL | {"product": "barrier", "barrier": 130, "barrier_type": "up_out", "monitoring": 12},
+    "spread at correlation 0.99": _CALL
+    | {
+        "product": "basket",
+        "weights": [1, -1],
+        "strike": 0,
+        "spot": [100, 100],
+        "vol": [0.25, 0.25],
+        "correlation": 0.99,
+    },
+    "Heston call that breaks Feller's condition": _CALL | _HESTON,
+}
+
+
+def greek_coverage(trade: dict, seeds: int, paths: int) -> list[float]:
+    """Of the first asset's delta, gamma and vega. The truth is a formula's or a grid's, and a spread's a best-of's."""
+    exact = trade | {"product": "best_of", "weights": None} if "weights" in trade else trade
+    [truth] = gp.price_book([exact], greeks=True)
+    results = gp.price_book([trade | {"seed": seed, "paths": paths} for seed in range(seeds)], greeks=True)
+
+    def covers(result: gp.Result, name: str) -> bool:
+        value, stderr, true = (
+            np.ravel(table[name])[0] for table in (result.greeks, result.greeks_stderr, truth.greeks)
+        )
+        return abs(value - true) <= 1.96 * stderr
+
+    return [float(np.mean([covers(result, name) for result in results])) for name in ("delta", "gamma", "vega")]
+
+
+def _greeks() -> None:
+    rows = [
+        [name, *(f"{share:.1%}" for share in greek_coverage(trade, 400, 2**16))] for name, trade in WITH_GREEKS.items()
+    ]
+    print_table("Coverage of Greeks, over 400 seeds of 65,536 paths", ["trade", "delta", "gamma", "vega"], rows)
+
+
 def coverage(trade: dict, truth: float, settings: dict, seeds: int, paths: int) -> float:
     results = gp.price_book([trade | settings | {"seed": seed, "paths": paths} for seed in range(seeds)])
     return float(np.mean([result.ci_low <= truth <= result.ci_high for result in results]))
@@ -97,6 +138,7 @@ if __name__ == "__main__":
         for name, (trade, truth) in COVERED.items()
     ]
     print_table(f"Coverage of the 95% interval: {SEEDS:,} seeds of {PATHS:,} paths", ["trade", *REDUCTIONS], covered)
+    _greeks()
     _variance_reduction()
     _puts()
     _max_calls()

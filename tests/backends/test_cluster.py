@@ -45,6 +45,8 @@ def figures(result):
         result.upper_bound,
         result.greeks,
         result.greeks_stderr,
+        result.sensitivities,
+        result.cross_gammas_stderr,
         result.fused,
     )
 
@@ -57,13 +59,16 @@ def figures(result):
         ("asian", {"paths": 10**7, "target_error": 0.001}),
         ("digital with Greeks", {"paths": 100_000}),
         ("sobol asian", {"paths": 50_000}),
+        ("basket with derivatives", {"paths": 300_000}),
         ("bermudan with upper bound", {"paths": 50_000, "outer_paths": 300}),
     ],
 )
 def test_a_cluster_gives_the_local_bits(client, name, settings):
-    (product, model, method, _), greeks = CASES[name]
+    (product, model, method, _), wanted = CASES[name]
     arguments = product, model, method.replace(**settings)
-    assert figures(gp.price(*arguments, greeks=greeks, client=client)) == figures(gp.price(*arguments, greeks=greeks))
+    assert figures(gp.price(*arguments, **wanted._asdict(), client=client)) == figures(
+        gp.price(*arguments, **wanted._asdict())
+    )
 
 
 def test_a_product_that_the_workers_cannot_import(client):

@@ -12,7 +12,7 @@ from gpupricer.backends import eager, fused, runner
 from gpupricer.methods.simulation.exercise import training
 from gpupricer.parity import comparison as parity
 from gpupricer.pricing import RunOptions, price_all
-from tests.backends.gpu.kernels import CASES
+from tests.backends.gpu.kernels import CASES, EVERY_OR_SLOW
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def strict():
         yield gp.get_backend(array_api_strict, device=array_api_strict.Device("device1"))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", EVERY_OR_SLOW)
 def test_fused_and_strict_agree_with_eager_numpy(name, strict):
     comparisons = list(parity.check(CASES[name], [gp.get_backend("numpy"), strict]))
     assert comparisons

@@ -57,7 +57,7 @@ def test_several_assets_against_margrabe(method, relative):
 def test_simulation_against_formulas_and_the_pde(product):
     simulated = gp.price(product, MARKET, gp.MonteCarlo(paths=2**18), greeks=True)
     assert_greeks(simulated, gp.price(product, MARKET, greeks=True).greeks, 3e-3)
-    assert simulated.price == pytest.approx(gp.price(product, MARKET, gp.MonteCarlo(paths=2**18)).price, rel=1e-12)
+    assert simulated.price == gp.price(product, MARKET, gp.MonteCarlo(paths=2**18)).price
     assert simulated.fused
 
 

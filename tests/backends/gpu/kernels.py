@@ -17,10 +17,13 @@ from gpupricer.products import is_early
 CASES = {case.trade.id: case for case in parity_set()}
 SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method, gp.MonteCarlo)]
 ON_LANES = ["american by its boundary", "american grid with Greeks", "barrier grid", "heston grid"]
+SLOW_EAGERLY = [*ON_LANES, *(name for name in CASES if "derivatives" in name)]
 # Early exercise has four kernels or more, and long ones, to compile.
 SAMPLED_OR_SLOW = [
-    pytest.param(name, marks=[pytest.mark.slow] * is_early(CASES[name].trade.product)) for name in SAMPLED
+    pytest.param(name, marks=[pytest.mark.slow] * (is_early(CASES[name].trade.product) or name in SLOW_EAGERLY))
+    for name in SAMPLED
 ]
+EVERY_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EAGERLY)) for name in CASES]
 
 
 def cuda_sources(run):
@@ -28,8 +31,8 @@ def cuda_sources(run):
     sources = {}
 
     def record(backend, function, layout, arguments, dtype):
-        if function.__name__ not in sources:
-            sources[function.__name__] = cuda.render(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
+        if (name := getattr(function, "__name__", "gradient")) not in sources:
+            sources[name] = cuda.render(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
         return "only recorded"
 
     def solve_too(self, date, gram):

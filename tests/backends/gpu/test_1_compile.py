@@ -38,6 +38,7 @@ def test_kernels_compile_without_spills(name, dtype):
             assert any(map(nvrtc.is_float64, loop)) == (dtype == "float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_LANES)
 def test_kernels_of_a_trade_to_a_thread_compile_without_spills(name):
     text = lane_source(CASES[name]).text

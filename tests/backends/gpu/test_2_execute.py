@@ -53,7 +53,7 @@ def assert_agrees(program, function, first, count, arguments, **options):
 def two_asians():
     trade = CASES["asian"].trade
     plans = [SimulatedTrade(trade._replace(product=trade.product.replace(strike=strike))) for strike in (95.0, 105.0)]
-    return JobBatch.of([plan.jobs[0] for plan in plans], "float64"), {
+    return JobBatch.of([plan.job for plan in plans], "float64"), {
         "stream": 3,
         "fit": no_fit(2, 1, "float64") + 0.5,
     }

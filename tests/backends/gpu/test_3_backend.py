@@ -15,7 +15,7 @@ from gpupricer.backends import probe, runner
 from gpupricer.parity.comparison import check
 from gpupricer.pricing import RunOptions, price_all
 from tests.backends.gpu.budgets import ASIAN, BUDGETS, FIFTY_DATES, PUT
-from tests.backends.gpu.kernels import CASES, ON_LANES, SAMPLED_OR_SLOW
+from tests.backends.gpu.kernels import CASES, EVERY_OR_SLOW, ON_LANES, SAMPLED_OR_SLOW
 from tests.backends.gpu.simulator import compute_with_numpy, counting_backend
 
 MARKET = gp.BlackScholes(spot=100, vol=0.2, rate=0.05)
@@ -50,6 +50,7 @@ def test_fused_trades_get_true_prices_with_none_of_cupys_own_kernels(gpu, monkey
     assert gpu.counts["foreign"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_LANES)
 def test_grids_get_true_prices_with_none_of_cupys_own_kernels(gpu, name):
     [each] = check(CASES[name], [gp.get_backend("cupy", device=1)])
@@ -57,7 +58,7 @@ def test_grids_get_true_prices_with_none_of_cupys_own_kernels(gpu, name):
 
 
 # Eagerly the others on lanes are millions of launches of the same operations.
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("pde", *ON_LANES[1:])])
+@pytest.mark.parametrize("name", [case for case in EVERY_OR_SLOW if case.values[0] not in ("pde", *ON_LANES[1:])])
 def test_cupy_accepts_every_eager_operation(gpu, name):
     """Their values are checked on array-api-strict. Here all arrays stay 0, so the price may not even be finite."""
     [result] = price_all(
