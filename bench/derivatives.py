@@ -43,6 +43,8 @@ def derivatives(backend: gp.Backend, rounds: int) -> None:
     plain = gp.MonteCarlo(paths=PATHS, antithetic=False, control_variate=False)
     for peer in filter(find_spec, ("jax", "drjit")):
         for kind, product in _PRODUCTS.items():
+            if (peer, kind) == ("drjit", "barrier"):
+                continue  # It compiles 252 unrolled steps for over ten minutes.
             market = _many(30) if kind == "basket" else _ONE
             ours = partial(gp.price, product, market, plain, backend=backend, sensitivities=True)
             theirs, result = partial(import_module(f"bench.peers.{peer}_gradients").vega, kind), ours()

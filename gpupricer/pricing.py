@@ -49,7 +49,7 @@ def price(
     """Price one trade, or raise `InputError`.
 
     `method` is a method's settings or its name; by default the most accurate quick one is chosen.
-    `greeks`, `sensitivities` and `cross_gammas` each fill the result's table of that name, and leave the price as it is.
+    `greeks`, `sensitivities` and `cross_gammas` each fill the table of that name, and leave the price as it is.
     `progress` is True for a bar on standard error, or a function that is told the share done.
     `client` is a Dask client to spread the work over.
     """

@@ -4,7 +4,7 @@ import drjit as dr
 import numpy as np
 from drjit.llvm.ad import PCG32, Float64
 
-from bench.peers.gradients import ASSETS, CORRELATION, DATES, INPUTS, PATHS, paid, start, step
+from bench.peers.gradients import ASSETS, CORRELATION, DATES, INPUTS, PATHS, paid, start, step, step_terms
 
 dr.set_thread_count(1)
 
@@ -29,8 +29,10 @@ def vega(kind: str) -> float:
         payoff = dr.exp(-rate) * dr.maximum(total / ASSETS - 100, 0)
     else:
         state = start(dr, spots[0], dr.zeros(Float64, PATHS))
+        # With a copy of these for each path, their derivatives are summed over the paths once and not on every step.
+        terms = [term + state[1] for term in step_terms(kind, vols[0], rate, dividends[0])]
         for _ in range(DATES[kind]):
-            state = step(dr, kind, vols[0], rate, dividends[0], state, generator.next_float64_normal())
+            state = step(dr, kind, terms, state, generator.next_float64_normal())
         payoff = paid(dr, kind, rate, state)
     value = dr.detach(payoff)
     dr.backward(payoff)

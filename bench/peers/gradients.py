@@ -1,5 +1,7 @@
 """The work that jax.grad and Dr.Jit differentiate: one-year calls struck at 100, with no variance reduction."""
 
+import math
+
 PATHS, ASSETS, BARRIER, CORRELATION = 2**18, 30, 80.0, 0.4
 INPUTS = {"spot": 100.0, "vol": 0.2, "rate": 0.05, "dividend": 0.01}
 DATES = {"asian": 60, "barrier": 252}
@@ -12,12 +14,15 @@ def start(xp, spot, zero):
     return xp.log(spot) + zero, zero
 
 
-def step(xp, kind, vol, rate, dividend, state, normal):
-    span = 1 / DATES[kind]
-    log_spot = state[0] + (rate - dividend - 0.5 * vol * vol) * span + vol * span**0.5 * normal
+def step_terms(kind, vol, rate, dividend):
+    return (rate - dividend - 0.5 * vol * vol) / DATES[kind], vol / DATES[kind] ** 0.5
+
+
+def step(xp, kind, terms, state, normal):
+    log_spot = state[0] + terms[0] + terms[1] * normal
     if kind == "asian":
         return log_spot, state[1] + xp.exp(log_spot)
-    return log_spot, 1 - (1 - state[1]) * xp.clip((log_spot - xp.log(BARRIER)) / _RAMP + 0.5, 0.0, 1.0)
+    return log_spot, 1 - (1 - state[1]) * xp.clip((log_spot - math.log(BARRIER)) * (1 / _RAMP) + 0.5, 0.0, 1.0)
 
 
 def paid(xp, kind, rate, state):

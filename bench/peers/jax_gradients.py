@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from bench.peers.gradients import ASSETS, CORRELATION, DATES, INPUTS, PATHS, paid, start, step
+from bench.peers.gradients import ASSETS, CORRELATION, DATES, INPUTS, PATHS, paid, start, step, step_terms
 
 jax.config.update("jax_enable_x64", True)
 
@@ -20,7 +20,7 @@ def _mean(kind, inputs, key):
         return jnp.exp(-rate) * jnp.maximum(spots.mean(axis=1) - 100, 0).mean()
 
     def one_step(state, key):
-        return step(jnp, kind, vol, rate, dividend, state, jax.random.normal(key, (_BLOCK,))), None
+        return step(jnp, kind, step_terms(kind, vol, rate, dividend), state, jax.random.normal(key, (_BLOCK,))), None
 
     state, _ = jax.lax.scan(one_step, start(jnp, spot, jnp.zeros(_BLOCK)), jax.random.split(key, DATES[kind]))
     return paid(jnp, kind, rate, state).mean()

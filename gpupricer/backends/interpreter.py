@@ -35,9 +35,11 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "greater": operator.gt,
     "greater_equal": operator.ge,
     **dict.fromkeys(("frozen", "lanes"), lambda x: x),
+    "sloped": lambda x, value, slope: value,
 }
 # Whole numbers that all paths share stay Python's, so that no loop or address waits for a device.
-_ON_INTS = _OPERATORS | {"select": lambda c, x, y: x if c else y, "maximum": max, "minimum": min, "convert": int}
+_ON_INTS: dict[str, Callable[..., Any]] = {**_OPERATORS, "maximum": max, "minimum": min, "convert": int}
+_ON_INTS["select"] = lambda condition, chosen, other: chosen if condition else other
 _MODULI = {"bool": 2, "uint32": 2**32, "uint64": 2**64}
 
 

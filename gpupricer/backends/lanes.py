@@ -4,7 +4,7 @@ Neighbouring lanes make a job. They run in lockstep, so each loop takes the most
 function must leave a lane alone on the trips that it did not ask for. A lane's results then depend on that lane only.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,8 @@ from gpupricer.fusion.llvm import SUM_LANES
 from gpupricer.progress import Report
 
 # The working space of one launch. On the CPU it is small enough to stay in the last cache from one launch to the next,
-# with narrower jobs where lanes are large, and a thread takes only so many jobs, which keeps Ctrl-C prompt. On a GPU it is a share of the free memory.
+# with narrower jobs where lanes are large, and a thread takes only so many jobs, which keeps Ctrl-C prompt.
+# On a GPU it is a share of the free memory.
 _CPU_BYTES, _JOBS_PER_THREAD, _GPU_SHARE = 2**23, 64, 1 / 4
 # Eager code has one job, which is as wide as this much space allows.
 _EAGER_BYTES = 2**28
@@ -29,7 +30,7 @@ _EAGER_BYTES = 2**28
 class LaneCall(NamedTuple):
     """`function(paths, (counts, constants), **buffers)` stores one row of `results` for each lane."""
 
-    function: KernelFunction
+    function: Callable[..., None]
     # Loop bounds, shaped (lanes, n). The function gets a `Table` of the largest in its job.
     counts: HostArray
     # What each lane reads, shaped (lanes, rows, width).

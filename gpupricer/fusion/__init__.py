@@ -16,5 +16,6 @@ from gpupricer.fusion.primitives import (
     sincospi,
     stack_groups,
     to_index,
+    with_slope,
     word_to_real,
 )

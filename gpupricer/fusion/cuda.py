@@ -44,7 +44,7 @@ _EXPRESSIONS = {
     "log_of_normal": "log{f}({0})",
 }
 # CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.
-LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real", "frozen")}
+LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real", "frozen", "sloped")}
 _PARAMETER_BYTES = 4096
 KERNEL_NAME = "kernel"
 
@@ -98,7 +98,7 @@ def _statements(trace: Trace, block: Block) -> list[str]:
         if node.op == "loop":
             lines += _loop(trace, node)
         elif node.op == "tally":
-            lines.append(cuda_sums.tally(*map(_name, node.args), TYPES[node.dtype]))
+            lines.append(cuda_sums.tally(_name(node.args[0]), _name(node.args[1]), TYPES[node.dtype]))
         elif node.op == "store":
             lines.append(f"{node.value.name}[{_name(node.args[0])}] = {_name(node.args[1])};")
         elif node.op not in ("constant", "parameter", "result"):

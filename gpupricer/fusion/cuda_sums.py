@@ -1,4 +1,4 @@
-"""The part of a CUDA kernel that turns its paths' features into Gram matrices, or sums its tallies, within the same launch.
+"""The part of a CUDA kernel that sums its paths' Gram matrices or tallies, within the same launch.
 
 First each thread block sums its own paths, in the features' dtype. Then the blocks' sums are added in float64
 along the fixed binary tree of numerics/pairwise.py, by whichever block finishes last. Only the count of

@@ -172,6 +172,7 @@ LOWERINGS: Lowerings = {
     "cospi": _cospi,
     "word_to_real": _word_to_real,
     "frozen": lambda xp, x: x,
+    "sloped": lambda xp, x, value, slope: value,
 }
 # AVX-512 takes an exponent out, or puts one in, in one instruction.
 AVX512_LOWERINGS: Lowerings = {**LOWERINGS, "ldexp": _native_ldexp, "log_of_normal": _native_log_of_normal}

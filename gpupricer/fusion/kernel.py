@@ -183,7 +183,7 @@ class Recorder:
 
 
 # NumPy takes microseconds to name a dtype, and a regression launches once for each date.
-_dtype_name = cache(lambda dtype: str(dtype.name))
+_dtype_name = cache(lambda dtype: str(dtype).rpartition(".")[2])
 
 
 def argument_types(arguments: Mapping[str, Any]) -> ArgumentTypes:

@@ -142,9 +142,8 @@ class _Writer:
             total = self.emit(f"fadd contract {_SUM} {total}, {part}")
         halves = [self.part(_SUM, total, first, TALLY_LANES) for first in (0, TALLY_LANES)]
         address, kind = self.total(self.names[node.args[0]]), self.total_type
-        total = self.emit(
-            f"fadd {kind} {self.emit(f'fadd {kind} {halves[0]}, {halves[1]}')}, {self.emit(f'load {kind}, ptr {address}')}"
-        )
+        added, held = self.emit(f"fadd {kind} {halves[0]}, {halves[1]}"), self.emit(f"load {kind}, ptr {address}")
+        total = self.emit(f"fadd {kind} {held}, {added}")
         self.lines.append(f"store {kind} {total}, ptr {address}")
 
     def widened(self, node: Node) -> str:

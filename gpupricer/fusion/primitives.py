@@ -49,6 +49,11 @@ def frozen(xp: Namespace, x: Array) -> Array:
     return xp.apply("frozen", x) if isinstance(x, Traced) else x
 
 
+def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]) -> Array:
+    """`value`, a long function of x whose derivative has a short form. The way back then holds none of its terms."""
+    return xp.apply("sloped", x, frozen(xp, value), frozen(xp, slope())) if isinstance(x, Traced) else value
+
+
 def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
     """The smaller and the larger, for values known not to be NaN."""
     if isinstance(x, Traced):

@@ -6,7 +6,7 @@ The coefficients come from tools/fit_polynomials.py.
 import math
 
 from gpupricer.arrays import Array, Namespace, dtype_name
-from gpupricer.fusion import frozen, log_of_normal
+from gpupricer.fusion import frozen, log_of_normal, with_slope
 from gpupricer.fusion.elementary import polynomial
 
 _SCALED_TAIL = {
@@ -48,7 +48,8 @@ _FAR = 40.0
 def scaled_tail(xp: Namespace, x: Array, rough: bool = False) -> Array:
     """exp(x^2 / 2) N(-x) for x from 0 to 40, so that callers can share the exponential. `rough` is to 1e-7."""
     inverse = 1 / (x + 4)
-    return inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL["float32" if rough else dtype_name(xp, x)])
+    tail = inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL["float32" if rough else dtype_name(xp, x)])
+    return with_slope(xp, x, tail, lambda: x * tail - 1 / math.sqrt(2 * math.pi))
 
 
 def tail_distance(xp: Namespace, x: Array, rough: bool = False) -> Array:

@@ -1,11 +1,12 @@
 """A kernel function that sums a value over paths, with its derivative to each of its job's real numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import HostArray
+from gpupricer.arrays import Array, HostArray
 from gpupricer.fusion.control import when
 from gpupricer.fusion.derivatives import ramp
 from gpupricer.fusion.derivatives.replay import Program
@@ -15,7 +16,6 @@ from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import (
     ArgumentTypes,
     BufferType,
-    KernelFunction,
     Recorder,
     Trace,
     Transform,
@@ -53,11 +53,11 @@ class Jumps(NamedTuple):
 class Gradient(Transform):
     """Of a `function` that returns one value for each path, with its jumps smoothed. Paths come in multiples of 64.
 
-    Its kernel returns tallies: the value's sum, and then its derivatives in the order of the job's `reals`. It takes the
-    function's arguments, and those of `survey` or `smoothed`. `longest` bounds its loops (see tape.py).
+    Its kernel returns tallies: the value's sum, and then its derivatives in the order of the job's `reals`. It takes
+    the function's arguments, and those of `survey` or `smoothed`. `longest` bounds its loops (see tape.py).
     """
 
-    function: KernelFunction
+    function: Callable[..., Array]
     longest: tuple[int, ...]
 
     @staticmethod

@@ -1,6 +1,6 @@
 """The step from 0 to 1 that stands in for a jump. It is the integral of 15/32 (1 - t^2) (3 - 7 t^2) from -1 to t.
 
-That overshoots a little, which cancels its variance, so it moves a smooth density's mean by only the width's fourth power.
+That overshoots a little, which cancels its variance, so its bias goes as the fourth power of its width.
 """
 
 from gpupricer.arrays import Array, Namespace

@@ -121,8 +121,10 @@ class Reverse(Replay):
         with self._passing(_Pass()):
             return super().repeat(node, first, stop, state, only)
 
-    def _stretches(self, plan: TapePlan, level: int, first: Traced, stop: Traced) -> tuple[Any, Any]:
-        """How many stretches of trips a level's checkpoints start, and a function from each one's number to its ends."""
+    def _stretches(
+        self, plan: TapePlan, level: int, first: Traced, stop: Traced
+    ) -> tuple[Any, Callable[[Any], tuple[Any, Any]]]:
+        """How many stretches of trips a level has, and a function from each one's number to its ends."""
         bits = level * (plan.fan.bit_length() - 1)
         count = (self.xp.maximum(first, stop) - first + (2**bits - 1)) >> bits
         return count, lambda number: (first + (number << bits), lesser(first + ((number + 1) << bits), stop))
@@ -242,7 +244,10 @@ class Reverse(Replay):
             return pull(state)
 
         results = [program.result_of.get(carry, carry) for carry, _, _ in triples]
-        state, (first, stop) = (taken(adjoints, results), taken(adjoints, outside)), map(self.values.get, node.args[:2])
+        state, (first, stop) = (
+            (taken(adjoints, results), taken(adjoints, outside)),
+            map(self.values.__getitem__, node.args[:2]),
+        )
         if body.repeats:
             state = self._untaped(node, self._plans[body].levels - 1, first, stop, pull, state)
         else:

@@ -37,6 +37,7 @@ RULES: dict[str, Sequence[Rule | None]] = {
     "ramp": (lambda xp, g, x: g * slope(x(0)),),
     "multiply": (lambda xp, g, x: g * x(1), lambda xp, g, x: g * x(0)),
     "divide": (lambda xp, g, x: g / x(1), lambda xp, g, x: -(g / x(1)) * x(OWN)),
+    "sloped": (lambda xp, g, x: g * x(2), None, None),
     "exp": (lambda xp, g, x: g * x(OWN),),
     "log": (lambda xp, g, x: g / x(0),),
     "log_of_normal": (lambda xp, g, x: g / x(0),),

@@ -6,6 +6,7 @@ choice becomes a blend.
 
 from collections.abc import Sequence
 
+from gpupricer.arrays import Array
 from gpupricer.fusion.control import when
 from gpupricer.fusion.derivatives.ramp import ramp
 from gpupricer.fusion.derivatives.replay import Program, Replay, in_order, reached
@@ -52,7 +53,7 @@ class Smoothing(Replay):
     def as_carried(self, carry: Node, start: Traced) -> Traced:
         return self.xp.astype(start, self.xp.real) if carry in self._weights else start
 
-    def evaluate(self, node: Node) -> Traced:
+    def evaluate(self, node: Node) -> Array:
         xp = self.xp
         if node not in self._jumps and self._weights.isdisjoint(node.args):
             return super().evaluate(node)
@@ -75,7 +76,7 @@ class Smoothing(Replay):
                 return xp.astype(count, node.dtype if _is_real(node) else xp.real)
         return xp.astype(xp.apply(node.op, *args), xp.real)
 
-    def _compared(self, node: Node, left: Traced, right: Traced) -> Traced:
+    def _compared(self, node: Node, left: Traced, right: Traced) -> Array:
         distance = right - left if "less" in node.op else left - right
         if node.op not in _EQUALITIES:
             return self._step(node, distance, holds_at_0="equal" in node.op)
@@ -83,12 +84,12 @@ class Smoothing(Replay):
         equal = ramp(self.xp, scaled + 1) * ramp(self.xp, 1 - scaled)
         return equal if node.op == "equal" else 1 - equal
 
-    def _rounded(self, node: Node, value: Traced) -> Traced:
+    def _rounded(self, node: Node, value: Traced) -> Array:
         value = value + 0.5 if node.op == "round" else value
         nearest, is_ceiling = self.xp.round(value), node.op == "ceil"
         return nearest - (0 if is_ceiling else 1) + self._step(node, value - nearest, holds_at_0=not is_ceiling)
 
-    def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Traced:
+    def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Array:
         steepness, is_one_sided = self._surveyed(node, distance)
         return ramp(self.xp, distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
 

@@ -71,9 +71,9 @@ class Planner:
 
     def _sources(self, node: Node) -> Sequence[Node]:
         program = self._program
-        loops = [program.loop_of.get(program.block_of[node]), node.op == "result" and program.loop_of[node.value.home]]
+        blocks = [program.block_of[node], *([node.value.home] if node.op == "result" else [])]
         is_alias = node.op == "carry" and not node.home.repeats
-        return *program.inputs(node)[: 1 if is_alias else None], *filter(None, loops)
+        return *program.inputs(node)[: 1 if is_alias else None], *filter(None, map(program.loop_of.get, blocks))
 
     def _plan(self, block: Block, longest: Sequence[int]) -> TapePlan:
         program, scope, inside = self._program, set(self._scope(block)), self._program.within(block)

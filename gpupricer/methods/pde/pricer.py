@@ -138,10 +138,8 @@ def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Resul
         ]
         names = [("", "", "", str(first.figure), str(second.figure), "") for first, second in pairs]
         for pair, moved in zip(pairs, _on_grids(problems, context, names), strict=True):
-            figures |= {
-                each.figure: (moved.greeks or {}).get(name, math.nan)
-                for each, name in zip(pair, ("vega", "rho"), strict=True)
-            }
+            greeks: Any = moved.greeks or defaultdict(lambda: math.nan)
+            figures |= {pair[0].figure: greeks["vega"], pair[1].figure: greeks["rho"]}
             result.warnings.extend(moved.warnings)
     return with_figures(result, trade.market, context.wanted, figures)
 
@@ -163,7 +161,10 @@ def _on_grids(
         allowed = np.hstack([allowed, allowed_errors(values[:, DELTA:], sizes, spots)])
     results = Figures(values, errors[:, PRICE], context.backend.fuse).results(Result())
     each = zip(results, names, errors.tolist(), (errors > allowed).tolist(), strict=True)
-    return [amended(result or Result(price=math.nan), warnings=_warnings(*judged)) for result, *judged in each]
+    return [
+        amended(result or Result(price=math.nan), warnings=_warnings(named, sizes, is_off))
+        for result, named, sizes, is_off in each
+    ]
 
 
 def _warnings(names: Sequence[str], errors: list[float], is_off: list[bool]) -> list[str]:

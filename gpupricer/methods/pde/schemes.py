@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from gpupricer.fusion import KernelFunction
 from gpupricer.methods.pde import heston
 from gpupricer.methods.pde.lognormal import roll_back_lognormal
 from gpupricer.models import BlackScholes, Heston, Market, Model
 
 
 class Scheme(NamedTuple):
-    function: KernelFunction
+    function: Callable[..., None]
     # The coarsest grid: its cells along the spot and the second variable, and its steps up to the first date.
     cells: int
     second_cells: int

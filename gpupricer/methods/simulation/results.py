@@ -65,7 +65,8 @@ def to_result(
     # A field may have thousands of entries, and one warning speaks for them all.
     doubts = {(figure.name, figure.is_field): each.doubt for figure, each in found.items() if each.doubt}
     result.warnings.extend([*derivatives.warnings, *(doubts.values() if effective >= ENOUGH_SAMPLES else ())])
-    values, errors = ({figure: each[part] for figure, each in found.items()} for part in (0, 1))
+    values = {figure: each.value for figure, each in found.items()}
+    errors = {figure: each.stderr for figure, each in found.items()}
     return with_figures(result, trade.market, wanted, values, errors)
 
 

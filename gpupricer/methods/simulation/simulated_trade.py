@@ -107,5 +107,5 @@ class SimulatedTrade:
 
     def claim_feels_correlation(self) -> bool:
         other = replace(self.law, correlation=np.ones_like(self.law.correlation))
-        claims = (self._claim.build(self._terms, law, self.settings.scheme) for law in (self.law, other))
-        return not np.array_equal(*(flatten(claim).reals for claim in claims))
+        own, moved = (self._claim.build(self._terms, law, self.settings.scheme) for law in (self.law, other))
+        return not np.array_equal(flatten(own).reals, flatten(moved).reals)

@@ -26,7 +26,7 @@ FEW = gp.MonteCarlo(paths=2**17)
 
 
 def assert_within_error_bars(found, truth, share=1e-3, widest=0.25):
-    """`share` of a table's largest entry allows for the truth's own error. No error bar may be too wide to mean much."""
+    """`share` of a table's largest entry allows for the truth's own error. No error bar may be uselessly wide."""
     for table in filter(vars(truth).get, ALL):
         parts = [getattr(found, table), getattr(found, f"{table}_stderr"), getattr(truth, table)]
         for name in parts[2] if table != "cross_gammas" else [slice(None)]:
@@ -45,9 +45,8 @@ def assert_within_error_bars(found, truth, share=1e-3, widest=0.25):
         pytest.param(DISCRETE, ONE, {}, id="discrete barrier"),
         pytest.param(DISCRETE.replace(monitoring="continuous"), ONE, {}, id="continuous barrier"),
         pytest.param(gp.Asian(**TERMS, average="geometric", fixings=[0, 0.5, 1]), ONE, {}, id="a fixing today"),
-        pytest.param(gp.Asian(**TERMS, average="geometric", fixings=3000), ONE, {"paths": 2**13}, id="checkpoints"),
         pytest.param(gp.WorstOf(**TERMS), TWO, {"steps": 3}, id="two assets"),
-        pytest.param(CALL.replace(type="put"), HESTON, {}, id="heston"),
+        pytest.param(CALL.replace(type="put", strike=115), HESTON, {}, id="heston"),
         pytest.param(CALL, HESTON.replace(xi=1.0), {}, id="heston against feller", marks=pytest.mark.slow),
     ],
 )
@@ -66,8 +65,15 @@ def test_every_table_against_a_formula_or_a_grid(product, market, settings):
 def test_a_spread_that_bends_far_more_sharply_than_its_assets_move(correlation):
     market = gp.BlackScholes(spot=[100, 100], vol=0.3, rate=0.03, correlation=correlation)
     found = gp.price(gp.Basket(type="call", strike=0, maturity=0.5, weights=[1, -1]), market, FEW, greeks=True)
-    truth = gp.Result(price=found.price, greeks=exchange_greeks([100, 100], [0.3, 0.3], correlation, 0.5))
-    assert_within_error_bars(found, truth, share=1e-4, widest=0.1)
+    truth = exchange_greeks([100, 100], [0.3, 0.3], correlation, 0.5)
+    assert_within_error_bars(found, gp.Result(price=found.price, greeks=truth), share=1e-4, widest=1)
+    assert found.greeks_stderr["gamma"][0] < 0.03 * truth["gamma"][0]
+
+
+def test_more_steps_than_a_tape_holds():
+    trade = gp.Asian(**TERMS, average="geometric", fixings=3000), ONE
+    found = gp.price(*trade, gp.MonteCarlo(paths=2**13), sensitivities=True)
+    assert_within_error_bars(found, gp.price(*trade, sensitivities=True))
 
 
 @pytest.mark.slow

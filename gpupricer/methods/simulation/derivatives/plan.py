@@ -26,7 +26,7 @@ from gpupricer.progress import Report, stage
 # A nudge is this share of a bump, or of the least variance that the opening steps have in any direction.
 _NUDGE, _SPREAD = 1e-5, 1e-6
 # Spreading gives a noisy gamma if the opening steps have under the first share of the variance, or the correlation has
-# an eigenvalue under the second. Bumps then do better, unless they are many or an exercise rule was not fitted for them.
+# an eigenvalue under the second. Bumps then do better, but for many assets or with early exercise.
 _LEAST_OPENING, _LEAST_EIGENVALUE, _FEW_ASSETS = 1 / 400, 5e-4, 3
 # Past this many, the entries of a correlation matrix are not nudged one by one.
 _MOST_NUDGED_PAIRS = 45

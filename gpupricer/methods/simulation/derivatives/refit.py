@@ -24,7 +24,7 @@ _AMPLE_PATHS = 2**17
 
 
 def refitted_rules(trade: SimulatedTrade, fit: ContinuationFit, executor: Executor) -> list[HostArray]:
-    """Two rules on paths of their own, the better one last. What differs between them measures what a rule gets wrong."""
+    """Two rules on paths of their own, the better one last. Their difference measures what a rule gets wrong."""
     assert trade.stopping and fit.residuals is not None  # noqa: PT018  # Given thresholds are not fitted again.
     (generator, policy), training, law = trade.stopping.job, TrainingSet.of([trade.stopping]), trade.law
     if law.variance[1].all():

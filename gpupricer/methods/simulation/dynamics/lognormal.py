@@ -26,15 +26,14 @@ class Lognormal:
 
     @classmethod
     def of(cls, market: Market[Any], law: Law) -> "Lognormal":
-        nodes, roots, start = np.arange(len(law.times)), [law.root], None
+        nodes, start = np.arange(len(law.times)), None
+        roots = [correlation_factor(law.correlation) if law.root is None else law.root] if law.assets > 1 else []
         if law.opening and law.opening.root is not None:
             roots = [law.opening.root, *roots * (law.opening.steps < len(nodes) - 1)]
             start = Table((nodes > law.opening.steps) * law.assets) if roots[1:] else None
         return cls(
             factors=law.assets,
-            factor=Stored.of(correlation_factor(law.correlation) if law.root is None else np.vstack(roots))
-            if law.assets > 1
-            else None,
+            factor=Stored.of(np.vstack(roots)) if roots else None,
             factor_start=start,
             is_triangular=law.root is None,
             variance=column_table(law.variance),
