@@ -66,7 +66,8 @@ def tallying() -> Summation:
 
 
 def tally(place: str, value: str, real: str) -> str:
-    shuffles = " ".join(f"t += __shfl_down_sync(0xffffffffu, t, {_WARP >> level});" for level in range(1, 6))
+    """The shuffles stay a loop, since a kernel may have hundreds of tallies to compile."""
+    shuffles = f'_Pragma("unroll 1") for (int gap = {_WARP // 2}; gap; gap /= 2) t += __shfl_down_sync(~0u, t, gap);'
     return f"{{ {real} t = {value}; {shuffles} if (thread == 0) tallied[{place}] += t; }}"
 
 

@@ -83,7 +83,7 @@ def matrix_product(xp: Namespace, matrix: Stored, vectors: Array, is_triangular:
     def entry(row: Any, column: Any) -> Array:
         return matrix.element(first_row * size + (row * size + column))
 
-    if size <= UNROLLED:
+    if size <= (UNROLLED if is_triangular else UNROLLED * 2 // 3):
         terms = [
             [entry(row, column) * vectors[column] for column in range(row + 1 if is_triangular else size)]
             for row in range(size)

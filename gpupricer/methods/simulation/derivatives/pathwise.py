@@ -33,6 +33,8 @@ _CHAIN_ERROR = 2e-6
 _LONE_GROUP = 0.5
 # A path's derivative costs about this many prices.
 _COST = 3
+# With early exercise on more assets, twins would not fit in a GPU's registers, so the paths are taken singly.
+_MOST_ASSETS_WITH_TWINS = 3
 # Tapes come in powers of two from this size, so that few kernels are compiled.
 _SHORTEST_TAPE = 16
 
@@ -53,7 +55,12 @@ class Pathwise(Route):
         self, sampler: Sampler, law: Law, nudges: Iterable[Nudge], pairs: Sequence[Figure], is_controlled: bool
     ) -> None:
         self._sampler, trade = sampler, sampler.trade
-        self._estimator = replace(trade.estimator, controlled=trade.estimator.controlled and is_controlled)
+        has_twins = trade.generator.antithetic and not (trade.stopping and law.assets > _MOST_ASSETS_WITH_TWINS)
+        generator, is_controlled = (
+            replace(trade.generator, antithetic=has_twins),
+            is_controlled and trade.estimator.controlled,
+        )
+        self._estimator = replace(trade.estimator, generator=generator, controlled=is_controlled)
         self._job, self._law, self._pairs = self._job_for(trade.market, law), law, pairs
         self.figures, self._slopes = list[Figure](), list[tuple[HostArray, HostArray]]()
         for figure, market, nudged, change in nudges:
@@ -88,6 +95,7 @@ class Pathwise(Route):
         trade, dtype = self._sampler.trade, arguments["fit"].dtype.name
         groups = trade.scrambles if trade.generator.bridge else _GROUPS
         call = KernelCall(JobBatch.of([self._job], dtype), self._gradient, _COST * trade.work, arguments, groups)
+        samples *= trade.generator.twins // self._estimator.generator.twins
         return self._sampler.sums(call, samples) / (samples / groups)
 
     def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:

@@ -78,7 +78,7 @@ class Sampler:
         def progress(count: int) -> None:
             nonlocal done
             done += count * call.replicas
-            if samples == self.samples:
+            if samples >= self.samples:
                 self.progress(done / samples)
 
         call = call._replace(passes=passes_for(samples, call.work))
