@@ -5,9 +5,11 @@ A thread takes `passes` paths, one after another, so a work item is `passes` tim
 
 import math
 import struct
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gpupricer.fusion import cuda_sums, elementary
+from gpupricer.fusion.cuda_order import just_in_time
 from gpupricer.fusion.graph import Block, Node, UntraceableError
 from gpupricer.fusion.kernel import Parameter, Trace
 
@@ -46,6 +48,8 @@ _EXPRESSIONS = {
 # CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.
 LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real", "frozen", "sloped")}
 _PARAMETER_BYTES = 4096
+# Past this many operations a kernel is written to spare registers (see cuda_order.py).
+_LONG = 1_500
 KERNEL_NAME = "kernel"
 
 
@@ -59,7 +63,7 @@ def render(trace: Trace) -> CudaSource:
     features, sums = trace.features, cuda_sums.Summation()
     parameters = (Parameter("passes", "uint64"), *trace.parameters)
     if features:
-        sums = cuda_sums.summation(trace, list(map(_name, features)), TYPES[features[0].dtype])
+        sums = cuda_sums.summation(trace, list(map(_namer(trace), features)), TYPES[features[0].dtype])
     elif trace.has_tallies:
         sums = cuda_sums.tallying()
     parameters += cuda_sums.PARAMETERS if sums.after else ()
@@ -92,24 +96,49 @@ extern "C" __global__ void __launch_bounds__({sums.threads}, 1) {KERNEL_NAME}(
     return CudaSource(text, sums.threads, parameters)
 
 
+def _is_long(trace: Trace) -> bool:
+    return len(trace.schedule.live) > _LONG and bool(trace.features or trace.has_tallies)
+
+
+def _is_datum(node: Node) -> bool:
+    return node.op == "load" and not node.varying and "float" in node.dtype
+
+
+def _namer(trace: Trace) -> Callable[[Node], str]:
+    """A long kernel reads a job's number from the cache each time, which NVRTC would otherwise hold in a register."""
+    if not _is_long(trace):
+        return _name
+    return lambda node: f"__ldg({node.value.name} + {_name(node.args[0])})" if _is_datum(node) else _name(node)
+
+
 def _statements(trace: Trace, block: Block) -> list[str]:
     lines: list[str] = []
-    for node in trace.schedule.blocks[block]:
+    nodes, name = trace.schedule.blocks[block], _namer(trace)
+    if _is_long(trace):
+        updates = (
+            update for carry, update in zip(block.carries, block.updates, strict=True) if carry in trace.schedule.live
+        )
+        nodes = [
+            node
+            for node in just_in_time(trace.schedule, block, updates if block.parent else trace.features)
+            if not _is_datum(node)
+        ]
+    for node in nodes:
         if node.op == "loop":
             lines += _loop(trace, node)
         elif node.op == "tally":
-            lines.append(cuda_sums.tally(_name(node.args[0]), _name(node.args[1]), TYPES[node.dtype]))
+            lines.append(cuda_sums.tally(name(node.args[0]), name(node.args[1]), TYPES[node.dtype]))
         elif node.op == "store":
-            lines.append(f"{node.value.name}[{_name(node.args[0])}] = {_name(node.args[1])};")
+            lines.append(f"{node.value.name}[{_name(node.args[0])}] = {name(node.args[1])};")
         elif node.op not in ("constant", "parameter", "result"):
-            lines.append(f"const {TYPES[node.dtype]} {_name(node)} = {_expression(node)};")
+            lines.append(f"const {TYPES[node.dtype]} {_name(node)} = {_expression(node, list(map(name, node.args)))};")
     return lines
 
 
 def _loop(trace: Trace, loop: Node) -> list[str]:
-    body, carried = loop.value, trace.schedule.carried(loop)
+    body, carried, name = loop.value, trace.schedule.carried(loop), _namer(trace)
     start, stop, counter = _name(loop.args[0]), _name(loop.args[1]), _name(body.counter)
-    lines = [f"{TYPES[carry.dtype]} {_name(carry)} = {_name(first)};" for carry, first, _ in carried]
+    lines = [f"{TYPES[carry.dtype]} {_name(carry)} = {name(first)};" for carry, first, _ in carried]
     if body.repeats:
         # Step counts fit in 32 bits, and a GPU takes two instructions for each 64-bit one.
         lines += [
@@ -121,13 +150,12 @@ def _loop(trace: Trace, loop: Node) -> list[str]:
         lines.append(f"if ({stop}) {{")
     inside = _statements(trace, body)
     # One update may read another's old value, so all are read before any is written.
-    inside += [f"const {TYPES[carry.dtype]} new_{_name(carry)} = {_name(update)};" for carry, _, update in carried]
+    inside += [f"const {TYPES[carry.dtype]} new_{_name(carry)} = {name(update)};" for carry, _, update in carried]
     inside += [f"{_name(carry)} = new_{_name(carry)};" for carry, _, _ in carried]
     return [*lines, *(f"  {line}" for line in inside), "}"]
 
 
-def _expression(node: Node) -> str:
-    args = [_name(arg) for arg in node.args]
+def _expression(node: Node, args: list[str]) -> str:
     if node.op in ("load", "reload"):
         return f"{node.value.name}[{args[0]}]"
     if node.op == "multiply" and all(map(_is_word, node.args)):

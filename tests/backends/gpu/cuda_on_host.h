@@ -46,6 +46,8 @@ template <class Real> struct Shuffle : Barrier {
 #define __syncthreads() co_await Barrier(__LINE__)
 #define __shfl_down_sync(mask, value, gap) (co_await Shuffle(__LINE__, mask, value, gap))
 
+#define __ldg(pointer) (*(pointer))
+
 static void __threadfence() {}
 static unsigned int atomicInc(unsigned int *counter, unsigned int most) {
   const unsigned int old = *counter;

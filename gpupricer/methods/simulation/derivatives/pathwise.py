@@ -25,8 +25,9 @@ from gpupricer.models import Market
 
 # With this many, a normal 95% interval covers 94.5% of the time.
 _GROUPS = 64
-# A ramp's first half-width, over the typical distance from its jump. That is about 0.8 deviations.
-_FIRST_WIDTH = 1.5
+# A ramp's first half-width, over the typical distance from its jump. That is about half a deviation.
+# Twice as wide, its bias still goes as the fourth power, and so can be measured.
+_FIRST_WIDTH = 1.0
 # The chain's differences are good to about this share of the terms that they add up.
 _CHAIN_ERROR = 2e-6
 # One group that holds this share of the variance is far from normal.
@@ -100,7 +101,7 @@ class Pathwise(Route):
 
     def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
         # A path that meets a jump on many dates moves only a little between them.
-        widths = _FIRST_WIDTH * 0.5**halvings * self._jumps.distance / np.maximum(np.sqrt(self._jumps.visits) / 2, 1)
+        widths = _FIRST_WIDTH * 0.5**halvings * self._jumps.distance / np.maximum(np.sqrt(self._jumps.visits) / 3, 1)
         ramps = Gradient.smoothed(self._jumps, widths, self._job.reals.size, arguments["fit"].dtype.name)
         tallies = self._tallies(arguments | ramps, samples)
         if samples == self._sampler.pilot:
