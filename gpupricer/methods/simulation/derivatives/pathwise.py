@@ -34,8 +34,9 @@ _CHAIN_ERROR = 2e-6
 _LONE_GROUP = 0.5
 # A path's derivative costs about this many prices.
 _COST = 3
-# With early exercise on more assets, twins would not fit in a GPU's registers, so the paths are taken singly.
-_MOST_ASSETS_WITH_TWINS = 3
+# With early exercise on more assets than these, twins and then controls would not fit in a GPU's registers. Doing
+# without controls widened the error bars of a ten-asset best-of and basket by 1 to 2 times.
+_MOST_WITH_TWINS, _MOST_WITH_CONTROLS = 3, 5
 # Tapes come in powers of two from this size, so that few kernels are compiled.
 _SHORTEST_TAPE = 16
 
@@ -56,11 +57,9 @@ class Pathwise(Route):
         self, sampler: Sampler, law: Law, nudges: Iterable[Nudge], pairs: Sequence[Figure], is_controlled: bool
     ) -> None:
         self._sampler, trade = sampler, sampler.trade
-        has_twins = trade.generator.antithetic and not (trade.stopping and law.assets > _MOST_ASSETS_WITH_TWINS)
-        generator, is_controlled = (
-            replace(trade.generator, antithetic=has_twins),
-            is_controlled and trade.estimator.controlled,
-        )
+        early_assets = law.assets if trade.stopping else 0
+        generator = replace(trade.generator, antithetic=trade.generator.antithetic and early_assets <= _MOST_WITH_TWINS)
+        is_controlled &= trade.estimator.controlled and early_assets <= _MOST_WITH_CONTROLS
         self._estimator = replace(trade.estimator, generator=generator, controlled=is_controlled)
         self._job, self._law, self._pairs = self._job_for(trade.market, law), law, pairs
         self.figures, self._slopes = list[Figure](), list[tuple[HostArray, HostArray]]()
