@@ -156,7 +156,7 @@ def _entries(results: Sequence[Result], labels: list[Column]) -> str:
         if isinstance(value, list):
             for number, part in enumerate(value):
                 yield from lines(name, part, error and error[number], (*place, number))
-        elif name not in _MATRICES or not place or place[0] + _MATRICES[name] <= place[1]:
+        elif value is not None and (name not in _MATRICES or not place or place[0] + _MATRICES[name] <= place[1]):
             yield name + "".join(f"[{number}]" for number in place), (value, error)
 
     found = []

@@ -111,3 +111,11 @@ def test_the_command_line_writes_the_tables(cli):
     table = printed("table")
     assert f"{result['sensitivities']['rate'][1]:.6g}" in table
     assert ("d_correlation[0][1]" in table, "d_correlation[1][0]" in table) == (True, False)
+
+
+def test_parquet_holds_a_matrix_as_text(cli, tmp_path):
+    import pyarrow.parquet
+
+    assert cli("price", FLAGS, "--correlation 0.3 --sensitivities --cross-gammas -o", tmp_path / "out.parquet")[0] == 0
+    [row] = pyarrow.parquet.read_table(tmp_path / "out.parquet").to_pylist()
+    assert (np.shape(json.loads(row["cross_gammas"])), np.shape(row["d_spot"])) == ((2, 2), (2,))

@@ -156,7 +156,11 @@ class Rollback:
             def payoff(_: Array) -> Array:
                 gain = claim.gain(seen)
                 paid = claim.units * _ramp(xp, gain, cell) + claim.cash * _jump(xp, gain, cell)
-                return xp.where(claim.is_optional > 0, paid, gain) + claim.constant + _ABOVE_SUBNORMAL
+                paid = xp.where(claim.is_optional > 0, paid, gain) + claim.constant
+                # A dividend at maturity may take the spot through a continuous barrier, where no value yet says so.
+                above = _jump(xp, single(self.levels, node) - period.drop - claim.barrier, cell)
+                alive = xp.where(period.drop * claim.is_continuous * claim.side > 0, above, 1.0)
+                return alive * paid + (1 - alive) * claim.rebate + _ABOVE_SUBNORMAL
 
             held = when(is_last, payoff, when(has_drop, across_drop, single(self.values, first + node)))
             self._held.store(node, xp.stack([held]))

@@ -64,3 +64,14 @@ def test_the_kernels_for_many_assets_and_for_simulate_compile():
     assert all(
         nvrtc.compile_for(source.text, arch).registers for source in sources.values() for arch in nvrtc.ARCHITECTURES
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dates", [None, 3], ids=["european", "bermudan"])
+def test_the_derivatives_of_ten_assets_do_not_spill(dates):
+    market = gp.BlackScholes(spot=[1.0] * 10, vol=0.2, rate=0.05, correlation=0.3)
+    option, method = gp.Basket(type="put", strike=1, maturity=1), gp.MonteCarlo(paths=64)
+    if dates:
+        option, method = option.replace(exercise="bermudan", exercise_times=dates), method.replace(training_paths=256)
+    sources = cuda_sources(lambda backend: gp.price(option, market, method, backend=backend, greeks=True))
+    assert nvrtc.compile_for(sources["gradient"].text, 80).spilled_bytes == 0

@@ -72,8 +72,9 @@ def test_heston_with_no_vol_of_vol_is_black_scholes(product):
         (PUT.replace(strike=20), [0.5], [95]),
         (gp.Digital(type="call", strike=97, maturity=1), [1.0], [3]),
         (gp.Barrier(type="call", strike=90, maturity=1, barrier=92, barrier_type="down_out", monitoring=4), [0.5], [6]),
+        (gp.Barrier(type="put", strike=110, maturity=1, barrier=80, barrier_type="down_in", rebate=1), [1.0], [4]),
     ],
-    ids=["at maturity", "wiped out", "digital at maturity", "on a monitoring date"],
+    ids=["at maturity", "wiped out", "digital at maturity", "on a monitoring date", "through a barrier at maturity"],
 )
 def test_awkward_dividends_match_simulation(model, product, times, amounts):
     model = model.replace(cash_dividends=gp.Curve(times, amounts))

@@ -22,6 +22,7 @@ HESTON = gp.Heston(spot=100, rate=0.03, v0=0.05, kappa=1.5, theta=0.06, xi=0.4, 
 TERMS = {"type": "call", "strike": 100, "maturity": 1}
 CALL, DIGITAL = gp.Vanilla(**TERMS), gp.Digital(**TERMS)
 DISCRETE = gp.Barrier(**TERMS, barrier=125, barrier_type="up_out", monitoring=12, rebate=1)
+DOWN = gp.Barrier(type="put", strike=110, maturity=0.4, barrier=90, barrier_type="down_out", rebate=1)
 FEW = gp.MonteCarlo(paths=2**17)
 
 
@@ -44,6 +45,7 @@ def assert_within_error_bars(found, truth, share=1e-3, widest=0.25):
         pytest.param(DIGITAL, CASH, {"dtype": "float32"}, id="cash dividends in float32"),
         pytest.param(DISCRETE, ONE, {}, id="discrete barrier"),
         pytest.param(DISCRETE.replace(monitoring="continuous"), ONE, {}, id="continuous barrier"),
+        pytest.param(DOWN, CASH, {}, id="a dividend that crosses a barrier"),
         pytest.param(gp.Asian(**TERMS, average="geometric", fixings=[0, 0.5, 1]), ONE, {}, id="a fixing today"),
         pytest.param(gp.WorstOf(**TERMS), TWO, {"steps": 3}, id="two assets"),
         pytest.param(CALL.replace(type="put", strike=115), HESTON, {}, id="heston"),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion import Table
+from gpupricer.fusion import Table, when
 from gpupricer.methods.law import Law, changes
 from gpupricer.methods.simulation.claims.vanilla import lognormal_price, vanilla_claim
 from gpupricer.methods.simulation.path import Claim, Move, Point
@@ -37,6 +37,8 @@ class BarrierClaim(Claim):
     # The forward's log distance from the barrier, positive on the safe side.
     offset: Table
     log_discount: Table
+    # The steps that are cash dividends, for a continuous barrier that has any.
+    is_drop: Table | None
 
     @classmethod
     def of(cls, option: Barrier, law: Law, scheme: str | None) -> "BarrierClaim":
@@ -51,6 +53,7 @@ class BarrierClaim(Claim):
             rebate=option.rebate or None,
             offset=Table(offset if continuous else np.where(law.marks(event_dates(option)), offset, _OUT_OF_REACH)),
             log_discount=Table(changes(np.log(law.discount))),
+            is_drop=Table(law.cash.any(axis=1)) if continuous and law.cash.any() else None,
         )
 
     @property
@@ -71,13 +74,19 @@ class BarrierClaim(Claim):
 
     def step(self, xp: Namespace, state: _Watch, move: Move) -> _Watch:
         ending = self._distance(move.end)
+
+        def at_end(_: Any = None) -> Array:
+            return xp.where(ending > 0, state.survival, 0.0)
+
         if self.continuous:
             starting, variance = xp.maximum(self._distance(move.start), 0.0), move.variance[0, ...]
             # A Brownian bridge from x0 to x1 touches 0 with probability exp(-2 x0 x1 / variance).
             crossing = xp.exp(starting * xp.maximum(ending, 0.0) * (-2 / xp.maximum(variance, TINY)))
             survival = state.survival * (1 - crossing)
+            # A drop has no bridge. It is a jump, and derivatives must see it as one.
+            survival = when(self.is_drop[move.end.node], at_end, survival) if self.is_drop else survival
         else:
-            survival = xp.where(ending > 0, state.survival, 0.0)
+            survival = at_end()
         if not self._pays_at_hit:
             return _Watch(survival, state.hit_value)
         discount = self._discount_at_hit(xp, move) if self.continuous else move.end.discount
