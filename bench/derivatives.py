@@ -42,12 +42,11 @@ def derivatives(backend: gp.Backend, rounds: int) -> None:
 
     plain = gp.MonteCarlo(paths=PATHS, antithetic=False, control_variate=False)
     for peer in filter(find_spec, ("jax", "drjit")):
-        for kind, product in _PRODUCTS.items():
-            if (peer, kind) == ("drjit", "barrier"):
-                continue  # It compiles 252 unrolled steps for over ten minutes.
-            market = _many(30) if kind == "basket" else _ONE
+        module = import_module(f"bench.peers.{peer}_gradients")
+        for kind in module.KINDS:
+            product, market = _PRODUCTS[kind], _many(30) if kind == "basket" else _ONE
             ours = partial(gp.price, product, market, plain, backend=backend, sensitivities=True)
-            theirs, result = partial(import_module(f"bench.peers.{peer}_gradients").vega, kind), ours()
+            theirs, result = partial(module.vega, kind), ours()
             vega, stderr = (np.sum(table["vol"]) for table in (result.sensitivities, result.sensitivities_stderr))
             assert abs(theirs() - vega) < 6 * stderr + 0.02 * abs(vega), (peer, kind, theirs(), vega)
             rows.append(side_by_side(f"{kind}: {peer} against ours", theirs, ours, rounds))

@@ -9,6 +9,7 @@ from bench.peers.gradients import ASSETS, CORRELATION, DATES, INPUTS, PATHS, pai
 
 jax.config.update("jax_enable_x64", True)
 
+KINDS = ("asian", "barrier", "basket")
 _BLOCK = 2048
 
 

@@ -96,7 +96,7 @@ def tallies(function, job, backend, widths=None, paths=PATHS):
     return found
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 12)) for seed in range(40)])
 def test_a_random_program_has_its_exact_derivatives(seed):
     rng = random.Random(seed)
     program, reals = random_program(rng, 0), np.array([rng.uniform(-1, 1) for _ in range(SLOTS + STEPS)])

@@ -12,17 +12,13 @@ from gpupricer.fusion.kernel import argument_types, trace
 from gpupricer.methods.simulation.exercise import regression
 from gpupricer.parity.trades import parity_set
 from gpupricer.pricing import RunOptions, price_all
-from gpupricer.products import is_early
 
 CASES = {case.trade.id: case for case in parity_set()}
 SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method, gp.MonteCarlo)]
 ON_LANES = ["american by its boundary", "american grid with Greeks", "barrier grid", "heston grid"]
 SLOW_EAGERLY = [*ON_LANES, *(name for name in CASES if "derivatives" in name)]
-# Early exercise has four kernels or more, and long ones, to compile.
-SAMPLED_OR_SLOW = [
-    pytest.param(name, marks=[pytest.mark.slow] * (is_early(CASES[name].trade.product) or name in SLOW_EAGERLY))
-    for name in SAMPLED
-]
+_QUICK = ("vanilla", "barrier", "asian", "sobol asian", "best-of", "heston")
+SAMPLED_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name not in _QUICK)) for name in SAMPLED]
 EVERY_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EAGERLY)) for name in CASES]
 
 
