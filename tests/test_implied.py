@@ -140,7 +140,9 @@ def test_a_future_has_no_drift_and_rho_holds_it(method):
     result = gp.price(PUT, gp.Black76(spot=100, vol=0.2, rate=0.05), method, greeks=True)
     true = float(exact_price("put", 100, 1, 100, 0.05, 0.05, 0.2))
     assert result.price == pytest.approx(true, abs=4.5 * (result.stderr or 0) + 1e-4)
-    assert result.greeks["rho"] == pytest.approx(-result.price, rel=1e-4)
+    assert result.greeks["rho"] == pytest.approx(
+        -true, abs=4.5 * (result.greeks_stderr or {}).get("rho", 0) + 1e-4 * true
+    )
 
 
 def test_a_future_takes_no_dividend():

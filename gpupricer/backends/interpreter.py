@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.backends.backend import Backend
-from gpupricer.fusion import BLOCK, JobBatch, sincospi, word_to_real
+from gpupricer.fusion import BLOCK, JobBatch, UntraceableError, sincospi, word_to_real
 from gpupricer.fusion.graph import Block, Node
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import ArgumentTypes, Trace, Transform
@@ -45,7 +45,12 @@ _MODULI = {"bool": 2, "uint32": 2**32, "uint64": 2**64}
 
 @lru_cache(maxsize=16)
 def _traced(function: Transform, layout: Layout, arguments: ArgumentTypes, dtype: str) -> Trace:
-    return function.trace(layout, arguments, dtype, {})
+    try:
+        return function.trace(layout, arguments, dtype, {})
+    except (UntraceableError, MemoryError):
+        raise
+    except Exception as error:  # The function has already run eagerly, so the fault lies in tracing it.
+        raise UntraceableError(f"{type(error).__name__}: {error}") from error
 
 
 def interpret(

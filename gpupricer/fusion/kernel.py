@@ -8,7 +8,7 @@ are in float64, except that a GPU sums float32 features as they are over up to `
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -183,7 +183,7 @@ class Recorder:
 
 
 # NumPy takes microseconds to name a dtype, and a regression launches once for each date.
-_dtype_name = cache(lambda dtype: str(dtype).rpartition(".")[2])
+_dtype_name = lru_cache(typed=True)(lambda dtype: str(dtype).rpartition(".")[2])
 
 
 def argument_types(arguments: Mapping[str, Any]) -> ArgumentTypes:

@@ -9,7 +9,8 @@ from gpupricer.arrays import HostArray
 from gpupricer.backends import Executor, FixedTable, KernelCall, Provenance, padded, passes_for
 from gpupricer.fusion import BLOCK, JobBatch
 from gpupricer.methods.figures import Wanted
-from gpupricer.methods.simulation.derivatives.route import Derivatives, Sampler
+from gpupricer.methods.simulation.derivatives.route import Derivatives
+from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.draws import PILOT, PRICING
 from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, Estimates, estimate, fit_controls, no_fit
 from gpupricer.methods.simulation.estimator import sample

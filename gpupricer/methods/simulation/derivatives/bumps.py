@@ -9,7 +9,8 @@ import numpy as np
 from gpupricer.backends import KernelCall
 from gpupricer.fusion import JobBatch, flatten
 from gpupricer.methods.directions import Bumped
-from gpupricer.methods.simulation.derivatives.route import Measured, Route, Sampler
+from gpupricer.methods.simulation.derivatives.route import Measured, Route
+from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, estimate
 from gpupricer.methods.simulation.estimator import sample
 from gpupricer.methods.simulation.walk import Scenario

@@ -19,7 +19,8 @@ from gpupricer.fusion.derivatives.gradient import Gradient, Jumps
 from gpupricer.fusion.jobs import FlatJob, rebuild
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
-from gpupricer.methods.simulation.derivatives.route import FEWEST_SAMPLES, Measured, Route, Sampler
+from gpupricer.methods.simulation.derivatives.route import Measured, Route
+from gpupricer.methods.simulation.derivatives.sampler import FEWEST_SAMPLES, Sampler
 from gpupricer.methods.simulation.estimator import residual
 from gpupricer.models import Market
 
@@ -78,9 +79,8 @@ class Pathwise(Route):
         self._smooth: dict[int, HostArray] = {}
 
     def _survey(self, samples: int, counts_jumps: bool) -> HostArray:
-        return self._tallies(
-            self._sampler.arguments | Gradient.survey(self._sampler.trade.settings.dtype, counts_jumps), samples
-        )
+        own = Gradient.survey(self._sampler.trade.settings.dtype, counts_jumps)
+        return self._tallies(self._sampler.arguments | own, samples)
 
     @cached_property
     def _sharp(self) -> HostArray:
@@ -114,17 +114,15 @@ class Pathwise(Route):
         floor[: len(terms)] = [_CHAIN_ERROR * abs(each.mean(axis=0)).sum() for each in terms]
         squares = (groups - mean) ** 2
         stderr = np.sqrt(squares.sum(axis=0) / (len(groups) * (len(groups) - 1)))
-        is_thin = (
-            (squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)) & (stderr > floor) & (len(groups) == _GROUPS)
-        )
+        is_lopsided = squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)
+        is_thin = is_lopsided & (stderr > floor) & (len(groups) == _GROUPS)
         return Measured(mean, np.hypot(stderr, floor), is_thin, groups)
 
     def fall(self, halvings: int) -> float:
         """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
         wide, narrow = (self._smooth[each] - self._sharp for each in (halvings - 1, halvings))
-        is_plain = abs(narrow.mean()) > 4 * narrow.std(ddof=1) / math.sqrt(len(narrow)) + _CHAIN_ERROR * abs(
-            self._sharp.mean()
-        )
+        noise = narrow.std(ddof=1) / math.sqrt(len(narrow))
+        is_plain = abs(narrow.mean()) > 4 * noise + _CHAIN_ERROR * abs(self._sharp.mean())
         return float(np.clip(abs(wide.mean() / narrow.mean()), 1.25, 16)) if is_plain else 16.0
 
     def _of_pairs(self, adjoints: HostArray) -> HostArray:
@@ -135,7 +133,5 @@ class Pathwise(Route):
         places = getattr(dynamics, "dynamics", dynamics).factor.whole().reshape(-1, size, size)
         rows, columns = np.array([figure.place for figure in self._pairs]).T
         # The transpose of `moved_root`.
-        halves = 0.5 * np.einsum(
-            "gik,kj->gij", adjoints[:, places].sum(axis=1), np.linalg.inv(self._law.root), optimize=True
-        )
+        halves = 0.5 * adjoints[:, places].sum(axis=1) @ np.linalg.inv(self._law.root)
         return np.asarray(halves[:, rows, columns] + halves[:, columns, rows])

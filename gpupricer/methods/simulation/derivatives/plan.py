@@ -17,7 +17,8 @@ from gpupricer.methods.directions import Direction, directions
 from gpupricer.methods.figures import Figure, Wanted, is_singular, least_eigenvalue
 from gpupricer.methods.simulation.derivatives.bumps import Bumps
 from gpupricer.methods.simulation.derivatives.pathwise import Nudge, Pathwise
-from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding, Sampler, findings
+from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding, findings
+from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.methods.stencils import Stencil, central, crossed, of_spot
 from gpupricer.numerics import correlation_factor, moved_root

@@ -1,28 +1,24 @@
-"""What the two ways to a derivative share: their runs, and the measurement of what sampling error leaves out."""
+"""What the two ways to a derivative share: the measurement of what sampling error leaves out."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import Executor, KernelCall, Provenance, passes_for
 from gpupricer.methods.figures import Figure
-from gpupricer.methods.simulation.derivatives.refit import refitted_rules
-from gpupricer.methods.simulation.exercise.regression import ContinuationFit
-from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
-from gpupricer.progress import Report
+from gpupricer.methods.simulation.derivatives.sampler import FEWEST_SAMPLES, Sampler
 
-# Every run is a multiple of this many samples, which a derivative's kernel needs of each of its 64 groups.
-FEWEST_SAMPLES = 64 * 64
-# Widths are chosen, and their bias measured, on this share of the samples.
-_PILOT_SHARE = 1 / 16
-# They are halved at most this often, until their bias is under the first share of the standard error or the second of
+# Widths are halved at most this often, until their bias is under the first share of the standard error or the second of
 # the figure, or is lost in noise.
 _MOST_HALVINGS, _SMALL_BIAS, _NO_BIAS = 8, 0.4, 1e-4
 # Ramps that overlap too much make a run many times noisier than one with narrower ramps, and it then shows nothing.
 _WILD = 2.0
+
+_THIN = "the error bar of {figure} cannot be trusted: too few paths feel it; raise paths"
+_UNSETTLED = "{figure} has not settled as its smoothing narrows, and may be off by {error:.1g} or more"
+_ROUNDED = "{figure} is good only to about {error:.1g} in float32, as its error bar says: use float64"
 
 
 class Measured(NamedTuple):
@@ -39,52 +35,8 @@ class Measured(NamedTuple):
         """The size of the difference from a run on the same paths, and its standard error or a bound on that."""
         if self.groups is None:
             return abs(self.mean - other.mean), self.stderr
-        return abs(self.mean - other.mean), (self.groups - other.groups).std(axis=0, ddof=1) / math.sqrt(
-            len(self.groups)
-        )
-
-
-class Sampler:
-    """Runs kernels on one trade's paths, with the controls' coefficients that priced it."""
-
-    def __init__(
-        self,
-        trade: SimulatedTrade,
-        executor: Executor,
-        arguments: dict[str, Any],
-        samples: int,
-        fit: ContinuationFit | None,
-    ) -> None:
-        self.trade, self._executor, self.arguments = trade, executor, arguments
-        # The same with another exercise rule, and in float64, where those differ.
-        self.with_other_rule = self.in_float64 = None
-        if fit and fit.residuals is not None:
-            self.with_other_rule, self.arguments = (
-                arguments | {"rule": rule} for rule in refitted_rules(trade, fit, executor)
-            )
-        if trade.settings.dtype != "float64":
-            arrays = {name: value for name, value in self.arguments.items() if isinstance(value, np.ndarray)}
-            self.in_float64 = self.arguments | {name: value.astype(np.float64) for name, value in arrays.items()}
-        self.samples, self.pilot = (
-            FEWEST_SAMPLES * math.ceil(samples * share / FEWEST_SAMPLES) for share in (1, _PILOT_SHARE)
-        )
-        self.provenances: set[Provenance] = set()
-        self.progress: Report = lambda share: None
-
-    def sums(self, call: KernelCall, samples: int) -> HostArray:
-        """Over this many samples in all, which the call's replicas share."""
-        done = 0
-
-        def progress(count: int) -> None:
-            nonlocal done
-            done += count * call.replicas
-            if samples >= self.samples:
-                self.progress(done / samples)
-
-        call = call._replace(passes=passes_for(samples, call.work))
-        sums, provenances = self._executor.sum_paths(call, 0, samples // call.replicas, progress)
-        self.provenances |= provenances
-        return sums
+        spread = (self.groups - other.groups).std(axis=0, ddof=1)
+        return abs(self.mean - other.mean), spread / math.sqrt(len(self.groups))
 
 
 class Route:
@@ -121,32 +73,20 @@ def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
     def effect_of(arguments: dict[str, Any] | None, samples: int) -> tuple[HostArray, HostArray]:
         if arguments is None:
             return np.zeros(len(route.figures)), np.zeros(len(route.figures))
-        return route.measure(halvings, samples, sampler.arguments).change_from(
-            route.measure(halvings, samples, arguments)
-        )
+        usual, other = (route.measure(halvings, samples, each) for each in (sampler.arguments, arguments))
+        return usual.change_from(other)
 
     change, noise = effect_of(sampler.with_other_rule, sampler.pilot)
     rounding, _ = effect_of(sampler.in_float64, FEWEST_SAMPLES)
     found = route.measure(halvings, sampler.samples, sampler.arguments)
     of_rule = np.maximum(change**2 - noise**2 * (found.groups is not None), 0.0)
     errors = np.sqrt(found.stderr**2 + bias**2 + of_rule + rounding**2)
-    doubts: list[tuple[Any, Callable[[Figure, float], str]]] = [
-        (
-            found.is_thin,
-            lambda figure, _: f"the error bar of {figure} cannot be trusted: too few paths feel it; raise paths",
-        ),
-        (
-            is_unsettled,
-            lambda figure, size: f"{figure} has not settled as its bumps narrow, and may be off by {size:.1g} or more",
-        ),
-        (
-            (rounding > found.stderr) & (rounding > _NO_BIAS * abs(found.mean)),
-            lambda figure, size: (
-                f"{figure} is good only to about {size:.1g} in float32, as its error bar says: use float64"
-            ),
-        ),
-    ]
-    said = {at: say(route.figures[at], errors[at]) for flags, say in doubts for at in np.flatnonzero(flags).tolist()}
+    is_rounded = (rounding > found.stderr) & (rounding > _NO_BIAS * abs(found.mean))
+    said = {
+        at: text.format(figure=route.figures[at], error=errors[at])
+        for text, flags in ((_THIN, found.is_thin), (_UNSETTLED, is_unsettled), (_ROUNDED, is_rounded))
+        for at in np.flatnonzero(flags).tolist()
+    }
     each = enumerate(zip(route.figures, found.mean.tolist(), errors.tolist(), strict=True))
     return {figure: Finding(value, error, said.get(at)) for at, (figure, value, error) in each}
 
