@@ -2,7 +2,7 @@
 
 import math
 
-PATHS, ASSETS, BARRIER, CORRELATION = 2**18, 30, 80.0, 0.4
+PATHS, ASSETS, BARRIER, CORRELATION = 2**20, 30, 80.0, 0.4
 INPUTS = {"spot": 100.0, "vol": 0.2, "rate": 0.05, "dividend": 0.01}
 DATES = {"asian": 60, "barrier": 252}
 # The barrier's jump is a straight ramp this wide, in the log spot.

@@ -162,8 +162,8 @@ def _on_grids(
     results = Figures(values, errors[:, PRICE], context.backend.fuse).results(Result())
     each = zip(results, names, errors.tolist(), (errors > allowed).tolist(), strict=True)
     return [
-        amended(result or Result(price=math.nan), warnings=_warnings(named, sizes, is_off))
-        for result, named, sizes, is_off in each
+        amended(result or Result(price=math.nan), warnings=_warnings(named, misses, is_off))
+        for result, named, misses, is_off in each
     ]
 
 

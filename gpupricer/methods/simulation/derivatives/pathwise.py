@@ -67,7 +67,7 @@ class Pathwise(Route):
         for figure, market, nudged, change in nudges:
             slope = (self._job_for(market, nudged).reals - self._job.reals) / change
             self.figures.append(figure)
-            self._slopes.append((np.flatnonzero(slope), slope[slope != 0]))
+            self._slopes.append((places := np.flatnonzero(slope), slope[places]))
         self.figures += pairs
 
         nodes = trade.stopping.nodes if trade.stopping else np.array([0, len(law.times) - 1])
@@ -87,7 +87,13 @@ class Pathwise(Route):
         return self._survey(self._sampler.pilot, counts_jumps=False)[:, 0]
 
     def _job_for(self, market: Market[Any], law: Law) -> FlatJob:
-        scenarios = (self._sampler.trade.scenario(market, law),)
+        trade = self._sampler.trade
+        # Only controls and exercise rules ask whether a law is lognormal, and their formulas are slow to set up.
+        scenarios = (
+            trade.scenario(
+                market, law if self._estimator.controlled or trade.stopping else replace(law, lognormal=False)
+            ),
+        )
         return flatten(replace(self._estimator, generator=replace(self._estimator.generator, scenarios=scenarios)))
 
     def _tallies(self, arguments: dict[str, Any], samples: int) -> HostArray:

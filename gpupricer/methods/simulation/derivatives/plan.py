@@ -96,7 +96,10 @@ def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, D
             return Nudge(figure, market, base.spread(opening, spread), change)
         bumped = along[figure].at(change := _NUDGE * along[figure].bump)
         law, spread = trade.law_of(bumped, 1 if opening > 1 else trade.uneventful_steps), none
-        law = replace(law, root=None if root is None else moved_root(root, law.correlation - base.correlation))
+        is_turned = figure.name == "correlation"
+        law = replace(
+            law, root=moved_root(root, law.correlation - base.correlation) if root is not None and is_turned else root
+        )
         if bumped.start and opening > 1:
             # The variance that passes with time is taken from all the opening steps, which is less noisy.
             lost = np.sqrt(np.maximum(trade.law.variance[1] - law.variance[1], 0.0))
