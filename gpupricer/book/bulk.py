@@ -31,7 +31,7 @@ from gpupricer.methods.formulas.inversion import invert
 from gpupricer.methods.pricers import pricer_for
 from gpupricer.models.black_scholes import MAX_VOL
 from gpupricer.products import Vanilla, is_early
-from gpupricer.result import Result, amended
+from gpupricer.result import Result
 from gpupricer.settings import PDE, Analytic, Method
 from gpupricer.spec import WithUnit, name_of
 
@@ -130,5 +130,7 @@ def _priced(
         row = rows[position]
         if result and type(name := row.fields["id"]) is str:
             warnings = [*doubts(row.fields), *always] if is_unusual else [*always]
-            priced[position] = amended(result, id=name, implied_vol=vol, warnings=warnings, frame_label=row.label)
+            # Nothing else holds the result yet, so it need not be copied.
+            vars(result).update(id=name, implied_vol=vol, warnings=warnings, frame_label=row.label)
+            priced[position] = result
     return priced

@@ -47,6 +47,8 @@ class Numerals(NamedTuple):
             if (plain := plain_text(column)) is not None:
                 votes += Counter({".": len(column) * bool(_PROVES_POINT.search(plain))})
                 continue
+            if str not in set(map(type, column)):
+                continue
             texts = {cell for cell in column if type(cell) is str and ("." in cell or "," in cell)}
             for part in (part for text in texts for part in re.split(r"[|:;]", text)):
                 readings = _readings(_cleaned(_UNIT.sub("", part.strip())))

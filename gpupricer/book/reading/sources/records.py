@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
+from itertools import repeat
 from typing import Any
 
 from gpupricer.book.reading.decoding import check_rows
@@ -49,8 +50,14 @@ def from_mappings(records: Iterable[Any]) -> Table:
     names: dict[Any, str] = {}
     # The first spelling of each name, which stands for the others.
     spellings: dict[str, str] = {}
+    # The keys of the last record that needed no renaming. Most books repeat them in every record.
+    plain: Any = None
+    headings: dict[str, Any] = {}
     for record in records:
         check_rows(len(rows) + 1)
+        if type(record) is dict and record.keys() == plain:
+            rows.append(record.copy())
+            continue
         if not isinstance(record, Mapping):
             record = {"product": Unusable(f"{shown(record)} is not a trade: give an object of fields")}
         for key in record.keys() - names.keys():
@@ -60,7 +67,7 @@ def from_mappings(records: Iterable[Any]) -> Table:
                 f"the book has over {_MOST_NAMES:,} different keys: give a list of objects of trade fields"
             )
         rows.append(_keeping_repeats([(names[key], value) for key, value in record.items()]))
-    headings = list(dict.fromkeys(name for row in rows for name in row))
-    return Table(
-        headings, [[row.get(name) for row in rows] for name in headings], range(1, len(rows) + 1), has_header=False
-    )
+        headings |= rows[-1]
+        plain = rows[-1].keys() if list(rows[-1]) == list(record) else None
+    columns = [list(map(dict.get, rows, repeat(name))) for name in headings]
+    return Table(list(headings), columns, range(1, len(rows) + 1), has_header=False)
