@@ -8,7 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from operator import itemgetter
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -53,8 +53,10 @@ _MOST_ROWS = 2**14
 def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, wanted: Wanted) -> Iterator[dict[int, Result]]:
     """The results of the rows that can be priced so, by position, some at a time. They have `price`'s bits."""
     alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
-    for position, row in enumerate(rows):
-        alike[tuple(row.fields), *map(row.fields.get, _CHOICES)].append(position)
+    fields = [row.fields for row in rows]
+    keys = zip(map(tuple, fields), *(map(methodcaller("get", name), fields) for name in _CHOICES), strict=True)
+    for position, key in enumerate(keys):
+        alike[key].append(position)
     for (names, *_), positions in alike.items():
         choices = {name: rows[positions[0]].fields[name] for name in _CHOICES if name in names}
         numeric = [name for name in _NUMBERS if name in names]
@@ -62,7 +64,7 @@ def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, wanted: Wanted) 
         for name in set(CARRIED).intersection(names) if is_plain else ():
             positions = [position for position in positions if type(rows[position].fields[name]) is not Unusable]
         if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
-            values = map(itemgetter(*numeric), [rows[position].fields for position in positions])
+            values = map(itemgetter(*numeric), map(fields.__getitem__, positions))
             usable = dict(zip(positions, values, strict=True))
             if not _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(usable.values()))):
                 usable = {position: row for position, row in usable.items() if _NUMBER_TYPES.issuperset(map(type, row))}
@@ -131,6 +133,7 @@ def _priced(
         if result and type(name := row.fields["id"]) is str:
             warnings = [*doubts(row.fields), *always] if is_unusual else [*always]
             # Nothing else holds the result yet, so it need not be copied.
-            vars(result).update(id=name, implied_vol=vol, warnings=warnings, frame_label=row.label)
+            own = result.__dict__
+            own["id"], own["implied_vol"], own["warnings"], own["frame_label"] = name, vol, warnings, row.label
             priced[position] = result
     return priced

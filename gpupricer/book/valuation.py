@@ -103,7 +103,9 @@ def price_rows(rows: Sequence[Row], run: RunOptions) -> list[Result]:
         rows = [settled(row) if row.kept or "valuation_date" in row.fields else row for row in rows]
 
     def finished(unpriced: str = "") -> list[Result]:
-        return [_in_its_row(result or Result(error=unpriced), row) for result, row in zip(results, rows, strict=True)]
+        with collector_paused():
+            each = zip(results, rows, strict=True)
+            return [_in_its_row(result or Result(error=unpriced), row) for result, row in each]
 
     try:
         with reporting(run.progress) as report, closing(_priced(rows, run, report)) as priced:

@@ -1,6 +1,5 @@
 """Like trades in flat markets as columns of numbers, so that a long book needs no object for each trade."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
@@ -73,7 +72,8 @@ class Figures(NamedTuple):
     def results(self, blank: Result) -> Iterator[Result | None]:
         details = repeat(None) if self.errors is None else map(ErrorEstimate, self.errors.tolist())
         # Adding 0 makes a negative zero plain.
-        for (price, *greeks), detail in zip((self.values + 0.0).tolist(), details, strict=False):
-            named = dict(zip(GREEK_NAMES, greeks, strict=False)) or None
-            own = {"price": price, "greeks": named, "details": detail, "warnings": [], "extra": {}}
-            yield amended(blank, fused=self.fused, **own) if math.isfinite(sum(greeks, price)) else None
+        prices, *greeks = (self.values + 0.0).T.tolist()
+        named = map(dict, map(zip, repeat(GREEK_NAMES), zip(*greeks, strict=True))) if greeks else repeat(None)
+        is_finite, shared = np.ravel(np.isfinite(self.values).all(axis=1)).tolist(), amended(blank, fused=self.fused)
+        for price, own, detail, is_priced in zip(prices, named, details, is_finite, strict=False):
+            yield amended(shared, price=price, greeks=own, details=detail, warnings=[], extra={}) if is_priced else None

@@ -166,9 +166,8 @@ def _rows(table: Table, columns: Columns, values: dict[str, list[Any]], first: i
     carried, notes = _carried(columns.carried, table.places)
     for place, warning in table.warnings.items():
         notes.setdefault(place, []).append(warning)
-    cells = zip(*values.values(), strict=True)
-    for place, row, extra, label in zip(table.places, cells, carried, table.labels or repeat(None), strict=False):
-        fields = dict(zip(names, row, strict=True))
+    by_row = map(dict, map(zip, repeat(names), zip(*values.values(), strict=True)))
+    for place, fields, extra, label in zip(table.places, by_row, carried, table.labels or repeat(None), strict=False):
         for name in sometimes_absent:
             if fields[name] is None:
                 del fields[name]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -69,5 +69,5 @@ def from_mappings(records: Iterable[Any]) -> Table:
         rows.append(_keeping_repeats([(names[key], value) for key, value in record.items()]))
         headings |= rows[-1]
         plain = rows[-1].keys() if list(rows[-1]) == list(record) else None
-    columns = [list(map(dict.get, rows, repeat(name))) for name in headings]
+    columns: list[Sequence[Any]] = [list(map(dict.get, rows, repeat(name))) for name in headings]
     return Table(list(headings), columns, range(1, len(rows) + 1), has_header=False)
