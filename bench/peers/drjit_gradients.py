@@ -7,7 +7,7 @@ from bench.peers.gradients import DATES, INPUTS, PATHS, paid, start, step, step_
 
 dr.set_thread_count(1)
 
-# It takes minutes to compile the barrier's 252 steps, or the basket's 465 correlations.
+# It takes over a minute to compile the barrier's 252 steps, or the basket's 465 correlations.
 KINDS = ("asian",)
 
 
