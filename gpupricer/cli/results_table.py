@@ -39,7 +39,8 @@ def results_table(results: Sequence[Result], confidence: float, width: int | Non
         kept = [column.narrowed(max(width - ids.width - 2, _SHORTEST_TEXT)) for column in kept]
     greeks, assets = _greeks(results)
 
-    if entries := _entries(results, _labels(ids, [*kept, method, paths], room / 2)):
+    if any(result.sensitivities or result.cross_gammas for result in results):
+        entries = _entries(results, _labels(ids, [*kept, method, paths], room / 2))
         footer = "\n".join(filter(None, [entries, footer]))
 
     whole = [ids, *kept, *prices, *greeks, *how, notes]

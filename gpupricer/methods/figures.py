@@ -46,10 +46,15 @@ def given_fields(market: Market[Any]) -> dict[str, Any]:
     return {name: value for name, value in model if name in model.model_fields_set and value is not None}
 
 
+def _parts(value: Any) -> Any:
+    """A curve's values, or a tuple's own entries."""
+    return value.values if isinstance(value, Curve) else value
+
+
 def entries(value: Any, place: Place = ()) -> Iterator[tuple[Place, float]]:
     """Each number in a field, with its place there."""
     if isinstance(value, tuple | Curve):
-        for number, part in enumerate(value.values if isinstance(value, Curve) else value):
+        for number, part in enumerate(_parts(value)):
             yield from entries(part, (*place, number))
     elif value is not None:
         yield place, value
@@ -58,7 +63,7 @@ def entries(value: Any, place: Place = ()) -> Iterator[tuple[Place, float]]:
 def with_entry_moved(value: Any, place: Place, size: float) -> Any:
     if not place:
         return value + size
-    parts = list(value.values if isinstance(value, Curve) else value)
+    parts = list(_parts(value))
     parts[place[0]] = with_entry_moved(parts[place[0]], place[1:], size)
     return Curve(value.times, parts) if isinstance(value, Curve) else tuple(parts)
 
@@ -104,7 +109,7 @@ _OBSTACLES = {
 def _has_gap(table: Any, value: Any) -> bool:
     if not isinstance(table, list):
         return table is None and value is not None
-    return None in numbers_in(table) and any(map(_has_gap, table, value.values if isinstance(value, Curve) else value))
+    return None in numbers_in(table) and any(map(_has_gap, table, _parts(value)))
 
 
 def _tables(market: Market[Any], wanted: Wanted, values: Mapping[Figure, float]) -> dict[str, Any]:
@@ -127,7 +132,7 @@ def _tables(market: Market[Any], wanted: Wanted, values: Mapping[Figure, float])
                 for row in assets
             ]
         if isinstance(value, tuple | Curve):
-            parts = enumerate(value.values if isinstance(value, Curve) else value)
+            parts = enumerate(_parts(value))
             return [sensitivity(name, part, (*place, index)) for index, part in parts]
         return number("delta", place or (0,)) if name == "spot" else number(name, place, is_field=True)
 

@@ -21,7 +21,7 @@ def reached(starts: Iterable[Node], edges: Edges) -> set[Node]:
     return found
 
 
-def in_order(nodes: Iterable[Node]) -> list[Node]:
+def as_recorded(nodes: Iterable[Node]) -> list[Node]:
     return sorted(nodes, key=lambda node: node.number)
 
 
@@ -31,7 +31,7 @@ class Program:
     def __init__(self, graph: Graph, output: Node) -> None:
         schedule = Schedule(graph, [output])
         self.output, self.root, self.scratch, self.carried = output, graph.root, graph.scratch, schedule.carried
-        self.nodes = in_order(schedule.live)
+        self.nodes = as_recorded(schedule.live)
         self.loop_of = {node.value: node for node in self.nodes if node.op == "loop"}
         self.result_of = {node.value: node for node in self.nodes if node.op == "result"}
         self.block_of = {node: node.home for node in self.nodes}

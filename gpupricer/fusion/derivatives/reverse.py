@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from gpupricer.fusion.control import lesser, loop, when
-from gpupricer.fusion.derivatives.replay import Program, Replay, in_order
+from gpupricer.fusion.derivatives.replay import Program, Replay, as_recorded
 from gpupricer.fusion.derivatives.rules import OWN, RULES, active_nodes, places_read, risky_nodes
 from gpupricer.fusion.derivatives.tape import Planner, TapePlan
 from gpupricer.fusion.graph import Block, Memory, Node
@@ -82,7 +82,7 @@ class Reverse(Replay):
     def backwards(self, place_of: Callable[[Traced], Traced]) -> None:
         """`place_of` takes the address of one of the job's numbers to that of its tally."""
         xp, root, self._place_of = self.xp, self.program.root, place_of
-        for memory in dict.fromkeys(node.value for node in in_order(self._active) if node.op == "reload"):
+        for memory in dict.fromkeys(node.value for node in as_recorded(self._active) if node.op == "reload"):
             self._shadows[memory] = shadow = TracedRows.scratch(xp, memory.slots, 1, memory.dtype)
             _for_each(xp, memory.slots, partial(shadow.store, values=xp.asarray(0.0)))
         seed = {self.program.output: xp.asarray(1.0)} if self.program.output in self._active else {}
@@ -192,8 +192,9 @@ class Reverse(Replay):
     def _pull(self, block: Block, adjoints: Adjoints, plan: TapePlan) -> None:
         """Pass the adjoints of a block's nodes back. Those of the job's numbers are tallied, and never carried."""
         own = self.program.blocks[block]
-        loads = {arg for node in own for arg in node.args if arg.op == "load"} | set(block.updates)
-        for node in reversed(in_order(self._active.intersection([*own, *(n for n in loads if n.op == "load")]))):
+        used = [*(arg for node in own for arg in node.args), *block.updates]
+        loads = [node for node in used if node.op == "load"]
+        for node in reversed(as_recorded(self._active.intersection([*own, *loads]))):
             if node.op == "loop":
                 self._pull_loop(node, adjoints, plan)
             elif node.op == "store":
@@ -224,7 +225,7 @@ class Reverse(Replay):
         inside = program.within(body)
         used = {source for each in inside & active if each not in body.carries for source in program.inputs(each)}
         used = used.union(update for _, _, update in triples) & active
-        outside = in_order(each for each in used - inside if each.op not in ("load", "store"))
+        outside = as_recorded(each for each in used - inside if each.op not in ("load", "store"))
 
         def taken(source: Adjoints, nodes: Sequence[Node]) -> list[Traced]:
             return [source.pop(each) if each in source else self.xp.asarray(0.0, dtype=each.dtype) for each in nodes]
@@ -244,10 +245,8 @@ class Reverse(Replay):
             return pull(state)
 
         results = [program.result_of.get(carry, carry) for carry, _, _ in triples]
-        state, (first, stop) = (
-            (taken(adjoints, results), taken(adjoints, outside)),
-            map(self.values.__getitem__, node.args[:2]),
-        )
+        state = taken(adjoints, results), taken(adjoints, outside)
+        first, stop = (self.values[bound] for bound in node.args[:2])
         if body.repeats:
             state = self._untaped(node, self._plans[body].levels - 1, first, stop, pull, state)
         else:

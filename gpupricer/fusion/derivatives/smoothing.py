@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from gpupricer.arrays import Array
 from gpupricer.fusion.control import when
 from gpupricer.fusion.derivatives.ramp import ramp
-from gpupricer.fusion.derivatives.replay import Program, Replay, in_order, reached
+from gpupricer.fusion.derivatives.replay import Program, Replay, as_recorded, reached
 from gpupricer.fusion.graph import Node, UntraceableError
 from gpupricer.fusion.kernel import Buffer
 from gpupricer.fusion.memory import tally
@@ -44,7 +44,7 @@ class Smoothing(Replay):
         jumps |= program.downstream(jumps, unfrozen).intersection(found)
         if len(jumps) > MOST_JUMPS:
             raise UntraceableError(f"it has over {MOST_JUMPS:,} comparisons")
-        self._jumps = {node: number for number, node in enumerate(in_order(jumps))}
+        self._jumps = {node: number for number, node in enumerate(as_recorded(jumps))}
         # The flags and counts that become real numbers.
         self._weights = program.downstream(
             (node for node in jumps if node.dtype == "bool"), lambda node: () if _is_real(node) else unfrozen(node)

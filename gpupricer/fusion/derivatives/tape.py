@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from gpupricer.fusion.derivatives.replay import Program, in_order, reached
+from gpupricer.fusion.derivatives.replay import Program, as_recorded, reached
 from gpupricer.fusion.derivatives.rules import OWN, RULES, places_read
 from gpupricer.fusion.graph import Block, Memory, Node
 
@@ -79,7 +79,7 @@ class Planner:
         program, scope, inside = self._program, set(self._scope(block)), self._program.within(block)
         first = block.counter.number if block.counter else 0
         wanted: list[Node] = []
-        for node in in_order(scope & self._active):
+        for node in as_recorded(scope & self._active):
             wanted += self._read_by(node)
             if node.op == "loop" and node.value.repeats:
                 wanted += self._wanted_by_loop(node, longest)
@@ -110,7 +110,7 @@ class Planner:
         reread = passed_on(redone)
         starts = [*kept, *(store for memory in reread for store in program.stores[memory])]
         remade = reached(starts, lambda node: self._sources(node) if node in inside else ())
-        carries, memories = in_order(remade.intersection(block.carries)), passed_on((remade & inside) | redone)
+        carries, memories = as_recorded(remade.intersection(block.carries)), passed_on((remade & inside) | redone)
         self.plans[block] = TapePlan(kept, redone, needed - inside, remade, carries, memories, bool(reread))
         return self.plans[block]
 
