@@ -102,7 +102,7 @@ class Result:
 def amended(result: Result, **changes: Any) -> Result:
     """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
     changed = object.__new__(Result)
-    object.__setattr__(changed, "__dict__", result.__dict__ | changes)
+    object.__setattr__(changed, "__dict__", result.__dict__ | changes if changes else result.__dict__.copy())
     return changed
 
 

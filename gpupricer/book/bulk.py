@@ -6,9 +6,9 @@ so is that of the greatest, then all the rows are, and the classes remain the on
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import chain
-from operator import itemgetter, methodcaller
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, compress, repeat
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.cells import Percentage
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
-from gpupricer.book.vocabulary import CARRIED, LABELS
+from gpupricer.book.vocabulary import CARRIED, LABELS, Fields
 from gpupricer.errors import InputError
 from gpupricer.implied import VOL_TOLERANCE
 from gpupricer.methods.base import PricingContext, Trade
@@ -52,30 +52,41 @@ _MOST_ROWS = 2**14
 
 def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, wanted: Wanted) -> Iterator[dict[int, Result]]:
     """The results of the rows that can be priced so, by position, some at a time. They have `price`'s bits."""
-    alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     fields = [row.fields for row in rows]
-    keys = zip(map(tuple, fields), *(map(methodcaller("get", name), fields) for name in _CHOICES), strict=True)
-    for position, key in enumerate(keys):
-        alike[key].append(position)
-    for (names, *_), positions in alike.items():
+    for names, positions in _alike(fields):
         choices = {name: rows[positions[0]].fields[name] for name in _CHOICES if name in names}
         numeric = [name for name in _NUMBERS if name in names]
         is_plain = {*choices, *numeric, *LABELS}.issuperset(names) and all(choices[n] in _CHOICES[n] for n in choices)
         for name in set(CARRIED).intersection(names) if is_plain else ():
             positions = [position for position in positions if type(rows[position].fields[name]) is not Unusable]
         if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
-            values = map(itemgetter(*numeric), map(fields.__getitem__, positions))
-            usable = dict(zip(positions, values, strict=True))
-            if not _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(usable.values()))):
-                usable = {position: row for position, row in usable.items() if _NUMBER_TYPES.issuperset(map(type, row))}
+            values = list(map(itemgetter(*numeric), map(fields.__getitem__, positions)))
+            if not _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(values))):
+                is_usable = [_NUMBER_TYPES.issuperset(map(type, row)) for row in values]
+                positions, values = list(compress(positions, is_usable)), list(compress(values, is_usable))
             try:
-                table = np.array(list(usable.values()), dtype=np.float64)
+                table = np.fromiter(chain.from_iterable(values), np.float64).reshape(-1, len(numeric))
             except OverflowError:
                 continue
-            places = np.array(list(usable))
+            places = np.array(positions)
             for chosen, like in _valid_runs(np.arange(len(table)), choices, numeric, table):
                 columns = dict(zip(numeric, table[chosen].T, strict=True))
                 yield _priced(rows, places[chosen].tolist(), like, columns, executor, wanted)
+
+
+def _alike(fields: Sequence[Fields]) -> Iterator[tuple[tuple[str, ...], list[int]]]:
+    """The names and positions of the rows that give the same fields, and the same choices among them."""
+    for names, positions in _grouped(range(len(fields)), map(tuple, fields)).items():
+        choices = [name for name in _CHOICES if name in names]
+        keys = map(itemgetter(*choices), map(fields.__getitem__, positions)) if choices else repeat(None)
+        yield from zip(repeat(names), _grouped(positions, keys).values())
+
+
+def _grouped(positions: Iterable[int], keys: Iterable[Any]) -> dict[Any, list[int]]:
+    groups = defaultdict(list)
+    for position, key in zip(positions, keys, strict=False):
+        groups[key].append(position)
+    return groups
 
 
 def _valid_runs(
@@ -131,9 +142,10 @@ def _priced(
     for position, result, vol, is_unusual in zip(positions, results, vols, np.ravel(unusual).tolist(), strict=True):
         row = rows[position]
         if result and type(name := row.fields["id"]) is str:
-            warnings = [*doubts(row.fields), *always] if is_unusual else [*always]
+            if is_unusual or always:
+                result.warnings.extend([*(doubts(row.fields) if is_unusual else ()), *always])
             # Nothing else holds the result yet, so it need not be copied.
             own = result.__dict__
-            own["id"], own["implied_vol"], own["warnings"], own["frame_label"] = name, vol, warnings, row.label
+            own["id"], own["implied_vol"], own["frame_label"] = name, vol, row.label
             priced[position] = result
     return priced

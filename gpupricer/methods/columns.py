@@ -73,7 +73,11 @@ class Figures(NamedTuple):
         details = repeat(None) if self.errors is None else map(ErrorEstimate, self.errors.tolist())
         # Adding 0 makes a negative zero plain.
         prices, *greeks = (self.values + 0.0).T.tolist()
-        named = map(dict, map(zip, repeat(GREEK_NAMES), zip(*greeks, strict=True))) if greeks else repeat(None)
+        delta, gamma, vega, rho, theta = GREEK_NAMES
+        named = [{delta: a, gamma: b, vega: c, rho: d, theta: e} for a, b, c, d, e in zip(*greeks, strict=True)]
         is_finite, shared = np.ravel(np.isfinite(self.values).all(axis=1)).tolist(), amended(blank, fused=self.fused)
-        for price, own, detail, is_priced in zip(prices, named, details, is_finite, strict=False):
-            yield amended(shared, price=price, greeks=own, details=detail, warnings=[], extra={}) if is_priced else None
+        for price, own, detail, is_priced in zip(prices, named or repeat(None), details, is_finite, strict=False):
+            fields = (result := amended(shared)).__dict__
+            fields["price"], fields["greeks"], fields["details"] = price, own, detail
+            fields["warnings"], fields["extra"] = [], {}
+            yield result if is_priced else None

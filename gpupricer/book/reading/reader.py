@@ -166,12 +166,15 @@ def _rows(table: Table, columns: Columns, values: dict[str, list[Any]], first: i
     carried, notes = _carried(columns.carried, table.places)
     for place, warning in table.warnings.items():
         notes.setdefault(place, []).append(warning)
-    by_row = map(dict, map(zip, repeat(names), zip(*values.values(), strict=True)))
-    for place, fields, extra, label in zip(table.places, by_row, carried, table.labels or repeat(None), strict=False):
-        for name in sometimes_absent:
+    by_row = list(map(dict, map(zip, repeat(names), zip(*values.values(), strict=True))))
+    for name in sometimes_absent:
+        for fields in by_row:
             if fields[name] is None:
                 del fields[name]
-        yield Row(fields, place, extra, (*shared, *notes[place]) if place in notes else shared, kept, label)
+    warnings = [(*shared, *notes[place]) if place in notes else shared for place in table.places]
+    parts = zip(by_row, table.places, carried, warnings, repeat(kept), table.labels or repeat(None))
+    # As `Row._make`, with no Python call for each row.
+    return map(tuple.__new__, repeat(Row), parts)
 
 
 def _carried(

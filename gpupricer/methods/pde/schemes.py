@@ -34,7 +34,7 @@ class Scheme(NamedTuple):
 
 
 SCHEMES: dict[type[Model], Scheme] = {
-    BlackScholes: Scheme(roll_back_lognormal, 48, 0, 8, target=1e-6, tolerance=1e-5, most_work=1e7, batch=1024),
+    BlackScholes: Scheme(roll_back_lognormal, 48, 0, 8, target=3e-6, tolerance=1e-5, most_work=1e7, batch=1024),
     Heston: Scheme(
         heston.roll_back_heston,
         32,
