@@ -7,8 +7,8 @@ from bench.peers.gradients import DATES, INPUTS, PATHS, paid, start, step, step_
 
 dr.set_thread_count(1)
 
-# It takes over a minute to compile the barrier's 252 steps, or the basket's 465 correlations.
-KINDS = ("asian",)
+# It takes a minute to compile the barrier's 252 steps.
+KINDS = ("asian", "barrier")
 
 
 def vega(kind: str) -> float:

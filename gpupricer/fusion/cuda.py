@@ -76,7 +76,8 @@ def render(trace: Trace) -> CudaSource:
     body = "\n".join(f"      {line}" for line in (*path, *_statements(trace, trace.schedule.root)))
     wide = sorted(filter(_is_wide, trace.schedule.live), key=lambda node: node.number)
     constants = "\n".join(f"__constant__ double {_name(node)} = {_literal(node.value, node.dtype)};" for node in wide)
-    text = f"""{constants}
+    tallied = {TYPES[node.dtype] for node in trace.schedule.live if node.op == "tally"}
+    text = f"""{constants}{"".join(map(cuda_sums.tally_function, tallied))}
 extern "C" __global__ void __launch_bounds__({sums.threads}, 1) {KERNEL_NAME}(
 {declared}) {{
   const unsigned int thread = threadIdx.x;
@@ -127,7 +128,7 @@ def _statements(trace: Trace, block: Block) -> list[str]:
         if node.op == "loop":
             lines += _loop(trace, node)
         elif node.op == "tally":
-            lines.append(cuda_sums.tally(name(node.args[0]), name(node.args[1]), TYPES[node.dtype]))
+            lines.append(f"tally(tallied + {name(node.args[0])}, {name(node.args[1])});")
         elif node.op == "store":
             lines.append(f"{node.value.name}[{_name(node.args[0])}] = {name(node.args[1])};")
         elif node.op not in ("constant", "parameter", "result"):

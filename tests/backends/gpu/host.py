@@ -42,8 +42,21 @@ def signature(source, name):
     return int(bound), [Parameter(c_type, bool(pointer), label) for c_type, pointer, label in parts]
 
 
+def _inlined(source):
+    """Only the kernel is a coroutine, so a function that waits for other threads becomes a macro."""
+
+    def macro(found):
+        name, parameters, body = found[1], found[2].split(","), found[3].replace("\n", " ")
+        given = [f"given{number}" for number in range(len(parameters))]
+        copies = "".join(f"{parameter} = {value}; " for parameter, value in zip(parameters, given, strict=True))
+        return f"#define {name}({', '.join(given)}) {{ {copies}{body} }}"
+
+    return re.sub(r"__device__ __noinline__ void (\w+)\((.*?)\) \{(.*?)\n\}", macro, source, flags=re.S)
+
+
 @cache
 def _executable(source, name):
+    source = _inlined(source)
     passed = ", ".join(
         f"{'' if parameter.pointer else '*'}({parameter.c_type} *)arguments[{number}]"
         for number, parameter in enumerate(signature(source, name)[1])

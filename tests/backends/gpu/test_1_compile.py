@@ -68,10 +68,12 @@ def test_the_kernels_for_many_assets_and_for_simulate_compile():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dates", [None, 3], ids=["european", "bermudan"])
-def test_the_derivatives_of_ten_assets_do_not_spill(dates):
-    market = gp.BlackScholes(spot=[1.0] * 10, vol=0.2, rate=0.05, correlation=0.3)
-    option, method = gp.Basket(type="put", strike=1, maturity=1), gp.MonteCarlo(paths=64)
+@pytest.mark.parametrize("kind", [gp.Basket, gp.BestOf])
+def test_ten_assets_and_their_derivatives_do_not_spill(kind, dates):
+    market = gp.BlackScholes(spot=[1.0] * 10, vol=0.2, rate=0.05, dividend=0.1, correlation=0.3)
+    option, method = kind(type="call", strike=1, maturity=1), gp.MonteCarlo(paths=64)
     if dates:
         option, method = option.replace(exercise="bermudan", exercise_times=dates), method.replace(training_paths=256)
     sources = cuda_sources(lambda backend: gp.price(option, market, method, backend=backend, greeks=True))
-    assert nvrtc.compile_for(sources["gradient"].text, 80).spilled_bytes == 0
+    for name in ("sample", "gradient"):
+        assert {nvrtc.compile_for(sources[name].text, arch).spilled_bytes for arch in (70, 80, 90)} == {0}, name

@@ -51,13 +51,23 @@ class RainbowClaim(SpotClaim):
         return _as_controls(xp, self.singles.at_maturity(xp, end.growth) - self.singles.price) if self.lognormal else []
 
     def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
-        return lognormal_snapshot(xp, point.log_return, point.deviation_to_go) if self.lognormal else ()
+        if not self.lognormal:
+            return ()
+        if point.log_return.shape[0] <= MAX_CONTROLS:
+            return lognormal_snapshot(xp, point.log_return, point.deviation_to_go)
+        # Two numbers for each asset would fill a GPU's registers. The offer has this sum, good to seven digits.
+        return (total(rows(self._singles(xp, point))),)
 
     def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
-        return _as_controls(xp, self.singles.gain(xp, *snapshot)) if snapshot else []
+        if len(snapshot) == 1:
+            return [snapshot[0] - xp.sum(self.singles.price, axis=0)]
+        return rows(self.singles.gain(xp, *snapshot)) if snapshot else []
+
+    def _singles(self, xp: Namespace, point: Point) -> Array:
+        return self.singles.roughly(xp, point.log_return, point.growth, point.deviation_to_go).value
 
     def offer(self, xp: Namespace, state: Any, point: Point) -> ExerciseOffer:
-        singles = self.singles.roughly(xp, point.log_return, point.growth, point.deviation_to_go).value
+        singles = self._singles(xp, point)
         # A best-of call or a worst-of put is worth more than each single option, and the other two less.
         dominates = self.takes_best == (self.payout.type == "call")
         closest = leaders(xp, singles, 2, highest=dominates)
