@@ -22,12 +22,14 @@ class Result:
     """A price and how it was reached or, from `price_book`, the reason there is none.
 
     `ci_low` and `ci_high` are the 95% interval. Sampling fields are None where nothing was sampled.
+    `bias` is the estimated size of the error that more paths would not remove: that of time steps and an exercise rule.
     `details` holds what is particular to the method, and `extra` the columns carried from a book.
     """
 
     id: str | None = None
     price: float | None = None
     stderr: float | None = None
+    bias: float | None = None
     method: str | None = None
     backend: str | None = None
     fused: bool = False
@@ -76,6 +78,8 @@ class Result:
         if self.price is None:
             return [*rows, ("error", repr(self.error))]
         rows.append(("price", with_error(self.price, self.stderr)))
+        if self.bias:
+            rows.append(("bias", f"{self.bias:.2g}"))
         if self.upper_bound is not None:
             rows.append(("upper_bound", with_error(self.upper_bound, self.upper_stderr)))
         if self.implied_vol is not None:

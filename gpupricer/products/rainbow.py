@@ -25,6 +25,12 @@ class WorstOf(Exercisable):
     _name = "worst_of"
 
 
+def has_ridge(option: Exercisable, assets: int) -> bool:
+    """Whether it may be exercised at any time, and its payoff falls away on both sides of where the leaders meet."""
+    is_concave = isinstance(option, WorstOf if option.type == "call" else BestOf)
+    return is_concave and option.exercise == "american" and assets > 1
+
+
 @check_assets.register(BestOf | WorstOf)
 def _check_nothing(option: BestOf | WorstOf, assets: int) -> None:
     """Any number of assets will do."""

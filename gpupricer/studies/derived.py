@@ -68,6 +68,7 @@ def switch_option(
         bermudan,
         price=bermudan.price - best.price,
         stderr=math.fsum(errors) if errors else None,
+        bias=None if bermudan.bias is None else bermudan.bias + (best.bias or 0.0),
         upper_bound=None if bermudan.upper_bound is None else bermudan.upper_bound - best.price,
         variance_reduction=None,
     )

@@ -13,7 +13,7 @@ from gpupricer.result import TABLES, Result
 def to_json(results: Sequence[Result], confidence: float) -> str:
     """A list with one object to a line."""
     columns = attribute_columns(
-        results, confidence, "greeks", "greeks_stderr", "warnings", "error", "implied_vol", *TABLES[2:]
+        results, confidence, "greeks", "greeks_stderr", "warnings", "error", "implied_vol", *TABLES[2:], "bias"
     )
     columns["extra"] = [dict(result.extra) for result in results]
     names = list(columns)

@@ -1,25 +1,21 @@
-"""Prices trades of one shape: fit any exercise rule, run a pilot, run the paths, and find any bound or derivative."""
+"""Prices trades of one shape: fit any exercise rule, run the paths, mend what they miss, and find any derivative."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-
-from gpupricer.arrays import HostArray
-from gpupricer.backends import Executor, FixedTable, KernelCall, Provenance, padded, passes_for
-from gpupricer.fusion import BLOCK, JobBatch
+from gpupricer.backends import Executor, padded
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.simulation.derivatives.route import Derivatives
 from gpupricer.methods.simulation.derivatives.sampler import Sampler
-from gpupricer.methods.simulation.draws import PILOT, PRICING
-from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, Estimates, estimate, fit_controls, no_fit
-from gpupricer.methods.simulation.estimator import sample
-from gpupricer.methods.simulation.exercise.dual_bound import NO_GAP, duality_gap
+from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES
+from gpupricer.methods.simulation.exercise.dual_bound import NO_GAP, DualityGap, duality_gap
+from gpupricer.methods.simulation.exercise.loss import usual_loss
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
-from gpupricer.methods.simulation.exercise.training import fit_rules
-from gpupricer.methods.simulation.results import to_result
+from gpupricer.methods.simulation.importance import best_tilted, is_rare
+from gpupricer.methods.simulation.levels import SAMPLING_SHARE, Correction, Ladder, probes
+from gpupricer.methods.simulation.results import Shortfalls, to_result
+from gpupricer.methods.simulation.runs import Run, Runner, call_for
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
-from gpupricer.numerics.sobol import byte_tables
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
 
@@ -29,110 +25,105 @@ _DEFAULT_CAP, _FIRST_TRY = 2**32, 2**14
 _PATIENCE = 2**22
 # The paths that a target needs are forecast from a noisy variance, so they get a margin, and grow by at most a factor.
 _MARGIN, _MOST_GROWTH = 1.05, 256
-# The pilot takes this share of the samples, within limits, so that it adds about 3% to the time and fits the controls
-# well. With no controls it only has to find a shift near the mean.
-_PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT, _UNCONTROLLED_PILOT = 1 / 32, BLOCK, 8 * BLOCK, 32
 # Roughly the shares of a trade's time that training, the upper bound and derivatives take, for the progress bar.
 _TRAINING_SHARE, _UPPER_BOUND_SHARE, _DERIVATIVES_SHARE = 0.2, 0.5, 0.7
 
 
 class SimulatedBatch:
-    """A sample is one independent draw of the price: a path with its antithetic twin, in each of Sobol's scrambles."""
-
     def __init__(self, trades: list[SimulatedTrade], executor: Executor, wanted: Wanted, progress: Report) -> None:
-        self._trades, self._executor, self._lead, self._settings = trades, executor, trades[0], trades[0].settings
-        self._wanted, self._replicas = wanted, self._lead.scrambles
+        self._trades, self._runner, self._lead, self._wanted = trades, Runner(executor), trades[0], wanted
+        settings = self._settings = trades[0].settings
+        is_open_ended = settings.target_error and "paths" not in settings.model_fields_set
+        self._most = self._count_for(_DEFAULT_CAP if is_open_ended else settings.paths)
         later = _DERIVATIVES_SHARE * any(wanted)
         progress, self._differentiating = stage(progress, 0, 1 - later), stage(progress, 1 - later, later)
-        self._paths_per_sample = self._replicas * self._lead.generator.twins
-        self._provenances: set[Provenance] = set()
-        training, bound = _TRAINING_SHARE * bool(self._lead.stopping), _UPPER_BOUND_SHARE * self._settings.upper_bound
+        training, bound = _TRAINING_SHARE * bool(self._lead.stopping), _UPPER_BOUND_SHARE * settings.upper_bound
         self._training, self._bounding = stage(progress, 0, training), stage(progress, 1 - bound, bound)
         self._sampling = stage(progress, training, 1 - training - bound)
-        # The samples done, and those expected in all.
-        self._done, self._expected = 0, math.inf
 
     def price(self) -> list[Result]:
-        settings, problems = self._settings, [trade.stopping for trade in self._trades if trade.stopping]
-        fits = fit_rules(problems, self._executor, self._training) if problems else []
-        self._provenances.update(*(fit.provenances for fit in fits))
-        is_open_ended = settings.target_error and "paths" not in settings.model_fields_set
-        most = self._samples(_DEFAULT_CAP if is_open_ended else settings.paths)
-        self._expected, call = most, self._piloted(fits, most)
-        count, sums = self._sum_to_target(call, most) if settings.target_error else (most, self._sum(call, 0, most))
-        estimates = estimate(sums, call.arguments["fit"])
-
-        results = []
-        for job, trade in enumerate(self._trades):
-            fit, gap = fits[job] if fits else None, NO_GAP if settings.upper_bound else None
-            if trade.stopping and fit and settings.upper_bound:
-                progress = stage(self._bounding, job / len(fits), 1 / len(fits))
-                gap = duality_gap(trade.stopping, fit, call.arguments["fit"][job], self._executor, progress)
-                self._provenances |= gap.provenances
-            own = Estimates(*(float(column[job, 0]) for column in estimates))
-            derivatives = self._derivatives(job, call, count, fit) if any(self._wanted) else None
-            paths = count * self._paths_per_sample
-            results.append(to_result(trade, own, paths, self._provenances, fit, gap, self._wanted, derivatives))
+        runs = self._sampled(self._trades, self._runner.rules(self._trades, self._training), self._sampling)
+        runs = [self._tilted(run) if is_rare(run) else run for run in runs]
+        losses = [usual_loss(run.trade.stopping, run.rule, run.estimates.mean) for run in runs]
+        corrections, results = self._corrections(runs, losses), []
+        for job, (run, correction, loss) in enumerate(zip(runs, corrections, losses, strict=True)):
+            share = job / len(runs), 1 / len(runs)
+            gap = self._gap(run, stage(self._bounding, *share)) if self._settings.upper_bound else None
+            found = self._derivatives(run, stage(self._differentiating, *share)) if any(self._wanted) else None
+            results.append(
+                to_result(run, Shortfalls(correction, loss, gap), self._runner.provenances, self._wanted, found)
+            )
         return results
 
-    def _derivatives(self, job: int, priced: KernelCall, count: int, fit: ContinuationFit | None) -> Derivatives:
-        """They come from runs of their own, so that asking for them leaves the price as it is."""
-        from gpupricer.methods.simulation.derivatives.plan import derivatives_of
+    def _count_for(self, paths: int) -> int:
+        return math.ceil(paths / (self._lead.scrambles * self._lead.generator.twins))
 
-        each, share = priced.arguments.items(), 1 / len(self._trades)
-        own = {name: value[job : job + 1] if isinstance(value, np.ndarray) else value for name, value in each}
-        sampler = Sampler(self._trades[job], self._executor, own, count * self._replicas, fit)
-        found = derivatives_of(sampler, self._wanted, stage(self._differentiating, job * share, share))
-        self._provenances |= sampler.provenances
-        return found
+    def _sampled(
+        self, trades: Sequence[SimulatedTrade], rules: Sequence[ContinuationFit | None], progress: Report
+    ) -> list[Run]:
+        runs = self._runner.piloted(trades, rules, self._most * self._lead.scrambles)
+        if self._settings.target_error:
+            self._to_target(runs[0], progress)
+        else:
+            self._extend(runs, self._most, self._most, progress)
+        return runs
 
-    def _samples(self, paths: int) -> int:
-        return math.ceil(paths / self._paths_per_sample)
+    def _extend(self, runs: Sequence[Run], count: int, expected: float, progress: Report) -> None:
+        done = runs[0].count
 
-    def _piloted(self, fits: list[ContinuationFit], samples: int) -> KernelCall:
-        """The call for every trade, centred and controlled by what a few other paths showed."""
-        estimator, dtype, draws = self._lead.estimator, self._settings.dtype, self._lead.draws
-        blank = no_fit(len(self._trades), 1, dtype)
-        arguments: dict[str, Any] = {"stream": PILOT, "fit": blank}
-        if fits:
-            arguments["rule"] = np.array([fit.coefficients for fit in fits], dtype)
-        if estimator.generator.bridge:
-            arguments["sobol"] = FixedTable(byte_tables, draws)
-        call = KernelCall(JobBatch.of([trade.job for trade in self._trades], dtype), sample, self._lead.work, arguments)
+        def report(more: int) -> None:
+            nonlocal done
+            progress((done := done + more) / expected)
 
-        size = min(max(int(samples * self._replicas * _PILOT_SHARE), _SMALLEST_PILOT), _LARGEST_PILOT)
-        pilot = self._executor.sum_paths(call, 0, size if estimator.controlled else _UNCONTROLLED_PILOT, lambda _: None)
-        fitted = {"stream": PRICING, "fit": fit_controls(pilot.gram, dtype)}
-        return call._replace(arguments=arguments | fitted, replicas=self._replicas)
+        self._runner.extend(runs, count, report)
 
-    def _sum(self, call: KernelCall, first: int, count: int) -> HostArray:
-        """The Gram matrices over a range of samples, shaped (replicas, trades, estimates, k, k)."""
-
-        def progress(samples: int) -> None:
-            self._done += samples
-            self._sampling(self._done / self._expected)
-
-        passes = passes_for(count * self._replicas, call.work)
-        gram, provenances = self._executor.sum_paths(call._replace(passes=passes), first, count, progress)
-        self._provenances |= provenances
-        return gram.reshape(len(self._trades), self._replicas, *gram.shape[1:]).swapaxes(0, 1)
-
-    def _sum_to_target(self, call: KernelCall, most: int) -> tuple[int, HostArray]:
-        """The samples that reach `target_error`, and their sums. Such a trade is in a batch of its own."""
-        count = min(most, self._samples(_FIRST_TRY))
-        sums = self._sum(call, 0, count)
-        while count < most:
-            so_far = estimate(sums, call.arguments["fit"])
-            ratio = (float(so_far.stderr[0, 0]) / self._settings.target_error) ** 2
-            is_untrusted = (
-                so_far.effective_samples[0, 0] < ENOUGH_SAMPLES and count * self._paths_per_sample < _PATIENCE
-            )
+    def _to_target(self, run: Run, progress: Report) -> None:
+        """Such a trade is in a batch of its own."""
+        target = self._settings.target_error * (SAMPLING_SHARE if run.trade.step_error else 1.0)
+        self._extend([run], min(self._most, self._count_for(_FIRST_TRY)), self._most, progress)
+        while (count := run.count) < self._most:
+            ratio = (run.estimates.stderr / target) ** 2
+            is_untrusted = run.estimates.effective_samples < ENOUGH_SAMPLES and run.paths < _PATIENCE
             if not math.isfinite(ratio) or (ratio <= 1 and not is_untrusted):
                 break
             # Sobol's points are at their best in powers of two, and its variance falls about as samples^(-3/2).
-            doubles, forecast = self._replicas > 1 or ratio <= 1, count * ratio ** (2 / 3 if self._replicas > 1 else 1)
+            doubles, forecast = run.replicas > 1 or ratio <= 1, count * ratio ** (2 / 3 if run.replicas > 1 else 1)
             needed = 2 * count if doubles else padded(math.ceil(count * min(_MARGIN * ratio, _MOST_GROWTH)))
-            wanted = min(needed, most)
-            self._expected = max(wanted, min(forecast, most)) * _MARGIN
-            sums, count = sums + self._sum(call, count, wanted - count), wanted
-        return count, sums
+            wanted = min(needed, self._most)
+            self._extend([run], wanted, max(wanted, min(forecast, self._most)) * _MARGIN, progress)
+
+    def _tilted(self, plain: Run) -> Run:
+        if trade := best_tilted(self._runner, plain):
+            return self._sampled([trade], [None], lambda share: None)[0]
+        return plain
+
+    def _corrections(self, runs: Sequence[Run], losses: Sequence[float | None]) -> list[Correction]:
+        """A step's bias need not be smaller than what the exercise rule loses anyway."""
+        biased = {
+            job: run for job, run in enumerate(runs) if run.trade.step_error and math.isfinite(run.estimates.stderr)
+        }
+        most = self._most * self._lead.scrambles
+        found = {
+            job: Ladder(self._runner, run, probe, losses[job] or 0.0, most).correction()
+            for (job, run), probe in zip(
+                biased.items(), probes(self._runner, [*biased.values()]) if biased else (), strict=True
+            )
+            if probe
+        }
+        return [found.get(job, Correction()) for job in range(len(runs))]
+
+    def _gap(self, run: Run, progress: Report) -> DualityGap:
+        if not (run.trade.stopping and run.rule):
+            return NO_GAP
+        gap = duality_gap(run.trade.stopping, run.rule, run.fit, self._runner.executor, progress)
+        self._runner.provenances |= gap.provenances
+        return gap
+
+    def _derivatives(self, run: Run, progress: Report) -> Derivatives:
+        """They come from runs of their own, so that asking for them leaves the price as it is."""
+        from gpupricer.methods.simulation.derivatives.plan import derivatives_of
+
+        sampler = Sampler(run.trade, self._runner.executor, dict(call_for([run]).arguments), run.samples, run.rule)
+        found = derivatives_of(sampler, self._wanted, progress)
+        self._runner.provenances |= sampler.provenances
+        return found

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,19 +16,29 @@ from gpupricer.spec import SAME_TIME
 PRICING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 255, 256, 257
 # The dual bound takes a range of this many streams, one for each date, for each group of outer paths.
 DUAL_STREAMS = 2**18
+# The draw that chooses a path's tilt, far past those of any step.
+TILT_CHOICE = 2**32 - 1
+# A widened normal has this variance, so that its weight falls straight to 0 at each end of the unit interval.
+_WIDENED = 2.0
 # Halving at most 2^19 steps nests no deeper than this.
 _BRIDGE_DEPTH = 20
 
 
-class Draws(Protocol):
-    def start(self) -> Any: ...
+class Draws:
+    def start(self) -> Any:
+        raise NotImplementedError
 
     def draw(self, state: Any, number: Array) -> tuple[Any, Array]:
         """The next state, and the normals shaped (factors, paths) of a step. Steps count from 0, in order."""
+        raise NotImplementedError
+
+    def weight(self, state: Any) -> Array | None:
+        """What a finished path counts for, where its normals were not drawn as standard ones."""
+        return None
 
 
 @dataclass(frozen=True)
-class PhiloxDraws:
+class PhiloxDraws(Draws):
     """One call of Philox gives four normals. With one or two factors, the spare ones queue for later steps."""
 
     paths: Paths
@@ -82,6 +92,9 @@ class Bridge:
     a rotation. The second half waits on a stack, so a path holds log2(steps) numbers and never all of them.
     """
 
+    # Whether the whole path's normal is drawn too wide, and weighted. Where it is all that matters, a scramble's error
+    # is otherwise that of its one outermost point, or of the one at a jump: too skewed for Student's t.
+    is_widened: bool
     # For each step: the stack slot where its run waits, and its first split.
     waiting: Table
     first_split: Table
@@ -92,11 +105,11 @@ class Bridge:
     sine: Table
 
     @classmethod
-    def over(cls, spans: HostArray) -> "Bridge":
+    def over(cls, spans: HostArray, is_widened: bool = False) -> "Bridge":
         # A dividend's step has no length, so each is given a sliver, and no share is 0 / 0.
         clock = np.cumsum([0.0, *(spans + SAME_TIME * spans.mean())]).tolist()
-        # The first split makes the whole path's normal out of nothing. Rows are (depth, share of the first half).
-        splits, waiting, first_split = [(0, 0.0)], [], [0]
+        # The first split makes the whole path's normal, or passes a widened one on. Rows are (depth, first share).
+        splits, waiting, first_split = [(0, float(is_widened))], [], [0]
         runs = [(0, len(spans), 0)]
         while runs:
             begin, end, depth = runs.pop()
@@ -110,10 +123,10 @@ class Bridge:
         depths, shares = map(np.array, zip(*splits, strict=True))
         ranks = np.argsort(np.argsort(depths, kind="stable"))
         columns = (np.array(waiting), np.array(first_split), ranks, depths, np.sqrt(shares), np.sqrt(1 - shares))
-        return cls(*map(Table, columns))
+        return cls(is_widened, *map(Table, columns))
 
 
-class SobolDraws:
+class SobolDraws(Draws):
     def __init__(
         self, paths: Paths, seed: Array, scramble: Array, factors: int, bridge: Bridge, tables: Buffer
     ) -> None:
@@ -121,17 +134,23 @@ class SobolDraws:
         self._factors, self._bridge, self._tables = factors, bridge, tables
         self._stack = paths.scratch(_BRIDGE_DEPTH, factors)
 
-    def _normal(self, dimension: Array) -> Array:
+    def _normal(self, dimension: Array, is_turned: bool = False) -> Array:
+        """Turning the points round the unit interval puts a jump anywhere in its cell, and not always at one place."""
         xp = self._paths.xp
-        words = random_words(self._seed, _SCRAMBLE_KEYS, self._scramble, dimension)[:2]
-        keys = [word if isinstance(word, int) else xp.astype(word, xp.uint32) for word in words]
-        return word_to_normal(xp, sobol_word(self._tables, dimension, self._paths.index, keys), self._paths.zero.dtype)
+        words = random_words(self._seed, _SCRAMBLE_KEYS, self._scramble, dimension)[:3]
+        *keys, turn = (word if isinstance(word, int) else xp.astype(word, xp.uint32) for word in words)
+        word = sobol_word(self._tables, dimension, self._paths.index, keys)
+        return word_to_normal(xp, word + turn if is_turned else word, self._paths.zero.dtype)
 
-    def start(self) -> tuple[()]:
-        self._stack.store(0, self._paths.xp.stack([self._paths.zero] * self._factors))
-        return ()
+    def start(self) -> tuple[Array, ...]:
+        widened = (math.sqrt(_WIDENED) * self._normal(0, is_turned=True),) if self._bridge.is_widened else ()
+        self._stack.store(0, self._paths.xp.stack(widened or [self._paths.zero] * self._factors))
+        return widened
 
-    def draw(self, state: tuple[()], number: Array) -> tuple[tuple[()], Array]:
+    def weight(self, state: tuple[Array, ...]) -> Array | None:
+        return math.sqrt(_WIDENED) * self._paths.xp.exp((0.5 / _WIDENED - 0.5) * state[0] ** 2) if state else None
+
+    def draw(self, state: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], Array]:
         bridge = self._bridge
 
         def split(which: Array, whole: Array) -> Array:

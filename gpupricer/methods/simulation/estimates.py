@@ -83,7 +83,7 @@ def estimate(grams: HostArray, fit: HostArray) -> Estimates:
     second, third, fourth = (pooled[..., row, SQUARE] / count for row in (ONE, RESIDUAL, SQUARE))
     offset = scale * centre
     central_fourth = fourth - 4 * offset * scale * third + 6 * offset**2 * second - 3 * offset**4
-    mean, plain_variance = shift + centre, np.maximum(covariance[..., PLAIN, PLAIN], 0.0)
+    mean, plain_variance = shift + centre, np.maximum(pooled[..., PLAIN, PLAIN] / count - centre**2, 0.0)
     rounding = _ROUNDING_ULPS * np.finfo(dtype).eps
     noise_floor = max(rounding, _LEAST_RESIDUAL) ** 2 * plain_variance + (rounding * mean) ** 2
     varies = (variance > noise_floor) & (central_fourth > 0)

@@ -1,11 +1,13 @@
 """The pricing kernel: one sample of the price, and of any differences between bumped markets, from each path."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gpupricer.arrays import Array, Namespace, rows, total
-from gpupricer.fusion import Buffer, Paths, when
+from gpupricer.fusion import Buffer, Paths, frozen, when
 from gpupricer.methods.simulation.draws import PILOT
 from gpupricer.methods.simulation.exercise.policy import ExercisePolicy, follow_rule, held_to_maturity
+from gpupricer.methods.simulation.path import MAX_CONTROLS
 from gpupricer.methods.simulation.walk import PathGenerator, Walker
 
 # The features of each estimate. The residual is the sample less a shift and the fitted controls, so that
@@ -26,20 +28,32 @@ class Estimator:
     stencils: tuple[tuple[tuple[int, float], ...], ...] = ()
 
 
-def _scenario_means(
-    paths: Paths, job: Estimator, stream: Array, rule: Buffer | None, sobol: Buffer | None
-) -> tuple[list[Array], Array]:
-    """Each scenario's value stacked on its controls, and what one path pays with no variance reduction."""
+class _Sample(NamedTuple):
+    # Each scenario's value, stacked on its controls.
+    scenarios: list[Array]
+    # What one path pays with no variance reduction, and what that path counts for if not 1.
+    paid: Array
+    weight: Array | None
+
+
+def _sampled(paths: Paths, job: Estimator, stream: Array, rule: Buffer | None, sobol: Buffer | None) -> _Sample:
     xp, generator, twins = paths.xp, job.generator, job.generator.twins
-    walker = Walker(paths, generator, stream + paths.replica, sobol)
+    walker, weight = Walker(paths, generator, stream + paths.replica, sobol), None
     if job.policy and rule:
         outcomes = follow_rule(walker, walker.start(), job.policy, rule)
     else:
         end = walker.advance(walker.start(), 0, generator.last_node)
         outcomes = [held_to_maturity(xp, leg) for leg in walker.legs(end, generator.last_node)]
+        weight = walker.weight(end)
     # Twins are averaged first: only the pairs are independent.
     legs = [xp.stack([outcome.value, *(outcome.controls if job.controlled else ())]) for outcome in outcomes]
-    return [total(legs[first : first + twins]) * (1 / twins) for first in range(0, len(legs), twins)], outcomes[0].value
+    scenarios = [total(legs[first : first + twins]) * (1 / twins) for first in range(0, len(legs), twins)]
+    if weight is not None:
+        scenarios = [weight * scenario for scenario in scenarios]
+        if generator.tilt and job.controlled:
+            of_weight = (frozen(xp, generator.tilt.unit) * (weight - 1))[None, :]
+            scenarios = [xp.concat([scenario[:MAX_CONTROLS, :], of_weight]) for scenario in scenarios]
+    return _Sample(scenarios, outcomes[0].value, weight)
 
 
 def _less_controls(estimate: Array, fit: Array) -> Array:
@@ -54,7 +68,7 @@ def residual(
     paths: Paths, job: Estimator, stream: Array, fit: Buffer, rule: Buffer | None = None, sobol: Buffer | None = None
 ) -> Array:
     """What is differentiated: the price less its controls, whose mean is 0 in any market. See `sample`."""
-    [estimate], _ = _scenario_means(paths, job, stream, rule, sobol)
+    [estimate] = _sampled(paths, job, stream, rule, sobol).scenarios
     return _less_controls(estimate, fit.gather(0, 0))
 
 
@@ -66,23 +80,24 @@ def sample(
     A row of `fit` is an estimate's shift, its controls' coefficients, and a scale that keeps the residual's fourth
     power within float32's range.
     """
-    xp, (scenarios, paid) = paths.xp, _scenario_means(paths, job, stream, rule, sobol)
+    xp, (scenarios, paid, weight) = paths.xp, _sampled(paths, job, stream, rule, sobol)
     estimates = [scenarios[0]] + [
-        total(weight * (scenarios[1 + bumped] - scenarios[0]) for bumped, weight in stencil) for stencil in job.stencils
+        total(share * (scenarios[1 + bumped] - scenarios[0]) for bumped, share in stencil) for stencil in job.stencils
     ]
 
-    plain = [paid, *[None] * len(job.stencils)]
+    gap = paid - fit.gather(0, 0)[0, ...]
+    plain = [gap if weight is None else xp.sqrt(weight) * gap, *[None] * len(job.stencils)]
     each = enumerate(zip(estimates, plain, strict=True))
     return xp.stack([_features(xp, *pair, fit.gather(number, 0), stream != PILOT) for number, pair in each])
 
 
 def _features(xp: Namespace, estimate: Array, plain: Array | None, fit: Array, is_priced: Array) -> Array:
-    """`plain` is what one path pays with no variance reduction, which is wanted for the price alone."""
-    (value, *controls), (shift, *_, scale) = rows(estimate), rows(fit)
+    """The mean square of `plain` is that of one plain path about the shift. It is wanted for the price alone."""
+    (value, *controls), scale = rows(estimate), fit[-1, ...]
     one, left = xp.ones_like(value), _less_controls(estimate, fit)
 
     def for_error_bar(held: list[Array]) -> list[Array]:
-        return [(scale * left) ** 2, held[1] if plain is None else plain - shift]
+        return [(scale * left) ** 2, held[1] if plain is None else plain]
 
     shared = when(is_priced, for_error_bar, [*controls, one, one][:2])
     return xp.stack([one, left, *shared, *controls[2:]])

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.arrays import Array, HostArray, Namespace, rows
 from gpupricer.fusion import Table
-from gpupricer.numerics import monomials
+from gpupricer.numerics import TINY, monomials
 
 # Each control adds a row to the Gram matrix, whose cost grows as the square of its size.
 MAX_CONTROLS = 6
@@ -25,6 +25,14 @@ def column_table(per_asset: HostArray) -> Table:
 
 # The log returns, shaped (assets, paths), and then any other variables of the model.
 ModelState: TypeAlias = tuple[Array, ...]
+
+
+class StepError(NamedTuple):
+    """How the bias of a time grid falls with its steps."""
+
+    order: float
+    # Extrapolating at that order may be wrong by this share of what it adds.
+    doubt: float
 
 
 class Dynamics(Protocol):
@@ -41,6 +49,9 @@ class Dynamics(Protocol):
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
         """The state at the step's end, and the variance of the log returns over it."""
+
+    def variance_slope(self, step: Array) -> Array | None:
+        """What a step's variance gains for each unit by which the log return is higher all through it, if anything."""
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         """The root of the variance expected from here to maturity, never quite 0."""
@@ -98,6 +109,17 @@ class Move(NamedTuple):
     # Independent of the market, for a claim that samples what happened between the two ends.
     normal: Array
 
+    def variance_via(self, rise_from_start: Array, rise_from_end: Array) -> Array:
+        """One asset's variance on those paths between the two ends that touch a level, this far above each in logs.
+
+        Where variance moves with the spot, such a path's vol is about the mean of those at the ends and at the level.
+        """
+        xp, variance = self.end.xp, self.variance[0, ...]
+        if (slope := self.end.market.dynamics.variance_slope(self.end.node)) is None:
+            return variance
+        at_level = xp.maximum(variance + 0.5 * slope * (rise_from_start + rise_from_end), 0.0)
+        return 0.25 * (variance + at_level) + 0.5 * xp.sqrt(variance * at_level + TINY)
+
 
 class ExerciseOffer(NamedTuple):
     """Exercise at one node, discounted to today."""
@@ -122,6 +144,11 @@ class Claim:
     @property
     def floor_is_european(self) -> bool:
         """Whether an offer's `floor` is the value of never exercising early. That, centred, is then the one control."""
+        return False
+
+    @property
+    def is_exercised_between_dates(self) -> bool:
+        """If so, its state is only what happened in the last step, and its value has a kink where it is exercised."""
         return False
 
     def start(self, xp: Namespace, today: Point) -> Any:

@@ -11,6 +11,7 @@ from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not
 from gpupricer.methods.simulation.batch import SimulatedBatch
 from gpupricer.methods.simulation.claims.table import CLAIMS
 from gpupricer.methods.simulation.dynamics.table import DYNAMICS
+from gpupricer.methods.simulation.runs import by_shape
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade, equal_steps
 from gpupricer.models.base import asset_count
 from gpupricer.products import Exercisable, event_dates, exercise_dates, is_early
@@ -75,11 +76,8 @@ class MonteCarloPricer(Pricer):
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         simulated = list(map(SimulatedTrade, trades))
-        alike: dict[object, list[int]] = defaultdict(list)
-        for position, trade in enumerate(simulated):
-            alike[trade.shape].append(position)
         results: dict[int, Result] = {}
-        for positions in alike.values():
+        for positions in by_shape(simulated):
             progress = stage(context.progress, len(results) / len(trades), len(positions) / len(trades))
             batch = SimulatedBatch(
                 [simulated[position] for position in positions], context.executor, context.wanted, progress

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Set
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding
 from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, Estimates
 from gpupricer.methods.simulation.exercise.dual_bound import DualityGap
 from gpupricer.methods.simulation.exercise.policy import with_accrued
-from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.exercise.report import ExerciseRule
+from gpupricer.methods.simulation.levels import Correction
+from gpupricer.methods.simulation.runs import Run
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.methods.simulation.walk import host_walker
 from gpupricer.methods.stencils import of_payment
@@ -25,24 +27,37 @@ from gpupricer.settings import SCRAMBLES
 _FLOAT32_RESOLUTION = 5e-7
 # Exercise today is certainly right where it beats holding on by this many standard errors.
 _CLEARLY = 4
+# A bias is warned of past so many standard errors. An exercise rule always loses a little, so its loss must also be
+# over a share of the price.
+_MATTERS, _LARGE_LOSS = 2, 0.005
+
+
+class Shortfalls(NamedTuple):
+    """What a run's own mean and error bar leave out."""
+
+    of_steps: Correction
+    # What the exercise rule is likely to lose: None where that is not known.
+    usual_loss: float | None
+    gap: DualityGap | None
+
+    @property
+    def of_rule(self) -> float | None:
+        return max(self.gap.mean, 0.0) if self.gap else self.usual_loss
 
 
 def to_result(
-    trade: SimulatedTrade,
-    estimates: Estimates,
-    paths: int,
-    provenances: Set[Provenance],
-    fit: ContinuationFit | None,
-    gap: DualityGap | None,
-    wanted: Wanted,
-    derivatives: Derivatives | None,
+    run: Run, shortfalls: Shortfalls, provenances: Set[Provenance], wanted: Wanted, derivatives: Derivatives | None
 ) -> Result:
-    price, stderr, plain_variance, effective = estimates
+    (correction, _, gap), trade, paths = shortfalls, run.trade, run.paths
+    _, _, plain_variance, effective = run.estimates
+    price, stderr = run.estimates.mean + correction.change, math.hypot(run.estimates.stderr, correction.stderr)
+    bias = correction.bias + (shortfalls.of_rule or 0.0)
     reasons = sorted({provenance.fallback for provenance in provenances if provenance.fallback})
     warnings = [f"ran eagerly, which is slower, because it could not be fused ({reason})" for reason in reasons]
     result = Result(
         price=price,
         stderr=stderr,
+        bias=bias,
         backend="+".join(sorted({provenance.backend for provenance in provenances})),
         fused=all(provenance.fused for provenance in provenances),
         paths=paths,
@@ -51,11 +66,16 @@ def to_result(
         variance_reduction=plain_variance / paths / stderr**2 if effective > 0 and stderr else None,
         upper_bound=gap and price + gap.mean,
         upper_stderr=gap and math.hypot(stderr, gap.stderr),
-        warnings=[*warnings, *filter(None, _warnings(trade, estimates, paths))],
-        details=trade.stopping and fit and ExerciseRule(trade.stopping, fit),
+        warnings=[*warnings, *_of_error_bar(run, price, stderr), *_of_bias(trade, shortfalls, price, stderr)],
+        details=trade.stopping and run.rule and ExerciseRule(trade.stopping, run.rule),
     )
-    if trade.is_exercisable_today and (now := _value_today(trade, trade.law.forward[0])) > price:
-        result = _exercised_today(result, now, price, stderr)
+    if trade.settings.target_error and math.hypot(stderr, bias) > trade.settings.target_error:
+        result.warnings.append(_missed_target(trade.settings.target_error, paths, stderr, bias))
+    # Holding on tends to the value of exercise as the dates close up, so extrapolation may pass that by its own error.
+    margin = correction.bias + _CLEARLY * stderr if correction.change else 0.0
+    now = _value_today(trade, trade.law.forward[0]) if trade.is_exercisable_today else -math.inf
+    if now > max(price - margin, run.estimates.mean):
+        result = _exercised_today(result, now, run.estimates, max(price + bias - now, 0.0))
         if derivatives:
             exact = of_payment(lambda spots: max(_value_today(trade, spots), 0.0), 0.0, trade.market, wanted)
             derivatives = Derivatives({figure: Finding(value, 0.0) for figure, value in exact.items()}, [])
@@ -79,22 +99,28 @@ def _value_today(trade: SimulatedTrade, spots: HostArray) -> float:
     return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else -math.inf
 
 
-def _exercised_today(held: Result, now: float, price: float, stderr: float) -> Result:
+def _exercised_today(held: Result, now: float, estimates: Estimates, bias: float) -> Result:
+    price, stderr = estimates.mean, estimates.stderr
     clearly = now - price > _CLEARLY * stderr
     return replace(
         held,
         price=now,
         # Within the noise, holding on may really be the better choice, so the error bar stays.
         stderr=0.0 if clearly else stderr,
+        bias=bias,
         upper_bound=None if held.upper_bound is None else max(held.upper_bound, now),
         variance_reduction=None,
         warnings=[*held.warnings, f"exercise today is worth more than holding on, found to be worth {price:.6g}"],
     )
 
 
-def _warnings(trade: SimulatedTrade, estimates: Estimates, paths: int) -> Iterator[str | None]:
-    price, stderr, _, effective = estimates
-    settings = trade.settings
+def _of_error_bar(run: Run, price: float, stderr: float) -> Iterator[str]:
+    effective, settings = run.estimates.effective_samples, run.trade.settings
+    if run.trade.unseen:
+        yield (
+            "the error bar cannot be trusted: the model's tail is so heavy that outcomes too rare for this run "
+            f"may hold up to {100 * run.trade.unseen:.2g}% of the spot's mean; check the price by another method"
+        )
     if not effective > 0:
         yield (
             "the error bar means nothing: every path paid the same, or just what the controls did. "
@@ -107,11 +133,23 @@ def _warnings(trade: SimulatedTrade, estimates: Estimates, paths: int) -> Iterat
         )
     elif settings.dtype == "float32" and stderr < _FLOAT32_RESOLUTION * abs(price):
         yield "the error bar is below float32's rounding error: use float64"
-    if settings.target_error and stderr > settings.target_error:
-        yield (
-            f"target_error = {settings.target_error:g} was not reached at the cap of {paths:,} paths, "
-            f"where the standard error is {stderr:.2g}: raise paths"
-        )
-    if trade.stopping and not settings.upper_bound:
+
+
+def _missed_target(target: float, paths: int, stderr: float, bias: float) -> str:
+    if stderr < bias:
+        return f"target_error = {target:g} was not reached, since more paths would not cut the bias of about {bias:.1g}"
+    return (
+        f"target_error = {target:g} was not reached at the cap of {paths:,} paths, "
+        f"where the standard error is {stderr:.2g}: raise paths"
+    )
+
+
+def _of_bias(trade: SimulatedTrade, shortfalls: Shortfalls, price: float, stderr: float) -> Iterator[str]:
+    of_steps, of_rule = shortfalls.of_steps.bias, shortfalls.of_rule
+    if of_steps > max(_MATTERS * stderr, of_rule or 0.0):
+        mend = "raise steps, or leave it out" if trade.settings.steps else "it is more than extra steps could remove"
+        yield f"the time steps leave a bias of about {of_steps:.2g}, which is not in the error bar: {mend}"
+    if of_rule is None:
         yield "a lower bound, since the exercise rule may not be the best: upper_bound measures by how much"
-    yield from trade.biases()
+    elif not shortfalls.gap and of_rule > max(_MATTERS * stderr, _LARGE_LOSS * abs(price)):
+        yield f"a lower bound, by a bias of perhaps {of_rule:.1g} from the exercise rule: upper_bound measures it"

@@ -1,26 +1,39 @@
 """Turns a trade into the jobs that kernels run."""
 
+import math
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gpupricer.arrays import HostArray
 from gpupricer.fusion import flatten, state_arrays
 from gpupricer.methods.base import Trade, entry_for
 from gpupricer.methods.directions import SMALLEST_BUMP, Bumped
+from gpupricer.methods.figures import given_fields
 from gpupricer.methods.law import Law, market_grid
 from gpupricer.methods.simulation.claims.table import CLAIMS, ClaimRecipe
 from gpupricer.methods.simulation.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.methods.simulation.estimator import Estimator
 from gpupricer.methods.simulation.exercise.problem import StoppingProblem
+from gpupricer.methods.simulation.merging import Merging
+from gpupricer.methods.simulation.tilt import Tilt
 from gpupricer.methods.simulation.walk import PathGenerator, Scenario, host_walker
 from gpupricer.models import Market
+from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.products import event_dates, is_early
+from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import SCRAMBLES
 
 # A step that applies an exercise rule costs about this many plain ones.
 _EXERCISE_COST = 4
+# A kernel has a drift for each of at most so many assets, of at most so many deviations, past which float32 overflows.
+_MOST_TILTED_ASSETS, _MOST_TILT = 16, 6.0
+# Added to a seed for other paths. It is 2^64 over the golden ratio, so no few steps come near a seed that a user gives.
+_SEED_STEP = 0x9E3779B97F4A7C15
 
 
 def _recipes(trade: Trade) -> tuple[ClaimRecipe, DynamicsRecipe]:
@@ -36,43 +49,126 @@ def equal_steps(trade: Trade) -> int:
 
 
 class SimulatedTrade:
-    """A trade on its time grid."""
+    """A trade on its time grid, or on another."""
 
-    def __init__(self, trade: Trade) -> None:
+    def __init__(self, trade: Trade, times: HostArray | None = None) -> None:
         product, market, settings = self.product, self.market, self.settings = trade.product, trade.market, trade.method
-        self._claim, self._dynamics = _recipes(trade)
-        law = self.law = Law.of(market, market_grid(market, event_dates(product), product.maturity, equal_steps(trade)))
+        self._trade, (self._claim, self._dynamics) = trade, _recipes(trade)
+        dates = event_dates(product)
+        times = market_grid(market, dates, product.maturity, equal_steps(trade)) if times is None else times
+        law = self.law = Law.of(market, times)
         self._terms = self._claim.prepare(product, law)
-        self.generator = PathGenerator.of(self.scenario(market, law), law, settings)
-        self.scrambles = SCRAMBLES if self.generator.bridge else 1
-        # The normals in one path.
-        self.draws = (len(law.times) - 1) * self.generator.factors
-        nodes = self._claim.exercise_nodes(product, law) if is_early(product) else np.array([len(law.times) - 1])
-        self.is_exercisable_today, later = bool(nodes[0] == 0), nodes[nodes > 0]
+        self._scheme = settings.scheme or (None if settings.steps else "bridge")
+        errors = self._claim.step_error(product, law, self._scheme), self._dynamics.step_error
+        self.step_error = min(filter(None, errors), default=None)
+        nodes = self._claim.exercise_nodes(product, law) if is_early(product) else np.array([len(times) - 1])
+        self.is_exercisable_today, self._later = bool(nodes[0] == 0), nodes[nodes > 0]
+        self.exercise_dates = len(self._later)
+
+        # The share of a spot's mean that the run may miss, where that could be more than its standard error.
+        unseen = self._dynamics.unseen(market, law, settings.paths) if self._claim.is_unbounded(product) else 0.0
+        self.unseen = unseen if unseen**2 * settings.paths > 1 else 0.0
+        leans = bool(self.unseen) and self._can_lean()
+        self._is_bounded = bool(self.unseen and not leans and self._claim.bounded(self._terms, law))
+        ends_only = self.exercise_dates == 1 and len(dates) <= 1
+        generator = PathGenerator.of(self.scenario(market, law), law, settings, ends_only)
         # With maturity as the only later date there is no rule to fit.
-        self.stopping = StoppingProblem(trade, law, self.generator, later) if len(later) > 1 else None
-        self.work = self.draws * self.generator.twins * (_EXERCISE_COST if self.stopping else 1)
-        self.estimator = Estimator(
-            self.generator, self.stopping.job.policy if self.stopping else None, settings.control_variate
-        )
+        self.stopping = StoppingProblem(trade, law, generator, self._later) if self.exercise_dates > 1 else None
+        self._take(generator, len(times) - 1)
+        if leans:
+            # A path that drifts by an asset's deviation is weighed against that asset's growth, which bounds the two.
+            self._take(self._tilted(self._deviations[:, None] * self.loadings, 0.0), len(times) - 1)
+        if leans or self._is_bounded or self.claim.floor_is_european:
+            self.unseen = 0.0
+
+    def _take(self, generator: PathGenerator, drawn_steps: int) -> None:
+        self.generator, self.claim = generator, generator.scenarios[0].claim
+        self.scrambles = SCRAMBLES if generator.bridge else 1
+        # The normals in one path.
+        self.draws = drawn_steps * generator.factors
+        self.work = self.draws * generator.twins * (_EXERCISE_COST if self.stopping else 1)
+        policy = self.stopping.job.policy if self.stopping else None
+        self.estimator = Estimator(generator, policy, self.settings.control_variate)
         self.job = job = flatten(self.estimator)
         # Trades of one shape share their kernels and their launches.
-        self.shape = job.layout, job.reals.size, job.integers.size, later.tobytes()
+        self.shape = job.layout, job.reals.size, job.integers.size, self.draws, self._later.tobytes()
 
-    def biases(self) -> list[str | None]:
-        """Warnings of what its time grid gets wrong."""
-        return [self._claim.bias(self.product, self.law, self.settings.scheme), self._dynamics.bias(self.law)]
+    def _with(self, generator: PathGenerator, drawn_steps: int | None = None) -> Self:
+        changed = copy(self)
+        changed._take(generator, drawn_steps or len(self.law.times) - 1)  # noqa: SLF001
+        return changed
+
+    def on_grid(self, times: HostArray) -> "SimulatedTrade":
+        """With the same seed and tilt."""
+        other, tilt = SimulatedTrade(self._trade, times), self.generator.tilt
+        tilt = tilt and Tilt.of(tilt.drifts, other.law.spans, tilt.unit)
+        return other._with(replace(other.generator, seed=self.generator.seed, tilt=tilt))
+
+    def on_paths_of(self, fine: "SimulatedTrade", nodes: NDArray[np.intp]) -> Self:
+        """`nodes` are those of the finer trade's grid that make up this one's."""
+        merging, steps = Merging.of(fine.law.times, nodes), np.uint64(len(nodes) - 1)
+        merged = replace(fine.generator, scenarios=self.generator.scenarios, steps=steps, merging=merging)
+        return self._with(merged, len(fine.law.times) - 1)
+
+    def reseeded(self) -> Self:
+        return self._with(replace(self.generator, seed=np.uint64((int(self.generator.seed) + _SEED_STEP) % 2**64)))
+
+    def pseudo_random(self) -> Self:
+        return self._with(replace(self.generator, bridge=None))
+
+    def tilted(self, drifts: HostArray, unit: float) -> Self:
+        """With these drifts of the model's factors, beside any that it has."""
+        return self._with(self._tilted(drifts, unit))
+
+    def _tilted(self, drifts: HostArray, unit: float) -> PathGenerator:
+        generator = self.generator
+        drifts = np.pad(drifts, [(0, 0), (0, generator.factors - drifts.shape[1])])
+        drifts = np.vstack([generator.tilt.drifts, drifts]) if generator.tilt else drifts
+        return replace(generator, tilt=Tilt.of(drifts, self.law.spans, unit or float(self.law.reference.max())))
+
+    @property
+    def loadings(self) -> HostArray:
+        return self._dynamics.loadings(self.market)
+
+    @property
+    def can_tilt_each(self) -> bool:
+        return self.law.assets <= _MOST_TILTED_ASSETS
+
+    @property
+    def _deviations(self) -> HostArray:
+        return np.asarray(np.sqrt(self.law.variance.sum(axis=0)))
+
+    def _can_lean(self) -> bool:
+        is_plain = self.market.is_lognormal and self.exercise_dates == 1 and self.can_tilt_each
+        return bool(is_plain and self._deviations.max() <= _MOST_TILT)
+
+    def exposure(self) -> HostArray:
+        """To each asset's Brownian motion."""
+        return np.asarray(self._claim.exposure(self.product, self.law) * self._deviations)
+
+    @property
+    def most_steps(self) -> float:
+        return MAX_DIMENSIONS // self.generator.factors if self.generator.bridge else math.inf
+
+    def fixed_nodes(self) -> NDArray[np.intp]:
+        """Those that every grid for this trade must have."""
+        law, maturity = self.law, self.product.maturity
+        dates = np.concatenate([event_dates(self.product), self.market.pillars(maturity), [maturity]])
+        drops = np.flatnonzero(law.cash.any(axis=1))
+        return np.unique(np.concatenate([[0], law.nodes(dates), drops - 1, drops]))
 
     def law_of(self, bumped: Bumped, shortened: int) -> Law:
         return Law.of(bumped.market, self.law.times, bumped.start, self.law.reference, shortened)
 
     def scenario(self, market: Market[Any], law: Law) -> Scenario:
-        return Scenario(
-            self._dynamics.along_paths(market, law), self._claim.build(self._terms, law, self.settings.scheme)
-        )
+        bounded = self._claim.bounded(self._terms, law) if self._is_bounded else None
+        claim = bounded or self._claim.build(self._terms, law, self._scheme)
+        return Scenario(self._dynamics.along_paths(market, law), claim)
 
     def rough_names(self) -> set[str]:
         """The Greeks and fields in which a path is too rough to differentiate."""
+        if self.claim.is_exercised_between_dates:
+            return {*GREEK_NAMES, *given_fields(self.market)}
         stands_still = not self.law.variance[self.law.spans > 0].all()
         is_given = self.settings.thresholds is not None
         return {
@@ -107,5 +203,5 @@ class SimulatedTrade:
 
     def claim_feels_correlation(self) -> bool:
         other = replace(self.law, correlation=np.ones_like(self.law.correlation))
-        own, moved = (self._claim.build(self._terms, law, self.settings.scheme) for law in (self.law, other))
+        own, moved = (self._claim.build(self._terms, law, self._scheme) for law in (self.law, other))
         return not np.array_equal(flatten(own).reals, flatten(moved).reals)

@@ -12,7 +12,9 @@ from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, Paths, frozen, loop, map_state, state_arrays
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.draws import PRICING, Bridge, Draws, PhiloxDraws, SobolDraws
+from gpupricer.methods.simulation.merging import MergedDraws, Merging
 from gpupricer.methods.simulation.path import Claim, ModelState, Move, PathMarket, Point
+from gpupricer.methods.simulation.tilt import Tilt, TiltedDraws
 from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.settings import MonteCarlo
 
@@ -39,9 +41,13 @@ class PathGenerator:
     antithetic: bool
     # Sobol points are taken in the order of this Brownian bridge. None for pseudo-random paths.
     bridge: Bridge | None = None
+    tilt: Tilt | None = None
+    # Where the draws, with their bridge and tilt, are those of a finer grid.
+    merging: Merging | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo) -> "PathGenerator":
+    def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo, ends_only: bool = False) -> "PathGenerator":
+        """`ends_only` says that no date but maturity matters, and that paths may have weights."""
         steps = len(law.times) - 1
         plain = cls((scenario,), np.uint64(settings.seed), np.uint64(steps) if steps > 1 else None, settings.antithetic)
         if settings.sampler == "pseudo":
@@ -51,7 +57,7 @@ class PathGenerator:
                 f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this needs {steps * plain.factors:,}: "
                 "use fewer dates or steps, or set sampler to pseudo"
             )
-        return replace(plain, bridge=Bridge.over(law.spans[1:]))
+        return replace(plain, bridge=Bridge.over(law.spans[1:], is_widened=ends_only and plain.factors == 1))
 
     @property
     def twins(self) -> int:
@@ -101,6 +107,10 @@ class Walker:
             self._draws = SobolDraws(paths, seed, stream, factors, generator.bridge, sobol)
         else:
             self._draws = PhiloxDraws(paths, seed, stream, factors, generator.steps is None, first_node)
+        if generator.tilt:
+            self._draws = TiltedDraws(self._draws, generator.tilt, paths, seed, stream)
+        if generator.merging:
+            self._draws = MergedDraws(self._draws, generator.merging, paths, factors)
         twins = range(generator.twins)
         distinct = {id(market.dynamics): market.dynamics for market, _, _ in generator.scenarios}
         self._dynamics = [(dynamics, twin) for dynamics in distinct.values() for twin in twins]
@@ -149,6 +159,11 @@ class Walker:
             for leg, end, (_, which) in matched
         )
         return PathState(draws, models, claims)
+
+    def weight(self, end: PathState) -> Array | None:
+        """What all the legs of a finished path count for, if not 1."""
+        weight = self._draws.weight(end.draws)
+        return None if weight is None else frozen(self.xp, weight)
 
     def pack(self, path: PathState) -> Array:
         """All that a path needs to go on from here, shaped (width, paths). Draws can be made again."""

@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 from gpupricer.arrays import HostArray
 from gpupricer.methods.factors import loadings, variance_clock
 from gpupricer.methods.law import Law, exercise_nodes, market_grid
+from gpupricer.methods.tree.ridge import Alignment, aligned
 from gpupricer.models import Market
 from gpupricer.products import Exercisable, event_dates
+from gpupricer.products.rainbow import has_ridge
 
 # Nodes further than this many deviations from the mean hold less than 1e-10 of the price, and are left out.
 _DEVIATIONS = 6.5
@@ -34,6 +36,8 @@ class Shape(NamedTuple):
     steps: int
     crr: bool
     smooth: bool
+    # Today's position along a ridge that the lattice follows.
+    along: float = 0.0
 
 
 def half_width(steps: int, loading: HostArray) -> float:
@@ -69,6 +73,8 @@ class Lattice:
     # The lowest and highest positions that matter, shaped (levels, factors).
     low: NDArray[np.int64]
     high: NDArray[np.int64]
+    # Where the lattice follows a ridge in the payoff. Otherwise today's spots are at position 0.
+    alignment: Alignment | None
 
     @classmethod
     def build(
@@ -96,6 +102,9 @@ class Lattice:
         loading = loadings(market, start, maturity)
         unit = np.where(loading.any(), loading, 1e-9) / math.sqrt(steps)
         up = up_chances(market, start, maturity, steps) if shape.crr else np.full(unit.shape[1], 0.5)
+        is_ridged = shape.smooth and has_ridge(product, market.assets)
+        if alignment := aligned(market, unit, (maturity - start) / steps, shape.along) if is_ridged else None:
+            unit, up = alignment.unit, alignment.up
         whole = shares == 1
         of_step = np.log1p(up * np.expm1(unit) + (1 - up) * np.expm1(-unit)).sum(axis=1)
         of_parts = np.log1p(0.5 * shares[:, None, None] * np.sinh(unit) ** 2).sum(axis=2)
@@ -103,6 +112,7 @@ class Lattice:
         forward = market.spots * np.exp(carry - carry[0])
         net = np.maximum(1 - np.cumsum(cash / forward[:, 0]), LEAST_NET)
         centre = forward * net[:, None] * np.exp(-np.cumsum(np.where(whole[:, None], of_step, of_parts), axis=0))
+        centre *= np.exp(-unit @ alignment.root) if alignment else 1.0
 
         # A drop, or a visit, looks at spots that no move leads to, so then the tree is wide from its root.
         width = half_width(steps, loading) / net[-1] + reach * math.sqrt(steps)
@@ -114,7 +124,7 @@ class Lattice:
         )
         discount = market.discount(times, start)
         low, high = 2 * below - reachable, reachable - 2 * above
-        return cls(times, shares, cash, exercisable, discount, centre, unit, up, low, high)
+        return cls(times, shares, cash, exercisable, discount, centre, unit, up, low, high, alignment)
 
 
 def _moves(moments: HostArray, clock: HostArray, longest: float) -> tuple[HostArray, HostArray, NDArray[np.intp]]:

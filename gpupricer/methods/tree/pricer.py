@@ -18,10 +18,11 @@ from gpupricer.methods.figures import with_figures
 from gpupricer.methods.law import last_nodes
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
-from gpupricer.methods.tree.rollback import Rollback, value_at
+from gpupricer.methods.tree.rollback import Rollback, value_at, value_today
 from gpupricer.methods.tree.trust import doubt_of
 from gpupricer.models import Market
 from gpupricer.products import Contract, Exercisable, event_dates, exercise_dates, payout_of
+from gpupricer.products.rainbow import has_ridge
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
 from gpupricer.settings import Tree
@@ -31,6 +32,9 @@ from gpupricer.spec import MAX_DATES
 _DEFAULT_STEPS, _STEPS_BEYOND = {1: 3000, 2: 540, 3: 144, 4: 36}, 64
 # An extrapolation larger than this share of the spot is no longer a small correction.
 _SETTLED = 2e-4
+# Where nodes miss a payoff's ridge the error falls only as the root of a step, and unevenly. It is then up to this many
+# times the extrapolation.
+_OFF_RIDGE = 10
 # A tree past either limit is refused: it would take minutes, or more memory than a laptop can spare.
 _MOST_BYTES, _MOST_NODE_STEPS = 2**31, 1e10
 # On one factor the default steps grow with vol x sqrt(T) by up to this factor, and give each date this many.
@@ -83,24 +87,31 @@ def _size_refusal(tree: Tree, product: Contract, market: Market[Any]) -> str | N
 def _root_value(
     backend: Backend, product: Exercisable, market: Market[Any], start: float, shape: Shape, progress: Report
 ) -> tuple[float, float]:
-    """The price, and how far extrapolation moved it."""
+    """The price, and about how far the tree is from settling."""
 
-    def rolled_back(shape: Shape) -> float:
+    def rolled_back(shape: Shape) -> tuple[float, Lattice]:
         lattice = Lattice.build(product, market, start, shape)
         for level in Rollback(backend, product, lattice, shape.smooth).levels():
             if level.number % 64 == 0:
                 progress(1 - level.number / len(lattice.times))
-        return value_at(backend, level, np.zeros(len(level.first)))
+        return value_today(backend, lattice, level), lattice
 
-    fine = rolled_back(shape)
+    def averaged(shape: Shape) -> tuple[float, bool]:
+        """Exercise ends at some point of a ridge, and the error swings as nodes pass it. Half a cell cancels that."""
+        value, lattice = rolled_back(shape)
+        return (0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True) if lattice.alignment else (value, False)
+
+    fine, is_aligned = averaged(shape)
     if not shape.smooth or shape.steps < 2:
         return fine, 0.0
     coarse = shape._replace(steps=shape.steps // 2)
-    extrapolated = fine + (fine - rolled_back(coarse)) * coarse.steps / (shape.steps - coarse.steps)
+    extrapolated = fine + (fine - averaged(coarse)[0]) * coarse.steps / (shape.steps - coarse.steps)
     # Extrapolation must not undercut what can be had today.
     today = product.exercise == "american" or exercise_dates(product)[0] == 0
     floor = float(payout_of(product, market.assets)(np, market.spots)) if today else 0.0
-    return extrapolated if product.type == "forward" else max(extrapolated, floor), abs(extrapolated - fine)
+    misses_ridge = has_ridge(product, market.assets) and not is_aligned
+    unsettled = abs(extrapolated - fine) * (_OFF_RIDGE if misses_ridge else 1)
+    return extrapolated if product.type == "forward" else max(extrapolated, floor), unsettled
 
 
 @dataclass(frozen=True)
@@ -175,9 +186,7 @@ class TreePricer(Pricer):
             prices = [value(*bumped, smooth)[0] for bumped in markets]
             figures = differences(wanted, prices, base)
             warnings += doubt_of(product, market, figures, wanted, prices, base)
-        unsettled = (
-            f"the tree has not settled: halving its steps moves the price by {correction:.1g}, so check it by mc"
-        )
+        unsettled = f"the tree has not settled: its price may be off by about {correction:.1g}, so check it by mc"
         warnings += [unsettled] if correction > _SETTLED * market.spots.max() else []
         result = Result(price=price, details=TreeDetails(product, market, shape), warnings=warnings)
         return [with_figures(result, market, context.wanted, figures)]

@@ -164,6 +164,15 @@ def _lagrange(x: Array) -> list[Array]:
     ]
 
 
+def value_today(backend: Backend, lattice: Lattice, level: Level) -> float:
+    """The value has a kink on a ridge, so only nodes on today's side of one are used."""
+    position = np.zeros(len(level.first))
+    if alignment := lattice.alignment:
+        position, beyond = alignment.root, max((alignment.ridge - level.first[0]) // 2, 0)
+        level = Level(0, level.values[beyond:, ...], [level.first[0] + 2 * beyond, *level.first[1:]])
+    return value_at(backend, level, position)
+
+
 def value_at(backend: Backend, level: Level, position: HostArray) -> float:
     """The level's value at a position between its nodes, by a cubic along each axis."""
     place = (position - level.first) / 2

@@ -11,7 +11,7 @@ from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table
 from gpupricer.methods.averaging import Averaging
 from gpupricer.methods.law import Law
-from gpupricer.methods.simulation.path import Claim, Move, Point
+from gpupricer.methods.simulation.path import Claim, Move, Point, StepError
 from gpupricer.models import Market
 from gpupricer.products import Asian, event_dates
 from gpupricer.products.base import intrinsic
@@ -37,14 +37,14 @@ def averaging_steps(option: Asian, market: Market[Any]) -> int:
     return max(_FEWEST_STEPS, math.ceil(min(wanted, _MOST_STEPS)))
 
 
-def averaging_bias(option: Asian, law: Law, scheme: str | None) -> str | None:
+def averaging_step_error(option: Asian, law: Law, scheme: str | None) -> StepError | None:
     if not is_continuous(option) or (option.average == "geometric" and scheme in (None, "bridge")):
         return None
-    order = "1 / steps" if scheme == "riemann" else "1 / steps^2"
-    return (
-        f"the continuous average is summed over {len(law.times) - 1} steps, with a bias of O({order}) "
-        "that the error bar leaves out: raise steps to shrink it"
-    )
+    return StepError(order=1.0 if scheme == "riemann" else 2.0, doubt=0.1)
+
+
+def average_is_unbounded(option: Asian) -> bool:
+    return option.type != "put" or option.strike is None
 
 
 class _Sums(NamedTuple):

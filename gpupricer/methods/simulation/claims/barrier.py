@@ -19,6 +19,13 @@ from gpupricer.products.barrier import knocks_out, side_of, without_barrier
 _OUT_OF_REACH = 1e30
 
 
+def barrier_is_unbounded(option: Barrier) -> bool:
+    is_capped = option.barrier_type == "up_out" and (
+        option.monitoring == "continuous" or option.maturity in event_dates(option)
+    )
+    return option.type != "put" and not is_capped
+
+
 class _Watch(NamedTuple):
     # The chance, given the path's nodes, that the barrier has not been touched.
     survival: Array
@@ -79,9 +86,10 @@ class BarrierClaim(Claim):
             return xp.where(ending > 0, state.survival, 0.0)
 
         if self.continuous:
-            starting, variance = xp.maximum(self._distance(move.start), 0.0), move.variance[0, ...]
+            starting, beyond = xp.maximum(self._distance(move.start), 0.0), xp.maximum(ending, 0.0)
+            variance = move.variance_via(-starting, -beyond) if self.down else move.variance_via(starting, beyond)
             # A Brownian bridge from x0 to x1 touches 0 with probability exp(-2 x0 x1 / variance).
-            crossing = xp.exp(starting * xp.maximum(ending, 0.0) * (-2 / xp.maximum(variance, TINY)))
+            crossing = xp.exp(starting * beyond * (-2 / xp.maximum(variance, TINY)))
             survival = state.survival * (1 - crossing)
             # A drop has no bridge. It is a jump, and derivatives must see it as one.
             survival = when(self.is_drop[move.end.node], at_end, survival) if self.is_drop else survival

@@ -46,6 +46,14 @@ def basket_claim(option: Basket, law: Law, scheme: str | None) -> Claim:
     )
 
 
+def basket_is_unbounded(option: Basket) -> bool:
+    return option.type != "put" or min(option.weights or [0.0]) < 0
+
+
+def basket_exposure(option: Basket, law: Law) -> HostArray:
+    return np.asarray(payout_of(option, law.assets).weights * law.forward[-1])
+
+
 @dataclass(frozen=True)
 class Geometric:
     """The same option on the geometric basket that has the same forward."""

@@ -20,7 +20,7 @@ from gpupricer.products import Exercisable, Vanilla, payout_of
 _RANKED, _CROSSED = 5, 3
 
 
-def rainbow_claim(option: Exercisable, law: Law, scheme: str | None, *, takes_best: bool) -> Claim:
+def rainbow_claim(option: Exercisable, law: Law, takes_best: bool) -> Claim:
     if law.assets == 1:
         return vanilla_claim(Vanilla(**dict(option)), law)
     unit = float(law.reference.max() if takes_best else law.reference.min())

@@ -7,34 +7,37 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpupricer.arrays import HostArray
 from gpupricer.methods.law import Law, exercise_nodes
 from gpupricer.methods.simulation.claims.asian import (
     AsianClaim,
+    average_is_unbounded,
     averages_today,
-    averaging_bias,
+    averaging_step_error,
     averaging_steps,
     is_continuous,
 )
-from gpupricer.methods.simulation.claims.barrier import BarrierClaim
-from gpupricer.methods.simulation.claims.basket import basket_claim
+from gpupricer.methods.simulation.claims.barrier import BarrierClaim, barrier_is_unbounded
+from gpupricer.methods.simulation.claims.basket import basket_claim, basket_exposure, basket_is_unbounded
 from gpupricer.methods.simulation.claims.custom import CustomClaim, on_every_date
 from gpupricer.methods.simulation.claims.digital import digital_claim
-from gpupricer.methods.simulation.claims.exercisable import american_bias, american_steps
-from gpupricer.methods.simulation.claims.rainbow import rainbow_claim
-from gpupricer.methods.simulation.claims.vanilla import vanilla_claim
-from gpupricer.methods.simulation.path import Claim
+from gpupricer.methods.simulation.claims.exercisable import american_step_error, american_steps
+from gpupricer.methods.simulation.claims.ridge import ridged_claim, ridged_step_error
+from gpupricer.methods.simulation.claims.vanilla import parity_claim, vanilla_claim
+from gpupricer.methods.simulation.path import Claim, StepError
 from gpupricer.methods.simulation.user_code.checks import checked_code
 from gpupricer.models import Market
 from gpupricer.products import Asian, Barrier, Basket, BestOf, Contract, Digital, Product, Vanilla, WorstOf
 
 
 class ClaimRecipe(NamedTuple):
-    # From (product, law, scheme) to the product's claim on that grid.
+    # From (product, law, scheme) to the product's claim on that grid. The scheme is None where the user gave
+    # `steps` and no more, and else says how to look between the nodes.
     build: Callable[[Any, Law, str | None], Claim]
     # From (product, market) to the equal steps needed by default, beyond the product's own dates.
     steps: Callable[[Any, Market[Any]], int] = lambda product, market: 1
-    # From (product, law, scheme) to a warning of what simulating on that grid gets wrong, if anything.
-    bias: Callable[[Any, Law, str | None], str | None] = lambda product, law, scheme: None
+    # From (product, law, scheme) to how the bias of that grid falls, if it has any.
+    step_error: Callable[[Any, Law, str | None], StepError | None] = lambda product, law, scheme: None
     # From (product, law) to the nodes where the holder may exercise, for a product that `is_early`.
     exercise_nodes: Callable[[Any, Law], NDArray[np.intp]] = exercise_nodes
     takes_scheme: Callable[[Any], bool] = lambda product: False
@@ -42,17 +45,34 @@ class ClaimRecipe(NamedTuple):
     reads_today: Callable[[Any], bool] = lambda product: False
     # From (product, law) to what `build` takes for the product. It is called once, and `build` for each bumped market.
     prepare: Callable[[Any, Law], Any] = lambda product, law: product
+    # Whether it may pay in proportion to a huge spot.
+    is_unbounded: Callable[[Any], bool] = lambda product: product.type != "put"
+    # From (product, law) to a claim of the same value that is bounded, if there is one.
+    bounded: Callable[[Any, Law], Claim | None] = lambda product, law: None
+    # From (product, law) to the amount of each asset in the sum that the payoff mostly depends on.
+    exposure: Callable[[Any, Law], HostArray] = lambda product, law: np.ones(law.assets)
 
 
 CLAIMS: dict[type[Contract], ClaimRecipe] = {
-    Vanilla: ClaimRecipe(vanilla_claim, american_steps, american_bias),
-    BestOf: ClaimRecipe(partial(rainbow_claim, takes_best=True), american_steps, american_bias),
-    WorstOf: ClaimRecipe(partial(rainbow_claim, takes_best=False), american_steps, american_bias),
-    Basket: ClaimRecipe(basket_claim, american_steps, american_bias),
-    Digital: ClaimRecipe(digital_claim),
-    Barrier: ClaimRecipe(BarrierClaim.of, reads_today=lambda option: option.monitoring == "continuous"),
-    Asian: ClaimRecipe(
-        AsianClaim.of, averaging_steps, averaging_bias, takes_scheme=is_continuous, reads_today=averages_today
+    Vanilla: ClaimRecipe(vanilla_claim, american_steps, american_step_error, bounded=parity_claim),
+    BestOf: ClaimRecipe(partial(ridged_claim, takes_best=True), american_steps, ridged_step_error),
+    WorstOf: ClaimRecipe(partial(ridged_claim, takes_best=False), american_steps, ridged_step_error),
+    Basket: ClaimRecipe(
+        basket_claim, american_steps, american_step_error, is_unbounded=basket_is_unbounded, exposure=basket_exposure
     ),
-    Product: ClaimRecipe(CustomClaim.of, exercise_nodes=on_every_date, prepare=checked_code),
+    Digital: ClaimRecipe(digital_claim, is_unbounded=lambda option: False),
+    Barrier: ClaimRecipe(
+        BarrierClaim.of, reads_today=lambda option: option.monitoring == "continuous", is_unbounded=barrier_is_unbounded
+    ),
+    Asian: ClaimRecipe(
+        AsianClaim.of,
+        averaging_steps,
+        averaging_step_error,
+        takes_scheme=is_continuous,
+        reads_today=averages_today,
+        is_unbounded=average_is_unbounded,
+    ),
+    Product: ClaimRecipe(
+        CustomClaim.of, exercise_nodes=on_every_date, prepare=checked_code, is_unbounded=lambda product: True
+    ),
 }

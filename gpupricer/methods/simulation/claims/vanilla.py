@@ -1,7 +1,7 @@
 """A call, put or forward along a path. With early exercise, its European is the floor, the control and a regressor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,23 @@ def vanilla_claim(option: Vanilla, law: Law, scheme: str | None = None) -> Claim
         next_strike=Table(discount[following] * (option.strike + lost)),
         cash_to_go=Table(cash_to_go) if law.cash.any() else None,
     )
+
+
+def parity_claim(option: Vanilla, law: Law) -> Claim | None:
+    if option.type != "call" or is_early(option) or law.cash.any():
+        return None
+    forward = float(law.discount[-1] * (law.forward[-1, 0] - option.strike))
+    return CallByParity(replace(payout_of(option, 1), type="put"), forward)
+
+
+@dataclass(frozen=True)
+class CallByParity(SpotClaim):
+    """A put and a forward, which have no tail."""
+
+    forward: float
+
+    def value(self, xp: Namespace, state: Any, end: Point) -> Array:
+        return super().value(xp, state, end) + self.forward
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,9 @@ class WithDrops:
     def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
         return self.dynamics.correlate(xp, step, normals)
 
+    def variance_slope(self, step: Array) -> Array | None:
+        return self.dynamics.variance_slope(step)
+
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.dynamics.deviation_to_go(xp, state, node)
 

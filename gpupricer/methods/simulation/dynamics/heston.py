@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, Namespace
+from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
 from gpupricer.fusion import Table, frozen, log_of_normal
 from gpupricer.methods.law import Law, after
-from gpupricer.methods.simulation.path import ModelState
+from gpupricer.methods.simulation.dynamics.lognormal import lognormal_unseen
+from gpupricer.methods.simulation.path import ModelState, StepError
 from gpupricer.models.heston import HestonMarket
 from gpupricer.numerics import TINY, normal_cdf
 from gpupricer.spec import MAX_DATES
@@ -25,6 +26,10 @@ _MOST_SMOOTH_RHO = 0.99
 # few steps, or is very volatile. docs/accuracy.md has the bias that is left.
 _FEWEST_STEPS, _STEPS_PER_YEAR, _STEPS_PER_KAPPA, _STEPS_PER_XI = 32, 16, 4, 16
 _STEPS_PER_FALL, _MOST_FOR_FALLS = 1.25, 160
+# On Europeans and barriers the bias falls at orders from 1 to 2.
+HESTON_STEP_ERROR = StepError(order=1.5, doubt=0.5)
+# The moments that are tried for a bound on the tail. Below the least xi they are a lognormal's.
+_POWERS, _LEAST_XI = 1 + np.geomspace(0.02, 20, 24), 1e-4
 
 
 def heston_steps(market: HestonMarket, maturity: float) -> int:
@@ -35,11 +40,26 @@ def heston_steps(market: HestonMarket, maturity: float) -> int:
     return min(max(_FEWEST_STEPS, math.ceil(maturity * per_year)), MAX_DATES)
 
 
-def heston_bias(law: Law) -> str:
-    return (
-        f"Heston's variance moves in {len(law.times) - 1} steps, within which a continuous barrier or average "
-        "takes it as constant; the error bar leaves out that bias: raise steps to shrink it"
-    )
+def heston_loadings(market: HestonMarket) -> HostArray:
+    return np.array([[market.model.rho, math.sqrt(1 - market.model.rho**2)]])
+
+
+def heston_unseen(market: HestonMarket, law: Law, paths: int) -> float:
+    """The best of Hoelder's bounds, from those moments of the spot that are finite (Andersen and Piterbarg, 2007)."""
+    model, years, powers = market.model, law.times[-1], _POWERS
+    if model.xi < _LEAST_XI:
+        return lognormal_unseen(market, law, paths)
+    growth, drag = powers * (powers - 1), model.kappa - model.rho * model.xi * powers
+    root = np.sqrt(drag**2 - model.xi**2 * growth + TINY * 1j)
+    memory = -np.expm1(-root * years) / root
+    # The Riccati equation's denominator, over exp(root x years / 2). A moment explodes where that first reaches 0.
+    scaled = 1 + 0.5 * (drag - root) * memory
+    is_finite = (abs(root.imag) * years < 2 * np.pi) & ((scaled * np.exp(0.5j * root.imag * years)).real > 0)
+    with np.errstate(all="ignore"):
+        of_theta = model.kappa * model.theta / model.xi**2 * ((drag - root.real) * years - 2 * np.log(abs(scaled)))
+        log_moments = of_theta + 0.5 * model.v0 * growth * (memory / scaled).real
+    bounds = (log_moments + math.log(paths)) / powers - math.log(paths)
+    return math.exp(bounds[is_finite].min(initial=0.0))
 
 
 def heston_rough(market: HestonMarket) -> list[str]:
@@ -80,6 +100,7 @@ def heston_dynamics(market: HestonMarket, law: Law) -> "QuadraticExponential":
         unexplained=unexplained.tables(),
         remaining=_Linear(np.maximum(theta * (to_go - market.memory(to_go)), TINY), market.memory(to_go)).tables(),
         loading=Table(loading),
+        slope=Table(2 * rho * xi * end_weight),
     )
 
 
@@ -117,6 +138,7 @@ class QuadraticExponential:
     remaining: _Linear
     # What the log return gains for each unit of w.
     loading: Table
+    slope: Table
 
     @property
     def factors(self) -> int:
@@ -127,6 +149,9 @@ class QuadraticExponential:
 
     def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
         return normals
+
+    def variance_slope(self, step: Array) -> Array:
+        return self.slope[step]
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return xp.sqrt(self.remaining.at(node, state[1]))[None, :]

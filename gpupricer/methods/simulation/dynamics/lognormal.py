@@ -1,5 +1,6 @@
 """Correlated lognormal assets, stepped exactly."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,12 @@ from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.path import ModelState, column_table
 from gpupricer.models import Market
 from gpupricer.numerics import TINY, correlation_factor
+
+
+def lognormal_unseen(market: Market[Any], law: Law, paths: int) -> float:
+    """Hoelder's bound, at its best moment."""
+    deviation, reach = math.sqrt(law.variance.sum(axis=0).max()), math.sqrt(2 * math.log(paths))
+    return math.exp(-0.5 * max(reach - deviation, 0.0) ** 2)
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,9 @@ class Lognormal:
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
         variance = self.variance[step]
         return (state[0] + (self.deviation[step] * normals - 0.5 * variance),), variance
+
+    def variance_slope(self, step: Array) -> None:
+        return None
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.remaining[node]

@@ -3,22 +3,35 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from gpupricer.arrays import HostArray
 from gpupricer.fusion import Table
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.dynamics.cash_dividends import WithDrops
-from gpupricer.methods.simulation.dynamics.heston import heston_bias, heston_dynamics, heston_rough, heston_steps
-from gpupricer.methods.simulation.dynamics.lognormal import Lognormal
-from gpupricer.methods.simulation.path import Dynamics, PathMarket, column_table
+from gpupricer.methods.simulation.dynamics.heston import (
+    HESTON_STEP_ERROR,
+    heston_dynamics,
+    heston_loadings,
+    heston_rough,
+    heston_steps,
+    heston_unseen,
+)
+from gpupricer.methods.simulation.dynamics.lognormal import Lognormal, lognormal_unseen
+from gpupricer.methods.simulation.path import Dynamics, PathMarket, StepError, column_table
 from gpupricer.models import BlackScholes, Heston, Market, Model
+from gpupricer.numerics import correlation_factor
 
 
 class DynamicsRecipe(NamedTuple):
     # From (market, law) to the model's step on that grid.
     build: Callable[[Any, Law], Dynamics]
+    # From the market to each asset's Brownian motion in terms of a step's normals, shaped (assets, factors).
+    loadings: Callable[[Any], HostArray]
+    # From (market, law, paths) to the most of a spot's mean that can lie in outcomes rarer than one in so many paths.
+    unseen: Callable[[Any, Law, int], float]
     # From (market, maturity) to the equal steps needed by default.
     steps: Callable[[Any, float], int] = lambda market, maturity: 1
-    # A warning of what stepping on a grid gets wrong, if anything.
-    bias: Callable[[Law], str | None] = lambda law: None
+    # How the bias of a grid falls, if steps are not exact.
+    step_error: StepError | None = None
     # From the market to the Greeks and fields that must come from bumps, as a path's own derivative would mislead.
     rough: Callable[[Any], list[str]] = lambda market: []
 
@@ -28,6 +41,8 @@ class DynamicsRecipe(NamedTuple):
 
 
 DYNAMICS: dict[type[Model], DynamicsRecipe] = {
-    BlackScholes: DynamicsRecipe(Lognormal.of),
-    Heston: DynamicsRecipe(heston_dynamics, heston_steps, heston_bias, heston_rough),
+    BlackScholes: DynamicsRecipe(Lognormal.of, lambda market: correlation_factor(market.correlation), lognormal_unseen),
+    Heston: DynamicsRecipe(
+        heston_dynamics, heston_loadings, heston_unseen, heston_steps, HESTON_STEP_ERROR, heston_rough
+    ),
 }

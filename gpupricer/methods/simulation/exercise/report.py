@@ -70,8 +70,9 @@ class ExerciseRule:
 
     @property
     def _sees_only_spots(self) -> bool:
-        """Whether a path's whole state is its log returns."""
-        return self._problem.state_width == self._law.assets
+        """Whether a choice on a date depends on nothing but the log returns."""
+        claim = self._problem.job.generator.scenarios[0].claim
+        return self._problem.state_width == self._law.assets or claim.is_exercised_between_dates
 
     def _evaluate(self, date: int, spots: HostArray) -> tuple[ExerciseChoice, HostArray, HostArray]:
         (generator, policy), node = self._problem.job, self._nodes[date]

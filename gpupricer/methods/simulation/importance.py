@@ -1,0 +1,56 @@
+"""Chooses a tilt for a trade whose price is carried by paths that a plain run seldom reaches."""
+
+import math
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES
+from gpupricer.methods.simulation.runs import Run, Runner
+from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
+
+# Trial runs take this many samples, so a shorter run is left as it is.
+_TRIAL_SAMPLES = 4096
+# They drift this many deviations. An event one deviation from the nearest of these costs under twice the variance.
+_DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.0)
+# A payoff is rare where a sample's deviation is over so many prices, and its kurtosis is over the second figure.
+# That is a call from about 2.2 deviations out of the money, whose standard error at default paths is 1%.
+_WIDE, _SPIKY = 7, 50
+# A tilt must cut the variance by this factor, since its paths take longer.
+_LEAST_GAIN = 2
+
+
+def is_rare(run: Run) -> bool:
+    mean, stderr, _, effective = run.estimates
+    is_wide = stderr * math.sqrt(run.samples) > _WIDE * abs(mean) and run.samples > _SPIKY * effective
+    can_tilt = not run.trade.stopping and run.trade.law.variance.any() and run.samples >= _TRIAL_SAMPLES
+    return bool(can_tilt and (is_wide or effective < ENOUGH_SAMPLES))
+
+
+def best_tilted(runner: Runner, plain: Run) -> SimulatedTrade | None:
+    """The trade with the tilt that did best in trial runs, if any did well enough."""
+    trade, rays = plain.trade, _rays(plain.trade)
+    trades = [trade.tilted(distance * rays, abs(plain.estimates.mean)) for distance in _DISTANCES]
+    # Sobol's points do no better than any others on so few paths.
+    on_trial = [each.reseeded().pseudo_random() for each in trades]
+    trials = runner.piloted(on_trial, [None] * len(trades), plain.samples)
+    runner.extend(trials, _TRIAL_SAMPLES)
+    # A trial that missed the event has the least variance of all, and is known by its few effective samples.
+    variances = [
+        trial.estimates.stderr**2 * trial.samples if trial.estimates.effective_samples >= ENOUGH_SAMPLES else math.inf
+        for trial in trials
+    ]
+    is_trusted = plain.estimates.effective_samples >= ENOUGH_SAMPLES
+    to_beat = plain.estimates.stderr**2 * plain.samples / _LEAST_GAIN if is_trusted else math.inf
+    return trades[int(np.argmin(variances))] if min(variances) < to_beat else None
+
+
+def _rays(trade: SimulatedTrade) -> HostArray:
+    """Of length 1: the shortest ways to move each asset, all of them together, and the product's own sum of them."""
+    loadings = trade.loadings
+    if len(loadings) == 1:
+        return loadings
+    together = np.linalg.lstsq(loadings, np.ones(len(loadings)), rcond=1e-6)[0]
+    rays = np.vstack([*loadings[: len(loadings) * trade.can_tilt_each], together, trade.exposure() @ loadings])
+    lengths = np.linalg.norm(rays, axis=1, keepdims=True)
+    return np.asarray(rays / np.where(lengths > 0, lengths, 1.0))

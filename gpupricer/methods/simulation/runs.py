@@ -1,0 +1,109 @@
+"""Runs of the pricing kernel, which can be taken further. Trades of one shape share their launches."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.backends import Executor, FixedTable, KernelCall, Provenance, passes_for
+from gpupricer.fusion import BLOCK, JobBatch
+from gpupricer.methods.simulation.draws import PILOT, PRICING
+from gpupricer.methods.simulation.estimates import Estimates, estimate, fit_controls, no_fit
+from gpupricer.methods.simulation.estimator import sample
+from gpupricer.methods.simulation.exercise.regression import ContinuationFit
+from gpupricer.methods.simulation.exercise.training import fit_rules
+from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
+from gpupricer.numerics.sobol import byte_tables
+from gpupricer.progress import Report
+
+# The pilot takes this share of the samples, within limits, so that it adds about 3% to the time and fits the controls
+# well. With no controls it only has to find a shift near the mean.
+_PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT, _UNCONTROLLED_PILOT = 1 / 32, BLOCK, 8 * BLOCK, 32
+
+
+@dataclass
+class Run:
+    """One trade's paths so far. A sample is a path with its antithetic twin, and each replica has `count` of them."""
+
+    trade: SimulatedTrade
+    rule: ContinuationFit | None
+    # The trade's row of the pricing kernel's `fit`.
+    fit: HostArray
+    replicas: int
+    count: int = 0
+    # Gram matrices, shaped (replicas, 1, k, k), and what they show.
+    sums: Any = 0.0
+    estimates: Estimates = Estimates(0.0, 0.0, 0.0, 0.0)  # noqa: RUF009  # A tuple cannot change.
+
+    @property
+    def samples(self) -> int:
+        return self.count * self.replicas
+
+    @property
+    def paths(self) -> int:
+        return self.samples * self.trade.generator.twins
+
+
+def call_for(runs: Sequence[Run], stream: int = PRICING) -> KernelCall:
+    lead, dtype = runs[0].trade, runs[0].fit.dtype.name
+    arguments: dict[str, Any] = {"stream": stream, "fit": np.array([run.fit for run in runs])}
+    if lead.stopping:
+        arguments["rule"] = np.array([run.rule.coefficients for run in runs if run.rule], dtype)
+    if lead.generator.bridge:
+        arguments["sobol"] = FixedTable(byte_tables, lead.draws)
+    return KernelCall(JobBatch.of([run.trade.job for run in runs], dtype), sample, lead.work, arguments)
+
+
+def by_shape(trades: Iterable[SimulatedTrade]) -> list[list[int]]:
+    """The positions of the trades that can share their kernels."""
+    alike: dict[object, list[int]] = defaultdict(list)
+    for position, trade in enumerate(trades):
+        alike[trade.shape].append(position)
+    return list(alike.values())
+
+
+class Runner:
+    def __init__(self, executor: Executor) -> None:
+        self.executor, self.provenances = executor, set[Provenance]()
+
+    def rules(
+        self, trades: Sequence[SimulatedTrade], progress: Report = lambda share: None
+    ) -> list[ContinuationFit | None]:
+        found: dict[int, ContinuationFit] = {}
+        for positions in by_shape(trades):
+            if problems := [problem for position in positions if (problem := trades[position].stopping)]:
+                found |= zip(positions, fit_rules(problems, self.executor, progress), strict=True)
+        self.provenances.update(*(rule.provenances for rule in found.values()))
+        return [found.get(position) for position in range(len(trades))]
+
+    def piloted(
+        self, trades: Sequence[SimulatedTrade], rules: Sequence[ContinuationFit | None], samples: int
+    ) -> list[Run]:
+        """Empty runs for trades of one shape, centred and controlled by what a few other paths showed."""
+        lead, dtype = trades[0], trades[0].settings.dtype
+        blank = no_fit(1, 1, dtype)[0]
+        runs = [Run(trade, rule, blank, lead.scrambles) for trade, rule in zip(trades, rules, strict=True)]
+        size = min(max(int(samples * _PILOT_SHARE), _SMALLEST_PILOT), _LARGEST_PILOT)
+        size = size if lead.estimator.controlled else _UNCONTROLLED_PILOT
+        pilot = self.executor.sum_paths(call_for(runs, PILOT), 0, size, lambda _: None)
+        for run, fit in zip(runs, fit_controls(pilot.gram, dtype), strict=True):
+            run.fit = fit
+        return runs
+
+    def extend(self, runs: Sequence[Run], count: int, progress: Callable[[int], None] = lambda _: None) -> None:
+        """Take runs that have come equally far up to this count. `progress` is told of each span of them done."""
+        first, replicas = runs[0].count, runs[0].replicas
+        for positions in by_shape(run.trade for run in runs):
+            alike = [runs[position] for position in positions]
+            call = call_for(alike)
+            call = call._replace(replicas=replicas, passes=passes_for((count - first) * replicas, call.work))
+            grams, provenances = self.executor.sum_paths(call, first, count - first, progress)
+            self.provenances |= provenances
+            for run, more in zip(alike, grams.reshape(len(alike), replicas, *grams.shape[1:]), strict=True):
+                run.count, run.sums = count, run.sums + more
+            columns = estimate(np.stack([run.sums for run in alike], axis=1), call.arguments["fit"])
+            for run, *own in zip(alike, *(column[:, 0].tolist() for column in columns), strict=True):
+                run.estimates = Estimates(*own)
