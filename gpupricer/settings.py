@@ -104,7 +104,9 @@ class MonteCarlo(Method):
     antithetic: Flag = Field(default=True, description="true to pair each path with its mirror image, or false")
     control_variate: Flag = Field(default=True, description="true to use control variates, or false")
     sampler: Literal["pseudo", "sobol"] = Field(default="pseudo", description="pseudo or sobol")
-    target_error: OptionalNumber = Field(default=None, gt=0, description="a positive standard error to reach")
+    target_error: OptionalNumber = Field(
+        default=None, gt=0, description="a positive error to reach: the standard error and the bias together"
+    )
     dtype: Literal["float64", "float32"] = Field(default="float64", description="float64 or float32")
     scheme: Literal["bridge", "trapezoid", "riemann"] | None = Field(
         default=None, description="how a continuous average is summed: bridge (the default), trapezoid or riemann"

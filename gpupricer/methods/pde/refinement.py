@@ -75,15 +75,16 @@ class _Ladder:
         values, errors, level = np.empty_like(last), np.full_like(last, np.inf), 2
         least_share = np.full_like(last, _LEAST_SHARE)
         least_share[self._claim.is_american > 0, DELTA:] = _LEAST_SHARE_IF_AMERICAN
+        target = size * np.where(self._claim.is_american > 0, scheme.american_target, scheme.target)
         while live.size:
             fine, if_exercised = self._figures(level, live, stage(progress, 1 - 4 / 2**level, 2 / 2**level))
             best = np.where(np.isnan(if_exercised), fine + (fine - last) / 3, if_exercised)
             error = np.maximum(abs(best - extrapolated), least_share[live] * abs(fine - last))
             error = np.where(np.isnan(if_exercised), error, abs(best - fine))
             is_kept = np.zeros(error.shape, bool)
-            is_kept[:, PRICE] = errors[live, PRICE] <= scheme.target * size[live]
+            is_kept[:, PRICE] = errors[live, PRICE] <= target[live]
             values[live], errors[live] = np.where(is_kept, [values[live], errors[live]], [best, error])
-            goes_on = errors[live, PRICE] > scheme.target * size[live]
+            goes_on = errors[live, PRICE] > target[live]
             if self._lead.bumps:
                 allowed = allowed_errors(best[:, DELTA:], size[live], self._spot[live])
                 goes_on |= (error[:, DELTA:] > _GREEK_MARGIN * allowed).any(axis=1)

@@ -14,8 +14,10 @@ class Scheme(NamedTuple):
     cells: int
     second_cells: int
     steps: int
-    # Grids are refined until the error is estimated at the first share of the spot. Past the second, a result warns.
+    # Grids are refined until the error is estimated at this share of the spot. An American's are the slowest to settle.
     target: float
+    american_target: float
+    # Past this share a result warns.
     tolerance: float
     # No grid is refined past this many nodes x steps, which take about half a second.
     most_work: float
@@ -34,13 +36,16 @@ class Scheme(NamedTuple):
 
 
 SCHEMES: dict[type[Model], Scheme] = {
-    BlackScholes: Scheme(roll_back_lognormal, 48, 0, 8, target=3e-6, tolerance=1e-5, most_work=1e7, batch=1024),
+    BlackScholes: Scheme(
+        roll_back_lognormal, 48, 0, 8, target=1e-6, american_target=3e-6, tolerance=1e-5, most_work=1e7, batch=1024
+    ),
     Heston: Scheme(
         heston.roll_back_heston,
         32,
         8,
         16,
         target=4e-5,
+        american_target=4e-5,
         tolerance=1e-4,
         most_work=5e6,
         batch=32,

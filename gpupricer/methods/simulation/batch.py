@@ -9,10 +9,9 @@ from gpupricer.methods.simulation.derivatives.route import Derivatives
 from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES
 from gpupricer.methods.simulation.exercise.dual_bound import NO_GAP, DualityGap, duality_gap
-from gpupricer.methods.simulation.exercise.loss import usual_loss
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.importance import best_tilted, is_rare
-from gpupricer.methods.simulation.levels import SAMPLING_SHARE, Correction, Ladder, probes
+from gpupricer.methods.simulation.levels import SAMPLING_SHARE, Correction, corrections
 from gpupricer.methods.simulation.results import Shortfalls, to_result
 from gpupricer.methods.simulation.runs import Run, Runner, call_for
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
@@ -43,16 +42,13 @@ class SimulatedBatch:
 
     def price(self) -> list[Result]:
         runs = self._sampled(self._trades, self._runner.rules(self._trades, self._training), self._sampling)
-        runs = [self._tilted(run) if is_rare(run) else run for run in runs]
-        losses = [usual_loss(run.trade.stopping, run.rule, run.estimates.mean) for run in runs]
-        corrections, results = self._corrections(runs, losses), []
-        for job, (run, correction, loss) in enumerate(zip(runs, corrections, losses, strict=True)):
+        runs = self._with_tilts(runs)
+        results = []
+        for job, (run, correction) in enumerate(zip(runs, self._corrections(runs), strict=True)):
             share = job / len(runs), 1 / len(runs)
             gap = self._gap(run, stage(self._bounding, *share)) if self._settings.upper_bound else None
             found = self._derivatives(run, stage(self._differentiating, *share)) if any(self._wanted) else None
-            results.append(
-                to_result(run, Shortfalls(correction, loss, gap), self._runner.provenances, self._wanted, found)
-            )
+            results.append(to_result(run, Shortfalls(correction, gap), self._runner.provenances, self._wanted, found))
         return results
 
     def _count_for(self, paths: int) -> int:
@@ -92,25 +88,23 @@ class SimulatedBatch:
             wanted = min(needed, self._most)
             self._extend([run], wanted, max(wanted, min(forecast, self._most)) * _MARGIN, progress)
 
-    def _tilted(self, plain: Run) -> Run:
-        if trade := best_tilted(self._runner, plain):
-            return self._sampled([trade], [None], lambda share: None)[0]
-        return plain
+    def _with_tilts(self, runs: Sequence[Run]) -> list[Run]:
+        """A run whose price rests on a few paths is made again, on paths that drift towards them."""
+        if not (rare := {job: run for job, run in enumerate(runs) if is_rare(run)}):
+            return list(runs)
+        chosen = zip(rare, best_tilted(self._runner, [*rare.values()]), strict=True)
+        tilted = {job: trade for job, trade in chosen if trade}
+        again = self._sampled([*tilted.values()], [None] * len(tilted), lambda share: None) if tilted else []
+        found = dict(zip(tilted, again, strict=True))
+        return [found.get(job, run) for job, run in enumerate(runs)]
 
-    def _corrections(self, runs: Sequence[Run], losses: Sequence[float | None]) -> list[Correction]:
-        """A step's bias need not be smaller than what the exercise rule loses anyway."""
+    def _corrections(self, runs: Sequence[Run]) -> list[Correction]:
         biased = {
             job: run for job, run in enumerate(runs) if run.trade.step_error and math.isfinite(run.estimates.stderr)
         }
-        most = self._most * self._lead.scrambles
-        found = {
-            job: Ladder(self._runner, run, probe, losses[job] or 0.0, most).correction()
-            for (job, run), probe in zip(
-                biased.items(), probes(self._runner, [*biased.values()]) if biased else (), strict=True
-            )
-            if probe
-        }
-        return [found.get(job, Correction()) for job in range(len(runs))]
+        found = corrections(self._runner, [*biased.values()], self._most * self._lead.scrambles) if biased else []
+        by_job = dict(zip(biased, found, strict=True))
+        return [by_job.get(job, Correction()) for job in range(len(runs))]
 
     def _gap(self, run: Run, progress: Report) -> DualityGap:
         if not (run.trade.stopping and run.rule):

@@ -1,6 +1,7 @@
 """Chooses a tilt for a trade whose price is carried by paths that a plain run seldom reaches."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,28 +22,32 @@ _LEAST_GAIN = 2
 
 
 def is_rare(run: Run) -> bool:
-    mean, stderr, _, effective = run.estimates
+    trade, (mean, stderr, _, effective) = run.trade, run.estimates
     is_wide = stderr * math.sqrt(run.samples) > _WIDE * abs(mean) and run.samples > _SPIKY * effective
-    can_tilt = not run.trade.stopping and run.trade.law.variance.any() and run.samples >= _TRIAL_SAMPLES
+    can_tilt = trade.can_tilt and run.samples >= _TRIAL_SAMPLES and math.isfinite(stderr)
     return bool(can_tilt and (is_wide or effective < ENOUGH_SAMPLES))
 
 
-def best_tilted(runner: Runner, plain: Run) -> SimulatedTrade | None:
-    """The trade with the tilt that did best in trial runs, if any did well enough."""
-    trade, rays = plain.trade, _rays(plain.trade)
-    trades = [trade.tilted(distance * rays, abs(plain.estimates.mean)) for distance in _DISTANCES]
-    # Sobol's points do no better than any others on so few paths.
-    on_trial = [each.reseeded().pseudo_random() for each in trades]
-    trials = runner.piloted(on_trial, [None] * len(trades), plain.samples)
-    runner.extend(trials, _TRIAL_SAMPLES)
-    # A trial that missed the event has the least variance of all, and is known by its few effective samples.
-    variances = [
-        trial.estimates.stderr**2 * trial.samples if trial.estimates.effective_samples >= ENOUGH_SAMPLES else math.inf
-        for trial in trials
+def best_tilted(runner: Runner, runs: Sequence[Run]) -> list[SimulatedTrade | None]:
+    """For runs of one shape, each trade with the tilt that did best in trial runs, if any did well enough."""
+    candidates = [
+        [run.trade.tilted(distance * _rays(run.trade), abs(run.estimates.mean)) for distance in _DISTANCES]
+        for run in runs
     ]
-    is_trusted = plain.estimates.effective_samples >= ENOUGH_SAMPLES
-    to_beat = plain.estimates.stderr**2 * plain.samples / _LEAST_GAIN if is_trusted else math.inf
-    return trades[int(np.argmin(variances))] if min(variances) < to_beat else None
+    # Sobol's points do no better than any others on so few paths.
+    on_trial = [trade.reseeded().pseudo_random() for own in candidates for trade in own]
+    trials = runner.piloted(on_trial, [None] * len(on_trial), runs[0].samples)
+    runner.extend(trials, _TRIAL_SAMPLES)
+    variances = np.reshape([*map(_variance, trials)], (len(runs), -1))
+    return [
+        own[int(found.argmin())] if _LEAST_GAIN * found.min() < _variance(run) else None
+        for run, own, found in zip(runs, candidates, variances, strict=True)
+    ]
+
+
+def _variance(run: Run) -> float:
+    """A run that missed the event would have the least of all, and is known by its few effective samples."""
+    return run.estimates.stderr**2 * run.samples if run.estimates.effective_samples >= ENOUGH_SAMPLES else math.inf
 
 
 def _rays(trade: SimulatedTrade) -> HostArray:

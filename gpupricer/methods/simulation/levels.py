@@ -103,8 +103,16 @@ def _extend(runner: Runner, levels: Sequence[Level], samples: float) -> None:
         runner.extend([run for level in levels for run in (level.fine, level.coarse)], count)
 
 
-def probes(runner: Runner, runs: Sequence[Run]) -> list[Level | None]:
-    """For runs that have come equally far. None where the grid is too fine to be refined, and has no step to spare."""
+def corrections(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[Correction]:
+    """For runs of one shape that have come equally far. Their probes share their launches."""
+    return [
+        _Ladder(runner, run, probe, most_samples).correction() if probe else Correction()
+        for run, probe in zip(runs, _probes(runner, runs), strict=True)
+    ]
+
+
+def _probes(runner: Runner, runs: Sequence[Run]) -> list[Level | None]:
+    """None where the product's own dates are so many that no step can be spared, and none added."""
     pairs = {
         at: pair
         for at, run in enumerate(runs)
@@ -123,12 +131,12 @@ def _can_refine(trade: SimulatedTrade) -> bool:
     return RATIO * steps <= min(most, trade.most_steps)
 
 
-class Ladder:
-    """A run and the levels above it. A bias below `ignorable` is never worth the time to remove."""
+class _Ladder:
+    """A run and the levels above it."""
 
-    def __init__(self, runner: Runner, base: Run, probe: Level, ignorable: float, most_samples: int) -> None:
+    def __init__(self, runner: Runner, base: Run, probe: Level, most_samples: int) -> None:
         self._runner, self._base, self._levels = runner, base, [probe]
-        self._ignorable, self._most_samples, self._target = ignorable, most_samples, base.trade.settings.target_error
+        self._most_samples, self._target = most_samples, base.trade.settings.target_error
 
     def correction(self) -> Correction:
         if (bias := self._probed()) <= self._allowed(0.0) or self._base.trade.settings.steps:
@@ -139,15 +147,16 @@ class Ladder:
             is_full = sum(level.is_above for level in self._levels) >= (
                 _MOST_FOR_TARGET if self._target else _MOST_LEVELS
             )
-            if found.bias <= self._allowed(found.stderr) or is_full or not _can_refine(top.trade):
+            is_small = found.bias <= max(self._allowed(found.stderr), self._base.negligible_bias)
+            if is_small or is_full or not _can_refine(top.trade):
                 return found
             self._levels += _levels(self._runner, [top], [_above(top.trade)])
             _extend(self._runner, self._levels[-1:], _SHARE_ABOVE * top.samples)
 
     def _allowed(self, stderr: float) -> float:
         if self._target:
-            return max(self._target * math.sqrt(1 - SAMPLING_SHARE**2), self._ignorable)
-        return max(_SMALL * math.hypot(self._base.estimates.stderr, stderr), self._ignorable)
+            return self._target * math.sqrt(1 - SAMPLING_SHARE**2)
+        return _SMALL * math.hypot(self._base.estimates.stderr, stderr)
 
     def _probed(self) -> float:
         """The size of the priced grid's bias, from as many paths as show whether it matters."""
@@ -156,7 +165,9 @@ class Ladder:
             bias, noise = probe.difference()
             # Noise adds to the square of an estimate.
             size = math.sqrt(max(bias**2 - noise**2, 0.0))
-            if size <= self._allowed(0.0) or size > _CLEARLY * noise or not self._doubled(probe):
+            if size <= self._allowed(0.0) or size > _CLEARLY * noise:
+                return size
+            if _CLEARLY * noise < self._base.negligible_bias or not self._doubled(probe):
                 return size
 
     def _doubled(self, level: Level) -> bool:

@@ -29,29 +29,26 @@ _FLOAT32_RESOLUTION = 5e-7
 _CLEARLY = 4
 # A bias is warned of past so many standard errors. An exercise rule always loses a little, so its loss must also be
 # over a share of the price.
-_MATTERS, _LARGE_LOSS = 2, 0.005
+_MATTERS, _LARGE_LOSS = 2, 0.01
 
 
 class Shortfalls(NamedTuple):
     """What a run's own mean and error bar leave out."""
 
     of_steps: Correction
-    # What the exercise rule is likely to lose: None where that is not known.
-    usual_loss: float | None
     gap: DualityGap | None
 
-    @property
-    def of_rule(self) -> float | None:
-        return max(self.gap.mean, 0.0) if self.gap else self.usual_loss
+    def of_rule(self, run: Run) -> float | None:
+        return max(self.gap.mean, 0.0) if self.gap else run.usual_loss
 
 
 def to_result(
     run: Run, shortfalls: Shortfalls, provenances: Set[Provenance], wanted: Wanted, derivatives: Derivatives | None
 ) -> Result:
-    (correction, _, gap), trade, paths = shortfalls, run.trade, run.paths
+    (correction, gap), trade, paths = shortfalls, run.trade, run.paths
     _, _, plain_variance, effective = run.estimates
     price, stderr = run.estimates.mean + correction.change, math.hypot(run.estimates.stderr, correction.stderr)
-    bias = correction.bias + (shortfalls.of_rule or 0.0)
+    bias = correction.bias + (shortfalls.of_rule(run) or 0.0)
     reasons = sorted({provenance.fallback for provenance in provenances if provenance.fallback})
     warnings = [f"ran eagerly, which is slower, because it could not be fused ({reason})" for reason in reasons]
     result = Result(
@@ -66,7 +63,7 @@ def to_result(
         variance_reduction=plain_variance / paths / stderr**2 if effective > 0 and stderr else None,
         upper_bound=gap and price + gap.mean,
         upper_stderr=gap and math.hypot(stderr, gap.stderr),
-        warnings=[*warnings, *_of_error_bar(run, price, stderr), *_of_bias(trade, shortfalls, price, stderr)],
+        warnings=[*warnings, *_of_error_bar(run, price, stderr), *_of_bias(run, shortfalls, price, stderr)],
         details=trade.stopping and run.rule and ExerciseRule(trade.stopping, run.rule),
     )
     if trade.settings.target_error and math.hypot(stderr, bias) > trade.settings.target_error:
@@ -121,6 +118,8 @@ def _of_error_bar(run: Run, price: float, stderr: float) -> Iterator[str]:
             "the error bar cannot be trusted: the model's tail is so heavy that outcomes too rare for this run "
             f"may hold up to {100 * run.trade.unseen:.2g}% of the spot's mean; check the price by another method"
         )
+    if run.trade.stopping and run.trade.stopping.job.is_anchored and (run.usual_loss or 0.0) > stderr:
+        return  # However few paths exercise, the European is exact, and the bias allows for the rest.
     if not effective > 0:
         yield (
             "the error bar means nothing: every path paid the same, or just what the controls did. "
@@ -144,10 +143,12 @@ def _missed_target(target: float, paths: int, stderr: float, bias: float) -> str
     )
 
 
-def _of_bias(trade: SimulatedTrade, shortfalls: Shortfalls, price: float, stderr: float) -> Iterator[str]:
-    of_steps, of_rule = shortfalls.of_steps.bias, shortfalls.of_rule
-    if of_steps > max(_MATTERS * stderr, of_rule or 0.0):
-        mend = "raise steps, or leave it out" if trade.settings.steps else "it is more than extra steps could remove"
+def _of_bias(run: Run, shortfalls: Shortfalls, price: float, stderr: float) -> Iterator[str]:
+    of_steps, of_rule = shortfalls.of_steps.bias, shortfalls.of_rule(run)
+    if of_steps > max(_MATTERS * stderr, run.negligible_bias):
+        mend = (
+            "raise steps, or leave it out" if run.trade.settings.steps else "it is more than extra steps could remove"
+        )
         yield f"the time steps leave a bias of about {of_steps:.2g}, which is not in the error bar: {mend}"
     if of_rule is None:
         yield "a lower bound, since the exercise rule may not be the best: upper_bound measures by how much"

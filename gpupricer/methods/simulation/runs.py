@@ -1,5 +1,6 @@
 """Runs of the pricing kernel, which can be taken further. Trades of one shape share their launches."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from gpupricer.fusion import BLOCK, JobBatch
 from gpupricer.methods.simulation.draws import PILOT, PRICING
 from gpupricer.methods.simulation.estimates import Estimates, estimate, fit_controls, no_fit
 from gpupricer.methods.simulation.estimator import sample
+from gpupricer.methods.simulation.exercise.loss import usual_loss
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.exercise.training import fit_rules
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
@@ -22,6 +24,8 @@ from gpupricer.progress import Report
 # The pilot takes this share of the samples, within limits, so that it adds about 3% to the time and fits the controls
 # well. With no controls it only has to find a shift near the mean.
 _PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT, _UNCONTROLLED_PILOT = 1 / 32, BLOCK, 8 * BLOCK, 32
+# With early exercise each finer grid needs a rule of its own, which is too dear for this share of the price.
+_NEGLIGIBLE_IF_EARLY = 2e-4
 
 
 @dataclass
@@ -45,6 +49,18 @@ class Run:
     @property
     def paths(self) -> int:
         return self.samples * self.trade.generator.twins
+
+    @property
+    def usual_loss(self) -> float | None:
+        """Of its exercise rule. None where that is not known."""
+        problem, deviation = self.trade.stopping, math.sqrt(self.estimates.plain_variance)
+        return usual_loss(problem, self.rule, deviation) if problem and self.rule else 0.0
+
+    @property
+    def negligible_bias(self) -> float:
+        """A time grid's bias below this is worth neither a finer grid nor a warning, whatever the error bar."""
+        is_lenient = self.trade.stopping and not self.trade.settings.target_error
+        return max(self.usual_loss or 0.0, _NEGLIGIBLE_IF_EARLY * abs(self.estimates.mean) if is_lenient else 0.0)
 
 
 def call_for(runs: Sequence[Run], stream: int = PRICING) -> KernelCall:

@@ -32,6 +32,9 @@ from gpupricer.settings import SCRAMBLES
 _EXERCISE_COST = 4
 # A kernel has a drift for each of at most so many assets, of at most so many deviations, past which float32 overflows.
 _MOST_TILTED_ASSETS, _MOST_TILT = 16, 6.0
+# A tail is heavy where the share of a spot's mean that a run may miss is this many over the root of its paths. A
+# lognormal's mean is then too skewed for a normal interval.
+_HEAVY = 2
 # Added to a seed for other paths. It is 2^64 over the golden ratio, so no few steps come near a seed that a user gives.
 _SEED_STEP = 0x9E3779B97F4A7C15
 
@@ -65,11 +68,12 @@ class SimulatedTrade:
         self.is_exercisable_today, self._later = bool(nodes[0] == 0), nodes[nodes > 0]
         self.exercise_dates = len(self._later)
 
-        # The share of a spot's mean that the run may miss, where that could be more than its standard error.
+        # The share of a spot's mean that the run may miss, where its tail is heavy.
         unseen = self._dynamics.unseen(market, law, settings.paths) if self._claim.is_unbounded(product) else 0.0
-        self.unseen = unseen if unseen**2 * settings.paths > 1 else 0.0
+        self.unseen = unseen if unseen * math.sqrt(settings.paths) > _HEAVY else 0.0
+        self.can_tilt = bool(settings.control_variate and self.exercise_dates == 1 and law.variance.any())
         leans = bool(self.unseen) and self._can_lean()
-        self._is_bounded = bool(self.unseen and not leans and self._claim.bounded(self._terms, law))
+        self._is_bounded = bool(self.unseen and self.can_tilt and not leans and self._claim.bounded(self._terms, law))
         ends_only = self.exercise_dates == 1 and len(dates) <= 1
         generator = PathGenerator.of(self.scenario(market, law), law, settings, ends_only)
         # With maturity as the only later date there is no rule to fit.
@@ -78,7 +82,7 @@ class SimulatedTrade:
         if leans:
             # A path that drifts by an asset's deviation is weighed against that asset's growth, which bounds the two.
             self._take(self._tilted(self._deviations[:, None] * self.loadings, 0.0), len(times) - 1)
-        if leans or self._is_bounded or self.claim.floor_is_european:
+        if leans or self._is_bounded or (self.claim.floor_is_european and settings.control_variate):
             self.unseen = 0.0
 
     def _take(self, generator: PathGenerator, drawn_steps: int) -> None:
@@ -139,7 +143,7 @@ class SimulatedTrade:
         return np.asarray(np.sqrt(self.law.variance.sum(axis=0)))
 
     def _can_lean(self) -> bool:
-        is_plain = self.market.is_lognormal and self.exercise_dates == 1 and self.can_tilt_each
+        is_plain = self.market.is_lognormal and self.can_tilt and self.can_tilt_each
         return bool(is_plain and self._deviations.max() <= _MOST_TILT)
 
     def exposure(self) -> HostArray:

@@ -99,7 +99,9 @@ def _root_value(
     def averaged(shape: Shape) -> tuple[float, bool]:
         """Exercise ends at some point of a ridge, and the error swings as nodes pass it. Half a cell cancels that."""
         value, lattice = rolled_back(shape)
-        return (0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True) if lattice.alignment else (value, False)
+        return (
+            (0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True) if lattice.alignment else (value, False)
+        )
 
     fine, is_aligned = averaged(shape)
     if not shape.smooth or shape.steps < 2:

@@ -1,8 +1,32 @@
-"""About how much a fitted exercise rule loses against the best one."""
+"""About how much a fitted exercise rule loses against the best one.
+
+Only the dual bound can measure that, at many times the price's cost. These shares are on the high side of what the
+default rule lost on random trades, against grids and trees.
+"""
+
+import math
 
 from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
+from gpupricer.products import Exercisable
+
+# A rule for the premium over the European loses this share of its regressions' noise. Exercise that is too rare to
+# show in them is worth the second share of a path's deviation.
+_OF_NOISE, _OF_RARE_EXERCISE = 3e-3, 2e-6
+# Any other loses this share of a path's deviation, times the cube root of its dates up to so many.
+_OF_DEVIATION, _MOST_DATES = 6e-4, 125
+# On fewer training paths than this, a rule loses more.
+_AMPLE_PATHS = 2**16
 
 
-def usual_loss(problem: StoppingProblem | None, rule: ContinuationFit | None, price: float) -> float | None:
-    return 1e-4 * price if problem else 0.0
+def usual_loss(problem: StoppingProblem, rule: ContinuationFit, deviation: float) -> float | None:
+    """`deviation` is that of what one path is paid. None where the user chose the rule's form or wrote the product."""
+    settings, paths = problem.settings, problem.training_paths
+    is_default = settings.regress_on == "premium" and settings.in_the_money_only and settings.degree is None
+    if rule.residuals is None or settings.basis or not (is_default and isinstance(problem.product, Exercisable)):
+        return None
+    scarcity = math.sqrt(max(_AMPLE_PATHS / paths, 1.0))
+    if problem.job.is_anchored:
+        noise = math.sqrt(max(rule.residuals[1:, 0].mean(), 0.0) / paths)
+        return scarcity * (_OF_NOISE * noise + _OF_RARE_EXERCISE * deviation)
+    return scarcity * _OF_DEVIATION * math.cbrt(min(problem.dates, _MOST_DATES)) * deviation
