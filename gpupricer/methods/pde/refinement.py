@@ -14,7 +14,7 @@ from gpupricer.backends import Backend, LaneCall, run_lanes
 from gpupricer.methods.columns import DELTA, PRICE
 from gpupricer.methods.pde.mesh import Mesh
 from gpupricer.methods.pde.problem import GridProblem
-from gpupricer.methods.pde.rollback import GridClaim, Period, spot_space
+from gpupricer.methods.pde.rollback import ABOVE_SUBNORMAL, GridClaim, Period, spot_space
 from gpupricer.progress import Report, stage
 
 # A Greek is good within this share of itself, plus a floor in units of the claim's size and the spot.
@@ -92,7 +92,7 @@ class _Ladder:
             growth = (8 if scheme.second_cells else 4) ** level
             goes_on &= self._lead.is_refined & (work[live] * growth <= scheme.most_work)
             live, last, extrapolated = live[goes_on], fine[goes_on], best[goes_on]
-        return values, errors
+        return np.where(abs(values) < np.sqrt(ABOVE_SUBNORMAL), 0.0, values), errors
 
     def _figures(self, level: int, live: HostArray, progress: Report) -> tuple[HostArray, HostArray]:
         """The figures on one grid. Then, for an option that is exercised today, the exact ones, and else NaNs."""

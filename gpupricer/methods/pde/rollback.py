@@ -17,7 +17,7 @@ from gpupricer.methods.pde.tridiagonal import Bands
 # each period has its steps, and whether it is a dividend.
 SIZE, LINES, ANY_BAND, PERIODS, FIRST_PERIOD = range(5)
 # This is added to every value. Without it the tails decay into subnormal numbers, which some processors crawl through.
-_ABOVE_SUBNORMAL = 1e-100
+ABOVE_SUBNORMAL = 1e-100
 
 
 class GridClaim(NamedTuple):
@@ -70,7 +70,7 @@ class Period(NamedTuple):
 def _ramp(xp: Namespace, x: Array, cell: Array) -> Array:
     """max(x, 0), averaged under a hat that reaches a cell either side."""
     inside = xp.maximum(cell - xp.abs(x), 0.0)
-    return xp.maximum(x, 0.0) + inside * (inside / (cell + _ABOVE_SUBNORMAL)) ** 2 * (1 / 6)
+    return xp.maximum(x, 0.0) + inside * (inside / (cell + ABOVE_SUBNORMAL)) ** 2 * (1 / 6)
 
 
 def _jump(xp: Namespace, x: Array, cell: Array) -> Array:
@@ -160,7 +160,7 @@ class Rollback:
                 # A dividend at maturity may take the spot through a continuous barrier, where no value yet says so.
                 above = _jump(xp, single(self.levels, node) - period.drop - claim.barrier, cell)
                 alive = xp.where(period.drop * claim.is_continuous * claim.side > 0, above, 1.0)
-                return alive * paid + (1 - alive) * claim.rebate + _ABOVE_SUBNORMAL
+                return alive * paid + (1 - alive) * claim.rebate + ABOVE_SUBNORMAL
 
             held = when(is_last, payoff, when(has_drop, across_drop, single(self.values, first + node)))
             self._held.store(node, xp.stack([held]))
@@ -174,7 +174,7 @@ class Rollback:
             value = held + period.is_exercisable * _ramp(xp, excess(node), 0.5 * xp.abs(after - before))
             alive = xp.where(period.is_monitored > 0, _jump(xp, claim.side * (seen - claim.barrier), cell), 1.0)
             alive = alive * self._weights.load(node)[-1, ...]
-            self.values.store(first + node, xp.stack([alive * value + (1 - alive) * (claim.rebate + _ABOVE_SUBNORMAL)]))
+            self.values.store(first + node, xp.stack([alive * value + (1 - alive) * (claim.rebate + ABOVE_SUBNORMAL)]))
 
         loop(0, self.size, hold, None)
         loop(0, self.size, decide, None)

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from gpupricer.backends import Executor, padded
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.simulation.derivatives.route import Derivatives
-from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES
 from gpupricer.methods.simulation.exercise.dual_bound import NO_GAP, DualityGap, duality_gap
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.importance import best_tilted, is_rare
 from gpupricer.methods.simulation.levels import SAMPLING_SHARE, Correction, corrections
 from gpupricer.methods.simulation.results import Shortfalls, to_result
-from gpupricer.methods.simulation.runs import Run, Runner, call_for
+from gpupricer.methods.simulation.runs import Run, Runner
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
@@ -34,6 +33,7 @@ class SimulatedBatch:
         settings = self._settings = trades[0].settings
         is_open_ended = settings.target_error and "paths" not in settings.model_fields_set
         self._most = self._count_for(_DEFAULT_CAP if is_open_ended else settings.paths)
+        self._most_samples = self._most * self._lead.scrambles
         later = _DERIVATIVES_SHARE * any(wanted)
         progress, self._differentiating = stage(progress, 0, 1 - later), stage(progress, 1 - later, later)
         training, bound = _TRAINING_SHARE * bool(self._lead.stopping), _UPPER_BOUND_SHARE * settings.upper_bound
@@ -43,6 +43,8 @@ class SimulatedBatch:
     def price(self) -> list[Result]:
         runs = self._sampled(self._trades, self._runner.rules(self._trades, self._training), self._sampling)
         runs = self._with_tilts(runs)
+        if self._settings.target_error:
+            self._to_target(runs[0], self._sampling)
         results = []
         for job, (run, correction) in enumerate(zip(runs, self._corrections(runs), strict=True)):
             share = job / len(runs), 1 / len(runs)
@@ -57,11 +59,9 @@ class SimulatedBatch:
     def _sampled(
         self, trades: Sequence[SimulatedTrade], rules: Sequence[ContinuationFit | None], progress: Report
     ) -> list[Run]:
-        runs = self._runner.piloted(trades, rules, self._most * self._lead.scrambles)
-        if self._settings.target_error:
-            self._to_target(runs[0], progress)
-        else:
-            self._extend(runs, self._most, self._most, progress)
+        runs = self._runner.piloted(trades, rules, self._most_samples)
+        count = min(self._most, self._count_for(_FIRST_TRY)) if self._settings.target_error else self._most
+        self._extend(runs, count, self._most, progress)
         return runs
 
     def _extend(self, runs: Sequence[Run], count: int, expected: float, progress: Report) -> None:
@@ -76,7 +76,6 @@ class SimulatedBatch:
     def _to_target(self, run: Run, progress: Report) -> None:
         """Such a trade is in a batch of its own."""
         target = self._settings.target_error * (SAMPLING_SHARE if run.trade.step_error else 1.0)
-        self._extend([run], min(self._most, self._count_for(_FIRST_TRY)), self._most, progress)
         while (count := run.count) < self._most:
             ratio = (run.estimates.stderr / target) ** 2
             is_untrusted = run.estimates.effective_samples < ENOUGH_SAMPLES and run.paths < _PATIENCE
@@ -92,7 +91,7 @@ class SimulatedBatch:
         """A run whose price rests on a few paths is made again, on paths that drift towards them."""
         if not (rare := {job: run for job, run in enumerate(runs) if is_rare(run)}):
             return list(runs)
-        chosen = zip(rare, best_tilted(self._runner, [*rare.values()]), strict=True)
+        chosen = zip(rare, best_tilted(self._runner, [*rare.values()], self._most_samples), strict=True)
         tilted = {job: trade for job, trade in chosen if trade}
         again = self._sampled([*tilted.values()], [None] * len(tilted), lambda share: None) if tilted else []
         found = dict(zip(tilted, again, strict=True))
@@ -102,7 +101,7 @@ class SimulatedBatch:
         biased = {
             job: run for job, run in enumerate(runs) if run.trade.step_error and math.isfinite(run.estimates.stderr)
         }
-        found = corrections(self._runner, [*biased.values()], self._most * self._lead.scrambles) if biased else []
+        found = corrections(self._runner, [*biased.values()], self._most_samples) if biased else []
         by_job = dict(zip(biased, found, strict=True))
         return [by_job.get(job, Correction()) for job in range(len(runs))]
 
@@ -114,10 +113,6 @@ class SimulatedBatch:
         return gap
 
     def _derivatives(self, run: Run, progress: Report) -> Derivatives:
-        """They come from runs of their own, so that asking for them leaves the price as it is."""
-        from gpupricer.methods.simulation.derivatives.plan import derivatives_of
+        from gpupricer.methods.simulation.derivatives.runs import differentiate
 
-        sampler = Sampler(run.trade, self._runner.executor, dict(call_for([run]).arguments), run.samples, run.rule)
-        found = derivatives_of(sampler, self._wanted, progress)
-        self._runner.provenances |= sampler.provenances
-        return found
+        return differentiate(self._runner, run, self._wanted, progress)

@@ -14,6 +14,8 @@ from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 _TRIAL_SAMPLES = 4096
 # They drift this many deviations. An event one deviation from the nearest of these costs under twice the variance.
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.0)
+# Where the variance has a factor of its own, they also drift at these angles to that.
+_ANGLES = np.radians([30, 60, 90, 120, 150])
 # A payoff is rare where a sample's deviation is over so many prices, and its kurtosis is over the second figure.
 # That is a call from about 2.2 deviations out of the money, whose standard error at default paths is 1%.
 _WIDE, _SPIKY = 7, 50
@@ -28,15 +30,20 @@ def is_rare(run: Run) -> bool:
     return bool(can_tilt and (is_wide or effective < ENOUGH_SAMPLES))
 
 
-def best_tilted(runner: Runner, runs: Sequence[Run]) -> list[SimulatedTrade | None]:
+def best_tilted(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[SimulatedTrade | None]:
     """For runs of one shape, each trade with the tilt that did best in trial runs, if any did well enough."""
+    most = max(most_samples // (_TRIAL_SAMPLES * len(_DISTANCES)), 1)
     candidates = [
-        [run.trade.tilted(distance * _rays(run.trade), abs(run.estimates.mean)) for distance in _DISTANCES]
+        [
+            run.trade.tilted(distance * rays, abs(run.estimates.mean), fade)
+            for rays, fade in _ways(run.trade)[:most]
+            for distance in _DISTANCES
+        ]
         for run in runs
     ]
     # Sobol's points do no better than any others on so few paths.
     on_trial = [trade.reseeded().pseudo_random() for own in candidates for trade in own]
-    trials = runner.piloted(on_trial, [None] * len(on_trial), runs[0].samples)
+    trials = runner.piloted(on_trial, [None] * len(on_trial), most_samples)
     runner.extend(trials, _TRIAL_SAMPLES)
     variances = np.reshape([*map(_variance, trials)], (len(runs), -1))
     return [
@@ -46,8 +53,17 @@ def best_tilted(runner: Runner, runs: Sequence[Run]) -> list[SimulatedTrade | No
 
 
 def _variance(run: Run) -> float:
-    """A run that missed the event would have the least of all, and is known by its few effective samples."""
-    return run.estimates.stderr**2 * run.samples if run.estimates.effective_samples >= ENOUGH_SAMPLES else math.inf
+    """Relative to the price. A run that missed the event shows few effective samples, or a price of about 0."""
+    mean, stderr, _, effective = run.estimates
+    return run.samples * (stderr / mean) ** 2 if mean and effective >= ENOUGH_SAMPLES else math.inf
+
+
+def _ways(trade: SimulatedTrade) -> list[tuple[HostArray, float]]:
+    """Rays and fades to try, the likeliest first. An early drift moves an average, or a variance, for longer."""
+    rays, has_path = [_rays(trade)], len(trade.law.times) > 2 and not trade.generator.tilt
+    if trade.loadings.shape == (1, 2):
+        rays += [np.array([[math.cos(angle), math.sin(angle)]]) for angle in _ANGLES]
+    return [(each, fade) for each in rays for fade in (0.0, 1.0)[: 1 + has_path]]
 
 
 def _rays(trade: SimulatedTrade) -> HostArray:

@@ -113,16 +113,18 @@ def corrections(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[
 
 def _probes(runner: Runner, runs: Sequence[Run]) -> list[Level | None]:
     """None where the product's own dates are so many that no step can be spared, and none added."""
-    pairs = {
-        at: pair
-        for at, run in enumerate(runs)
-        if (pair := _below(run.trade) or (_above(run.trade) if _can_refine(run.trade) else None))
-    }
+    pairs = {at: pair for at, run in enumerate(runs) if (pair := _probed_grids(run.trade))}
     levels = _levels(runner, [runs[at] for at in pairs], list(pairs.values())) if pairs else []
     for is_above, share in ((False, _SHARE_BELOW), (True, _SHARE_ABOVE)):
         _extend(runner, [level for level in levels if level.is_above == is_above], share * runs[0].samples)
     found = dict(zip(pairs, levels, strict=True))
     return [found.get(at) for at in range(len(runs))]
+
+
+def _probed_grids(trade: SimulatedTrade) -> tuple[SimulatedTrade, SimulatedTrade] | None:
+    """A coarser grid is cheaper, but may agree with the priced one by chance, by more than a target allows."""
+    looks_above = trade.settings.target_error and not trade.stopping and _can_refine(trade)
+    return (None if looks_above else _below(trade)) or (_above(trade) if _can_refine(trade) else None)
 
 
 def _can_refine(trade: SimulatedTrade) -> bool:
@@ -165,9 +167,8 @@ class _Ladder:
             bias, noise = probe.difference()
             # Noise adds to the square of an estimate.
             size = math.sqrt(max(bias**2 - noise**2, 0.0))
-            if size <= self._allowed(0.0) or size > _CLEARLY * noise:
-                return size
-            if _CLEARLY * noise < self._base.negligible_bias or not self._doubled(probe):
+            is_small = max(size, _SMALL * noise) <= self._allowed(0.0) or _CLEARLY * noise < self._base.negligible_bias
+            if is_small or size > _CLEARLY * noise or not self._doubled(probe):
                 return size
 
     def _doubled(self, level: Level) -> bool:

@@ -39,7 +39,9 @@ class Shortfalls(NamedTuple):
     gap: DualityGap | None
 
     def of_rule(self, run: Run) -> float | None:
-        return max(self.gap.mean, 0.0) if self.gap else run.usual_loss
+        """On a ridge the dual bound is loose, since it sees the end of a step from part way through."""
+        is_tight = not run.trade.claim.is_exercised_between_dates
+        return max(self.gap.mean, 0.0) if self.gap and is_tight else run.usual_loss
 
 
 def to_result(

@@ -13,7 +13,6 @@ from gpupricer.arrays import HostArray
 from gpupricer.fusion import flatten, state_arrays
 from gpupricer.methods.base import Trade, entry_for
 from gpupricer.methods.directions import SMALLEST_BUMP, Bumped
-from gpupricer.methods.figures import given_fields
 from gpupricer.methods.law import Law, market_grid
 from gpupricer.methods.simulation.claims.table import CLAIMS, ClaimRecipe
 from gpupricer.methods.simulation.dynamics.table import DYNAMICS, DynamicsRecipe
@@ -25,7 +24,6 @@ from gpupricer.methods.simulation.walk import PathGenerator, Scenario, host_walk
 from gpupricer.models import Market
 from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.products import event_dates, is_early
-from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import SCRAMBLES
 
 # A step that applies an exercise rule costs about this many plain ones.
@@ -81,7 +79,7 @@ class SimulatedTrade:
         self._take(generator, len(times) - 1)
         if leans:
             # A path that drifts by an asset's deviation is weighed against that asset's growth, which bounds the two.
-            self._take(self._tilted(self._deviations[:, None] * self.loadings, 0.0), len(times) - 1)
+            self._take(self._tilted(self._deviations[:, None] * self.loadings), len(times) - 1)
         if leans or self._is_bounded or (self.claim.floor_is_european and settings.control_variate):
             self.unseen = 0.0
 
@@ -105,8 +103,12 @@ class SimulatedTrade:
     def on_grid(self, times: HostArray) -> "SimulatedTrade":
         """With the same seed and tilt."""
         other, tilt = SimulatedTrade(self._trade, times), self.generator.tilt
-        tilt = tilt and Tilt.of(tilt.drifts, other.law.spans, tilt.unit)
+        tilt = tilt and Tilt.of(tilt.drifts, other.law.spans, tilt.unit, tilt.fade)
         return other._with(replace(other.generator, seed=self.generator.seed, tilt=tilt))
+
+    def with_steps(self, steps: int) -> "SimulatedTrade":
+        """As if the user had asked for them."""
+        return SimulatedTrade(self._trade._replace(method=self.settings.replace(steps=steps)))
 
     def on_paths_of(self, fine: "SimulatedTrade", nodes: NDArray[np.intp]) -> Self:
         """`nodes` are those of the finer trade's grid that make up this one's."""
@@ -120,15 +122,15 @@ class SimulatedTrade:
     def pseudo_random(self) -> Self:
         return self._with(replace(self.generator, bridge=None))
 
-    def tilted(self, drifts: HostArray, unit: float) -> Self:
+    def tilted(self, drifts: HostArray, unit: float, fade: float) -> Self:
         """With these drifts of the model's factors, beside any that it has."""
-        return self._with(self._tilted(drifts, unit))
+        return self._with(self._tilted(drifts, unit, fade))
 
-    def _tilted(self, drifts: HostArray, unit: float) -> PathGenerator:
+    def _tilted(self, drifts: HostArray, unit: float = 0.0, fade: float = 0.0) -> PathGenerator:
         generator = self.generator
         drifts = np.pad(drifts, [(0, 0), (0, generator.factors - drifts.shape[1])])
         drifts = np.vstack([generator.tilt.drifts, drifts]) if generator.tilt else drifts
-        return replace(generator, tilt=Tilt.of(drifts, self.law.spans, unit or float(self.law.reference.max())))
+        return replace(generator, tilt=Tilt.of(drifts, self.law.spans, unit or float(self.law.reference.max()), fade))
 
     @property
     def loadings(self) -> HostArray:
@@ -171,8 +173,6 @@ class SimulatedTrade:
 
     def rough_names(self) -> set[str]:
         """The Greeks and fields in which a path is too rough to differentiate."""
-        if self.claim.is_exercised_between_dates:
-            return {*GREEK_NAMES, *given_fields(self.market)}
         stands_still = not self.law.variance[self.law.spans > 0].all()
         is_given = self.settings.thresholds is not None
         return {

@@ -19,17 +19,19 @@ _UNTILTED = 0.2
 
 @dataclass(frozen=True)
 class Tilt:
-    # Shaped (drifts, factors): where each takes the factors by maturity, in deviations.
+    # Shaped (drifts, factors): how far each takes the factors, in deviations.
     drifts: Array
     half_squares: Array
-    # The root of each step's share of the time.
+    # Each step's share of a drift, whose squares sum to 1. With a fade of 1 the drift falls to 0 by maturity.
     pace: Table
+    fade: float
     # An amount of about the price's size. The weight less 1, times this, is a control.
     unit: float
 
     @classmethod
-    def of(cls, drifts: HostArray, spans: HostArray, unit: float) -> "Tilt":
-        return cls(drifts, 0.5 * (drifts**2).sum(axis=1, keepdims=True), Table(np.sqrt(spans / spans.sum())), unit)
+    def of(cls, drifts: HostArray, spans: HostArray, unit: float, fade: float) -> "Tilt":
+        pace = np.sqrt(spans) * (1 - fade * (np.cumsum(spans) - 0.5 * spans) / spans.sum())
+        return cls(drifts, 0.5 * (drifts**2).sum(axis=1, keepdims=True), Table(pace / np.linalg.norm(pace)), fade, unit)
 
 
 class _Tilted(NamedTuple):

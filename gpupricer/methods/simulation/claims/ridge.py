@@ -109,5 +109,5 @@ class RidgeClaim(RainbowClaim):
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         size, _, first, _, leader, *_, happened = rows(variables)
-        on_ridge = (1.0, 1 / size, first, *powers(leader, 2))
-        return [*super().regressors(variables[:-1, :], degree), *(happened * term for term in on_ridge)]
+        off_ridge = (1.0, 1 / size, first, *powers(leader, 2))
+        return [*super().regressors(variables[:-1, :], degree), *((1 - happened) * term for term in off_ridge)]

@@ -51,8 +51,6 @@ class Bumps(Route):
         # A bump of spot or rate leaves the log returns alone. Sharing the very object lets them be stepped once.
         if np.array_equal(flatten(scenario.market.dynamics).reals, flatten(base.dynamics).reals):
             scenario = scenario._replace(market=replace(scenario.market, dynamics=base.dynamics))
-        if trade.claim.is_exercised_between_dates:
-            return scenario
         # A bump wider than the paths' own spread would take them where the rule was never fitted.
         bump = abs(np.log(law.forward[0] / trade.law.forward[0]))
         return scenario._replace(follows_base=not bump.any() or bool((bump**2 > trade.law.variance.sum(axis=0)).any()))
