@@ -65,6 +65,32 @@ WITH_GREEKS = {
 }
 
 
+SOBOL_EUROPEANS = {
+    "call": _CALL,
+    "put": _CALL | {"type": "put"},
+    "call struck at 150": _CALL | {"strike": 150},
+    "digital": _CALL | {"product": "digital"},
+}
+_UP_OUT = {"product": "barrier", "barrier": 120, "barrier_type": "up_out"}
+# Our grid gives this, and QuantLib's tends to it: 4.1933, 4.1812 and 4.1793 on 200, 800 and 1,600 steps.
+HESTON_BARRIER = _CALL | _HESTON | _UP_OUT | {"xi": 0.6, "rate": 0.03}, 4.1785
+# Case 2 of the Kaiserslautern benchmark (de Schryver and others, 2011).
+_LONG_HESTON = {"v0": 0.09, "kappa": 2, "theta": 0.09, "rho": -0.3, "maturity": 5, "rate": 0.05}
+LONG_HESTON_BARRIER = _CALL | _HESTON | _UP_OUT | _LONG_HESTON, 0.1028
+
+
+def _hard_coverage() -> None:
+    rows = [
+        [f"{name}, by Sobol", 4000, f"{coverage(trade, exact.price, {'sampler': 'sobol'}, 4000, PATHS):.1%}"]
+        for (name, trade), exact in zip(
+            SOBOL_EUROPEANS.items(), gp.price_book([*SOBOL_EUROPEANS.values()]), strict=True
+        )
+    ]
+    for name, barrier in (("one year", HESTON_BARRIER), ("five years", LONG_HESTON_BARRIER)):
+        rows.append([f"Heston up-and-out call, {name}", 400, f"{coverage(*barrier, {}, 400, 2**16):.1%}"])
+    print_table("Coverage: Sobol on 16,384 paths, and Heston on 65,536", ["trade", "seeds", "covered"], rows)
+
+
 def greek_coverage(trade: dict, seeds: int, paths: int) -> list[float]:
     """Of the first asset's delta, gamma and vega. The truth is a formula's or a grid's, and a spread's a best-of's."""
     exact = trade | {"product": "best_of", "weights": None} if "weights" in trade else trade
@@ -138,6 +164,7 @@ if __name__ == "__main__":
         for name, (trade, truth) in COVERED.items()
     ]
     print_table(f"Coverage of the 95% interval: {SEEDS:,} seeds of {PATHS:,} paths", ["trade", *REDUCTIONS], covered)
+    _hard_coverage()
     _greeks()
     _variance_reduction()
     _puts()

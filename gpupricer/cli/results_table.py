@@ -99,9 +99,14 @@ def _prices(results: Sequence[Result], confidence: float) -> list[Column]:
         Column("price", prices, to_the_right=True),
         _column("stderr", results, lambda result: _error_text(result.stderr)),
         _column(f"{100 * confidence:g}% interval", results, interval),
+        _column("bias", results, lambda result: f"{result.bias:.1g}" if _is_biased(result) else ""),
         _estimates("upper bound", [(result.upper_bound, result.upper_stderr) for result in results]),
         _estimates("implied vol", [(result.implied_vol, None) for result in results], _GREEK_DIGITS),
     ]
+
+
+def _is_biased(result: Result) -> bool:
+    return (result.bias or 0.0) > (result.stderr or 0.0)
 
 
 def _how_priced(results: Sequence[Result]) -> list[Column]:

@@ -63,7 +63,7 @@ def test_the_spot_is_a_martingale_on_one_long_step():
 def test_no_lognormal_control_moves_a_heston_price(product):
     on, off = (gp.price(product, HESTON, gp.MonteCarlo(paths=2**17, control_variate=flag)) for flag in (True, False))
     assert_within_error(off, on.price)
-    assert "Heston" in on.warnings[-1]
+    assert on.warnings == []
 
 
 def test_simulated_paths_have_the_markets_law():

@@ -51,7 +51,9 @@ def test_the_fifty_date_put(settings):
     result = gp.price(PUT, MARKET, gp.MonteCarlo(paths=2**18, **settings))
     assert -0.002 - SIGMAS * result.stderr < result.price - 4.47781111 < SIGMAS * result.stderr
     assert result.details.boundary[-1] > result.details.boundary[10] > 32
-    assert "lower bound" in result.warnings[0]
+    # Only the default rule's loss has a known size.
+    assert ["lower bound" in warning for warning in result.warnings] == [True] * len(settings)
+    assert result.bias == 0 if settings else 0 < result.bias < 0.002
 
 
 def test_a_rule_fitted_to_few_paths_is_still_a_lower_bound():

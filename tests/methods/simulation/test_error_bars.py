@@ -73,7 +73,8 @@ def test_a_target_is_not_met_by_seeing_nothing():
     ids=["none pay", "few pay", "few fail to pay", "none differ from the control"],
 )
 def test_too_few_paths_are_never_passed_over_in_silence(product):
-    assert "error bar" in gp.price(product, MARKET, gp.MonteCarlo(paths=20_000)).warnings[0]
+    """A run this short is not tilted."""
+    assert "error bar" in gp.price(product, MARKET, gp.MonteCarlo(paths=8000)).warnings[0]
 
 
 def test_a_tiny_spread_on_a_huge_price_does_not_cancel():
