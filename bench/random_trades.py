@@ -110,9 +110,9 @@ class Truth(NamedTuple):
 
 def truth_of(trade: Trade) -> Truth:
     if trade.get("product") == "asian" and ("kappa" in trade or ("fixings" in trade and "average" not in trade)):
-        from bench.peers.quantlib_asians import asian_by_formula
+        from bench.peers.asians import discrete_arithmetic, geometric_under_heston
 
-        return Truth(asian_by_formula(trade), 1e-6 * _SPOT)
+        return Truth((geometric_under_heston if "kappa" in trade else discrete_arithmetic)(trade), 1e-6 * _SPOT)
     [result] = gp.price_book([trade | ({"method": "tree"} if trade.get("product") == "basket" else {})])
     assert result.stderr is None, (trade, result)
     usual = {"analytic": 1e-10, "pde": 1e-7, "tree": 1e-5}[result.method] * _SPOT

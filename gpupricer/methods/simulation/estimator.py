@@ -51,8 +51,8 @@ def _sampled(paths: Paths, job: Estimator, stream: Array, rule: Buffer | None, s
     if weight is not None:
         scenarios = [weight * scenario for scenario in scenarios]
         if generator.tilt and job.controlled:
-            of_weight = (frozen(xp, generator.tilt.unit) * (weight - 1))[None, :]
-            scenarios = [xp.concat([scenario[:MAX_CONTROLS, :], of_weight]) for scenario in scenarios]
+            of_weight = frozen(xp, generator.tilt.unit) * (weight - 1)
+            scenarios = [xp.stack([*rows(scenario)[:MAX_CONTROLS], of_weight]) for scenario in scenarios]
     return _Sample(scenarios, outcomes[0].value, weight)
 
 

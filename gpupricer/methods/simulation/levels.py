@@ -18,8 +18,9 @@ from gpupricer.methods.simulation.merging import RATIO, coarsened, refined
 from gpupricer.methods.simulation.runs import Run, Runner
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 
-# Pseudo-random paths come in this many groups, whose spread gives a difference its error bar.
-_GROUPS = 32
+# Pseudo-random paths come in this many groups, whose spread gives a difference its error bar. A short run has
+# fewer, since eager code takes them one at a time.
+_GROUPS, _FEW_GROUPS, _SHORT_RUN = 32, 8, 2**12
 # A probe takes these shares of the samples: with a coarser grid, or a finer one. Either adds about a sixth.
 _SHARE_BELOW, _SHARE_ABOVE, _FEWEST_SAMPLES = 1 / 16, 1 / 32, 1024
 # A bias is left alone below this share of the standard error, and is believed at so many of its own.
@@ -86,7 +87,8 @@ def _levels(
     sides = [(run, trade) for run, pair in zip(known, pairs, strict=True) for trade in pair]
     lacking = [at for at, (run, trade) in enumerate(sides) if trade.exercise_dates != run.trade.exercise_dates]
     rules = dict(zip(lacking, runner.rules([sides[at][1] for at in lacking]), strict=True))
-    replicas = known[0].replicas if known[0].trade.generator.bridge else _GROUPS
+    lead = known[0]
+    replicas = lead.replicas if lead.trade.generator.bridge else _GROUPS if lead.samples > _SHORT_RUN else _FEW_GROUPS
     runs = [Run(trade, rules.get(at, run.rule), run.fit, replicas) for at, (run, trade) in enumerate(sides)]
     levels = []
     for run, fine, coarse in zip(known, runs[::2], runs[1::2], strict=True):

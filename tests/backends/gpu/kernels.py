@@ -16,7 +16,7 @@ from gpupricer.pricing import RunOptions, price_all
 CASES = {case.trade.id: case for case in parity_set()}
 SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method, gp.MonteCarlo)]
 ON_LANES = ["american by its boundary", "american grid with Greeks", "barrier grid", "heston grid"]
-SLOW_EAGERLY = [*ON_LANES, *(name for name in CASES if "derivatives" in name)]
+SLOW_EAGERLY = [*ON_LANES, "american worst-of", *(name for name in CASES if "derivatives" in name)]
 _QUICK = ("vanilla", "barrier", "asian", "sobol asian", "best-of", "heston")
 SAMPLED_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name not in _QUICK)) for name in SAMPLED]
 EVERY_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EAGERLY)) for name in CASES]
@@ -24,10 +24,13 @@ EVERY_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EAG
 
 def cuda_sources(run):
     """Each kernel function's name and CUDA source, for the kernels that `run(backend)` asks for."""
-    sources = {}
+    sources, layouts = {}, {}
 
     def record(backend, function, layout, arguments, dtype):
-        if (name := getattr(function, "__name__", "gradient")) not in sources:
+        name = getattr(function, "__name__", "gradient")
+        if name == "sample" and layouts.setdefault(layout, len(layouts)):
+            name = f"sample {layouts[layout]}"  # With a tilt, on a finer grid's draws, or with bumps.
+        if name not in sources:
             sources[name] = cuda.render(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
         return "only recorded"
 

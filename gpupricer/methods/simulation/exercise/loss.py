@@ -10,10 +10,10 @@ from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.products import Exercisable
 
-# A rule for the premium over the European loses this share of its regressions' noise. Exercise that is too rare to
-# show in them is worth the second share of a path's deviation.
-_OF_NOISE, _OF_RARE_EXERCISE = 3e-3, 2e-6
-# Any other loses this share of a path's deviation, times the cube root of its dates up to so many.
+# A loss grows as the cube root of the dates. With that, a rule for the premium over the European loses this share of
+# its regressions' noise. Exercise that is too rare to show in them is worth the second share of a path's deviation.
+_OF_NOISE, _OF_RARE_EXERCISE = 1e-3, 2e-6
+# Any other rule loses this share of a path's deviation, and no more past so many dates.
 _OF_DEVIATION, _MOST_DATES = 6e-4, 125
 # On fewer training paths than this, a rule loses more.
 _AMPLE_PATHS = 2**16
@@ -28,5 +28,5 @@ def usual_loss(problem: StoppingProblem, rule: ContinuationFit, deviation: float
     scarcity = math.sqrt(max(_AMPLE_PATHS / paths, 1.0))
     if problem.job.is_anchored:
         noise = math.sqrt(max(rule.residuals[1:, 0].mean(), 0.0) / paths)
-        return scarcity * (_OF_NOISE * noise + _OF_RARE_EXERCISE * deviation)
+        return scarcity * (_OF_NOISE * math.cbrt(problem.dates) * noise + _OF_RARE_EXERCISE * deviation)
     return scarcity * _OF_DEVIATION * math.cbrt(min(problem.dates, _MOST_DATES)) * deviation
