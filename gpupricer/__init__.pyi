@@ -13,11 +13,13 @@ from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
 from gpupricer.pricing import price as price
 from gpupricer.products import Asian as Asian
+from gpupricer.products import Autocallable as Autocallable
 from gpupricer.products import Barrier as Barrier
 from gpupricer.products import Basket as Basket
 from gpupricer.products import BestOf as BestOf
 from gpupricer.products import Digital as Digital
 from gpupricer.products import Product as Product
+from gpupricer.products import Touch as Touch
 from gpupricer.products import Vanilla as Vanilla
 from gpupricer.products import WorstOf as WorstOf
 from gpupricer.result import Result as Result

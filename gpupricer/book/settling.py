@@ -4,7 +4,7 @@ from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ALTERNATIVES, Row
 from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import FIELDS, gives_quote, not_applying
+from gpupricer.book.vocabulary import FIELDS, YIELDING, gives_quote, not_applying
 from gpupricer.errors import InputError
 
 
@@ -34,7 +34,7 @@ def _without_idle(row: Row) -> Row:
         idle = not_applying(readable) & row.kept
     except InputError:
         return row
-    terms = [name for name in sorted(idle) if name in FIELDS and FIELDS[name].section == "Product"]
+    terms = [name for name in sorted(idle - YIELDING) if name in FIELDS and FIELDS[name].section == "Product"]
     warnings = [
         f"{name} is only kept, since this product has none: set product if it is a term of the trade"
         for name in terms

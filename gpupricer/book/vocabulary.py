@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, Model
-from gpupricer.products import PRODUCTS, Basket, BestOf, Contract, Product, WorstOf
+from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Product, WorstOf
 from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import METHODS, Method, MonteCarlo
 from gpupricer.spec import Form, Spec, name_of, shown
@@ -23,6 +23,9 @@ CARRIED = ("underlying", "quantity")
 LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset({"rate", "dividend"})
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
+PERCENT_FIELDS |= {"coupon", "call_level", "coupon_level", "protection"}
+# A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
+YIELDING = frozenset({*Autocallable.model_fields, "paid", "past_average", "elapsed"} - {"maturity"})
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.
@@ -84,6 +87,8 @@ def _gather() -> dict[str, Field]:
 
 
 FIELDS = _gather()
+# The user's own products that text may name. See own_products.py, which also adds their fields to the above.
+OWN_PRODUCTS: dict[str, type[Product]] = {}
 
 
 def field_name(heading: object) -> str:
@@ -168,7 +173,7 @@ def build_trade(fields: Fields) -> Trade:
         raise InputError(
             f"exercise = 'european' does not fit {product.__name__}, which has an exercise_value: remove it"
         )
-    if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf):
+    if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf | Autocallable):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     return Trade(
         product(**{name: fields[name] for name in of_product}),

@@ -9,12 +9,14 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from gpupricer._version import __version__
+from gpupricer.book.own_products import known_by_name
 from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.reader import ReadOptions
 from gpupricer.book.rows import Row
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
+from gpupricer.cli.loading import products_to_load
 from gpupricer.cli.options import (
     Book,
     CrossGammas,
@@ -38,7 +40,6 @@ from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
 
 
-@with_trade_options()
 def price(
     options: Options,
     book: Book = None,
@@ -50,7 +51,6 @@ def price(
     run_session(book, options, price_rows, Wanted(greeks, sensitivities, cross_gammas))
 
 
-@with_trade_options()
 def compare(
     options: Options,
     book: Book = None,
@@ -111,7 +111,6 @@ _Vary = Annotated[
 ]
 
 
-@with_trade_options()
 def sweep(
     options: Options,
     vary: _Vary,
@@ -152,7 +151,6 @@ def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
     return name, points
 
 
-@with_trade_options()
 def converge(options: Options, book: Book = None, plot: Plot = None) -> None:
     """Show one trade's estimate and interval against paths, for each kind of variance reduction."""
 
@@ -174,7 +172,6 @@ def doctor() -> None:
     print_diagnosis()
 
 
-@with_trade_options(running=False)
 def parity(
     options: Options,
     book: Book = None,
@@ -222,16 +219,22 @@ def _with_bare_switches(kind: Any) -> Any:
 
 
 def run(arguments: Sequence[str]) -> None:
+    try:
+        with known_by_name(products_to_load(arguments)):
+            _app(arguments)(spelt_out(arguments), prog_name="gpupricer")
+    except (InputError, BackendError) as error:
+        say(str(error))
+        sys.exit(WRONG_CALL)
+
+
+def _app(arguments: Sequence[str]) -> typer.Typer:
     app = typer.Typer(
         cls=_with_bare_switches(TyperGroup), no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     app.callback()(_root)
     commands = {command.__name__: command for command in (price, compare, sweep, converge, doctor, parity)}
-    # Building a command's sixty options takes time, so only the one that was asked for is built.
+    # Building a command's many options takes time, so only the one that was asked for is built.
     for name in {*arguments[:1]} & commands.keys() or commands:
-        app.command(cls=_with_bare_switches(TyperCommand))(commands[name])
-    try:
-        app(spelt_out(arguments), prog_name="gpupricer")
-    except (InputError, BackendError) as error:
-        say(str(error))
-        sys.exit(WRONG_CALL)
+        command = commands[name] if name == "doctor" else with_trade_options(commands[name], running=name != "parity")
+        app.command(cls=_with_bare_switches(TyperCommand))(command)
+    return app

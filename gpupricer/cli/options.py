@@ -64,6 +64,10 @@ _READING = {
     "encoding": _book_option(str, "The code page of a book that is not Unicode.", "NAME"),
     "sheet": _book_option(str, "The sheet of an xlsx book.", "NAME"),
 }
+_LOAD = Annotated[
+    list[str] | None,
+    _option("Run a Python file, and take its products by class name.", panel="Product", metavar="FILE"),
+]
 _RUNNING = {
     "backend": Annotated[str | None, _option("auto (the default), numpy or cupy.", metavar="NAME")],
     "no_fuse": Annotated[bool, _option("Run path code eagerly, with no compiled kernel.", "--no-fuse")],
@@ -107,29 +111,26 @@ def _read_options(keep: list[str] | None, rename: list[str] | None, **others: st
     return ReadOptions(keep=columns, rename=_renamings(rename) if rename else None, **others)
 
 
-def with_trade_options(running: bool = True) -> Callable[[Command], Command]:
+def with_trade_options(command: Command, running: bool = True) -> Command:
     """Give a command the options for running, for reading a book and for each field, as its first argument."""
-    for_running = _RUNNING if running else {}
+    for_running, own = _RUNNING if running else {}, list(inspect.signature(command).parameters.values())[1:]
+    others = for_running | _READING | {"load": _LOAD}
+    for name in FIELDS.keys() & {*others, *(parameter.name for parameter in own)}:
+        raise InputError(f"a loaded product has the field {name}, but {flag(name)} is taken: rename the field")
 
-    def decorate(command: Command) -> Command:
-        def called(**values: Any) -> None:
-            fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
-            reading = _read_options(**{name: values.pop(name) for name in _READING})
-            command(Options(fields, reading, **{name: values.pop(name) for name in for_running}), **values)
+    def called(load: object, **values: Any) -> None:
+        fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
+        reading = _read_options(**{name: values.pop(name) for name in _READING})
+        command(Options(fields, reading, **{name: values.pop(name) for name in for_running}), **values)
 
-        shared = for_running | _READING | {name: _field_option(name) for name in FIELDS}
-        parameters = list(inspect.signature(command).parameters.values())[1:] + [
-            inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name, None), annotation=annotation
-            )
-            for name, annotation in shared.items()
-        ]
-        called.__name__, called.__doc__ = command.__name__, command.__doc__
-        called.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        vars(called)["__signature__"] = inspect.Signature(parameters)
-        return called
-
-    return decorate
+    parameters = own + [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name, None), annotation=kind)
+        for name, kind in (others | {name: _field_option(name) for name in FIELDS}).items()
+    ]
+    called.__name__, called.__doc__ = command.__name__, command.__doc__
+    called.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    vars(called)["__signature__"] = inspect.Signature(parameters)
+    return called
 
 
 def spelt_out(arguments: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.base import entry_for
-from gpupricer.products import Asian, Barrier, Contract, Exercisable, event_dates, is_early
+from gpupricer.products import Asian, Barrier, Contract, Exercisable, Touch, event_dates, is_early
 
 # The shares of the maturity over which a price is taken to bend, where it has an average or a barrier, and where it
 # may be exercised early, since gamma jumps at a boundary that may be near.
@@ -24,8 +24,8 @@ class Smoothness(NamedTuple):
     clearance: float = math.inf
 
 
-def _of_barrier(option: Barrier, spots: HostArray) -> Smoothness:
-    dates, distance = event_dates(option), abs(option.barrier / float(spots[0]) - 1)
+def _of_barrier(option: Barrier | Touch, spots: HostArray) -> Smoothness:
+    dates, distance = event_dates(option), float(abs(np.array(option.barrier) / spots[0] - 1).min())
     longest = option.maturity * _PATH_DEPENDENT
     if option.monitoring == "continuous" or dates[0] == 0:
         return Smoothness(longest, distance)
@@ -50,6 +50,7 @@ def _by_first_date(product: Contract, spots: HostArray) -> Smoothness:
 
 _SMOOTHNESS: dict[type, Callable[..., Smoothness]] = {
     Barrier: _of_barrier,
+    Touch: _of_barrier,
     Asian: _of_asian,
     Exercisable: _of_exercisable,
 }

@@ -1,7 +1,8 @@
 """What is paid, and when. A product is only its terms: it knows no model and no method."""
 
 from gpupricer.products.asian import Asian
-from gpupricer.products.barrier import Barrier
+from gpupricer.products.autocallable import Autocallable
+from gpupricer.products.barrier import Barrier, Touch
 from gpupricer.products.base import Contract, Payment, check_assets, event_dates, is_early, settle, sign_of
 from gpupricer.products.basket import Basket
 from gpupricer.products.custom import Product
@@ -12,5 +13,6 @@ from gpupricer.products.vanilla import Vanilla
 from gpupricer.spec import name_of
 
 PRODUCTS: dict[str, type[Contract]] = {
-    name_of(product): product for product in (Vanilla, Digital, Barrier, Asian, BestOf, WorstOf, Basket)
+    name_of(product): product
+    for product in (Vanilla, Digital, Barrier, Asian, BestOf, WorstOf, Basket, Touch, Autocallable)
 }

@@ -9,7 +9,16 @@ from pydantic import Field, PlainValidator, model_validator
 from gpupricer.arrays import HostArray
 from gpupricer.products.base import Contract, Option, Payment, event_dates, intrinsic, settle
 from gpupricer.products.vanilla import Vanilla
-from gpupricer.spec import Form, Observations, OptionalNumber, check_schedule_ends, observation_times, to_numbers
+from gpupricer.spec import (
+    MAX_YEARS,
+    Form,
+    Number,
+    Observations,
+    OptionalNumber,
+    check_schedule_ends,
+    observation_times,
+    to_numbers,
+)
 
 
 def _to_past_fixings(value: Any) -> tuple[float, ...]:
@@ -31,6 +40,10 @@ class Asian(Option):
     past_fixings: Annotated[Sequence[float], PlainValidator(_to_past_fixings), Form.NUMBERS] = Field(
         default=(), description="the spots already observed, each weighted like a fixing to come"
     )
+    past_average: OptionalNumber = Field(
+        default=None, gt=0, description="a continuous average so far, over the elapsed years before today"
+    )
+    elapsed: Number = Field(default=0.0, ge=0, le=MAX_YEARS, description="the years of a continuous average so far")
 
     @model_validator(mode="after")
     def _check_terms(self) -> Self:
@@ -42,8 +55,12 @@ class Asian(Option):
         if self.fixings == "continuous" and self.past_fixings:
             raise ValueError(
                 "past_fixings cannot be weighted against continuous fixings: "
-                "give fixings as a count or a list of the times still to come"
+                "give past_average and elapsed, or give fixings as a count or a list of the times still to come"
             )
+        if (self.past_average or self.elapsed) and self.fixings != "continuous":
+            raise ValueError("past_average and elapsed are for continuous fixings: give the spots as past_fixings")
+        if bool(self.past_average) != bool(self.elapsed):
+            raise ValueError("past_average and a positive elapsed go together: give both, or neither")
         if self.fixings == () and not self.past_fixings:
             raise ValueError("fixings is empty and so is past_fixings: give at least one fixing")
         return self
@@ -59,7 +76,9 @@ def _settle(option: Asian, spots: HostArray) -> Contract | Payment:
     dates, is_continuous = event_dates(option), option.fixings == "continuous"
     if option.maturity if is_continuous else dates.any():
         return option
-    fixed = np.array([*option.past_fixings, *[spots[0]] * (1 if is_continuous else len(dates))])
+    fixed = np.array(
+        [option.past_average or spots[0]] if is_continuous else [*option.past_fixings, *spots.repeat(len(dates))]
+    )
     average = float(fixed.mean() if option.average == "arithmetic" else np.exp(np.log(fixed).mean()))
     if option.strike is not None:
         return Payment(float(intrinsic(np, option.type, average, option.strike)), option.maturity, follows_spot=True)

@@ -12,7 +12,7 @@ from gpupricer.book.reading.reader import ReadOptions
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, overridden
 from gpupricer.book.valuation import price_rows, rows_of
-from gpupricer.book.vocabulary import FIELDS, fields_of
+from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
 from gpupricer.errors import InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, to_trade
@@ -84,13 +84,16 @@ def sweep_rows(
 
 
 def _values(name: str, given: Iterable[Any], rows: Sequence[Row]) -> list[Any]:
-    known = {*FIELDS, *(own for row in rows for own in getattr(row.fields.get("product"), "model_fields", ()))} - {"id"}
+    own = {field for row in rows for field in getattr(row.fields.get("product"), "model_fields", ())}
+    known = {*FIELDS, *own} - {"id"}
     if base_field(name) not in known:
         guess = nearest(name, known)
         mend = f"did you mean {guess}?" if guess else "give one such as spot"
         raise InputError(f"vary names {shown(name)}, which is not a field: {mend}")
     if not is_list(given) or not (listed := given.tolist() if hasattr(given, "tolist") else list(given)):
         raise InputError(f"vary gives no values for {name}: give a list of them")
+    if name in YIELDING & own and str not in map(type, listed):
+        return listed
     return [read_value(base_field(name), value, ReadOptions().dialect) for value in listed]
 
 

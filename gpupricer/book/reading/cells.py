@@ -12,7 +12,7 @@ import numpy as np
 from gpupricer.book.reading.dates import DAYS_IN_YEAR, looks_like_date, read_date, read_tenor
 from gpupricer.book.reading.numerals import NO_PERCENTAGE, Numerals
 from gpupricer.book.reading.tables import Covered
-from gpupricer.book.vocabulary import FIELDS, PERCENT_FIELDS, RATE_FIELDS, MaybeList
+from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, PERCENT_FIELDS, RATE_FIELDS, MaybeList
 from gpupricer.errors import InputError
 from gpupricer.spec import Form, WithUnit, is_list, nearest, shown, to_number
 
@@ -21,6 +21,7 @@ PLACEHOLDERS = frozenset({"", "-", "--", "---", "\u2013", "\u2014", "na", "n/a",
 # How many of each unit that a heading may give make 1, or a year.
 _PER_ONE = {"%": 100, "bp": 10_000, "D": DAYS_IN_YEAR, "W": DAYS_IN_YEAR / 7, "M": 12}
 _BASIS_POINTS = re.compile(r"(.*[0-9.]) ?bps?", re.IGNORECASE)
+_ALWAYS_LISTS = frozenset({"weights", "past_fixings", "thresholds"})
 FLAG_WORDS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "wahr", "vrai", "verdadero"), True)
 FLAG_WORDS |= dict.fromkeys(("false", "no", "n", "f", "off", "0", "falsch", "faux", "falso"), False)
 # CE and PE are how India's exchanges write a call and a put.
@@ -74,7 +75,8 @@ def read_value(name: str, value: Any, dialect: Dialect, unit: str = "") -> Any:
         if field.form is Form.DATE:
             return _date(name, _builtin(value), dialect)
         if field.form is Form.CHOICE:
-            return value if isinstance(value, type) else _choice(str(value), field.choices)
+            chosen = value if isinstance(value, type) else _choice(str(value), field.choices)
+            return OWN_PRODUCTS.get(str(chosen), chosen) if name == "product" else chosen
         if field.form is Form.FLAG:
             return _flag(value)
         return _NumericCell(name, dialect, unit).read(field.form, value)
@@ -117,8 +119,10 @@ def _letters(text: str) -> str:
 
 
 def _choice(text: str, choices: tuple[str, ...]) -> str:
+    if text in choices:
+        return text
     letters = re.sub("^(down|up)and", r"\1", _letters(text))
-    by_letters = {_letters(choice): choice for choice in choices}
+    by_letters = {_letters(choice): choice for choice in reversed(choices)}
     if found := by_letters.get(_SHORT_FORMS.get(letters, letters)):
         return found
     guess = nearest(letters, by_letters)
@@ -145,7 +149,9 @@ class _NumericCell:
         if self.name == "quantity":
             units = to_number(self._part(Form.COUNT, value, False))
             return int(units) if units.is_integer() else units
-        read = self._part(form, value, form is Form.SCHEDULE or self.name == "maturity")
+        read = self._part(form, value, form is Form.SCHEDULE or self.name in ("maturity", "elapsed"))
+        if self.has_dates and self.name == "elapsed":
+            raise ValueError("is a date")
         # A fraction, a tenor or a date cannot be a count, so it is a single time.
         is_time = isinstance(read, WithUnit | datetime.date) or (isinstance(read, float) and read % 1)
         read = [read] if form is Form.SCHEDULE and is_time else read
@@ -188,9 +194,9 @@ class _NumericCell:
         read = entry(text)
         is_grouped = form is Form.NUMBERS and re.fullmatch(r"[0-9]+(,[0-9]{3})+", text.strip())
         if is_grouped and self.dialect.numerals.mark != ",":
-            if self.name != "spot":
+            if self.name in _ALWAYS_LISTS:
                 raise ValueError(f"could be a list or one number: write {text.replace(',', '|')}, or drop the commas")
-            return MaybeList(read)
+            return MaybeList(read) if self.name == "spot" else read
         return read
 
     def _number(self, text: str, whole: bool = False) -> float | int:

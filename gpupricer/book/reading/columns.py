@@ -9,7 +9,7 @@ from gpupricer.book.reading.cells import is_absent
 from gpupricer.book.reading.choices import MOST_NAMED, ColumnChoices
 from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of, words_of
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
-from gpupricer.book.vocabulary import CARRIED, FIELDS, field_name
+from gpupricer.book.vocabulary import CARRIED, FIELDS, YIELDING, field_name
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
@@ -147,7 +147,7 @@ def _joined(field: str, first: Column, second: Column, has_header: bool) -> Colu
 def _carried_name(heading: str, choices: ColumnChoices) -> str:
     if renamed := choices.renamed(heading):
         return heading if meaning_of(renamed) else renamed
-    return heading if field_name(heading) in CARRIED else field_name(heading)
+    return heading if field_name(heading) in (*CARRIED, *YIELDING) else field_name(heading)
 
 
 def _lookalike(heading: str, fields: Mapping[str, Column], taken: Collection[str]) -> str | None:

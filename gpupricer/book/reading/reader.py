@@ -15,9 +15,9 @@ from gpupricer.book.reading.sources import load
 from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.rows import Row
-from gpupricer.book.vocabulary import CARRIED, FIELDS, PYTHON_ONLY, Fields
+from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, YIELDING, Fields
 from gpupricer.errors import InputError
-from gpupricer.products import Contract
+from gpupricer.products import Product
 from gpupricer.spec import Form, WithUnit, shown
 
 _NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CHOICE, Form.FLAG}
@@ -69,9 +69,10 @@ def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]
     tables, guessed = load(source, choices.field_of, options.encoding, options.sheet)
     kept = choices.kept_among([heading for table in tables for heading in table.headings])
     own = _own_fields(tables, choices, overrides)
+    loaded = {name for product in OWN_PRODUCTS.values() for name in product.model_fields}
     parts, today = [], None
     for table in tables:
-        columns = sort_columns(table, choices, kept, own, overrides)
+        columns = sort_columns(table, choices, kept, own | loaded, overrides)
         date, warnings = read_titles(table.titles, overrides)
         today = today if date is None else date
         parts.append(_with_date(columns._replace(warnings=columns.warnings + warnings), today, len(table.places)))
@@ -93,7 +94,7 @@ def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]
             name: done.get(name) or _read_column(None if name in own else name, column, dialect)
             for name, column in columns.fields.items()
         }
-        rows += _rows(table, columns, values, len(rows) + 1)
+        rows += _rows(table, columns, values | dict(_yielded(columns, values, overrides)), len(rows) + 1)
     return [_with_doubt_of_text(row) for row in rows] if guessed else rows
 
 
@@ -104,9 +105,22 @@ def _own_fields(tables: list[Table], choices: ColumnChoices, overrides: Fields) 
         for heading, cells in zip(table.headings, table.columns, strict=True):
             if choices.field_of(heading) == "product":
                 products |= {cell for cell in cells if isinstance(cell, type)}
-    classes = [product for product in products if isinstance(product, type) and issubclass(product, Contract)]
-    names = {name for product in classes for name in product.model_fields if name not in FIELDS or name in CARRIED}
+    names = {name for product in products for name in _declared(product) if name not in FIELDS or name in CARRIED}
     return names | PYTHON_ONLY
+
+
+def _declared(product: Any) -> Collection[str]:
+    """The fields of a user's product that came as a class, and not by name."""
+    is_own = isinstance(product, type) and issubclass(product, Product) and product not in OWN_PRODUCTS.values()
+    return product.model_fields if is_own else ()
+
+
+def _yielded(columns: Columns, values: Mapping[str, list[Any]], overrides: Fields) -> Iterator[tuple[str, list[Any]]]:
+    """The columns whose names a user's product may have for its own, with its rows' cells as they were given."""
+    for name in YIELDING.intersection(values):
+        products = repeat(overrides["product"]) if "product" in overrides else values.get("product", repeat(None))
+        each = zip(products, _read_column(None, columns.fields[name], Dialect()), values[name], strict=False)
+        yield name, [given if name in _declared(product) else read for product, given, read in each]
 
 
 def _with_date(columns: Columns, date: Any, count: int) -> Columns:

@@ -13,10 +13,11 @@ from gpupricer.backends import Backend, Executor, to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import Columns, Figures, is_flat
 from gpupricer.methods.figures import with_figures
-from gpupricer.methods.formulas import barrier, bermudan, european, heston, rainbow
+from gpupricer.methods.formulas import barrier, bermudan, double_barrier, european, heston, rainbow
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.models import BlackScholes, Heston, Market, Model
-from gpupricer.products import Asian, Barrier, BestOf, Contract, Digital, Vanilla, WorstOf, is_early
+from gpupricer.products import Asian, Barrier, BestOf, Contract, Digital, Touch, Vanilla, WorstOf, is_early
+from gpupricer.products.barrier import knock_of
 from gpupricer.result import Result
 
 # A formula is exact, so its bumps can be small enough to leave seven digits in a Greek.
@@ -36,11 +37,14 @@ class Formula(NamedTuple):
     greeks: Callable[[Any, Columns, Array], list[Array]] | None = None
 
 
+_ONE_BARRIER = Formula(barrier.terms, barrier.price, barrier.refusal)
+_TWO_BARRIERS = _ONE_BARRIER._replace(evaluate=double_barrier.price)
 _EUROPEAN_FORMULAS: dict[tuple[type[Contract], type[Model]], Formula] = {
     (Vanilla, BlackScholes): Formula(european.terminal_terms, european.option, greeks=european.option_greeks),
     (Digital, BlackScholes): Formula(european.terminal_terms, european.digital, greeks=european.digital_greeks),
     (Asian, BlackScholes): Formula(european.geometric_asian_terms, european.option, european.asian_refusal),
-    (Barrier, BlackScholes): Formula(barrier.terms, barrier.price, barrier.refusal),
+    (Barrier, BlackScholes): _ONE_BARRIER,
+    (Touch, BlackScholes): _ONE_BARRIER,
     (BestOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=True), rainbow.refusal),
     (WorstOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=False), rainbow.refusal),
     (Vanilla, Heston): Formula(partial(heston.price, digital=False)),
@@ -50,7 +54,8 @@ _EARLY_FORMULAS = {(Vanilla, BlackScholes): Formula(bermudan.price, None, bermud
 
 
 def _formula_for(trade: Trade) -> Any:
-    return entry_for(_EARLY_FORMULAS if is_early(trade.product) else _EUROPEAN_FORMULAS, trade.product, trade.model)
+    found = entry_for(_EARLY_FORMULAS if is_early(trade.product) else _EUROPEAN_FORMULAS, trade.product, trade.model)
+    return _TWO_BARRIERS if found is _ONE_BARRIER and knock_of(trade.product).is_double else found
 
 
 def _evaluated(backend: Backend, evaluate: Callable[..., Array], terms: ArrayLike) -> HostArray:

@@ -1,5 +1,6 @@
 """Each product as a sum of claims that a grid can roll back."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ from numpy.typing import NDArray
 
 from gpupricer.methods.law import Law, exercise_nodes
 from gpupricer.methods.pde.rollback import GridClaim
-from gpupricer.products import Barrier, Contract, Digital, Vanilla, event_dates, sign_of
-from gpupricer.products.barrier import knocks_out, side_of
+from gpupricer.products import Barrier, Contract, Digital, Touch, Vanilla, event_dates, sign_of
+from gpupricer.products.barrier import knock_of
 
 _NO_NODES = np.empty(0, np.intp)
 _ROUNDING = 1e-14
@@ -23,7 +24,7 @@ class Part(NamedTuple):
     exercisable: NDArray[np.intp] = _NO_NODES
 
 
-def _european(option: Vanilla | Barrier) -> GridClaim:
+def _european(option: Vanilla) -> GridClaim:
     return GridClaim(sign_of(option), option.strike, is_optional=float(option.type != "forward"))
 
 
@@ -45,18 +46,20 @@ def _digital(option: Digital, law: Law) -> list[Part]:
     return [Part(GridClaim(sign_of(option), option.strike, units=0.0, cash=1.0))]
 
 
-def _barrier(option: Barrier, law: Law) -> list[Part]:
-    """A knock-in is the vanilla less a knock-out, of the vanilla less the rebate."""
-    vanilla, monitored = _european(option), law.nodes(event_dates(option))
-    is_continuous = float(option.monitoring == "continuous")
-    out = vanilla._replace(side=side_of(option), barrier=option.barrier, is_continuous=is_continuous)
-    if knocks_out(option):
-        return [Part(out._replace(rebate=option.rebate), monitored=monitored)]
-    return [Part(vanilla), Part(out._replace(constant=-option.rebate), -1.0, monitored)]
+def _barrier(product: Barrier | Touch, law: Law) -> list[Part]:
+    """What is paid after a hit is the same with no barrier, less a knock-out. A touch has a sure digital."""
+    knock, monitored = knock_of(product), law.nodes(event_dates(product))
+    whole = _european(knock.vanilla) if knock.vanilla else GridClaim(1.0, 0.0, units=0.0, cash=1.0)
+    (side, level), ceiling = knock.levels[0], knock.upper if knock.is_double else math.inf
+    out = whole._replace(side=side, barrier=level, ceiling=ceiling, is_continuous=float(knock.is_continuous))
+    if knock.if_hit or not knock.knocks_out:
+        return [Part(whole), Part(out._replace(constant=-knock.if_missed), -1.0, monitored)]
+    return [Part(out._replace(rebate=knock.at_hit, constant=knock.if_missed - whole.cash), monitored=monitored)]
 
 
 PARTS: dict[type[Contract], Callable[[Any, Law], list[Part]]] = {
     Vanilla: _vanilla,
     Digital: _digital,
     Barrier: _barrier,
+    Touch: _barrier,
 }

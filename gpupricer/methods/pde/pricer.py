@@ -115,7 +115,7 @@ def _grid_refusal(trade: Trade) -> str | None:
         )
     if scheme.tail_variance(market, product.maturity) > _MOST_TAIL_DEVIATION**2:
         return "xi is so large for this maturity that the spot's tails reach past any grid"
-    level = min(product.strike, getattr(product, "barrier", math.inf))
+    level = min(getattr(product, "strike", math.inf), np.min(getattr(product, "barrier", math.inf)))
     if level < _LEAST_LEVEL * market.first("spot") and market.cash(product.maturity):
         return f"with cash_dividends it needs the strike and any barrier to be at least {_LEAST_LEVEL:.0%} of the spot"
     # The finest of the three grids that are always solved.

@@ -123,7 +123,7 @@ def _reach(log_forward: HostArray, variance: float, cash: float) -> tuple[float,
 
 
 def _mesh(part: Part, law: Law, widening: float, cells: int) -> Mesh:
-    """A node lies on the barrier or, with none, on the spot. The last nodes are where the option pays."""
+    """A node lies on the nearer barrier or, with none, on the spot. The last nodes are where the option pays."""
     claim, spot, passed = part.claim, float(law.reference[0]), law.variance[:, 0].cumsum()
     log_forward, cash, deviation = np.log(law.forward[:, 0] / spot), law.cash.sum() / spot, math.sqrt(passed[-1])
     low, high = _reach(log_forward, widening * passed[-1], cash)
@@ -132,10 +132,12 @@ def _mesh(part: Part, law: Law, widening: float, cells: int) -> Mesh:
     centre, width = math.log(max(claim.strike / spot, math.exp(low))), _AT_STRIKE * deviation
     anchor, direction = 0.0, claim.sign
     if claim.side:
-        anchor, direction = math.log(claim.barrier / spot), claim.side
+        anchor, ceiling, direction = math.log(claim.barrier / spot), math.log(claim.ceiling / spot), claim.side
         gaps = np.diff(passed[[0, *part.monitored]])
         if claim.is_continuous:
-            low, high = (anchor, high) if claim.side > 0 else (low, anchor)
+            low, high = (anchor, ceiling if ceiling < math.inf else high) if claim.side > 0 else (low, anchor)
+        elif ceiling < -anchor:
+            anchor = ceiling
         if low <= anchor <= high and abs(anchor) < _DEVIATIONS * deviation + cash + np.ptp(log_forward):
             centre = anchor
             width = width if claim.is_continuous else max(_AT_BARRIER * math.sqrt(gaps.mean()), _CLOSEST * deviation)

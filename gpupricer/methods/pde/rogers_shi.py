@@ -35,12 +35,12 @@ _BUMP_SIZE = 0.5
 _DAMPED_STEPS = 2
 
 
-def _unfixed(law: Law) -> HostArray:
-    """g at each node. The forward is exponential within a step."""
+def _unfixed(law: Law, years: float) -> HostArray:
+    """g at each node, for an average over so many years. The forward is exponential within a step."""
     forward = law.forward[:, 0] / law.forward[-1, 0]
     growth = np.diff(np.log(forward), prepend=np.log(forward[0]))
     mean_over_end = np.where(growth == 0, 1.0, -np.expm1(-growth) / np.where(growth == 0, 1.0, growth))
-    return np.asarray(after(law.spans * forward * mean_over_end) / law.times[-1])
+    return np.asarray(after(law.spans * forward * mean_over_end) / years)
 
 
 def _space(low: float, high: float, scale: float, points: int, refinement: int) -> HostArray:
@@ -75,6 +75,7 @@ def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> flo
 
 def _price(product: Asian, market: Market[Any], start: float, settings: PDE) -> float:
     maturity, kink = product.maturity, float(product.strike is None)
+    years, past = product.elapsed + maturity, product.elapsed * (product.past_average or 0.0)
     deviation = math.sqrt(market.variance(maturity)[0])
     size = min(max(1.0, deviation), _MOST_GROWTH)
     times = market_grid(market, [], maturity, settings.steps or round(_STEPS * size))
@@ -82,9 +83,9 @@ def _price(product: Asian, market: Market[Any], start: float, settings: PDE) -> 
     for refinement in (1, 2):
         nodes = np.arange(len(times))
         law = Law.of(market, np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times), start)
-        unfixed, final = _unfixed(law), float(law.forward[-1, 0])
+        unfixed, final = _unfixed(law, years), float(law.forward[-1, 0])
         whole = float(unfixed[0])
-        at = whole + (law.forward[0, 0] * start / maturity - (product.strike or 0.0)) / final - kink
+        at = whole + ((past + law.forward[0, 0] * start) / years - (product.strike or 0.0)) / final - kink
         # On the side where the outcome is certain the grid ends. On the other, z is roughly lognormal.
         far = (whole + abs(at) + kink) * math.exp(min(_DEVIATIONS * deviation, _LOG_REACH))
         low, high = (-1.0, far) if kink else (-far, whole)

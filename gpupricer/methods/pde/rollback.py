@@ -5,6 +5,7 @@ of its own, with no steps. Kinks and jumps are averaged over a cell either side.
 of the squared spacing wherever they fall, which is what extrapolation needs.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,6 +39,8 @@ class GridClaim(NamedTuple):
     barrier: Array = 0.0
     rebate: Array = 0.0
     is_continuous: Array = 0.0
+    # A second barrier, above the first. If continuous it is the last node.
+    ceiling: Array = math.inf
 
     def gain(self, level: Array) -> Array:
         return self.sign * (level - self.strike)
@@ -102,6 +105,8 @@ class Rollback:
     def _weigh(self, node: Any, _: None) -> None:
         xp, level = self._xp, single(self.levels, node)
         is_free = when(node == 0, lambda one: one - self.claim.is_continuous, self._zero + 1)
+        is_capped = xp.where(self.claim.ceiling < math.inf, self.claim.is_continuous, 0.0)
+        is_free = when(node == self.size - 1, lambda one: one - is_capped, is_free)
         weights = Differences.at(xp, self.levels, node, self.size)
         scaled = weights.scaled(is_free * level, is_free * 0.5 * level * level, level)
         self._weights.store(node, xp.stack([*scaled, is_free]))
@@ -172,7 +177,8 @@ class Rollback:
             (seen, cell), held = self._after_drop(node, period.drop), single(self._held, node)
             before, after = map(excess, neighbours(node, self.size))
             value = held + period.is_exercisable * _ramp(xp, excess(node), 0.5 * xp.abs(after - before))
-            alive = xp.where(period.is_monitored > 0, _jump(xp, claim.side * (seen - claim.barrier), cell), 1.0)
+            inside = _jump(xp, claim.side * (seen - claim.barrier), cell) * _jump(xp, claim.ceiling - seen, cell)
+            alive = xp.where(period.is_monitored > 0, inside, 1.0)
             alive = alive * self._weights.load(node)[-1, ...]
             self.values.store(first + node, xp.stack([alive * value + (1 - alive) * (claim.rebate + ABOVE_SUBNORMAL)]))
 

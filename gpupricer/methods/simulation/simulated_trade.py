@@ -46,7 +46,8 @@ def _recipes(trade: Trade) -> tuple[ClaimRecipe, DynamicsRecipe]:
 def equal_steps(trade: Trade) -> int:
     """No step is longer than the maturity over this count."""
     (claim, dynamics), product, market = _recipes(trade), trade.product, trade.market
-    return trade.method.steps or max(claim.steps(product, market), dynamics.steps(market, product.maturity))
+    wanted = trade.method.steps or max(claim.steps(product, market), dynamics.steps(market, product.maturity))
+    return max(wanted, claim.fewest_steps(product, market))
 
 
 class SimulatedTrade:

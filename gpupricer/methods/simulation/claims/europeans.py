@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.arrays import Array, HostArray, Namespace, rows
+from gpupricer.methods.simulation.path import MAX_CONTROLS
 from gpupricer.numerics import TINY, black, time_value
 from gpupricer.products.base import intrinsic
 
@@ -49,6 +50,11 @@ class Europeans:
         growth = xp.exp(log_return)
         extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, deviation)
         return self.at_maturity(xp, growth) + extra - self.price
+
+
+def as_controls(xp: Namespace, gains: Array, most: int = MAX_CONTROLS) -> list[Array]:
+    """One for each asset, or their sum if that would be too many."""
+    return rows(gains) if gains.shape[0] <= most else [xp.sum(gains, axis=0)]
 
 
 def lognormal_snapshot(xp: Namespace, log_return: Array, deviation: Array) -> tuple[Array, Array]:

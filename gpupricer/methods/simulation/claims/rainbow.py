@@ -9,7 +9,7 @@ import numpy as np
 from gpupricer.arrays import Array, Namespace, rows, total
 from gpupricer.fusion import Table, leaders
 from gpupricer.methods.law import Law
-from gpupricer.methods.simulation.claims.europeans import Europeans, lognormal_snapshot
+from gpupricer.methods.simulation.claims.europeans import Europeans, as_controls, lognormal_snapshot
 from gpupricer.methods.simulation.claims.exercisable import LOWEST_LOG_SPOT, SpotClaim
 from gpupricer.methods.simulation.claims.vanilla import vanilla_claim
 from gpupricer.methods.simulation.path import MAX_CONTROLS, Claim, ExerciseOffer, Point, column_table
@@ -34,10 +34,6 @@ def rainbow_claim(option: Exercisable, law: Law, takes_best: bool) -> Claim:
     )
 
 
-def _as_controls(xp: Namespace, gains: Array) -> list[Array]:
-    return rows(gains) if gains.shape[0] <= MAX_CONTROLS else [xp.sum(gains, axis=0)]
-
-
 @dataclass(frozen=True)
 class RainbowClaim(SpotClaim):
     # The same option on each asset alone.
@@ -48,7 +44,7 @@ class RainbowClaim(SpotClaim):
     log_forward: Table
 
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
-        return _as_controls(xp, self.singles.at_maturity(xp, end.growth) - self.singles.price) if self.lognormal else []
+        return as_controls(xp, self.singles.at_maturity(xp, end.growth) - self.singles.price) if self.lognormal else []
 
     def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
         if not self.lognormal:

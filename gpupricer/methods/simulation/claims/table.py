@@ -17,7 +17,8 @@ from gpupricer.methods.simulation.claims.asian import (
     averaging_steps,
     is_continuous,
 )
-from gpupricer.methods.simulation.claims.barrier import BarrierClaim, barrier_is_unbounded
+from gpupricer.methods.simulation.claims.autocallable import AutocallableClaim
+from gpupricer.methods.simulation.claims.barrier import BarrierClaim, barrier_is_unbounded, corridor_steps
 from gpupricer.methods.simulation.claims.basket import basket_claim, basket_exposure, basket_is_unbounded
 from gpupricer.methods.simulation.claims.custom import CustomClaim, on_every_date
 from gpupricer.methods.simulation.claims.digital import digital_claim
@@ -27,7 +28,20 @@ from gpupricer.methods.simulation.claims.vanilla import parity_claim, vanilla_cl
 from gpupricer.methods.simulation.path import Claim, StepError
 from gpupricer.methods.simulation.user_code.checks import checked_code
 from gpupricer.models import Market
-from gpupricer.products import Asian, Barrier, Basket, BestOf, Contract, Digital, Product, Vanilla, WorstOf
+from gpupricer.products import (
+    Asian,
+    Autocallable,
+    Barrier,
+    Basket,
+    BestOf,
+    Contract,
+    Digital,
+    Product,
+    Touch,
+    Vanilla,
+    WorstOf,
+    event_dates,
+)
 
 
 class ClaimRecipe(NamedTuple):
@@ -51,8 +65,16 @@ class ClaimRecipe(NamedTuple):
     bounded: Callable[[Any, Law], Claim | None] = lambda product, law: None
     # From (product, law) to the amount of each asset in the sum that the payoff mostly depends on.
     exposure: Callable[[Any, Law], HostArray] = lambda product, law: np.ones(law.assets)
+    # From (product, market) to the equal steps that it takes even if the user asks for fewer.
+    fewest_steps: Callable[[Any, Market[Any]], int] = lambda product, market: 1
 
 
+_KNOCKED = ClaimRecipe(
+    BarrierClaim.of,
+    reads_today=lambda product: product.monitoring == "continuous",
+    is_unbounded=barrier_is_unbounded,
+    fewest_steps=corridor_steps,
+)
 CLAIMS: dict[type[Contract], ClaimRecipe] = {
     Vanilla: ClaimRecipe(vanilla_claim, american_steps, american_step_error, bounded=parity_claim),
     BestOf: ClaimRecipe(partial(ridged_claim, takes_best=True), american_steps, ridged_step_error),
@@ -61,8 +83,10 @@ CLAIMS: dict[type[Contract], ClaimRecipe] = {
         basket_claim, american_steps, american_step_error, is_unbounded=basket_is_unbounded, exposure=basket_exposure
     ),
     Digital: ClaimRecipe(digital_claim, is_unbounded=lambda option: False),
-    Barrier: ClaimRecipe(
-        BarrierClaim.of, reads_today=lambda option: option.monitoring == "continuous", is_unbounded=barrier_is_unbounded
+    Barrier: _KNOCKED,
+    Touch: _KNOCKED,
+    Autocallable: ClaimRecipe(
+        AutocallableClaim.of, reads_today=lambda note: 0 in event_dates(note), is_unbounded=lambda note: False
     ),
     Asian: ClaimRecipe(
         AsianClaim.of,

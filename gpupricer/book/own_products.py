@@ -1,0 +1,48 @@
+"""Lets text name a user's products and give their fields, as it does those that are built in."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, Field
+from gpupricer.errors import InputError
+from gpupricer.products import Product
+from gpupricer.spec import Form
+
+_FORMS = {bool: Form.FLAG, int: Form.COUNT, float: Form.NUMBER, str: Form.TEXT, Literal: Form.TEXT}
+
+
+@contextmanager
+def known_by_name(products: Sequence[type[Product]]) -> Iterator[None]:
+    """A field that is named as a built-in one is read as that is."""
+    before = dict(FIELDS)
+    try:
+        for product in products:
+            _add(product)
+        yield
+    finally:
+        OWN_PRODUCTS.clear()
+        for name in FIELDS.keys() - before.keys():
+            del FIELDS[name]
+        FIELDS.update(before)
+
+
+def _add(product: type[Product]) -> None:
+    name, choice = product.__name__, FIELDS["product"]
+    if name in choice.choices:
+        raise InputError(f"there are two products named {name}: rename one")
+    OWN_PRODUCTS[name] = product
+    FIELDS["product"] = choice._replace(choices=(*choice.choices, name), description=f"{name}, {choice.description}")
+    for field, info in product.model_fields.items():
+        default = None if info.is_required() else info.default
+        FIELDS.setdefault(
+            field, Field(_form(info.annotation), info.description or f"a field of {name}", "Product", (), default)
+        )
+
+
+def _form(annotation: Any) -> Form:
+    if get_origin(annotation) in (Union, UnionType):
+        forms = {_form(part) for part in get_args(annotation) if part is not NoneType}
+        return forms.pop() if len(forms) == 1 else Form.NUMBERS
+    return _FORMS.get(get_origin(annotation) or annotation, Form.NUMBERS)
