@@ -70,8 +70,8 @@ class Opening(NamedTuple):
     steps: int
     # What takes the place of the law's `root` in those steps, if it has one.
     root: HostArray | None
-    # The part of the law's `variance` that is not the market's.
-    added: HostArray
+    # What the log returns gain over those steps, shaped (assets, assets).
+    covariance: HostArray
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Law:
         root = (
             None if self.root is None else moved_root(self.root, covariance / products) / np.sqrt(1 + growth)[:, None]
         )
-        return replace(self, variance=self.variance + added, opening=Opening(steps, root, added))
+        return replace(self, variance=self.variance + added, opening=Opening(steps, root, covariance))
 
     def variance_of_sum(self, weights: HostArray) -> HostArray:
         """The variance over each step of a weighted sum of the log returns."""

@@ -7,6 +7,7 @@ from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.curve import Curve
 from gpupricer.errors import InputError
+from gpupricer.models.correlation import check_correlation
 from gpupricer.spec import MAX_ASSETS, Form, Spec, WithUnit, is_list, to_number
 
 MAX_RATE = 2.0
@@ -106,14 +107,14 @@ class Model(Spec):
     )
 
     @model_validator(mode="after")
-    def _check_lengths(self) -> Self:
-        for name in ("vol", "dividend", "cash_dividends"):
-            value = self.__dict__.get(name)
-            if isinstance(value, tuple) and len(value) not in (1, asset_count(self)):
+    def _check_assets(self) -> Self:
+        for name, value in self.__dict__.items():
+            if isinstance(value, tuple) and name != "correlation" and len(value) not in (1, asset_count(self)):
                 raise ValueError(
                     f"{name} has {len(value)} entries but spot has {asset_count(self)}: "
                     "give one for each asset, or a single one for all"
                 )
+        check_correlation(self.__dict__.get("correlation"), asset_count(self))
         return self
 
 

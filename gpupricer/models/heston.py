@@ -1,54 +1,89 @@
 """Heston's stochastic variance."""
 
 import math
-from typing import Self
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator
 
 from gpupricer.arrays import HostArray
-from gpupricer.models.base import Model, asset_count
+from gpupricer.models.base import Model, per_asset
+from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Number
+from gpupricer.spec import Form, to_number
+
+
+def _within(lowest: float, highest: float) -> PlainValidator:
+    def convert(value: Any) -> float:
+        if not lowest <= (number := to_number(value)) <= highest:
+            raise ValueError(f"is outside {lowest:g} to {highest:g}")
+        return number
+
+    return PlainValidator(per_asset(convert))
 
 
 class Heston(Model):
-    """One asset whose variance follows dv = kappa (theta - v) dt + xi sqrt(v) dZ, with dZ dW = rho dt.
+    """Assets whose variances follow dv = kappa (theta - v) dt + xi sqrt(v) dZ, with dZ dW = rho dt.
 
-    Vega is per unit of a parallel shift in sqrt(v0) and sqrt(theta).
+    Each parameter is for all assets or one each. `correlation` is that of the spots' W, and the variances move together
+    only through those. Vega is per unit of a parallel shift in sqrt(v0) and sqrt(theta).
     """
 
     _name = "heston"
 
-    v0: Number = Field(ge=0, le=25, description="today's variance (0.04 is a vol of 20%)")
-    kappa: Number = Field(ge=0, le=1000, description="the speed of mean reversion, per year")
-    theta: Number = Field(ge=0, le=25, description="the long-run variance (0.04 is a vol of 20%)")
-    xi: Number = Field(ge=0, le=20, description="the volatility of the variance, as a decimal")
-    rho: Number = Field(ge=-1, le=1, description="the correlation of spot and variance, from -1 to 1")
+    v0: Annotated[float | Sequence[float], _within(0, 25), Form.NUMBERS] = Field(
+        description="today's variance (0.04 is a vol of 20%)"
+    )
+    kappa: Annotated[float | Sequence[float], _within(0, 1000), Form.NUMBERS] = Field(
+        description="the speed of mean reversion, per year"
+    )
+    theta: Annotated[float | Sequence[float], _within(0, 25), Form.NUMBERS] = Field(
+        description="the long-run variance (0.04 is a vol of 20%)"
+    )
+    xi: Annotated[float | Sequence[float], _within(0, 20), Form.NUMBERS] = Field(
+        description="the volatility of the variance, as a decimal"
+    )
+    rho: Annotated[float | Sequence[float], _within(-1, 1), Form.NUMBERS] = Field(
+        description="the correlation of spot and variance, from -1 to 1"
+    )
+    correlation: Correlation = None
 
-    @model_validator(mode="after")
-    def _check_one_asset(self) -> Self:
-        if asset_count(self) > 1:
-            raise ValueError(f"spot has {asset_count(self)} entries, but heston models one asset: give one spot")
-        return self
+
+class Variance(NamedTuple):
+    """One asset's parameters."""
+
+    v0: float
+    kappa: float
+    theta: float
+    xi: float
+    rho: float
+
+    def memory(self, spans: ArrayLike) -> HostArray:
+        """(1 - exp(-kappa t)) / kappa: for how many of the next t years a variance shock lasts."""
+        years = np.asarray(spans, dtype=np.float64)
+        return -np.expm1(-self.kappa * years) / self.kappa if self.kappa else years
+
+    def expected(self, times: ArrayLike) -> HostArray:
+        """Its integral up to each time."""
+        return np.asarray(self.theta * np.asarray(times) + (self.v0 - self.theta) * self.memory(times))
 
 
 @market_of.register(Heston)
 class HestonMarket(Market[Heston]):
     is_lognormal = False
 
-    def memory(self, spans: ArrayLike) -> HostArray:
-        """(1 - exp(-kappa t)) / kappa: for how many of the next t years a variance shock lasts."""
-        years, kappa = np.asarray(spans, dtype=np.float64), self.model.kappa
-        return -np.expm1(-kappa * years) / kappa if kappa else years
+    @property
+    def variances(self) -> list[Variance]:
+        return list(map(Variance, *map(self.each, Variance._fields)))
 
     def variance(self, times: ArrayLike) -> HostArray:
-        theta = self.model.theta
-        return np.asarray((theta * np.asarray(times) + (self.model.v0 - theta) * self.memory(times))[..., None])
+        return np.stack([each.expected(times) for each in self.variances], axis=-1)
 
     def with_vol_shift(self, asset: int, size: float) -> Self:
-        return self.bumped(**{name: (math.sqrt(self.first(name)) + size) ** 2 for name in ("v0", "theta")})
+        v0, theta = ((math.sqrt(self.each(name)[asset]) + size) ** 2 for name in ("v0", "theta"))
+        return self.with_entry("v0", asset, v0).with_entry("theta", asset, theta)
 
     def lowest_vol(self, asset: int) -> float:
-        return math.sqrt(min(self.model.v0, self.model.theta))
+        return math.sqrt(min(self.each("v0")[asset], self.each("theta")[asset]))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accrued, accumulated, accumulated_each
 from gpupricer.models.base import Model, asset_count
+from gpupricer.models.correlation import matrix_of
 
 SomeModel = TypeVar("SomeModel", bound=Model)
 
@@ -44,7 +45,7 @@ class Market(Generic[SomeModel]):
 
     @property
     def correlation(self) -> HostArray:
-        return np.eye(self.assets)
+        return matrix_of(getattr(self.model, "correlation", None), self.assets)
 
     def each(self, name: str) -> tuple[Any, ...]:
         """A field's value for each asset."""

@@ -12,7 +12,7 @@ from gpupricer.curve import accrued
 from gpupricer.errors import InputError
 from gpupricer.methods.columns import SIGNS
 from gpupricer.methods.formulas import european
-from gpupricer.models import Heston, Market
+from gpupricer.models.heston import HestonMarket, Variance
 from gpupricer.numerics.quadrature import gauss_legendre
 from gpupricer.products import Digital, Vanilla
 
@@ -22,7 +22,7 @@ _MOST_PANELS = 2**14
 _NEGLIGIBLE = 1e-8
 
 
-def _characteristic(model: Heston, life: float, u: HostArray) -> NDArray[Any]:
+def _characteristic(model: Variance, life: float, u: HostArray) -> NDArray[Any]:
     """E (S / F)^(i u + 1/2), in the form that keeps to one branch of the log and never divides by xi."""
     size, drag = u * u + 0.25, model.kappa - model.rho * model.xi * (0.5 + 1j * u)
     # drag^2 + xi^2 size, with the terms in u^2 collected, since they cancel as rho nears 1 or -1.
@@ -55,10 +55,10 @@ def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
             return total
 
 
-def price(product: Vanilla | Digital, market: Market[Heston], start: float, *, digital: bool) -> float:
-    model = market.model
+def price(product: Vanilla | Digital, market: HestonMarket, start: float, *, digital: bool) -> float:
+    [model] = market.variances
     life, spot, strike = product.maturity - start, market.first("spot"), product.strike
-    rate = accrued(model.rate, start, product.maturity)
+    rate = accrued(market.model.rate, start, product.maturity)
     carry = rate - accrued(market.first("dividend"), start, product.maturity)
     variance, sign = float(market.variance(life)[0]), SIGNS[product.type]
     formula = european.digital if digital else european.option

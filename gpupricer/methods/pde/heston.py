@@ -41,18 +41,19 @@ class VarianceAxis(NamedTuple):
 
 def variance_scale(market: HestonMarket, maturity: float) -> float:
     """The chance of a high variance falls by a factor e for each step up of this size."""
-    return 0.5 * market.model.xi**2 * float(market.memory(maturity))
+    [model] = market.variances
+    return 0.5 * model.xi**2 * float(model.memory(maturity))
 
 
 def variance_axis(market: HestonMarket, base: HestonMarket, maturity: float, cells: int) -> VarianceAxis:
     """The axis is that of the base market, so that a bump does not move it."""
-    model, mean = market.model, float(base.variance(maturity)[0]) / maturity
-    typical, even = math.sqrt(max(base.model.v0, 2 * mean - base.model.v0)), _EVEN * math.sqrt(mean)
+    v0, mean = base.first("v0"), float(base.variance(maturity)[0]) / maturity
+    typical, even = math.sqrt(max(v0, 2 * mean - v0)), _EVEN * math.sqrt(mean)
     top = max(typical + _DEVIATIONS * math.sqrt(variance_scale(base, maturity) / 2), _LEAST_REACH * typical)
-    spacing, today = math.asinh(top / even) / cells, math.asinh(math.sqrt(base.model.v0) / even)
+    spacing, today = math.asinh(top / even) / cells, math.asinh(math.sqrt(v0) / even)
     if (line := np.floor(today / spacing)) >= PATCH // 2:
         spacing = today / line
-    return VarianceAxis(model.v0, model.kappa, model.theta, model.xi, model.rho, even, spacing, today / spacing)
+    return VarianceAxis(*market.variances[0], even, spacing, today / spacing)
 
 
 def heston_space(size: int, lines: int) -> dict[str, tuple[int, int]]:

@@ -53,6 +53,6 @@ SCHEMES: dict[type[Model], Scheme] = {
         tail_variance=lambda market, maturity: 2 * maturity * heston.variance_scale(market, maturity),
         model_terms=heston.variance_axis,
         space=heston.heston_space,
-        variance_today=lambda market, mean: market.model.v0,
+        variance_today=lambda market, mean: market.first("v0"),
     ),
 }

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.arrays import Array, HostArray, Namespace, rows
 from gpupricer.fusion import Table
+from gpupricer.methods.simulation.mixing import Mixing
 from gpupricer.numerics import TINY, monomials
 
 # Each control adds a row to the Gram matrix, whose cost grows as the square of its size.
@@ -23,7 +24,7 @@ def column_table(per_asset: HostArray) -> Table:
     return Table(per_asset[..., None])
 
 
-# The log returns, shaped (assets, paths), and then any other variables of the model.
+# The log returns, and then any other variables of the model, each shaped (assets, paths).
 ModelState: TypeAlias = tuple[Array, ...]
 
 
@@ -35,23 +36,26 @@ class StepError(NamedTuple):
     doubt: float
 
 
+class Advance(NamedTuple):
+    """A step of the model."""
+
+    state: ModelState
+    # That of the log returns over the step.
+    variance: Array
+    # What that gains for each unit by which the log return is higher all through the step, if anything.
+    slope: Array | None = None
+
+
 class Dynamics(Protocol):
     """The random part of a model: a frozen dataclass of constants (see fusion/jobs.py)."""
 
     @property
     def factors(self) -> int:
-        """The independent normals that a step takes."""
+        """The independent normals that a step takes. The first of them, one for each asset, reach it correlated."""
 
     def start(self, xp: Namespace, zero: Array) -> ModelState: ...
 
-    def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
-        """A linear map, so antithetic twins share its result, as do scenarios with the same `correlation`."""
-
-    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
-        """The state at the step's end, and the variance of the log returns over it."""
-
-    def variance_slope(self, step: Array) -> Array | None:
-        """What a step's variance gains for each unit by which the log return is higher all through it, if anything."""
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance: ...
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         """The root of the variance expected from here to maturity, never quite 0."""
@@ -62,6 +66,7 @@ class PathMarket:
     """All of a market that a kernel needs."""
 
     dynamics: Dynamics
+    mixing: Mixing
     forward: Table
     discount: Table
 
@@ -99,13 +104,15 @@ class Point:
     @property
     def hidden(self) -> Sequence[Array]:
         """The model's variables other than the spots, which an exercise rule should see."""
-        return self.state[1:]
+        return [row for variables in self.state[1:] for row in rows(variables)]
 
 
 class Move(NamedTuple):
     start: Point
     end: Point
+    # As those of an `Advance`.
     variance: Array
+    slope: Array | None
     # Independent of the market, for a claim that samples what happened between the two ends.
     normal: Array
 
@@ -115,9 +122,9 @@ class Move(NamedTuple):
         Where variance moves with the spot, such a path's vol is about the mean of those at the ends and at the level.
         """
         xp, variance = self.end.xp, self.variance[0, ...]
-        if (slope := self.end.market.dynamics.variance_slope(self.end.node)) is None:
+        if self.slope is None:
             return variance
-        at_level = xp.maximum(variance + 0.5 * slope * (rise_from_start + rise_from_end), 0.0)
+        at_level = xp.maximum(variance + 0.5 * self.slope[0, ...] * (rise_from_start + rise_from_end), 0.0)
         return 0.25 * (variance + at_level) + 0.5 * xp.sqrt(variance * at_level + TINY)
 
 

@@ -93,7 +93,7 @@ def _value_today(trade: SimulatedTrade, spots: HostArray) -> float:
     """What exercise today pays, were the spots these."""
     walker = host_walker(trade.generator)
     [(claim, state, point)] = walker.legs(walker.start(), 0)
-    moved = replace(point, state=(np.log(spots / trade.law.forward[0])[:, None], *point.hidden))
+    moved = replace(point, state=(np.log(spots / trade.law.forward[0])[:, None], *point.state[1:]))
     offer = claim.offer(np, state, moved)
     return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else -math.inf
 

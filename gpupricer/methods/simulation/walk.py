@@ -112,11 +112,13 @@ class Walker:
         if generator.merging:
             self._draws = MergedDraws(self._draws, generator.merging, paths, factors)
         twins = range(generator.twins)
-        distinct = {id(market.dynamics): market.dynamics for market, _, _ in generator.scenarios}
-        self._dynamics = [(dynamics, twin) for dynamics in distinct.values() for twin in twins]
+        # Scenarios that hold the very same dynamics and mixing share their steps.
+        keys = [(id(market.dynamics), id(market.mixing)) for market, _, _ in generator.scenarios]
+        distinct = {key: scenario.market for key, scenario in zip(keys, generator.scenarios, strict=True)}
+        self._markets = [(market, twin) for market in distinct.values() for twin in twins]
         self._legs = [
-            (scenario, list(distinct).index(id(scenario.market.dynamics)) * len(twins) + twin)
-            for scenario in generator.scenarios
+            (scenario, list(distinct).index(key) * len(twins) + twin)
+            for key, scenario in zip(keys, generator.scenarios, strict=True)
             for twin in twins
         ]
 
@@ -134,7 +136,7 @@ class Walker:
         return [leg % twins if scenario.follows_base else leg for leg, (scenario, _) in enumerate(self._legs)]
 
     def start(self) -> PathState:
-        models = tuple(dynamics.start(self.xp, self._zero) for dynamics, _ in self._dynamics)
+        models = tuple(market.dynamics.start(self.xp, self._zero) for market, _ in self._markets)
         today = zip(self._legs, self._points(models, 0), strict=True)
         claims = tuple(scenario.claim.start(self.xp, point) for (scenario, _), point in today)
         return PathState(self._draws.start(), models, claims)
@@ -143,20 +145,24 @@ class Walker:
         return loop(from_node, to_node, self._step, path)
 
     def _step(self, number: Array, path: PathState) -> PathState:
-        xp, node, base = self.xp, number + 1, self._dynamics[0][0]
+        xp, node, factors = self.xp, number + 1, self._markets[0][0].dynamics.factors
         draws, normals = self._draws.draw(path.draws, number)
-        normals = frozen(xp, normals)
-        correlated, spare = base.correlate(xp, node, normals[: base.factors, :]), normals[-1, ...]
-        by_twin = [(correlated, spare), *([(-correlated, -spare)] if self._generator.antithetic else [])]
+        normals, assets = frozen(xp, normals), path.models[0][0].shape[0]
+        mixings = {id(market.mixing): market.mixing for market, _ in self._markets}
+        correlated = {key: each.correlate(xp, node, normals[:factors, :], assets) for key, each in mixings.items()}
+
+        def of_twin(twin: int, drawn: Array) -> Array:
+            return -drawn if twin else drawn
+
         moved = [
-            dynamics.advance(xp, state, node, by_twin[twin][0])
-            for (dynamics, twin), state in zip(self._dynamics, path.models, strict=True)
+            market.dynamics.advance(xp, state, node, of_twin(twin, correlated[id(market.mixing)]))
+            for (market, twin), state in zip(self._markets, path.models, strict=True)
         ]
-        models = tuple(state for state, _ in moved)
+        models, spare = tuple(each.state for each in moved), normals[-1, ...]
         matched = zip(self.legs(path, number), self._points(models, node), self._legs, strict=True)
         claims = tuple(
-            leg.claim.step(xp, leg.state, Move(leg.point, end, moved[which][1], by_twin[which % len(by_twin)][1]))
-            for leg, end, (_, which) in matched
+            leg.claim.step(xp, leg.state, Move(leg.point, end, *moved[at][1:], of_twin(self._markets[at][1], spare)))
+            for leg, end, (_, at) in matched
         )
         return PathState(draws, models, claims)
 

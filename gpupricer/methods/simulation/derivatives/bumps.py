@@ -17,6 +17,10 @@ from gpupricer.methods.simulation.walk import Scenario
 from gpupricer.methods.stencils import Stencil, markets_of, numbered_terms
 
 
+def _is_same(first: object, second: object) -> bool:
+    return np.array_equal(flatten(first).reals, flatten(second).reals)
+
+
 class Bumps(Route):
     """`stencils_at` takes a size of bump, relative to the usual one, to stencils that share their markets."""
 
@@ -48,9 +52,10 @@ class Bumps(Route):
         trade = self._sampler.trade
         law = trade.law_of(bumped, trade.uneventful_steps)
         scenario, base = trade.scenario(bumped.market, law), trade.generator.scenarios[0].market
-        # A bump of spot or rate leaves the log returns alone. Sharing the very object lets them be stepped once.
-        if np.array_equal(flatten(scenario.market.dynamics).reals, flatten(base.dynamics).reals):
-            scenario = scenario._replace(market=replace(scenario.market, dynamics=base.dynamics))
+        # A bump of spot or rate leaves the log returns alone. Sharing the very objects lets them be stepped once.
+        parts = {name: getattr(base, name) for name in ("dynamics", "mixing")}
+        same = {name: part for name, part in parts.items() if _is_same(part, getattr(scenario.market, name))}
+        scenario = scenario._replace(market=replace(scenario.market, **same))
         # A bump wider than the paths' own spread would take them where the rule was never fitted.
         bump = abs(np.log(law.forward[0] / trade.law.forward[0]))
         return scenario._replace(follows_base=not bump.any() or bool((bump**2 > trade.law.variance.sum(axis=0)).any()))

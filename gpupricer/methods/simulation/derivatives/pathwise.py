@@ -135,8 +135,8 @@ class Pathwise(Route):
         if not self._pairs or self._law.root is None:
             return adjoints[:, :0]
         job = rebuild(self._job.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
-        dynamics, size = job.generator.scenarios[0].market.dynamics, self._law.assets
-        places = getattr(dynamics, "dynamics", dynamics).factor.whole().reshape(-1, size, size)
+        size = self._law.assets
+        places = job.generator.scenarios[0].market.mixing.factor.whole().reshape(-1, size, size)
         rows, columns = np.array([figure.place for figure in self._pairs]).T
         # The transpose of `moved_root`.
         halves = 0.5 * adjoints[:, places].sum(axis=1) @ np.linalg.inv(self._law.root)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table, when
 from gpupricer.methods.law import Law
-from gpupricer.methods.simulation.path import Dynamics, ModelState, column_table
+from gpupricer.methods.simulation.path import Advance, Dynamics, ModelState, column_table
 
 # The log return of a spot that a dividend took to 0: its exponential is 0, yet sums with it stay finite.
 _WIPED_OUT = -1e6
@@ -28,19 +28,13 @@ class WithDrops:
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return self.dynamics.start(xp, zero)
 
-    def correlate(self, xp: Namespace, step: Array, normals: Array) -> Array:
-        return self.dynamics.correlate(xp, step, normals)
-
-    def variance_slope(self, step: Array) -> Array | None:
-        return self.dynamics.variance_slope(step)
-
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.dynamics.deviation_to_go(xp, state, node)
 
-    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> tuple[ModelState, Array]:
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         def drop(log_return: Array) -> Array:
             left = xp.maximum(xp.exp(log_return) - self.share_of_forward[step], 0.0)
             return xp.maximum(xp.log(left), _WIPED_OUT)
 
-        (log_return, *others), variance = self.dynamics.advance(xp, state, step, normals)
-        return (when(self.is_drop[step], drop, log_return), *others), variance
+        moved = self.dynamics.advance(xp, state, step, normals)
+        return moved._replace(state=(when(self.is_drop[step], drop, moved.state[0]), *moved.state[1:]))

@@ -1,6 +1,7 @@
 """How each model is simulated."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import HostArray
@@ -9,13 +10,14 @@ from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.dynamics.cash_dividends import WithDrops
 from gpupricer.methods.simulation.dynamics.heston import (
     HESTON_STEP_ERROR,
-    heston_dynamics,
     heston_loadings,
     heston_rough,
     heston_steps,
     heston_unseen,
 )
 from gpupricer.methods.simulation.dynamics.lognormal import Lognormal, lognormal_unseen
+from gpupricer.methods.simulation.dynamics.quadratic_exponential import QuadraticExponential
+from gpupricer.methods.simulation.mixing import Mixing
 from gpupricer.methods.simulation.path import Dynamics, PathMarket, StepError, column_table
 from gpupricer.models import BlackScholes, Heston, Market, Model
 from gpupricer.numerics import correlation_factor
@@ -37,12 +39,14 @@ class DynamicsRecipe(NamedTuple):
 
     def along_paths(self, market: Market[Any], law: Law) -> PathMarket:
         dynamics = WithDrops.of(self.build(market, law), law) if law.cash.any() else self.build(market, law)
-        return PathMarket(dynamics, column_table(law.forward), Table(law.discount))
+        # Only a lognormal step can be given an opening's covariance by its correlation.
+        mixing = Mixing.of(law if market.is_lognormal else replace(law, opening=None))
+        return PathMarket(dynamics, mixing, column_table(law.forward), Table(law.discount))
 
 
 DYNAMICS: dict[type[Model], DynamicsRecipe] = {
     BlackScholes: DynamicsRecipe(Lognormal.of, lambda market: correlation_factor(market.correlation), lognormal_unseen),
     Heston: DynamicsRecipe(
-        heston_dynamics, heston_loadings, heston_unseen, heston_steps, HESTON_STEP_ERROR, heston_rough
+        QuadraticExponential.of, heston_loadings, heston_unseen, heston_steps, HESTON_STEP_ERROR, heston_rough
     ),
 }
