@@ -133,7 +133,7 @@ def judge(result: gp.Result, truth: Truth) -> Verdict:
     return Verdict(miss <= SIGMAS * result.stderr + result.bias, is_warned, miss <= reach, miss <= reach + result.bias)
 
 
-def study(each: int = 30, seed: int = 3) -> None:
+def study(each: int = 30, seed: int = 4) -> None:
     """The sizes of an exercise rule's loss were set on the trades of lower seeds."""
     verdicts: dict[str, list[Verdict]] = defaultdict(list)
     for kind in KINDS:

@@ -15,7 +15,7 @@ _NAMES = {
     "errors": ("BackendError", "InputError"),
     "implied": ("implied_vol",),
     "settings": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
-    "models": ("Black76", "BlackScholes", "Heston"),
+    "models": ("Black76", "BlackScholes", "Heston", "LocalVol"),
     "pricing": ("price",),
     "products": (
         "Asian",
@@ -30,7 +30,17 @@ _NAMES = {
         "WorstOf",
     ),
     "result": ("Result",),
-    "studies": ("best_of_bounds", "compare", "converge", "no_touch_probability", "simulate", "sweep", "switch_option"),
+    "surface": ("Surface",),
+    "studies": (
+        "best_of_bounds",
+        "compare",
+        "converge",
+        "fit_surface",
+        "no_touch_probability",
+        "simulate",
+        "sweep",
+        "switch_option",
+    ),
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}
 

@@ -11,6 +11,7 @@ from gpupricer.implied import implied_vol as implied_vol
 from gpupricer.models import Black76 as Black76
 from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
+from gpupricer.models import LocalVol as LocalVol
 from gpupricer.pricing import price as price
 from gpupricer.products import Asian as Asian
 from gpupricer.products import Autocallable as Autocallable
@@ -31,7 +32,9 @@ from gpupricer.settings import Tree as Tree
 from gpupricer.studies import best_of_bounds as best_of_bounds
 from gpupricer.studies import compare as compare
 from gpupricer.studies import converge as converge
+from gpupricer.studies import fit_surface as fit_surface
 from gpupricer.studies import no_touch_probability as no_touch_probability
 from gpupricer.studies import simulate as simulate
 from gpupricer.studies import sweep as sweep
 from gpupricer.studies import switch_option as switch_option
+from gpupricer.surface import Surface as Surface

@@ -15,6 +15,7 @@ from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.methods.settled import price_payment
 from gpupricer.models import Model
+from gpupricer.models.local_vol import LocalVol, LocalVolMarket
 from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import TABLES, Result, amended, numbers_in
@@ -194,6 +195,11 @@ def _price_batch(pricer: Pricer, trades: Sequence[Trade], context: PricingContex
     try:
         with running_on(context.backend):
             results = pricer.price(trades, context)
+        for result, trade in zip(results, trades, strict=True):
+            if isinstance(trade.model, LocalVol):
+                from gpupricer.methods.smile.moves import moved_quotes
+
+                result.warnings.extend(moved_quotes(LocalVolMarket(trade.model), trade.product.maturity))
     except (InputError, ArithmeticError, MemoryError) as error:
         if len(trades) > 1:
             return [result for trade in trades for result in _price_batch(pricer, [trade], context)]

@@ -23,6 +23,7 @@ from gpupricer.errors import InputError
 MAX_ASSETS = 1_000
 MAX_DATES = 100_000
 MAX_YEARS = 1_000.0
+MAX_VOL = 5.0
 # Times closer than this, about 30 milliseconds, are one date.
 SAME_TIME = 1e-9
 

@@ -83,7 +83,9 @@ def run_eagerly(
     narrowing = -(-batch.layout.row[0] // _NARROW_ROW) or 1
     chunk = padded(_NUMPY_CHUNK // narrowing or 1) if backend.name == "numpy" else padded(count)
 
-    def read(job: int, start: int, slot: Slot) -> Array:
+    def read(job: int, start: Any, slot: Slot) -> Array:
+        if getattr(start, "ndim", 0):
+            return xp.reshape(xp.take(reals[job, :], xp.reshape(xp.astype(start, xp.int64), (-1,))), start.shape)
         if slot.integer:
             return int(batch.integers[job, start])
         return xp.reshape(reals[job, start : start + slot.size], slot.shape)

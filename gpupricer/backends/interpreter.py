@@ -86,6 +86,8 @@ class _Machine:
         self._values: dict[Node, Any] = {}
         self._scratch: dict[tuple[str, int], Any] = {}
         self._tallies: dict[int, Array] = {}
+        # Where each path has a tally of its own: their places and what is added, each shaped (replicas, paths).
+        self._scattered: list[tuple[Array, Array]] = []
 
     def tallies(self) -> Array:
         self._run(self._schedule.root)
@@ -93,7 +95,17 @@ class _Machine:
         sums = xp.zeros((self._shape[0], self._given["tallies"]), dtype=xp.float64, device=self._device)
         for place, total in self._tallies.items():
             sums[:, place] = total
-        return sums
+        return sums + self._gathered(*sums.shape) if self._scattered else sums
+
+    def _gathered(self, replicas: int, tallies: int) -> Array:
+        """The array API cannot add to repeated places, so these are differences of a running sum in their order."""
+        xp, (places, added) = self._xp, (self._xp.concat(part, axis=1) for part in zip(*self._scattered, strict=True))
+        firsts = xp.arange(replicas * tallies + 1, dtype=xp.int64, device=self._device)
+        places = xp.reshape(xp.astype(places, xp.int64) + firsts[:-1:tallies, None], (-1,))
+        order = xp.argsort(places)
+        running = xp.cumulative_sum(xp.take(xp.reshape(added, (-1,)), order), dtype=xp.float64, include_initial=True)
+        at_firsts = xp.take(running, xp.searchsorted(xp.take(places, order), firsts))
+        return xp.reshape(at_firsts[1:] - at_firsts[:-1], (replicas, tallies))
 
     def _run(self, block: Block) -> None:
         xp, values = self._xp, self._values
@@ -102,6 +114,9 @@ class _Machine:
                 self._loop(node)
             elif node.op == "store":
                 self._scratch[node.value.name, values[node.args[0]]] = values[node.args[1]]
+            elif node.op == "tally" and node.args[0].varying:
+                places, added = (xp.broadcast_to(values[arg], self._shape) for arg in node.args)
+                self._scattered.append((places, added))
             elif node.op == "tally":
                 place, added = values[node.args[0]], xp.broadcast_to(values[node.args[1]], self._shape)
                 self._tallies[place] = self._tallies.get(place, 0) + xp.sum(xp.astype(added, xp.float64), axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 from gpupricer.book.vocabulary import FIELDS, Fields
 from gpupricer.curve import Curve
 from gpupricer.spec import Form, WithUnit, is_list
+from gpupricer.surface import Surface
 
 # The largest sizes that pass without a word. Few markets go past them, and most numbers in the wrong unit do.
 USUAL_LIMITS = {"rate": 0.25, "dividend": 0.25, "vol": 2.0, "maturity": 30.0}
@@ -45,7 +46,9 @@ def _too_large(name: str, value: float) -> str:
 
 def _numbers(value: Any, part: str) -> Iterator[float]:
     """The times or the values of a number, a curve or a list of them. A flat number has no times."""
-    if isinstance(value, Curve | Mapping):
+    if isinstance(value, Surface) or (isinstance(value, Mapping) and "strikes" in value):
+        yield from _numbers(dict(value)["vols" if part == "values" else part], "values")
+    elif isinstance(value, Curve | Mapping):
         numbers = getattr(value, part) if isinstance(value, Curve) else value[part]
         yield from numbers if is_list(numbers) else [numbers]
     elif is_list(value):

@@ -127,6 +127,8 @@ def _statements(trace: Trace, block: Block) -> list[str]:
     for node in nodes:
         if node.op == "loop":
             lines += _loop(trace, node)
+        elif node.op == "tally" and node.args[0].varying:
+            lines.append(f"atomicAdd(tallied + {name(node.args[0])}, (double){name(node.args[1])});")
         elif node.op == "tally":
             lines.append(f"tally(tallied + {name(node.args[0])}, {name(node.args[1])});")
         elif node.op == "store":

@@ -56,7 +56,10 @@ def summation(trace: Trace, names: Sequence[str], real: str) -> Summation:
 
 
 def tallying() -> Summation:
-    """A thread block is one warp, whose first thread adds to the block's own row, so no sum needs an atomic."""
+    """A thread block is one warp, whose first thread adds to the block's own row, so no sum needs an atomic.
+
+    Only where each path has a tally of its own do the threads add atomically, and then to a row that no other warp has.
+    """
     before = f"""
   double *const tallied = sums + blockIdx.x * tallies;
   #pragma unroll 1

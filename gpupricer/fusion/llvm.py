@@ -146,6 +146,16 @@ class _Writer:
         total = self.emit(f"fadd {kind} {held}, {added}")
         self.lines.append(f"store {kind} {total}, ptr {address}")
 
+    def write_scattered_tally(self, node: Node) -> None:
+        """A lane at a time, since two may meet. Neighbours, which often do, take different lanes of the total."""
+        places, values = self.names[node.args[0]], self.widened(node.args[1])
+        for lane in range(self.lanes):
+            place = self.emit(f"extractelement {self.vector('uint64')} {places}, i64 {lane}")
+            value = self.emit(f"extractelement {self.vector('float64')} {values}, i64 {lane}")
+            address = self.emit(f"getelementptr double, ptr {self.total(place)}, i64 {lane % TALLY_LANES}")
+            total = self.emit(f"fadd double {self.emit(f'load double, ptr {address}')}, {value}")
+            self.lines.append(f"store double {total}, ptr {address}")
+
     def widened(self, node: Node) -> str:
         """A node's value in every lane, in float64."""
         if node.dtype == "float64":
@@ -160,7 +170,7 @@ class _Writer:
             if node.op == "loop":
                 self.write_loop(node)
             elif node.op == "tally":
-                self.write_tally(node)
+                (self.write_scattered_tally if node.args[0].varying else self.write_tally)(node)
             elif node.op == "store":
                 stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
                 self.lines.append(f"store {stored}, ptr {self.address(node)}, align {_BYTES[node.dtype]}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.control import loop
-from gpupricer.fusion.graph import TALLIES, Memory, UntraceableError
+from gpupricer.fusion.graph import TALLIES, Memory
 from gpupricer.fusion.traced import Traced
 
 UNROLLED = 12
@@ -63,10 +63,8 @@ class TracedRows:
 
 
 def tally(xp: Namespace, place: Any, value: Traced) -> None:
-    """Add each path's value to one of the kernel's tallies."""
+    """Add each path's value to one of the kernel's tallies, which may differ from path to path."""
     address, graph = xp.asarray(place, dtype="uint64").node, xp.graph
-    if address.varying:
-        raise UntraceableError("each path adds to a tally of its own")
     graph.stores[TALLIES].append(graph.pinned("tally", xp.real, address, xp.astype(value, xp.real).node, value=TALLIES))
 
 

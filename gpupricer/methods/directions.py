@@ -29,9 +29,9 @@ from gpupricer.products import Contract, event_dates, is_early
 
 # Below this a difference of prices loses too many digits.
 SMALLEST_BUMP = 1e-5
-# The spot's bump is this share of its deviation over the horizon, and at most this share of the spot. Its stencil
-# reaches two bumps, so a kink is kept this many bumps away.
-_SPOT_BUMP, _LARGEST_SPOT_BUMP, _BUMPS_TO_KINK = 0.2, 0.05, 2.5
+# The spot's bump is this share of its deviation over the horizon. Its stencil reaches two bumps, so a kink is kept
+# this many bumps away.
+_SPOT_BUMP, _BUMPS_TO_KINK = 0.2, 2.5
 # A vol or another parameter moves by this share of itself, or of the size below which it counts as near 0.
 _SHARE, _NEAR_0 = 0.02, {"kappa": 1.0, "xi": 0.25, "v0": 0.005, "theta": 0.005}
 # The rate's bump moves the forward by this share of the spot's deviation, and by no more than the second figure.
@@ -66,7 +66,7 @@ def directions(
     spots, maturity = market.spots, product.maturity
     horizon, clearance = smoothness(product, spots)
     vols = np.sqrt(market.variance([maturity])[0] / maturity)
-    relative = size * np.minimum(_SPOT_BUMP * vols * math.sqrt(horizon), _LARGEST_SPOT_BUMP)
+    relative = size * np.minimum(_SPOT_BUMP * vols * math.sqrt(horizon), market.largest_spot_bump)
     of_spots = spots * np.minimum(np.maximum(relative, SMALLEST_BUMP), clearance / _BUMPS_TO_KINK)
     of_rate = size * min(_FORWARD_BUMP * float(vols.mean()) * math.sqrt(horizon), _LARGEST_FORWARD_BUMP) / maturity
     of_rate = max(min(of_rate, _LARGEST_EARLY_RATE_BUMP) if is_early(product) else of_rate, SMALLEST_BUMP)

@@ -8,6 +8,7 @@ import numpy as np
 from gpupricer.curve import Curve
 from gpupricer.models import Market
 from gpupricer.result import GREEK_NAMES, Result, amended, numbers_in
+from gpupricer.surface import Surface
 
 Place = tuple[int, ...]
 # A correlation with a smaller eigenvalue than this has no room to move, and a price may have no derivative there.
@@ -47,13 +48,13 @@ def given_fields(market: Market[Any]) -> dict[str, Any]:
 
 
 def _parts(value: Any) -> Any:
-    """A curve's values, or a tuple's own entries."""
-    return value.values if isinstance(value, Curve) else value
+    """A curve's values, a surface's rows, or a tuple's own entries."""
+    return value.values if isinstance(value, Curve) else value.vols if isinstance(value, Surface) else value
 
 
 def entries(value: Any, place: Place = ()) -> Iterator[tuple[Place, float]]:
     """Each number in a field, with its place there."""
-    if isinstance(value, tuple | Curve):
+    if isinstance(value, tuple | Curve | Surface):
         for number, part in enumerate(_parts(value)):
             yield from entries(part, (*place, number))
     elif value is not None:
@@ -65,6 +66,8 @@ def with_entry_moved(value: Any, place: Place, size: float) -> Any:
         return value + size
     parts = list(_parts(value))
     parts[place[0]] = with_entry_moved(parts[place[0]], place[1:], size)
+    if isinstance(value, Surface):
+        return value.model_copy(update={"vols": tuple(parts)})
     return Curve(value.times, parts) if isinstance(value, Curve) else tuple(parts)
 
 
@@ -131,7 +134,7 @@ def _tables(market: Market[Any], wanted: Wanted, values: Mapping[Figure, float])
                 [upper.get((row, column) if row < column else (column, row), 0.0) for column in assets]
                 for row in assets
             ]
-        if isinstance(value, tuple | Curve):
+        if isinstance(value, tuple | Curve | Surface):
             parts = enumerate(_parts(value))
             return [sensitivity(name, part, (*place, index)) for index, part in parts]
         return number("delta", place or (0,)) if name == "spot" else number(name, place, is_field=True)

@@ -1,6 +1,6 @@
 """Correlated lognormal assets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -12,14 +12,16 @@ from gpupricer.curve import Curve, accumulated, accumulated_each, shifted
 from gpupricer.models.base import Model, per_asset, to_term
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form
+from gpupricer.spec import MAX_VOL, Form
+from gpupricer.surface import Surface
 
-MAX_VOL = 5.0
 # What rounding may take from a total variance that stays level.
 _ROUNDING = 1e-12
 
 
 def _to_vol(value: Any) -> float | Curve:
+    if isinstance(value, Surface) or (isinstance(value, Mapping) and "strikes" in value):
+        raise ValueError("is a surface, which needs the model local_vol")
     vol = to_term(value, 0.0, MAX_VOL)
     if isinstance(vol, Curve):
         variance = accumulated(vol, vol.times, power=2)

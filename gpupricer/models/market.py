@@ -35,6 +35,8 @@ class Market(Generic[SomeModel]):
     is_lognormal: ClassVar[bool]
     # Whether the spot is a future's price, whose yield is the rate.
     is_future: ClassVar[bool] = False
+    # The share of itself by which a spot may be bumped.
+    largest_spot_bump: ClassVar[float] = 0.05
 
     def __init__(self, model: SomeModel) -> None:
         self.model, self.assets = model, asset_count(model)

@@ -123,12 +123,20 @@ def _monitoring_dates(product: Barrier | Touch) -> HostArray:
     return observation_times(product.monitoring, product.maturity)
 
 
+def _cannot_pay(knock: Knock, is_watched_last: bool) -> bool:
+    """Whether it is knocked out, with no rebate, wherever it would end in the money."""
+    if not (knock.vanilla and knock.knocks_out and is_watched_last) or knock.at_hit:
+        return False
+    type, strike = knock.vanilla.type, knock.vanilla.strike
+    return (type == "call" and knock.upper <= strike) or (type == "put" and knock.lower >= strike)
+
+
 @settle.register(Barrier | Touch)
 def _settle(product: Barrier | Touch, spots: HostArray) -> Contract | Payment:
     dates, knock = event_dates(product), knock_of(product)
     is_hit = (knock.is_continuous or 0.0 in dates) and not knock.lower < spots[0] < knock.upper
     if not is_hit and (product.maturity if knock.is_continuous else dates.any()):
-        return product
+        return Payment(0.0, 0.0) if _cannot_pay(knock, knock.is_continuous or product.maturity in dates) else product
     if knock.vanilla and is_hit != knock.knocks_out:
         left = settle(knock.vanilla, spots)
         return left._replace(follows_spot=False) if isinstance(left, Payment) else left

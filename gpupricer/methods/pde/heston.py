@@ -78,7 +78,7 @@ def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) ->
     loop(0, grid.lines, lay, paths.zero)
     loop(0, grid.lines, weigh, None)
     loop(0, grid.size * grid.lines, lambda at, _: buffers["multipliers"].store(at, xp.stack([paths.zero])), None)
-    grid.run(lambda period, share: _Step(paths, grid, buffers, period, share).take())
+    grid.run(lambda period, step: _Step(paths, grid, buffers, period, step.share).take())
 
     patch = patch_around(xp, axis.position, grid.lines)
     by_line = [grid.value_at((patch + line) * grid.size, grid.today.spot) for line in range(PATCH)]

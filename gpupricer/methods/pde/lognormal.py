@@ -16,13 +16,32 @@ _IMPLICIT, _CARRIED_ON = 1 - math.sqrt(0.5), math.sqrt(0.5) - 0.5
 
 
 def roll_back_lognormal(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
-    xp, grid, bounds = paths.xp, Rollback(paths, job[0], buffers), buffers["held"]
+    grid = Rollback(paths, job[0], buffers)
+    grid.run(
+        lambda period, step: step_back(paths, job[0], grid, buffers, period, step.share, lambda _: period.variance)
+    )
+    buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))
 
-    def solve(market: list[Array], floor: Callable[[Any], Array], keep: Callable[[Any, Array], None]) -> None:
+
+def step_back(
+    paths: Paths,
+    counts: Table,
+    grid: Rollback,
+    buffers: dict[str, Buffer],
+    period: Period,
+    share: Array,
+    variance: Callable[[Any], Array],
+) -> None:
+    """Over a share of the period. `variance` gives a node's over the whole of it."""
+    xp, bounds, implicit = paths.xp, buffers["held"], _IMPLICIT * share
+    strike = xp.where(grid.claim.is_american * share > 0, grid.claim.sign * grid.claim.strike, math.inf)
+
+    def solve(floor: Callable[[Any], Array], keep: Callable[[Any, Array], None]) -> None:
         """One sweep is exact on one side of a band of exercise, and too low on the other. So where there may be a
         band, a sweep the other way first raises the floor (after Le Floc'h's double sweep)."""
 
         def equation(node: Any) -> tuple[Bands, Array]:
+            market = (implicit * total for total in (period.rate, period.carry, variance(node)))
             return grid.bands(node, *market), single(grid.values, node)
 
         def mirrored(place: Any) -> tuple[Bands, Array]:
@@ -38,26 +57,19 @@ def roll_back_lognormal(paths: Paths, job: tuple[Table, Any], **buffers: Buffer)
             def raised(least: Array) -> Array:
                 return xp.where(grid.claim.may_have_band > 0, single(bounds, node), least)
 
-            keep(node, found := in_order(xp, found, when(job[0][ANY_BAND], raised, floor(node)))[1])
+            keep(node, found := in_order(xp, found, when(counts[ANY_BAND], raised, floor(node)))[1])
             return found
 
-        when(job[0][ANY_BAND], lambda _: solve_line(paths, grid.size, buffers["sweep"], mirrored, bound), None)
+        when(counts[ANY_BAND], lambda _: solve_line(paths, grid.size, buffers["sweep"], mirrored, bound), None)
         solve_line(paths, grid.size, buffers["sweep"], equation, finish)
 
-    def step(period: Period, share: Array) -> None:
-        market = [_IMPLICIT * share * total for total in (period.rate, period.carry, period.variance)]
-        strike = xp.where(grid.claim.is_american * share > 0, grid.claim.sign * grid.claim.strike, math.inf)
+    def payoff(node: Any) -> Array:
+        return grid.claim.sign * single(grid.levels, node) - strike
 
-        def payoff(node: Any) -> Array:
-            return grid.claim.sign * single(grid.levels, node) - strike
+    def carry_on(node: Any, mean: Array) -> None:
+        before = single(grid.values, node)
+        grid.values.store(node, xp.stack([before + 2 * (1 + _CARRIED_ON) * (mean - before)]))
 
-        def carry_on(node: Any, mean: Array) -> None:
-            before = single(grid.values, node)
-            grid.values.store(node, xp.stack([before + 2 * (1 + _CARRIED_ON) * (mean - before)]))
-
-        # The trapezoid solves for the mean of the values before and after it.
-        solve(market, lambda node: 0.5 * (payoff(node) + single(grid.values, node)), carry_on)
-        solve(market, payoff, lambda node, value: grid.values.store(node, xp.stack([value])))
-
-    grid.run(step)
-    buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))
+    # The trapezoid solves for the mean of the values before and after it.
+    solve(lambda node: 0.5 * (payoff(node) + single(grid.values, node)), carry_on)
+    solve(payoff, lambda node, value: grid.values.store(node, xp.stack([value])))

@@ -28,6 +28,8 @@ _AT_SPOT, _AT_STRIKE, _AT_BARRIER = 0.5, 0.5, 1.0
 _CLOSEST = 0.005
 # Vega and rho are differences on one grid, so the bumps can be tiny: this share of the vol, and this change of rate.
 _VOL_BUMP, _RATE_BUMP = 1e-5, 1e-6
+# A model that follows the spot is fitted again this share of a deviation either side of it.
+_SPOT_BUMP = 0.02
 
 
 class GridProblem(NamedTuple):
@@ -51,14 +53,21 @@ class GridProblem(NamedTuple):
 def greek_moves(trade: Trade) -> list[tuple[Market[Any], float]]:
     market, maturity = trade.market, trade.product.maturity
     of_vol = _VOL_BUMP * math.sqrt(market.variance(maturity)[0] / maturity)
+    spot, scheme = market.first("spot"), entry_for(SCHEMES, trade.model)
+    of_spot = spot * min(_SPOT_BUMP * math.sqrt(market.variance(maturity)[0]), market.largest_spot_bump)
+    refits = (of_spot, -of_spot) if scheme and scheme.follows_spot else ()
     return [
         (market.with_vol_shift(0, of_vol), of_vol),
         (market.bumped(rate=shifted(market.model.rate, _RATE_BUMP)), _RATE_BUMP),
+        *((market.with_entry("spot", 0, spot + change), change) for change in refits),
     ]
 
 
 def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> list[GridProblem]:
-    """`moves` are none, or two bumped markets with the size of each bump."""
+    """`moves` are none, or bumped markets with the size of each bump: two, and then any with the spot up and down.
+
+    Each has the base market's spot on the grid, so of the last two only the model's fit counts.
+    """
     product, market, settings = trade.product, trade.market, trade.method
     scheme, parts, maturity = entry_for(SCHEMES, trade.model), entry_for(PARTS, product), product.maturity
     assert scheme and parts  # noqa: PT018  # The pricer has refused any other trade.
@@ -78,11 +87,13 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
         ],
         "model": [scheme.model_terms(each, market, maturity, second_cells) for each in markets],
     }
+    by_market = list(map(scheme.tables, markets, laws))
+    tables = {name: np.array([own[name] for own in by_market]) for name in by_market[0]}
     problems, spot = [], float(law.reference[0])
     widening = 1 + scheme.tail_variance(market, maturity) / law.variance.sum()
     for part in parts(product, law):
         own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, law, widening, cells)] * len(markets)}
-        terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()}
+        terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()} | tables
         terms["periods"] = _periods(part, law, totals, steps, scheme.needs_grading)
         size = part.claim.units * spot + part.claim.cash
         grid = scheme, part.weight, cells, second_cells, is_refined, terms, bumps

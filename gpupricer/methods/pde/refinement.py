@@ -59,7 +59,8 @@ class _Ladder:
         self._bumps = np.array([problem.bumps for problem in problems])
         self._periods = np.array([problem.terms["periods"].shape[1] for problem in problems])
         self._terms = {}
-        for name, longest in problems[-1].terms.items():
+        for name in self._lead.terms:
+            longest = max((problem.terms[name] for problem in problems), key=np.size)
             self._terms[name] = np.zeros((len(problems), *longest.shape))
             for stacked, problem in zip(self._terms[name], problems, strict=True):
                 stacked[:, : problem.terms[name].shape[1]] = problem.terms[name]
@@ -102,7 +103,13 @@ class _Ladder:
         is_exercised = (gain > 0) & (value - gain <= _EXERCISED * self._spot[live])
         figures, exact = [value], [gain]
         if self._lead.bumps:
-            vega, rho = ((found[:, 1:, 0] - value[:, None]) / self._bumps[live]).T
+            vega, rho, *refits = ((found[:, 1:, 0] - value[:, None]) / self._bumps[live]).T
+            if refits:
+                (up, down), (delta_up, delta_down) = refits, found[:, -2:, 1].T
+                delta, gamma = (
+                    delta + 0.5 * (up + down),
+                    gamma + (delta_up - delta_down + up - down) / self._bumps[live, -2],
+                )
             figures += [delta, gamma, vega, rho, np.where(is_exercised, 0.0, theta)]
             exact += [sign, zero, zero, zero, zero]
         # An American's own figures show whether the boundary is a node away. A Bermudan's are those of holding on.

@@ -70,6 +70,14 @@ class Period(NamedTuple):
     steps: Array
 
 
+class Step(NamedTuple):
+    # Its period's number, counted from the last.
+    period: Any
+    # The shares of that period that it takes, and that lie between its middle and the later end.
+    share: Array
+    middle: Array
+
+
 def _ramp(xp: Namespace, x: Array, cell: Array) -> Array:
     """max(x, 0), averaged under a hat that reaches a cell either side."""
     inside = xp.maximum(cell - xp.abs(x), 0.0)
@@ -120,8 +128,8 @@ class Rollback:
         """The weight that makes the spot times a slope, out of the value after a node less the one before."""
         return Differences(*rows(self._weights.load(node))[:-1]).across
 
-    def run(self, step: Callable[[Period, Array], None]) -> None:
-        """`step(period, share)` takes the values back over that share of a period, and must do nothing for 0."""
+    def run(self, take: Callable[[Period, Step], None]) -> None:
+        """`take` takes the values back over a step, and must do nothing where its share is 0."""
         xp = self._xp
 
         def through(number: Any, _: None) -> None:
@@ -132,7 +140,8 @@ class Rollback:
             def one_step(_: Any, done: Array) -> Array:
                 even = 1 / xp.maximum(period.steps, 1.0)
                 share = even * (1 + period.grading * ((2 * done + 1) * even - 1))
-                step(period, xp.where(done < period.steps, share, 0.0))
+                passed = done * even * (1 + period.grading * (done * even - 1))
+                take(period, Step(number, xp.where(done < period.steps, share, 0.0), passed + 0.5 * share))
                 return done + 1
 
             loop(0, self._counts[place], one_step, self._zero)

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from gpupricer.methods.pde import heston
+from gpupricer.arrays import HostArray
+from gpupricer.methods.law import Law
+from gpupricer.methods.pde import heston, local_vol
 from gpupricer.methods.pde.lognormal import roll_back_lognormal
-from gpupricer.models import BlackScholes, Heston, Market, Model
+from gpupricer.models import BlackScholes, Heston, LocalVol, Model
 
 
 class Scheme(NamedTuple):
@@ -32,7 +34,11 @@ class Scheme(NamedTuple):
     # From (size, lines) to its own buffers.
     space: Callable[[int, int], dict[str, tuple[int, int]]] = lambda size, lines: {}
     # From (market, the law's first variance per year) to today's.
-    variance_today: Callable[[Market[Any], float], float] = lambda market, mean: mean
+    variance_today: Callable[[Any, float], float] = lambda market, mean: mean
+    # From (market, law) to its own terms, each shaped (rows, width).
+    tables: Callable[[Any, Law], dict[str, HostArray]] = lambda market, law: {}
+    # Whether the model is fitted again when today's spot moves, which the grid's own delta and gamma leave out.
+    follows_spot: bool = False
 
 
 SCHEMES: dict[type[Model], Scheme] = {
@@ -54,5 +60,21 @@ SCHEMES: dict[type[Model], Scheme] = {
         model_terms=heston.variance_axis,
         space=heston.heston_space,
         variance_today=lambda market, mean: market.first("v0"),
+    ),
+    LocalVol: Scheme(
+        local_vol.roll_back_local_vol,
+        64,
+        0,
+        8,
+        target=1e-6,
+        american_target=3e-6,
+        tolerance=1e-5,
+        most_work=5e6,
+        batch=32,
+        tail_variance=local_vol.tail_variance,
+        space=lambda size, lines: dict.fromkeys(("logs", "variances"), (size, 1)),
+        variance_today=local_vol.variance_today,
+        tables=local_vol.local_vol_terms,
+        follows_spot=True,
     ),
 }

@@ -29,7 +29,7 @@ _FLOAT32_RESOLUTION = 5e-7
 _CLEARLY = 4
 # A bias is warned of past so many standard errors. An exercise rule always loses a little, so its loss must also be
 # over a share of the price.
-_MATTERS, _LARGE_LOSS = 2, 0.01
+_MATTERS, _LARGE_LOSS = 2, 0.02
 
 
 class Shortfalls(NamedTuple):

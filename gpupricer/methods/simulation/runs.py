@@ -54,7 +54,7 @@ class Run:
     def usual_loss(self) -> float | None:
         """Of its exercise rule. None where that is not known."""
         problem, deviation = self.trade.stopping, math.sqrt(self.estimates.plain_variance)
-        return usual_loss(problem, self.rule, deviation) if problem and self.rule else 0.0
+        return usual_loss(problem, self.rule, self.estimates.mean, deviation) if problem and self.rule else 0.0
 
     @property
     def negligible_bias(self) -> float:

@@ -1,6 +1,7 @@
 """Turns a trade into the jobs that kernels run."""
 
 import math
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -13,17 +14,20 @@ from gpupricer.arrays import HostArray
 from gpupricer.fusion import flatten, state_arrays
 from gpupricer.methods.base import Trade, entry_for
 from gpupricer.methods.directions import SMALLEST_BUMP, Bumped
+from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, market_grid
 from gpupricer.methods.simulation.claims.table import CLAIMS, ClaimRecipe
+from gpupricer.methods.simulation.dynamics.lognormal import Lognormal
 from gpupricer.methods.simulation.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.methods.simulation.estimator import Estimator
 from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.merging import Merging
+from gpupricer.methods.simulation.shadow import shadowed
 from gpupricer.methods.simulation.tilt import Tilt
 from gpupricer.methods.simulation.walk import PathGenerator, Scenario, host_walker
 from gpupricer.models import Market
 from gpupricer.numerics.sobol import MAX_DIMENSIONS
-from gpupricer.products import event_dates, is_early
+from gpupricer.products import Product, event_dates, is_early
 from gpupricer.settings import SCRAMBLES
 
 # A step that applies an exercise rule costs about this many plain ones.
@@ -170,7 +174,26 @@ class SimulatedTrade:
     def scenario(self, market: Market[Any], law: Law) -> Scenario:
         bounded = self._claim.bounded(self._terms, law) if self._is_bounded else None
         claim = bounded or self._claim.build(self._terms, law, self._scheme)
-        return Scenario(self._dynamics.along_paths(market, law), claim)
+        own, is_built_in = (
+            Scenario(self._dynamics.along_paths(market, law), claim),
+            not isinstance(self.product, Product),
+        )
+        if not (self._dynamics.has_shadow and self.settings.control_variate and is_built_in) or is_early(self.product):
+            return own
+        plain = replace(law, cash=0 * law.cash, lognormal=True)
+        twin, price = (
+            self._claim.build(self._terms, plain, self._scheme),
+            self._claim.lognormal_price(self._terms, plain),
+        )
+        return shadowed(own, Lognormal.of(market, plain), twin, price)
+
+    @property
+    def has_quotes(self) -> bool:
+        return self._dynamics.quote_derivatives is not None
+
+    def quote_derivatives(self, law: Law, of_vols: HostArray) -> Iterable[tuple[Figure, HostArray]]:
+        assert self._dynamics.quote_derivatives
+        return self._dynamics.quote_derivatives(self.market, law, of_vols)
 
     def rough_names(self) -> set[str]:
         """The Greeks and fields in which a path is too rough to differentiate."""
@@ -208,5 +231,5 @@ class SimulatedTrade:
 
     def claim_feels_correlation(self) -> bool:
         other = replace(self.law, correlation=np.ones_like(self.law.correlation))
-        own, moved = (self._claim.build(self._terms, law, self._scheme) for law in (self.law, other))
+        own, moved = (self.scenario(self.market, law).claim for law in (self.law, other))
         return not np.array_equal(flatten(own).reals, flatten(moved).reals)

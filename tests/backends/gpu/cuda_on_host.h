@@ -49,6 +49,7 @@ template <class Real> struct Shuffle : Barrier {
 #define __ldg(pointer) (*(pointer))
 
 static void __threadfence() {}
+static void atomicAdd(double *total, double value) { *total += value; }
 static unsigned int atomicInc(unsigned int *counter, unsigned int most) {
   const unsigned int old = *counter;
   *counter = old >= most ? 0 : old + 1;

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gpupricer.arrays import Array, Namespace
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.path import Claim, Point
+from gpupricer.numerics import TINY, normal_cdf
 from gpupricer.products import Digital, sign_of
 
 
@@ -20,3 +23,9 @@ class DigitalClaim(Claim):
 
 def digital_claim(option: Digital, law: Law, scheme: str | None) -> Claim:
     return DigitalClaim(sign_of(option), option.strike)
+
+
+def digital_price(option: Digital, law: Law) -> float:
+    """Under a lognormal law."""
+    variance, log_moneyness = law.variance.sum(), np.log(law.forward[-1, 0] / max(option.strike, TINY))
+    return float(law.discount[-1] * normal_cdf(np, sign_of(option) * (log_moneyness - variance / 2) / variance**0.5))

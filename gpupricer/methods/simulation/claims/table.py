@@ -21,10 +21,10 @@ from gpupricer.methods.simulation.claims.autocallable import AutocallableClaim
 from gpupricer.methods.simulation.claims.barrier import BarrierClaim, barrier_is_unbounded, corridor_steps
 from gpupricer.methods.simulation.claims.basket import basket_claim, basket_exposure, basket_is_unbounded
 from gpupricer.methods.simulation.claims.custom import CustomClaim, on_every_date
-from gpupricer.methods.simulation.claims.digital import digital_claim
+from gpupricer.methods.simulation.claims.digital import digital_claim, digital_price
 from gpupricer.methods.simulation.claims.exercisable import american_step_error, american_steps
 from gpupricer.methods.simulation.claims.ridge import ridged_claim, ridged_step_error
-from gpupricer.methods.simulation.claims.vanilla import parity_claim, vanilla_claim
+from gpupricer.methods.simulation.claims.vanilla import lognormal_price, parity_claim, vanilla_claim
 from gpupricer.methods.simulation.path import Claim, StepError
 from gpupricer.methods.simulation.user_code.checks import checked_code
 from gpupricer.models import Market
@@ -67,6 +67,8 @@ class ClaimRecipe(NamedTuple):
     exposure: Callable[[Any, Law], HostArray] = lambda product, law: np.ones(law.assets)
     # From (product, market) to the equal steps that it takes even if the user asks for fewer.
     fewest_steps: Callable[[Any, Market[Any]], int] = lambda product, market: 1
+    # From (product, law) to its price with no early exercise, if a lognormal law gives one simply.
+    lognormal_price: Callable[[Any, Law], float | None] = lambda product, law: None
 
 
 _KNOCKED = ClaimRecipe(
@@ -76,13 +78,15 @@ _KNOCKED = ClaimRecipe(
     fewest_steps=corridor_steps,
 )
 CLAIMS: dict[type[Contract], ClaimRecipe] = {
-    Vanilla: ClaimRecipe(vanilla_claim, american_steps, american_step_error, bounded=parity_claim),
+    Vanilla: ClaimRecipe(
+        vanilla_claim, american_steps, american_step_error, bounded=parity_claim, lognormal_price=lognormal_price
+    ),
     BestOf: ClaimRecipe(partial(ridged_claim, takes_best=True), american_steps, ridged_step_error),
     WorstOf: ClaimRecipe(partial(ridged_claim, takes_best=False), american_steps, ridged_step_error),
     Basket: ClaimRecipe(
         basket_claim, american_steps, american_step_error, is_unbounded=basket_is_unbounded, exposure=basket_exposure
     ),
-    Digital: ClaimRecipe(digital_claim, is_unbounded=lambda option: False),
+    Digital: ClaimRecipe(digital_claim, is_unbounded=lambda option: False, lognormal_price=digital_price),
     Barrier: _KNOCKED,
     Touch: _KNOCKED,
     Autocallable: ClaimRecipe(

@@ -126,11 +126,15 @@ class EarlyVanillaClaim(VanillaClaim):
         variables += [self.per_unit * european.value[0, ...], *map(xp.sqrt, point.hidden)]
         return ExerciseOffer(value, variables, floor)
 
+    def size(self, variables: Array) -> Array:
+        return 1.0 if self.exact or self.payout.type == "put" else 1 + variables[1, ...]
+
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         moneyness, payoff, time_value, *inexact = rows(variables)
-        shape = [payoff, time_value, time_value * time_value]
         if self.exact:
-            return [1.0, *powers(moneyness, 2 if degree is None else degree), *shape]
-        european, *hidden = inexact
+            return [1.0, *powers(moneyness, 2 if degree is None else degree), payoff, *powers(time_value, 2)]
+        (european, *hidden), per_size = inexact, 1 / self.size(variables)
+        time_value = per_size * time_value
+        shape = [per_size * payoff, time_value, time_value * time_value, per_size * european]
         crossed = [time_value * variable for variable in (moneyness, *hidden)]
-        return [*monomials([moneyness, *hidden], 3 if degree is None else degree), *shape, european, *crossed]
+        return [*monomials([moneyness, *hidden], 3 if degree is None else degree), *shape, *crossed]

@@ -51,24 +51,30 @@ class Nudge(NamedTuple):
     change: float
 
 
-class Pathwise(Route):
-    """`pairs` are entries of a correlation matrix that are too many to nudge, and that no control depends on."""
+class Chained(NamedTuple):
+    """The figures that are too many to nudge. No control depends on the pairs, and none that matters on the quotes."""
 
+    # Entries of a correlation matrix, and of surfaces.
+    pairs: Sequence[Figure]
+    quotes: Sequence[Figure]
+
+
+class Pathwise(Route):
     def __init__(
-        self, sampler: Sampler, law: Law, nudges: Iterable[Nudge], pairs: Sequence[Figure], is_controlled: bool
+        self, sampler: Sampler, law: Law, nudges: Iterable[Nudge], chained: Chained, is_controlled: bool
     ) -> None:
         self._sampler, trade = sampler, sampler.trade
         early_assets = law.assets if trade.stopping else 0
         generator = replace(trade.generator, antithetic=trade.generator.antithetic and early_assets <= _MOST_WITH_TWINS)
         is_controlled &= trade.estimator.controlled and early_assets <= _MOST_WITH_CONTROLS
         self._estimator = replace(trade.estimator, generator=generator, controlled=is_controlled)
-        self._job, self._law, self._pairs = self._job_for(trade.market, law), law, pairs
+        self._job, self._law, (self._pairs, self._quotes) = self._job_for(trade.market, law), law, chained
         self.figures, self._slopes = list[Figure](), list[tuple[HostArray, HostArray]]()
         for figure, market, nudged, change in nudges:
             slope = (self._job_for(market, nudged).reals - self._job.reals) / change
             self.figures.append(figure)
             self._slopes.append((places := np.flatnonzero(slope), slope[places]))
-        self.figures += pairs
+        self.figures += [*self._pairs, *self._quotes]
 
         nodes = trade.stopping.nodes if trade.stopping else np.array([0, len(law.times) - 1])
         trips = [*[len(nodes) - 1] * bool(trade.stopping), int(np.diff(nodes).max())]
@@ -113,7 +119,9 @@ class Pathwise(Route):
             self._smooth[halvings] = tallies[:, 0]
         adjoints = tallies[:, 1:]
         terms = [adjoints[:, places] * slopes for places, slopes in self._slopes]
-        groups = np.column_stack([*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints)])
+        groups = np.column_stack(
+            [*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints), *self._of_quotes(adjoints)]
+        )
         if not np.isfinite(groups).all():
             raise FloatingPointError("a path's derivative is not finite")
         mean, floor = groups.mean(axis=0), np.zeros(len(self.figures))
@@ -131,12 +139,27 @@ class Pathwise(Route):
         is_plain = abs(narrow.mean()) > 4 * noise + _CHAIN_ERROR * abs(self._sharp.mean())
         return float(np.clip(abs(wide.mean() / narrow.mean()), 1.25, 16)) if is_plain else 16.0
 
+    @cached_property
+    def _places(self) -> Any:
+        """The job's market, with each number's place in the job instead of its value."""
+        job = rebuild(self._job.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
+        return job.generator.scenarios[0].market
+
+    def _of_quotes(self, adjoints: HostArray) -> list[HostArray]:
+        found = {figure: np.zeros(len(adjoints)) for figure in self._quotes}
+        if found:
+            dynamics = self._places.dynamics
+            while hasattr(dynamics, "dynamics"):
+                dynamics = dynamics.dynamics
+            for figure, groups in self._sampler.trade.quote_derivatives(self._law, adjoints[:, dynamics.vols.whole()]):
+                found[figure] += groups
+        return list(found.values())
+
     def _of_pairs(self, adjoints: HostArray) -> HostArray:
         if not self._pairs or self._law.root is None:
             return adjoints[:, :0]
-        job = rebuild(self._job.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
         size = self._law.assets
-        places = job.generator.scenarios[0].market.mixing.factor.whole().reshape(-1, size, size)
+        places = self._places.mixing.factor.whole().reshape(-1, size, size)
         rows, columns = np.array([figure.place for figure in self._pairs]).T
         # The transpose of `moved_root`.
         halves = 0.5 * adjoints[:, places].sum(axis=1) @ np.linalg.inv(self._law.root)

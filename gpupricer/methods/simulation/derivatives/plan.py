@@ -16,7 +16,7 @@ from gpupricer.fusion import UntraceableError
 from gpupricer.methods.directions import Direction, directions
 from gpupricer.methods.figures import Figure, Wanted, is_singular, least_eigenvalue
 from gpupricer.methods.simulation.derivatives.bumps import Bumps
-from gpupricer.methods.simulation.derivatives.pathwise import Nudge, Pathwise
+from gpupricer.methods.simulation.derivatives.pathwise import Chained, Nudge, Pathwise
 from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding, findings
 from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
@@ -47,7 +47,8 @@ def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Deriva
     places = [*zip(assets), *combinations(assets if wanted.cross_gammas else (), 2)]
     figures = [figure for figure in sized(1.0) if figure.is_field or figure.name in names]
     figures += [Figure("gamma", place) for place in places if "gamma" in names]
-    opening, rough = _opening(trade), trade.rough_names()
+    rough = trade.rough_names()
+    opening = 0 if "gamma" in rough else _opening(trade)
     smooth = [figure for figure in figures if figure.name not in rough and (opening or figure.name != "gamma")]
 
     found, warnings, share = dict[Figure, Finding](), [], 1.0 if smooth == figures else 0.5
@@ -106,9 +107,11 @@ def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, D
             law, spread = replace(law, variance=trade.law.variance), -np.outer(lost, lost) * law.correlation
         return Nudge(figure, bumped.market, law.spread(opening, spread), change)
 
-    nudged = (figure for figure in figures if not (pairs and figure.name == "correlation"))
+    quotes = [figure for figure in figures if figure.name == "vol" and trade.has_quotes]
+    chained = {*pairs, *quotes}
+    nudged = (figure for figure in figures if figure not in chained)
     is_controlled = not (pairs and trade.claim_feels_correlation())
-    return Pathwise(sampler, base.spread(opening, none), map(nudge, nudged), pairs, is_controlled)
+    return Pathwise(sampler, base.spread(opening, none), map(nudge, nudged), Chained(pairs, quotes), is_controlled)
 
 
 def _stencil_makers(

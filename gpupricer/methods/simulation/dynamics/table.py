@@ -1,11 +1,12 @@
 """How each model is simulated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import HostArray
 from gpupricer.fusion import Table
+from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.dynamics.cash_dividends import WithDrops
 from gpupricer.methods.simulation.dynamics.heston import (
@@ -15,11 +16,17 @@ from gpupricer.methods.simulation.dynamics.heston import (
     heston_steps,
     heston_unseen,
 )
+from gpupricer.methods.simulation.dynamics.local_vol import (
+    LOCAL_VOL_STEP_ERROR,
+    LocalSteps,
+    local_vol_steps,
+    quote_derivatives,
+)
 from gpupricer.methods.simulation.dynamics.lognormal import Lognormal, lognormal_unseen
 from gpupricer.methods.simulation.dynamics.quadratic_exponential import QuadraticExponential
 from gpupricer.methods.simulation.mixing import Mixing
 from gpupricer.methods.simulation.path import Dynamics, PathMarket, StepError, column_table
-from gpupricer.models import BlackScholes, Heston, Market, Model
+from gpupricer.models import BlackScholes, Heston, LocalVol, Market, Model
 from gpupricer.numerics import correlation_factor
 
 
@@ -36,6 +43,10 @@ class DynamicsRecipe(NamedTuple):
     step_error: StepError | None = None
     # From the market to the Greeks and fields that must come from bumps, as a path's own derivative would mislead.
     rough: Callable[[Any], list[str]] = lambda market: []
+    # Whether controls come from a lognormal market that takes the same normals.
+    has_shadow: bool = False
+    # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes, for a model with a surface.
+    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[Figure, HostArray]]] | None = None
 
     def along_paths(self, market: Market[Any], law: Law) -> PathMarket:
         dynamics = WithDrops.of(self.build(market, law), law) if law.cash.any() else self.build(market, law)
@@ -44,9 +55,24 @@ class DynamicsRecipe(NamedTuple):
         return PathMarket(dynamics, mixing, column_table(law.forward), Table(law.discount))
 
 
+def _correlated(market: Market[Any]) -> HostArray:
+    return correlation_factor(market.correlation)
+
+
 DYNAMICS: dict[type[Model], DynamicsRecipe] = {
-    BlackScholes: DynamicsRecipe(Lognormal.of, lambda market: correlation_factor(market.correlation), lognormal_unseen),
+    BlackScholes: DynamicsRecipe(Lognormal.of, _correlated, lognormal_unseen),
     Heston: DynamicsRecipe(
         QuadraticExponential.of, heston_loadings, heston_unseen, heston_steps, HESTON_STEP_ERROR, heston_rough
+    ),
+    # The fit moves with the spot, so gamma cannot come from spreading the first step.
+    LocalVol: DynamicsRecipe(
+        LocalSteps.of,
+        _correlated,
+        lognormal_unseen,
+        local_vol_steps,
+        LOCAL_VOL_STEP_ERROR,
+        rough=lambda market: ["gamma"],
+        has_shadow=True,
+        quote_derivatives=quote_derivatives,
     ),
 }

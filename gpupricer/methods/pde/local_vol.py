@@ -1,0 +1,66 @@
+"""The grid of a spot with a local vol: the lognormal one, with each node's variance looked up before each step."""
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray, rows
+from gpupricer.fusion import Buffer, Paths, Table, loop, to_index
+from gpupricer.methods.law import Law
+from gpupricer.methods.pde.lognormal import step_back
+from gpupricer.methods.pde.mesh import single
+from gpupricer.methods.pde.rollback import Period, Rollback, Step
+from gpupricer.models.local_vol import LocalVolMarket, rows_of
+from gpupricer.spec import SAME_TIME
+
+# The nodes of each expiry's table of variances.
+_NODES = 1024
+# A path in the tail has about this many times the highest vol that is quoted, and at most so many times the middle one.
+_TAIL, _MOST_TAIL = 1.3, 3.0
+
+
+def local_vol_terms(market: LocalVolMarket, law: Law) -> dict[str, HostArray]:
+    """The tables, and for each period, from the last: its table's first row, and the place there of a log spot."""
+    from gpupricer.methods.smile.fit import slices_of
+
+    slices = slices_of(market, 0, law.times[-1])
+    nodes = np.array([np.linspace(*each.knots[[0, -1]], _NODES) for each in slices])
+    numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
+    lowest, spacing = nodes[numbers, 0] + np.log(law.forward[:, 0]), np.diff(nodes)[numbers, 0]
+    variances = np.concatenate([each.at(own) ** 2 for each, own in zip(slices, nodes, strict=True)])
+    return {"tables": variances[:, None], "frames": np.column_stack([numbers * _NODES, lowest, 1 / spacing])[:0:-1]}
+
+
+def variance_today(market: LocalVolMarket, mean: float) -> float:
+    from gpupricer.methods.smile.fit import slices_of
+
+    return float(slices_of(market, 0, 0.0)[0].at(0.0)) ** 2
+
+
+def tail_variance(market: LocalVolMarket, maturity: float) -> float:
+    usual, highest = market.variance(maturity)[0], max(row.vols.max() for row in rows_of(market.quoted(0)))
+    return float(np.clip((_TAIL * highest) ** 2 * maturity, usual, _MOST_TAIL**2 * usual) - usual)
+
+
+def roll_back_local_vol(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
+    xp, grid, logs, variances = paths.xp, Rollback(paths, job[0], buffers), buffers["logs"], buffers["variances"]
+    loop(0, grid.size, lambda node, _: logs.store(node, xp.log(grid.levels.load(node))), None)
+
+    def take(period: Period, step: Step) -> None:
+        first, lowest, scale = rows(buffers["frames"].load(step.period))
+        lowest = lowest - step.middle * period.carry
+
+        def look_up(node: Any, _: None) -> None:
+            place = xp.clip((single(logs, node) - lowest) * scale, 0.0, _NODES - 1.001)
+            row = to_index(xp, first + (cell := xp.floor(place)), 2**30)
+            below, above = (rows(buffers["tables"].pick(row + next))[0] for next in range(2))
+            variances.store(node, xp.stack([below + (place - cell) * (above - below)]))
+
+        def over_period(node: Any) -> Array:
+            return period.span * single(variances, node)
+
+        loop(0, grid.size, look_up, None)
+        step_back(paths, job[0], grid, buffers, period, step.share, over_period)
+
+    grid.run(take)
+    buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))

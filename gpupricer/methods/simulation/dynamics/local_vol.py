@@ -1,0 +1,141 @@
+"""A local vol's step, which has the right mean and is of second order in its variance and its skew.
+
+A step reads the variance that is expected over it, and not the local one at its start. That smooths the spikes of a fit
+to real quotes, which a plain Euler step would need to be far shorter to follow. Its slope gives Milstein's term.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.fusion import Stored, Table, frozen, in_order, to_index
+from gpupricer.methods.figures import Figure
+from gpupricer.methods.law import Law, after, changes
+from gpupricer.methods.simulation.path import Advance, ModelState, StepError, column_table
+from gpupricer.models.local_vol import LocalVolMarket, rows_of
+from gpupricer.numerics import TINY
+from gpupricer.spec import MAX_DATES, SAME_TIME
+
+# The nodes of each expiry's table, which goes this many deviations of a step past its knots. An asset's tables come in
+# multiples of the last figure, so that few kernels are compiled.
+_NODES, _MARGIN, _TABLES_AT_ONCE = 256, 3, 4
+# The step's series hold while its deviation has less than this slope in the log return, and its normal's square less
+# than this weight. Only a wild fit on long steps comes near either.
+_MOST_SLOPE, _MOST_SQUARE = 1.0, 0.1
+_FEWEST_STEPS, _STEPS_PER_YEAR = 32, 24
+# The step is of second order, but a barrier's bridge and a rough fit make the bias fall more slowly.
+LOCAL_VOL_STEP_ERROR = StepError(order=1.5, doubt=0.5)
+
+
+def local_vol_steps(market: LocalVolMarket, maturity: float) -> int:
+    return int(np.clip(np.ceil(_STEPS_PER_YEAR * maturity), _FEWEST_STEPS, MAX_DATES))
+
+
+class _Smoothed:
+    """One expiry's vol over a step. To second order its square v solves v = local^2 (1 + years (v'' - v') / 4)."""
+
+    def __init__(self, local: Any, years: float) -> None:
+        margin = _MARGIN * np.sqrt(years) * np.exp(local.log_vols[[0, -1]])
+        self.knots, self.nodes = local.knots, np.linspace(*local.knots[[0, -1]] + [-1, 1] * margin, _NODES)
+        self.spacing, self._per_variance = self.nodes[1] - self.nodes[0], local.at(self.nodes) ** -2
+        above, below = 0.25 * years / self.spacing**2 * np.exp([-0.5 * self.spacing, 0.5 * self.spacing])
+        self._bands = np.array([np.full(_NODES, -above), self._per_variance + above + below, np.full(_NODES, -below)])
+        self._bands[1, [0, -1]] -= below, above
+        self.vols = np.sqrt(self._solve(np.ones(_NODES)))
+
+    def _solve(self, right: HostArray) -> HostArray:
+        from scipy.linalg import solve_banded
+
+        return np.asarray(solve_banded((1, 1), self._bands, right, check_finite=False))
+
+    def slopes(self) -> HostArray:
+        """Of `vols`, to the log local vol at each knot."""
+        from gpupricer.methods.smile.expiry import hats
+
+        sources = (self._per_variance * self.vols**2)[:, None] * hats(self.knots, self.nodes)
+        return np.asarray(self._solve(sources) / self.vols[:, None])
+
+
+def _tables(market: LocalVolMarket, asset: int, law: Law) -> tuple[list[_Smoothed], Any]:
+    """Each expiry's table, for its mean step, and the table of the step that ends at each node."""
+    from gpupricer.methods.smile.fit import slices_of
+
+    slices, spans = slices_of(market, asset, law.times[-1]), changes(law.times)
+    numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
+    squares, totals = (np.bincount(numbers, weights, len(slices)) for weights in (spans**2, spans))
+    return list(map(_Smoothed, slices, squares / np.maximum(totals, TINY))), numbers
+
+
+@dataclass(frozen=True)
+class LocalSteps:
+    factors: int
+    # Every asset's tables in turn, and how many numbers that is.
+    vols: Stored
+    size: int
+    # For each step and asset: where its table starts, and a path's place in that as a line in the log return.
+    first: Table
+    origin: Table
+    scale: Table
+    root_of_span: Table
+    remaining: Table
+
+    @classmethod
+    def of(cls, market: LocalVolMarket, law: Law) -> "LocalSteps":
+        vols, frames = list[HostArray](), []
+        # In theta's scenarios the forward starts from a later day than the fit's does.
+        for asset, passed in enumerate(market.carry(law.clock[0])):
+            tables, numbers = _tables(market, asset, law)
+            lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
+            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
+            vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
+        first, origin, scale = map(column_table, np.transpose(frames, (1, 2, 0)))
+        remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
+        stored = Stored.of(np.concatenate(vols))
+        return cls(law.assets, stored, len(vols) * _NODES, first, origin, scale, Table(np.sqrt(law.spans)), remaining)
+
+    def start(self, xp: Namespace, zero: Array) -> ModelState:
+        return (xp.stack([zero] * self.factors),)
+
+    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        return self.remaining[node]
+
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
+        root, scale = self.root_of_span[step], self.scale[step]
+        place = _within(xp, state[0] * scale + self.origin[step], 0.0, _NODES - 1.001)
+        cell = xp.floor(frozen(xp, place))
+        index = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 2)
+        vol = self.vols.element(index)
+        rise = self.vols.element(index + 1) - vol
+        whole, slope = root * (vol + (place - cell) * rise), _within(xp, root * scale * rise, -_MOST_SLOPE, _MOST_SLOPE)
+        # The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is whole^2 / 2.
+        square = _within(xp, 0.5 * whole * slope, -_MOST_SQUARE, _MOST_SQUARE)
+        deviation = whole * (1 - square - 0.25 * slope * slope)
+        drift = deviation * deviation * (0.5 + square * (1 + 2 * square)) + square * square * (1 + square * (4 / 3))
+        move = (deviation + square * normals) * normals - (square + drift)
+        midway = whole + 0.5 * slope * move
+        return Advance((state[0] + move,), midway * midway, 4 * square)
+
+
+def _within(xp: Namespace, x: Array, lowest: float, highest: float) -> Array:
+    return in_order(xp, in_order(xp, x, lowest)[1], highest)[0]
+
+
+def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[Figure, HostArray]]:
+    """From the derivatives to a `LocalSteps`' vols, shaped (groups, size), to those to the quotes that matter."""
+    from gpupricer.methods.smile.fit import quote_slopes
+
+    of_tables, is_listed = (
+        iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1)),
+        isinstance(market.model.vol, tuple),
+    )
+    for asset in range(market.assets):
+        quoted, (tables, _) = market.quoted(asset), _tables(market, asset, law)
+        adjoints = [next(of_tables) for _ in range(len(tables) + -len(tables) % _TABLES_AT_ONCE)]
+        each = zip(adjoints, tables, quote_slopes(quoted, len(tables)), strict=False)
+        of_quotes = np.sum([adjoint @ table.slopes() @ slopes for adjoint, table, slopes in each], axis=0)
+        outer = (asset % len(market.model.vol),) if is_listed else ()
+        places = [(*outer, row.number, int(column)) for row in rows_of(quoted) for column in row.columns]
+        yield from zip((Figure("vol", place, is_field=True) for place in places), of_quotes.T, strict=False)
