@@ -26,6 +26,7 @@ from gpupricer.methods.law import market_grid
 from gpupricer.methods.smoothness import smoothness
 from gpupricer.models import Market
 from gpupricer.products import Contract, event_dates, is_early
+from gpupricer.surface import Surface
 
 # Below this a difference of prices loses too many digits.
 SMALLEST_BUMP = 1e-5
@@ -123,6 +124,8 @@ def _room(name: str, value: Any, place: Place, number: float) -> float:
     if name == "rho":
         return 1 - abs(number)
     curve = value[place[0]] if isinstance(value, tuple) else value
+    if isinstance(curve, Surface):
+        return 0.0  # One quote cannot move far from its neighbours.
     if not isinstance(curve, Curve):
         return max(number, _NEAR_0.get(name, 0.0))
     # A pillar moves the variance of the gaps on either side, which may be short.

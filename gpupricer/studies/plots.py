@@ -2,15 +2,19 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from gpupricer.arrays import HostArray
 from gpupricer.book.writing.files import check_writable, replacing
 from gpupricer.errors import InputError
 from gpupricer.result import Result
+from gpupricer.surface import Surface
 
 # A file to write, Matplotlib axes to draw on, or None for no plot.
 Destination: TypeAlias = Any
@@ -152,3 +156,25 @@ def plot_convergence(results: Sequence[Result], plot: Destination, confidence: f
         for axes in errors:
             axes.set(xscale="log", yscale="log" if any(result.stderr for result in results) else "linear")
             _finish(axes, "Standard error as the paths double", "paths", "standard error")
+
+
+def plot_smiles(
+    quotes: Surface, moves: HostArray, noticed: float, local_vol: Callable[..., HostArray], plot: Destination
+) -> None:
+    """Each expiry's quotes as dots and its fit as a line, with a ring round a quote that moved by over `noticed`."""
+    from matplotlib import colormaps
+
+    strikes, vols = np.array(quotes.strikes), 100 * np.array(quotes.vols, float)
+    with _panels(plot, 2) as (smiles, *others):
+        for time, row, moved, share in zip(quotes.times, vols, moves, np.linspace(0, 0.9, len(vols)), strict=True):
+            colour, own = colormaps["viridis"](share), ~np.isnan(row)
+            smiles.plot(strikes[own], (row + 100 * moved)[own], color=colour, label=f"{time:.3g}")
+            smiles.scatter(strikes, row, s=8, color=colour)
+            for axes in others * bool(own.any()):
+                spots = np.linspace(strikes[own][0], strikes[own][-1], 200)
+                axes.plot(spots, 100 * local_vol(time, spots), color=colour)
+        rows, columns = np.nonzero(abs(moves) > noticed)
+        smiles.scatter(strikes[columns], vols[rows, columns], s=90, facecolors="none", edgecolors="red")
+        _finish(smiles, "Quotes and their fit, by years to expiry", "strike", "implied vol, %")
+        for axes in others:
+            _finish(axes, "Local vol up to each expiry", "spot", "local vol, %")

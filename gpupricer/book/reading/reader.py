@@ -1,8 +1,10 @@
 """From any source of a book to rows of fields."""
 
+import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
+from pathlib import Path
 from typing import Any
 
 from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
@@ -11,6 +13,7 @@ from gpupricer.book.reading.columns import Column, Columns, sort_columns
 from gpupricer.book.reading.dates import settle_date_order
 from gpupricer.book.reading.headings import guess_field, meaning_of
 from gpupricer.book.reading.numerals import Numerals, plain_text
+from gpupricer.book.reading.quote_files import names_files, read_named
 from gpupricer.book.reading.sources import load
 from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
@@ -60,7 +63,13 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
     for name in given.keys() - FIELDS.keys() - PYTHON_ONLY:
         guess = meaning.field if (meaning := meaning_of(name)) else guess_field(name)
         raise InputError(f"{shown(name)} is not a field: {f'did you mean {guess}?' if guess else 'remove it'}")
-    return {name: read_value(name, value, options.dialect) for name, value in given.items() if value is not None}
+    return {
+        name: read_named(value, Path(), options.dialect, is_confined=False)
+        if names_files(name, value)
+        else read_value(name, value, options.dialect)
+        for name, value in given.items()
+        if value is not None
+    }
 
 
 def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]:
@@ -88,10 +97,11 @@ def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]
         if name in _MAY_HOLD_DATES and name not in done
     )
     dialect = Dialect(numerals, options.date_order or settle_date_order(dated))
-    rows: list[Row] = []
+    is_file = isinstance(source, str | os.PathLike) and source != "-"
+    folder, rows = Path(source).expanduser().parent if is_file else None, list[Row]()
     for table, columns, done in zip(tables, parts, plain, strict=True):
         values = {
-            name: done.get(name) or _read_column(None if name in own else name, column, dialect)
+            name: done.get(name) or _read_column(None if name in own else name, column, dialect, folder)
             for name, column in columns.fields.items()
         }
         rows += _rows(table, columns, values | dict(_yielded(columns, values, overrides)), len(rows) + 1)
@@ -146,7 +156,7 @@ def _plain_columns(columns: Columns, numerals: Numerals) -> dict[str, list[Any]]
     return plain
 
 
-def _read_column(name: str | None, column: Column, dialect: Dialect) -> list[Any]:
+def _read_column(name: str | None, column: Column, dialect: Dialect, folder: Path | None = None) -> list[Any]:
     """Each distinct text is read once. None is an absent field. With no name, cells are passed on as they are."""
     cells = column.cells
 
@@ -163,6 +173,8 @@ def _read_column(name: str | None, column: Column, dialect: Dialect) -> list[Any
         if name is None:
             return cell
         try:
+            if names_files(name, cell):
+                return read_named(cell, folder, dialect, is_confined=True)
             return read_value(name, cell, dialect, column.unit)
         except InputError as error:
             return Unusable(str(error))

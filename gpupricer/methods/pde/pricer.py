@@ -2,11 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from gpupricer.arrays import HostArray
 from gpupricer.backends import GPU_SPEEDUP, Executor
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import DELTA, FEWEST_GPU_TRADES, PRICE, Columns, Figures, is_flat
@@ -35,6 +36,8 @@ _LEAST_LEVEL = 0.01
 _MOST_NODES, _MOST_NODE_STEPS = 2**18, 3e8
 # A sensitivity is a difference on one grid, so it takes only this share of the usual bump.
 _NUDGE = 5e-4
+# The columns of vega and rho, which two moved markets give.
+_MOVED = [DELTA + 2, DELTA + 3]
 # A trade counts as one more in its batch for each so many dates.
 _DATES_PER_TRADE = 16
 
@@ -88,10 +91,7 @@ class PdePricer(Pricer):
             return [amended(result, warnings=[*result.warnings, *elsewhere])]
         results = self._by_column({at: one for at, one in enumerate(trades) if _is_plain_american(one)}, context)
         if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
-            problems = [
-                grid_problems(trade, greek_moves(trade) if any(context.wanted) else ()) for trade in rest.values()
-            ]
-            results |= zip(rest, _on_grids(problems, context, [("the price", *GREEK_NAMES)] * len(rest)), strict=True)
+            results |= zip(rest, _on_grids(rest.values(), context), strict=True)
         if not context.wanted.more_than_greeks:
             return [results[at] for at in range(len(trades))]
         return [_with_tables(results[at], trade, context) for at, trade in enumerate(trades)]
@@ -131,43 +131,47 @@ def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Resul
     """The fields are moved two at a time, in the places that the vol and the rate have among the Greeks."""
     figures, wanted = from_greeks(result.greeks or {}), Wanted(sensitivities=context.wanted.sensitivities)
     if fields := directions(trade.product, trade.market, wanted)[1:]:
-        pairs = list(zip(fields[::2], [*fields[1::2], fields[0]], strict=False))
-        problems = [
-            grid_problems(trade, [(each.at(_NUDGE * each.bump).market, _NUDGE * each.bump) for each in pair])
-            for pair in pairs
-        ]
-        names = [("", "", "", str(first.figure), str(second.figure), "") for first, second in pairs]
-        for pair, moved in zip(pairs, _on_grids(problems, context, names), strict=True):
-            greeks: Any = moved.greeks or defaultdict(lambda: math.nan)
-            figures |= {pair[0].figure: greeks["vega"], pair[1].figure: greeks["rho"]}
-            result.warnings.extend(moved.warnings)
+        moves = [(each.at(_NUDGE * each.bump).market, _NUDGE * each.bump) for each in (*fields, fields[0])]
+        pairs, size = list(zip(moves[::2], moves[1::2], strict=False)), _scheme_for(trade).batch
+        solved = (
+            _solved([grid_problems(trade, pair) for pair in pairs[first : first + size]], context)
+            for first in range(0, len(pairs), size)
+        )
+        values, errors, allowed = np.hstack(list(solved))[..., _MOVED].reshape(3, -1)[:, : len(fields)]
+        figures |= zip((each.figure for each in fields), values.tolist(), strict=True)
+        names = np.array([str(each.figure) for each in fields])
+        # A field is judged as a whole, since a surface has many entries that are next to nothing.
+        worst = {name: errors[names == name].max() for name in dict.fromkeys(names.tolist())}
+        is_off = [error > allowed[names == name].max() for name, error in worst.items()]
+        result.warnings.extend(_warnings(list(worst), list(worst.values()), is_off))
     return with_figures(result, trade.market, context.wanted, figures)
 
 
-def _on_grids(
-    by_trade: Sequence[Sequence[GridProblem]], context: PricingContext, names: Sequence[Sequence[str]]
-) -> list[Result]:
-    """`names` are what a warning calls each trade's figures. It says nothing of one that has no name."""
+def _solved(by_trade: Sequence[Sequence[GridProblem]], context: PricingContext) -> HostArray:
+    """The figures, their errors, and the errors that are allowed, each with a row for each trade."""
     problems = [problem for own in by_trade for problem in own]
     starts = np.cumsum([0, *map(len, by_trade[:-1])])
     values, errors = solve(context.backend, problems, context.progress)
     values = np.add.reduceat(values * np.array([[problem.weight] for problem in problems]), starts)
-    errors = np.add.reduceat(errors, starts)
     sizes, spots, least = np.array([(own[0].size, own[0].spot, own[0].least) for own in by_trade]).T
     # Extrapolation must not undercut what can be had for certain.
     values[:, PRICE] = np.maximum(values[:, PRICE], least)
     allowed = problems[0].scheme.tolerance * sizes[:, None]
     if any(context.wanted):
         allowed = np.hstack([allowed, allowed_errors(values[:, DELTA:], sizes, spots)])
+    return np.array([values, np.add.reduceat(errors, starts), allowed])
+
+
+def _on_grids(trades: Iterable[Trade], context: PricingContext) -> list[Result]:
+    problems = [grid_problems(trade, greek_moves(trade) if any(context.wanted) else ()) for trade in trades]
+    values, errors, allowed = _solved(problems, context)
     results = Figures(values, errors[:, PRICE], context.backend.fuse).results(Result())
-    each = zip(results, names, errors.tolist(), (errors > allowed).tolist(), strict=True)
     return [
-        amended(result or Result(price=math.nan), warnings=_warnings(named, misses, is_off))
-        for result, named, misses, is_off in each
+        amended(result or Result(price=math.nan), warnings=_warnings(("the price", *GREEK_NAMES), misses, is_off))
+        for result, misses, is_off in zip(results, errors.tolist(), (errors > allowed).tolist(), strict=True)
     ]
 
 
 def _warnings(names: Sequence[str], errors: list[float], is_off: list[bool]) -> list[str]:
-    each = zip(names, errors, is_off, strict=False)
-    off = [f"{name} by about {error:.1g}" for name, error, wanted in each if wanted and name]
+    off = [f"{name} by about {error:.1g}" for name, error, wanted in zip(names, errors, is_off, strict=False) if wanted]
     return [f"the grid has not settled, and may miss {', '.join(off)}: give more points and steps"] * bool(off)

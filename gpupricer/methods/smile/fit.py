@@ -17,8 +17,10 @@ from gpupricer.spec import SAME_TIME
 _DEVIATIONS, _MOST_REACH, _LEAST_EVEN = 7, 40.0, 1 / 2000
 # A local vol stays within this factor of its expiry's quotes, and starts within the second.
 _RANGE, _FIRST_RANGE = 20.0, 2.0
-# A move of the quotes, or of the log local vol, this small is followed in a straight line.
+# A move of the quotes this small is followed in a straight line.
 _TINY_MOVE = 2e-4
+# Following a bump ends at this share of its first step, or where a step is only rounding.
+_CLOSED, _ROUNDING = 1e-4, 1e-7
 # A search ends once a step would move no quote by this many basis points. A step that does not help is cut to a third.
 _SETTLED, _LONGEST_STEP, _MOST_STEPS, _MOST_CUTS = 0.003, 1.0, 25, 5
 
@@ -93,10 +95,22 @@ def solved(quoted: Quoted, origin: Quoted, number: int) -> Solved:
     if quoted == origin:
         return _minimised(expiry, _first_guess(expiry, before))
     base = solved(origin, origin, number)
-    change = base.gain @ (base.misfit.residuals - expiry.misfit(base.log_vols).residuals)
-    if abs(change).max() > _TINY_MOVE:
-        return _minimised(expiry, base.log_vols)
-    return Solved(expiry, base.log_vols + change, expiry.misfit(base.log_vols + change))
+    return _followed(expiry, base) or _minimised(expiry, base.log_vols)
+
+
+def _followed(expiry: Expiry, base: Solved) -> Solved | None:
+    """By steps that keep the base's gain, and its misses as far as they can. None if they do not close in."""
+    log_vols, sizes = base.log_vols, [_LONGEST_STEP]
+    for _ in range(_MOST_STEPS):
+        misfit = expiry.misfit(log_vols)
+        step = base.gain @ (base.misfit.residuals - misfit.residuals)
+        sizes.append(abs(step).max())
+        if len(sizes) > 2 and sizes[-1] < max(_CLOSED * sizes[1], _ROUNDING):
+            return Solved(expiry, log_vols, misfit)
+        if not sizes[-1] < max(sizes[:-1]):
+            break
+        log_vols = log_vols + step
+    return None
 
 
 def _first_guess(expiry: Expiry, before: Solved | None) -> HostArray:

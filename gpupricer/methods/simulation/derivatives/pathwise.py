@@ -33,6 +33,8 @@ _FIRST_WIDTH = 1.0
 _CHAIN_ERROR = 2e-6
 # One group that holds this share of the variance is far from normal.
 _LONE_GROUP = 0.5
+# Few paths feel a far quote, which matters only if its error is this share of the largest quote's figure.
+_MINOR_QUOTE = 0.01
 # A path's derivative costs about this many prices.
 _COST = 3
 # With early exercise on more assets than these, twins and then controls would not fit in a GPU's registers. Doing
@@ -130,6 +132,8 @@ class Pathwise(Route):
         stderr = np.sqrt(squares.sum(axis=0) / (len(groups) * (len(groups) - 1)))
         is_lopsided = squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)
         is_thin = is_lopsided & (stderr > floor) & (len(groups) == _GROUPS)
+        if quotes := len(self._quotes):
+            is_thin[-quotes:] &= stderr[-quotes:] > _MINOR_QUOTE * abs(mean[-quotes:]).max()
         return Measured(mean, np.hypot(stderr, floor), is_thin, groups)
 
     def fall(self, halvings: int) -> float:

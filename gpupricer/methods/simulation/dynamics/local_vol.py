@@ -1,17 +1,16 @@
 """A local vol's step, which has the right mean and is of second order in its variance and its skew.
 
-A step reads the variance that is expected over it, and not the local one at its start. That smooths the spikes of a fit
-to real quotes, which a plain Euler step would need to be far shorter to follow. Its slope gives Milstein's term.
+It reads the vol that is expected over it from a table (see smile/over_step.py), whose slope gives Milstein's term.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.fusion import Stored, Table, frozen, in_order, to_index
+from gpupricer.fusion import Stored, Table, frozen, to_index
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, after, changes
 from gpupricer.methods.simulation.path import Advance, ModelState, StepError, column_table
@@ -19,13 +18,15 @@ from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.numerics import TINY
 from gpupricer.spec import MAX_DATES, SAME_TIME
 
-# The nodes of each expiry's table, which goes this many deviations of a step past its knots. An asset's tables come in
-# multiples of the last figure, so that few kernels are compiled.
-_NODES, _MARGIN, _TABLES_AT_ONCE = 256, 3, 4
+if TYPE_CHECKING:
+    from gpupricer.methods.smile.over_step import StepVols
+
+# The nodes of each expiry's table. An asset's tables come in multiples of the second figure, so few kernels are needed.
+_NODES, _TABLES_AT_ONCE = 256, 4
 # The step's series hold while its deviation has less than this slope in the log return, and its normal's square less
 # than this weight. Only a wild fit on long steps comes near either.
 _MOST_SLOPE, _MOST_SQUARE = 1.0, 0.1
-_FEWEST_STEPS, _STEPS_PER_YEAR = 32, 24
+_FEWEST_STEPS, _STEPS_PER_YEAR = 32, 64
 # The step is of second order, but a barrier's bridge and a rough fit make the bias fall more slowly.
 LOCAL_VOL_STEP_ERROR = StepError(order=1.5, doubt=0.5)
 
@@ -34,39 +35,15 @@ def local_vol_steps(market: LocalVolMarket, maturity: float) -> int:
     return int(np.clip(np.ceil(_STEPS_PER_YEAR * maturity), _FEWEST_STEPS, MAX_DATES))
 
 
-class _Smoothed:
-    """One expiry's vol over a step. To second order its square v solves v = local^2 (1 + years (v'' - v') / 4)."""
-
-    def __init__(self, local: Any, years: float) -> None:
-        margin = _MARGIN * np.sqrt(years) * np.exp(local.log_vols[[0, -1]])
-        self.knots, self.nodes = local.knots, np.linspace(*local.knots[[0, -1]] + [-1, 1] * margin, _NODES)
-        self.spacing, self._per_variance = self.nodes[1] - self.nodes[0], local.at(self.nodes) ** -2
-        above, below = 0.25 * years / self.spacing**2 * np.exp([-0.5 * self.spacing, 0.5 * self.spacing])
-        self._bands = np.array([np.full(_NODES, -above), self._per_variance + above + below, np.full(_NODES, -below)])
-        self._bands[1, [0, -1]] -= below, above
-        self.vols = np.sqrt(self._solve(np.ones(_NODES)))
-
-    def _solve(self, right: HostArray) -> HostArray:
-        from scipy.linalg import solve_banded
-
-        return np.asarray(solve_banded((1, 1), self._bands, right, check_finite=False))
-
-    def slopes(self) -> HostArray:
-        """Of `vols`, to the log local vol at each knot."""
-        from gpupricer.methods.smile.expiry import hats
-
-        sources = (self._per_variance * self.vols**2)[:, None] * hats(self.knots, self.nodes)
-        return np.asarray(self._solve(sources) / self.vols[:, None])
-
-
-def _tables(market: LocalVolMarket, asset: int, law: Law) -> tuple[list[_Smoothed], Any]:
+def _tables(market: LocalVolMarket, asset: int, law: Law) -> tuple[list["StepVols"], Any]:
     """Each expiry's table, for its mean step, and the table of the step that ends at each node."""
     from gpupricer.methods.smile.fit import slices_of
+    from gpupricer.methods.smile.over_step import StepVols
 
     slices, spans = slices_of(market, asset, law.times[-1]), changes(law.times)
     numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
     squares, totals = (np.bincount(numbers, weights, len(slices)) for weights in (spans**2, spans))
-    return list(map(_Smoothed, slices, squares / np.maximum(totals, TINY))), numbers
+    return [StepVols(*each, _NODES) for each in zip(slices, squares / np.maximum(totals, TINY), strict=True)], numbers
 
 
 @dataclass(frozen=True)
@@ -89,7 +66,7 @@ class LocalSteps:
         for asset, passed in enumerate(market.carry(law.clock[0])):
             tables, numbers = _tables(market, asset, law)
             lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
-            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
+            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing - 0.5, 1 / spacing])
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
         first, origin, scale = map(column_table, np.transpose(frames, (1, 2, 0)))
         remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
@@ -102,25 +79,27 @@ class LocalSteps:
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.remaining[node]
 
-    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
-        root, scale = self.root_of_span[step], self.scale[step]
-        place = _within(xp, state[0] * scale + self.origin[step], 0.0, _NODES - 1.001)
+    def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
+        """With its rise for each node. A spline's has no jumps, which a path's derivative would miss."""
+        place = xp.clip(log_return * self.scale[step] + self.origin[step], 0.0, _NODES - 2.001)
         cell = xp.floor(frozen(xp, place))
-        index = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 2)
-        vol = self.vols.element(index)
-        rise = self.vols.element(index + 1) - vol
-        whole, slope = root * (vol + (place - cell) * rise), _within(xp, root * scale * rise, -_MOST_SLOPE, _MOST_SLOPE)
+        index, past = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 3), place - cell
+        below, middle, above = (self.vols.element(index + offset) for offset in range(3))
+        first_rise = middle - below
+        rise = first_rise + past * ((above - middle) - first_rise)
+        return 0.5 * ((below + middle) + past * (first_rise + rise)), rise
+
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
+        vol, rise = self._vol_at(xp, state[0], step)
+        root = self.root_of_span[step]
+        whole, slope = root * vol, xp.clip(root * self.scale[step] * rise, -_MOST_SLOPE, _MOST_SLOPE)
         # The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is whole^2 / 2.
-        square = _within(xp, 0.5 * whole * slope, -_MOST_SQUARE, _MOST_SQUARE)
+        square = xp.clip(0.5 * whole * slope, -_MOST_SQUARE, _MOST_SQUARE)
         deviation = whole * (1 - square - 0.25 * slope * slope)
         drift = deviation * deviation * (0.5 + square * (1 + 2 * square)) + square * square * (1 + square * (4 / 3))
         move = (deviation + square * normals) * normals - (square + drift)
         midway = whole + 0.5 * slope * move
         return Advance((state[0] + move,), midway * midway, 4 * square)
-
-
-def _within(xp: Namespace, x: Array, lowest: float, highest: float) -> Array:
-    return in_order(xp, in_order(xp, x, lowest)[1], highest)[0]
 
 
 def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[Figure, HostArray]]:

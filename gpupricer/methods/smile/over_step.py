@@ -1,0 +1,51 @@
+"""The vol that a time step should take, where the local one varies within its reach.
+
+A fit to real quotes ripples from strike to strike. A diffusion lingers where its vol is low, which a step that reads the
+vol where it starts cannot do. On such a fit that costs tens of basis points, however the paths are sampled.
+"""
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from gpupricer.arrays import HostArray
+from gpupricer.methods.smile.expiry import hats
+from gpupricer.methods.smile.fit import Slice
+
+# A table goes this many deviations of a step past its knots.
+_MARGIN = 3
+# For a small ripple of any length, steps overstate the variance by close to this many times the product of what two
+# smoothings each take from its log. That is taken back, up to the second figure.
+_OVERSTATED, _MOST_OVERSTATED = 1.9, 0.4
+_NUDGE = 1e-6
+
+
+class StepVols:
+    """One expiry's, at evenly spaced values of log(spot / forward), for steps of about this many years."""
+
+    def __init__(self, local: Slice, years: float, nodes: int) -> None:
+        margin = _MARGIN * np.sqrt(years) * np.exp(local.log_vols[[0, -1]])
+        self.nodes = np.linspace(*local.knots[[0, -1]] + [-1, 1] * margin, nodes)
+        self.spacing, self._local, self._years = self.nodes[1] - self.nodes[0], local, years
+        self.vols = self._of(local.at(self.nodes))
+
+    def slopes(self) -> HostArray:
+        """Of `vols`, to the log local vol at each knot, shaped (nodes, knots)."""
+        nudged = self._local.at(self.nodes) * np.exp(_NUDGE * hats(self._local.knots, self.nodes).T)
+        return np.asarray((self._of(nudged) - self.vols).T / _NUDGE)
+
+    def _of(self, local_vols: HostArray) -> HostArray:
+        local = local_vols**2
+        twice = self._expected(once := self._expected(local))
+        excess = _OVERSTATED * np.tanh(np.log(local / once)) * np.tanh(np.log(once / twice))
+        return np.asarray(
+            np.sqrt(self._expected(local * np.exp(-_MOST_OVERSTATED * np.tanh(excess / _MOST_OVERSTATED))))
+        )
+
+    def _expected(self, local: HostArray) -> HostArray:
+        """The mean variance over a step, which to second order solves v = local (1 + years (v'' - v') / 4)."""
+        above, below = np.zeros((2, *local.shape))
+        scale = 0.25 * self._years / self.spacing**2
+        above[..., :-1], below[..., 1:] = scale * np.exp([-0.5 * self.spacing, 0.5 * self.spacing])
+        bands = [-np.roll(above, 1), 1 / local + above + below, -np.roll(below, -1)]
+        solution = solve_banded((1, 1), np.reshape(bands, (3, -1)), np.ones(local.size), check_finite=False)
+        return np.asarray(solution.reshape(local.shape))
