@@ -8,7 +8,7 @@ from importlib import import_module
 
 from bench import timing
 
-SECTIONS = ("peers", "scaling", "features", "derivatives", "grids", "books", "cold", "dask", "memory")
+SECTIONS = ("peers", "scaling", "features", "derivatives", "grids", "smile", "bias", "books", "cold", "dask", "memory")
 
 
 def main() -> None:
@@ -38,7 +38,7 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only)
-        elif section in ("derivatives", "grids"):
+        elif section in ("derivatives", "grids", "smile", "bias"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)

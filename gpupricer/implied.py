@@ -82,7 +82,7 @@ def _refusal(trade: Trade, quote: object, fuses: bool) -> str | None:
     except ValueError as error:
         return f"{error}: give the trade's market price"
     if not isinstance(trade.model, BlackScholes):
-        return f"does not apply to the model {name_of(trade.model)}, which has no vol: remove it"
+        return f"does not apply to the model {name_of(trade.model)}, which has no single vol: remove it"
     if trade.market.assets > 1:
         return "gives one vol, and there are several assets: give vol instead"
     try:

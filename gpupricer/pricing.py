@@ -70,7 +70,7 @@ def to_trade(product: Contract, model: Model, method: Method | str | None = None
 
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise InputError(f"model = {shown(model)} is not a model: give gp.BlackScholes(...) or gp.Heston(...)")
+        raise InputError(f"model = {shown(model)} is not a model: give one such as gp.BlackScholes(...)")
 
 
 def to_method(method: Method | str | None) -> Method | None:

@@ -29,11 +29,10 @@ from gpupricer.methods.columns import Columns
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.methods.pricers import pricer_for
-from gpupricer.models.black_scholes import MAX_VOL
 from gpupricer.products import Vanilla, is_early
 from gpupricer.result import Result
 from gpupricer.settings import PDE, Analytic, Method
-from gpupricer.spec import WithUnit, name_of
+from gpupricer.spec import MAX_VOL, WithUnit, name_of
 
 _NUMBERS = ("strike", "maturity", "spot", "vol", "quote", "rate", "dividend")
 _NUMBER_TYPES = frozenset({float, int, WithUnit, Percentage})

@@ -9,7 +9,7 @@ from pydantic.fields import FieldInfo
 
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
-from gpupricer.models import MODELS, Model
+from gpupricer.models import MODELS, BlackScholes, Model
 from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Product, WorstOf
 from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import METHODS, Method, MonteCarlo
@@ -145,7 +145,9 @@ def not_applying(fields: Fields) -> set[str]:
 
 def gives_quote(fields: Fields) -> bool:
     """Whether `quote` is there to imply a vol, and is no field of a user's product."""
-    return "quote" in fields and "quote" in (recipe := _recipe_for(fields)).left and "vol" in recipe.model.model_fields
+    return (
+        "quote" in fields and "quote" in (recipe := _recipe_for(fields)).left and issubclass(recipe.model, BlackScholes)
+    )
 
 
 def _misplaced(name: str, specs: list[Any]) -> str:
@@ -156,7 +158,7 @@ def _misplaced(name: str, specs: list[Any]) -> str:
             mend += ". If it is a Greek, name it in --keep (keep=)" * (name in GREEK_NAMES)
             return f"{name} does not belong to the {kind} {chosen}: {mend}"
     if name == "quote":
-        return f"quote does not apply to the model {name_of(specs[1])}, which has no vol: remove it"
+        return f"quote does not apply to the model {name_of(specs[1])}, which has no single vol: remove it"
     return f"{shown(name)} is not a field of {specs[0].__name__}: remove it"
 
 

@@ -40,9 +40,9 @@ class Averaging:
     @classmethod
     def of(cls, option: Asian, law: Law, scheme: str | None = None) -> "Averaging":
         if option.fixings == "continuous":
-            years, past = option.elapsed + law.times[-1], option.past_average or 1.0
-            weights, share = (law.marks([0.0]) * law.clock[0] / years, law.spans / years), option.elapsed / years
-            return cls(law, scheme or "bridge", *weights, float(share * past), float(share * math.log(past)))
+            years, mean = option.elapsed + law.times[-1], option.past_average or 1.0
+            parts, share = (law.marks([0.0]) * law.clock[0] / years, law.spans / years), option.elapsed / years
+            return cls(law, scheme or "bridge", *parts, float(share * mean), float(share * math.log(mean)))
         dates, past = event_dates(option), option.past_fixings
         count = len(dates) + len(past)
         weights = law.marks(dates) / count

@@ -39,7 +39,8 @@ class _CallableNote(Product):
 
 
 _ONE = {"spot": 100.0, "vol": 0.25, "rate": 0.05, "dividend": 0.01}
-_TWO = _ONE | {"spot": [100.0, 95.0], "vol": [0.25, 0.3], "correlation": 0.4}
+_PAIR = {"spot": [100.0, 95.0], "correlation": 0.4}
+_TWO = _ONE | _PAIR | {"vol": [0.25, 0.3]}
 _THREE = _ONE | {"spot": [100.0, 95.0, 105.0], "vol": [0.25, 0.3, 0.2], "correlation": 0.3, "dividend": 0.08}
 _VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "xi": 0.9, "rho": -0.7}
 _HESTON = {"model": "heston", "spot": 100.0, "rate": 0.05} | _VARIANCE
@@ -49,11 +50,16 @@ _CURVES = {
     "rate": {"times": [0.5, 1], "values": [0.02, 0.03]},
 }
 _CASH = _ONE | {"cash_dividends": {"times": [0.4], "values": [4.0]}}
+_SURFACE = {"times": [0.5, 1], "strikes": [80, 100, 120], "vols": [[0.3, 0.25, None], [0.28, 0.24, 0.22]]}
+_SMILE = {"model": "local_vol", "vol": _SURFACE}
 
 _CALL = {"type": "call", "strike": 100.0, "maturity": 1.0}
 _PUT = _CALL | {"type": "put"}
 _BARRIER = _CALL | {"product": "barrier", "barrier": 90.0, "barrier_type": "down_out", "rebate": 2.0}
 _ASIAN = _CALL | {"product": "asian"}
+_TOUCH = {"product": "touch", "maturity": 1.0, "barrier": [80.0, 125.0], "barrier_type": "double_in", "paid": "at_hit"}
+_NOTE = {"product": "autocallable", "maturity": 1.0, "initial": 100.0, "call_times": 2, "coupon": 0.04, "memory": True}
+_NOTE |= {"coupon_level": 0.8, "protection": 0.7, "knock_in_times": 4}
 _DATES = {"exercise": "bermudan", "exercise_times": 6}
 # Not a whole number of blocks.
 _MC = {"method": "mc", "paths": 6000, "seed": 2**40 + 7}
@@ -75,6 +81,10 @@ _TRADES: dict[str, dict[str, Any]] = {
     "worst-of": _PUT | _TWO | _MC | {"product": "worst_of", "antithetic": False},
     "basket": _CALL | _THREE | _MC | {"product": "basket"},
     "heston": _CALL | _HESTON | _MC | {"steps": 8},
+    "double touch": _TOUCH | _ONE | _MC,
+    "two-asset heston": _CALL | _HESTON | _MC | {"product": "best_of", "steps": 4} | _PAIR,
+    "local vol barrier": _BARRIER | _CASH | _SMILE | _MC | {"steps": 6},
+    "local vol autocallable": _NOTE | _TWO | _SMILE | _MC | {"steps": 4},
     "bermudan with upper bound": _PUT | _ONE | _EARLY | {"upper_bound": True, "outer_paths": 40, "inner_paths": 64},
     "bermudan best-of": _CALL | _THREE | _EARLY | {"product": "best_of"},
     "bermudan spread": _PUT | _TWO | _EARLY | {"product": "basket", "weights": [1.0, -1.0], "strike": 8.0},
@@ -86,10 +96,12 @@ _TRADES: dict[str, dict[str, Any]] = {
     "basket with derivatives": _CALL | _THREE | _MC | {"product": "basket"},
     "heston with derivatives": _CALL | _HESTON | _MC | {"steps": 3, "xi": 0.4},
     "bermudan with derivatives": _CALL | _TWO | _EARLY | {"product": "best_of", "exercise_times": 3, "dividend": 0.08},
+    "local vol with derivatives": _CALL | _ONE | _SMILE | _MC | {"steps": 4},
     "vanilla formula": _CALL | _CURVES | {"method": "analytic"},
     "future formula": _CALL | {"model": "black76", "spot": 100.0, "vol": 0.25, "rate": 0.05, "method": "analytic"},
     "digital formula": _PUT | _ONE | {"product": "digital", "method": "analytic"},
     "barrier formula": _BARRIER | _ONE | {"method": "analytic"},
+    "double touch formula": _TOUCH | _ONE | {"method": "analytic"},
     "asian formula": _ASIAN | _ONE | {"average": "geometric", "method": "analytic"},
     "two-asset formula": _CALL | _TWO | {"product": "worst_of", "method": "analytic"},
     "tree": _CALL | _CASH | {"exercise": "american", "method": "tree", "steps": 100},
@@ -101,6 +113,7 @@ _TRADES: dict[str, dict[str, Any]] = {
     "american grid with Greeks": _CALL | _CASH | _SMALL_GRID | {"exercise": "american"},
     "barrier grid": _BARRIER | _CURVES | _SMALL_GRID | {"barrier": 120.0, "barrier_type": "up_in", "monitoring": 3},
     "heston grid": _PUT | _HESTON | _SMALL_GRID | {"exercise": "american"},
+    "local vol grid": _PUT | _ONE | _SMILE | _SMALL_GRID | {"exercise": "american"},
     "pde": _ASIAN | _ONE | {"method": "pde", "steps": 20, "points": 60},
 }
 

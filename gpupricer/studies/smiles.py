@@ -49,7 +49,7 @@ def fit_surface(model: LocalVol, asset: int = 0, *, plot: Destination = None) ->
         raise InputError(f"asset = {asset!r} is not in the model: give a number from 0 to {market.assets - 1}")
     check_destination(plot)
     quoted = market.quoted(asset)
-    moves = np.full(np.shape(quoted.vol.vols), None)
+    moves = np.full((len(quoted.vol.times), len(quoted.vol.strikes)), None)
     for number, row in enumerate(rows_of(quoted)):
         moves[row.number, row.columns] = moves_of(quoted, number).tolist()
     fit = SurfaceFit(moves.tolist(), quoted, slices_of(market, asset, MAX_YEARS))

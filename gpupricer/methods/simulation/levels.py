@@ -159,7 +159,7 @@ class _Ladder:
 
     def _allowed(self, stderr: float) -> float:
         if self._target:
-            return self._target * math.sqrt(1 - SAMPLING_SHARE**2)
+            return float(self._target) * math.sqrt(1 - SAMPLING_SHARE**2)
         return _SMALL * math.hypot(self._base.estimates.stderr, stderr)
 
     def _probed(self) -> float:

@@ -36,6 +36,13 @@ class StepError(NamedTuple):
     doubt: float
 
 
+class Rough(NamedTuple):
+    """The Greeks and fields that must come from bumps, as a path's own derivative would mislead."""
+
+    names: Sequence[str] = ()
+    warning: str | None = None
+
+
 class Advance(NamedTuple):
     """A step of the model."""
 

@@ -1,4 +1,4 @@
-"""Controls for a model that has no formulas: a lognormal market on the same normals, and the product's controls there."""
+"""Controls for a model that has no formulas: the product's own, in a lognormal market on the same normals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -22,6 +22,7 @@ from gpupricer.methods.simulation.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.methods.simulation.estimator import Estimator
 from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.merging import Merging
+from gpupricer.methods.simulation.path import Rough
 from gpupricer.methods.simulation.shadow import shadowed
 from gpupricer.methods.simulation.tilt import Tilt
 from gpupricer.methods.simulation.walk import PathGenerator, Scenario, host_walker
@@ -195,15 +196,11 @@ class SimulatedTrade:
         assert self._dynamics.quote_derivatives
         return self._dynamics.quote_derivatives(self.market, law, of_vols)
 
-    def rough_names(self) -> set[str]:
-        """The Greeks and fields in which a path is too rough to differentiate."""
+    def rough(self) -> Rough:
         stands_still = not self.law.variance[self.law.spans > 0].all()
-        is_given = self.settings.thresholds is not None
-        return {
-            *self._dynamics.rough(self.market),
-            *("delta", "gamma") * is_given,
-            *("vol", "vega", "gamma", "theta") * stands_still,
-        }
+        is_given, (names, warning) = self.settings.thresholds is not None, self._dynamics.rough(self.market, self.law)
+        more = *("delta", "gamma") * is_given, *("vol", "vega", "gamma", "theta") * stands_still
+        return Rough([*names, *more], warning)
 
     def unwatched_steps(self) -> int:
         """The first steps, of which only the end matters. 0 if the claim reads today's spots."""

@@ -36,6 +36,14 @@ def hats(knots: HostArray, at: HostArray) -> HostArray:
     return np.stack([np.interp(at, knots, own) for own in np.eye(len(knots))], axis=1)
 
 
+def _rounded_hats(knots: HostArray, nodes: HostArray) -> HostArray:
+    """With each corner averaged over a node's two cells. Else a price kinks as the spot takes a knot past a node."""
+    slopes = np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]
+    corners, cells = np.diff(slopes, axis=0, prepend=0, append=0), np.gradient(nodes)[:, None]
+    rounding = np.maximum(cells - abs(nodes[:, None] - knots), 0.0) ** 3 / (6 * cells**2)
+    return np.asarray(hats(knots, nodes) + rounding @ corners)
+
+
 def periods_between(quoted: Quoted, start: float, end: float) -> list[Period]:
     cash = quoted.cash_dividends
     paid = {time: amount for time, amount in zip(cash.times, cash.values, strict=True) if amount} if cash else {}
@@ -89,7 +97,7 @@ class Expiry:
         self.net_forward = max(1 - sum(period.drop for period in self._from_today), _LEAST_PRICE)
         self.signs = np.where(self.strikes < self.net_forward, -1.0, 1.0)
         self.knots = np.concatenate([row.moneyness[:1] - reach, row.moneyness, row.moneyness[-1:] + reach])
-        self._basis = hats(self.knots, self.grid.moneyness)
+        self._basis = _rounded_hats(self.knots, self.grid.moneyness)
         gaps = np.diff(self.knots)[:, None] / reach
         slopes = np.diff(np.eye(len(self.knots)), axis=0) / gaps
         bends = np.diff(slopes, axis=0) / np.sqrt(0.5 * (gaps[1:] + gaps[:-1]))
@@ -153,6 +161,5 @@ class Expiry:
     def quote_slopes(self) -> HostArray:
         """Of the misses, to the quotes."""
         up, down = (self._at_constant(self.row.vols + size) for size in (_VOL_NUDGE, -_VOL_NUDGE))
-        return np.eye(len(self.strikes), self.quotes) * (
-            self._per_log[: self.quotes] * np.log(down / up) / (2 * _VOL_NUDGE)
-        )
+        slopes = self._per_log[: self.quotes] * np.log(down / up) / (2 * _VOL_NUDGE)
+        return np.asarray(np.eye(len(self.strikes), self.quotes) * slopes)

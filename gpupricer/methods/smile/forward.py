@@ -49,7 +49,7 @@ class StrikeGrid:
     @property
     def payoff(self) -> HostArray:
         """Calls are shaped (vols, nodes, columns): for several vols, or with several sets of values for one."""
-        return np.maximum(1 - self.strikes, 0.0)[None, :, None]
+        return np.asarray(np.maximum(1 - self.strikes, 0.0)[None, :, None])
 
     def evolved(self, calls: HostArray, vols: HostArray, periods: Sequence[Period]) -> HostArray:
         """`vols` is shaped (vols, nodes or 1)."""

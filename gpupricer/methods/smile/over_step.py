@@ -1,7 +1,7 @@
 """The vol that a time step should take, where the local one varies within its reach.
 
-A fit to real quotes ripples from strike to strike. A diffusion lingers where its vol is low, which a step that reads the
-vol where it starts cannot do. On such a fit that costs tens of basis points, however the paths are sampled.
+A fit to real quotes ripples from strike to strike. A diffusion lingers where its vol is low, which a step that reads
+the vol where it starts cannot do. On such a fit that costs tens of basis points, however the paths are sampled.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ class StepVols:
 
     def __init__(self, local: Slice, years: float, nodes: int) -> None:
         margin = _MARGIN * np.sqrt(years) * np.exp(local.log_vols[[0, -1]])
-        self.nodes = np.linspace(*local.knots[[0, -1]] + [-1, 1] * margin, nodes)
+        self.nodes = np.linspace(local.knots[0] - margin[0], local.knots[-1] + margin[1], nodes)
         self.spacing, self._local, self._years = self.nodes[1] - self.nodes[0], local, years
         self.vols = self._of(local.at(self.nodes))
 
@@ -32,6 +32,12 @@ class StepVols:
         """Of `vols`, to the log local vol at each knot, shaped (nodes, knots)."""
         nudged = self._local.at(self.nodes) * np.exp(_NUDGE * hats(self._local.knots, self.nodes).T)
         return np.asarray((self._of(nudged) - self.vols).T / _NUDGE)
+
+    def ripple(self, deviation: float) -> float:
+        """The variance that its bends give a path's derivative in a year, for paths so spread about the forward."""
+        bends = np.diff(self.vols, 2) / self.spacing**2
+        weights = np.exp(-0.5 * (self.nodes[1:-1] / deviation) ** 2) * self.spacing / (deviation * np.sqrt(2 * np.pi))
+        return 0.5 * self._years * float(weights @ (self.vols[1:-1] * bends) ** 2)
 
     def _of(self, local_vols: HostArray) -> HostArray:
         local = local_vols**2

@@ -37,7 +37,8 @@ def corridor_steps(product: Barrier | Touch, market: Market[Any]) -> int:
         return 1
     times = np.array([0.0, *market.pillars(maturity), maturity])
     variance = maturity * (np.diff(market.variance(times)[:, 0]) / np.diff(times)).max()
-    return math.ceil(np.clip(_STEPS_PER_VARIANCE * variance / math.log(knock.upper / knock.lower) ** 2, 1, _MOST_STEPS))
+    needed = _STEPS_PER_VARIANCE * float(variance) / math.log(knock.upper / knock.lower) ** 2
+    return math.ceil(min(max(needed, 1), _MOST_STEPS))
 
 
 class _Watch(NamedTuple):
@@ -83,7 +84,7 @@ class BarrierClaim(Claim):
         is_watched = knock.is_continuous | (law.marks(event_dates(product)) > 0)
         offsets = [(side > 0, side * np.log(law.forward[:, 0] / level)) for side, level in knock.levels]
         return cls(
-            vanilla=knock.vanilla and vanilla_claim(knock.vanilla, law),
+            vanilla=vanilla_claim(knock.vanilla, law) if knock.vanilla else None,
             vanilla_price=lognormal_price(knock.vanilla, law) if knock.vanilla and law.lognormal else None,
             knocks_out=knock.knocks_out,
             continuous=knock.is_continuous,

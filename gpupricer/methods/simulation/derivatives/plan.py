@@ -47,11 +47,11 @@ def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Deriva
     places = [*zip(assets), *combinations(assets if wanted.cross_gammas else (), 2)]
     figures = [figure for figure in sized(1.0) if figure.is_field or figure.name in names]
     figures += [Figure("gamma", place) for place in places if "gamma" in names]
-    rough = trade.rough_names()
+    rough, doubt = trade.rough()
     opening = 0 if "gamma" in rough else _opening(trade)
     smooth = [figure for figure in figures if figure.name not in rough and (opening or figure.name != "gamma")]
 
-    found, warnings, share = dict[Figure, Finding](), [], 1.0 if smooth == figures else 0.5
+    found, warnings, share = dict[Figure, Finding](), [doubt] if doubt else [], 1.0 if smooth == figures else 0.5
     if trade.settings.thresholds is not None:
         warnings.append("derivatives other than delta and gamma hold only as far as the thresholds are the best ones")
     if smooth:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.fusion import Stored, Table, frozen, to_index
+from gpupricer.fusion import Stored, Table, frozen, to_index, with_slope
 from gpupricer.methods.figures import Figure
-from gpupricer.methods.law import Law, after, changes
-from gpupricer.methods.simulation.path import Advance, ModelState, StepError, column_table
+from gpupricer.methods.law import Law, after
+from gpupricer.methods.simulation.path import Advance, ModelState, Rough, StepError, column_table
 from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.numerics import TINY
 from gpupricer.spec import MAX_DATES, SAME_TIME
@@ -26,6 +26,11 @@ _NODES, _TABLES_AT_ONCE = 256, 4
 # The step's series hold while its deviation has less than this slope in the log return, and its normal's square less
 # than this weight. Only a wild fit on long steps comes near either.
 _MOST_SLOPE, _MOST_SQUARE = 1.0, 0.1
+# A path's derivative is scaled by a bend times (Z^2 - 1) on each step, and would have wild tails with larger ones.
+_MOST_BEND = 0.08
+# Up to this ripple derivatives agreed with the grid's, on market quotes and on smooth ones with noise added. Past it
+# they missed by up to the second figure for each unit.
+_MOST_RIPPLE, _MISS_PER_RIPPLE = 1.0, 0.03
 _FEWEST_STEPS, _STEPS_PER_YEAR = 32, 64
 # The step is of second order, but a barrier's bridge and a rough fit make the bias fall more slowly.
 LOCAL_VOL_STEP_ERROR = StepError(order=1.5, doubt=0.5)
@@ -40,10 +45,32 @@ def _tables(market: LocalVolMarket, asset: int, law: Law) -> tuple[list["StepVol
     from gpupricer.methods.smile.fit import slices_of
     from gpupricer.methods.smile.over_step import StepVols
 
-    slices, spans = slices_of(market, asset, law.times[-1]), changes(law.times)
+    slices, spans = slices_of(market, asset, law.times[-1]), law.spans
     numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
     squares, totals = (np.bincount(numbers, weights, len(slices)) for weights in (spans**2, spans))
     return [StepVols(*each, _NODES) for each in zip(slices, squares / np.maximum(totals, TINY), strict=True)], numbers
+
+
+def _ripple(market: LocalVolMarket, law: Law) -> float:
+    """The most of any asset, over the whole grid."""
+    spans, deviations, most = law.spans, np.sqrt(np.cumsum(law.variance, axis=0)), 0.0
+    for asset in range(market.assets):
+        tables, numbers = _tables(market, asset, law)
+        steps = [np.flatnonzero((numbers == number) & (spans > 0)) for number in range(len(tables))]
+        each = ((table, own) for table, own in zip(tables, steps, strict=True) if own.size)
+        most = max(most, sum(spans[own].sum() * table.ripple(deviations[own, asset].mean()) for table, own in each))
+    return most
+
+
+def local_vol_rough(market: LocalVolMarket, law: Law) -> Rough:
+    """The fit moves with the spot, so gamma cannot come from spreading the first step."""
+    if (ripple := _ripple(market, law)) <= _MOST_RIPPLE:
+        return Rough(["gamma"])
+    return Rough(
+        ["delta", "gamma", "vega", "rho", "theta", "rate", "dividend", "cash_dividends"],
+        f"the local vol ripples from strike to strike, so derivatives may be off by {_MISS_PER_RIPPLE * ripple:.0%} "
+        "beyond their error bars: raise steps, smooth the quotes, or on one asset use pde",
+    )
 
 
 @dataclass(frozen=True)
@@ -66,7 +93,7 @@ class LocalSteps:
         for asset, passed in enumerate(market.carry(law.clock[0])):
             tables, numbers = _tables(market, asset, law)
             lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
-            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing - 0.5, 1 / spacing])
+            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
         first, origin, scale = map(column_table, np.transpose(frames, (1, 2, 0)))
         remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
@@ -80,14 +107,19 @@ class LocalSteps:
         return self.remaining[node]
 
     def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
-        """With its rise for each node. A spline's has no jumps, which a path's derivative would miss."""
+        """With its rise for each node."""
         place = xp.clip(log_return * self.scale[step] + self.origin[step], 0.0, _NODES - 2.001)
         cell = xp.floor(frozen(xp, place))
-        index, past = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 3), place - cell
-        below, middle, above = (self.vols.element(index + offset) for offset in range(3))
-        first_rise = middle - below
-        rise = first_rise + past * ((above - middle) - first_rise)
-        return 0.5 * ((below + middle) + past * (first_rise + rise)), rise
+        index = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 3)
+        below, above = self.vols.element(index), self.vols.element(index + 1)
+        rise = above - below
+
+        def bend() -> Array:
+            most = 2 * _MOST_BEND / (below * (self.scale[step] * self.root_of_span[step]) ** 2 + TINY)
+            return xp.clip(self.vols.element(index + 2) - above - rise, -most, most)
+
+        # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
+        return below + (place - cell) * rise, rise + with_slope(xp, place, xp.zeros_like(place), bend)
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
@@ -106,15 +138,12 @@ def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> I
     """From the derivatives to a `LocalSteps`' vols, shaped (groups, size), to those to the quotes that matter."""
     from gpupricer.methods.smile.fit import quote_slopes
 
-    of_tables, is_listed = (
-        iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1)),
-        isinstance(market.model.vol, tuple),
-    )
+    of_tables, given = iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1)), market.model.vol
     for asset in range(market.assets):
         quoted, (tables, _) = market.quoted(asset), _tables(market, asset, law)
         adjoints = [next(of_tables) for _ in range(len(tables) + -len(tables) % _TABLES_AT_ONCE)]
         each = zip(adjoints, tables, quote_slopes(quoted, len(tables)), strict=False)
         of_quotes = np.sum([adjoint @ table.slopes() @ slopes for adjoint, table, slopes in each], axis=0)
-        outer = (asset % len(market.model.vol),) if is_listed else ()
+        outer = (asset % len(given),) if isinstance(given, tuple) else ()
         places = [(*outer, row.number, int(column)) for row in rows_of(quoted) for column in row.columns]
         yield from zip((Figure("vol", place, is_field=True) for place in places), of_quotes.T, strict=False)

@@ -19,13 +19,14 @@ from gpupricer.methods.simulation.dynamics.heston import (
 from gpupricer.methods.simulation.dynamics.local_vol import (
     LOCAL_VOL_STEP_ERROR,
     LocalSteps,
+    local_vol_rough,
     local_vol_steps,
     quote_derivatives,
 )
 from gpupricer.methods.simulation.dynamics.lognormal import Lognormal, lognormal_unseen
 from gpupricer.methods.simulation.dynamics.quadratic_exponential import QuadraticExponential
 from gpupricer.methods.simulation.mixing import Mixing
-from gpupricer.methods.simulation.path import Dynamics, PathMarket, StepError, column_table
+from gpupricer.methods.simulation.path import Dynamics, PathMarket, Rough, StepError, column_table
 from gpupricer.models import BlackScholes, Heston, LocalVol, Market, Model
 from gpupricer.numerics import correlation_factor
 
@@ -41,8 +42,7 @@ class DynamicsRecipe(NamedTuple):
     steps: Callable[[Any, float], int] = lambda market, maturity: 1
     # How the bias of a grid falls, if steps are not exact.
     step_error: StepError | None = None
-    # From the market to the Greeks and fields that must come from bumps, as a path's own derivative would mislead.
-    rough: Callable[[Any], list[str]] = lambda market: []
+    rough: Callable[[Any, Law], Rough] = lambda market, law: Rough()
     # Whether controls come from a lognormal market that takes the same normals.
     has_shadow: bool = False
     # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes, for a model with a surface.
@@ -64,14 +64,13 @@ DYNAMICS: dict[type[Model], DynamicsRecipe] = {
     Heston: DynamicsRecipe(
         QuadraticExponential.of, heston_loadings, heston_unseen, heston_steps, HESTON_STEP_ERROR, heston_rough
     ),
-    # The fit moves with the spot, so gamma cannot come from spreading the first step.
     LocalVol: DynamicsRecipe(
         LocalSteps.of,
         _correlated,
         lognormal_unseen,
         local_vol_steps,
         LOCAL_VOL_STEP_ERROR,
-        rough=lambda market: ["gamma"],
+        local_vol_rough,
         has_shadow=True,
         quote_derivatives=quote_derivatives,
     ),
