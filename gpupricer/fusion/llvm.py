@@ -6,11 +6,12 @@ working space for each.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 
 from gpupricer.fusion.graph import MAX_LANES, Block, Node
+from gpupricer.fusion.neighbours import neighbours
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
 
 _TYPES = {"bool": "i1", "uint32": "i32", "uint64": "i64", "int64": "i64", "float32": "float", "float64": "double"}
@@ -77,6 +78,7 @@ class _Writer:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
         self.names: dict[Node, str] = {}
+        self.neighbours, self.pairs_read = neighbours(trace.schedule), dict[tuple[Node, Node], list[str]]()
         self.numbers = count()
         self.label = "entry"
 
@@ -85,6 +87,7 @@ class _Writer:
         pairs = "%tallies" if has_tallies else str(len(self.trace.pairs))
         if not has_tallies:
             self.lines.append(f"%totals = alloca {_SUM}, i64 {max(len(self.trace.pairs), 1)}, align 64")
+        self.lines += [f"%lanes.{dtype} = alloca {self.vector(dtype)}, align 64" for dtype in ("uint64", "float64")]
         for memory in self.trace.scratch:
             self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {memory.slots}, align 64")
         with self.counting("%begin", "%end") as item:
@@ -148,13 +151,18 @@ class _Writer:
 
     def write_scattered_tally(self, node: Node) -> None:
         """A lane at a time, since two may meet. Neighbours, which often do, take different lanes of the total."""
-        places, values = self.names[node.args[0]], self.widened(node.args[1])
-        for lane in range(self.lanes):
-            place = self.emit(f"extractelement {self.vector('uint64')} {places}, i64 {lane}")
-            value = self.emit(f"extractelement {self.vector('float64')} {values}, i64 {lane}")
+        each = self.each_lane(self.names[node.args[0]], "uint64"), self.each_lane(self.widened(node.args[1]), "float64")
+        for lane, (place, value) in enumerate(zip(*each, strict=True)):
             address = self.emit(f"getelementptr double, ptr {self.total(place)}, i64 {lane % TALLY_LANES}")
             total = self.emit(f"fadd double {self.emit(f'load double, ptr {address}')}, {value}")
             self.lines.append(f"store double {total}, ptr {address}")
+
+    def each_lane(self, vector: str, dtype: str) -> Iterator[str]:
+        """By way of memory, which is quicker than shuffles. LLVM would take out a store that was not volatile."""
+        self.lines.append(f"store volatile {self.vector(dtype)} {vector}, ptr %lanes.{dtype}, align 64")
+        for lane in range(self.lanes):
+            address = self.emit(f"getelementptr i64, ptr %lanes.{dtype}, i64 {lane}")
+            yield self.emit(f"load {_TYPES[dtype]}, ptr {address}")
 
     def widened(self, node: Node) -> str:
         """A node's value in every lane, in float64."""
@@ -256,9 +264,12 @@ class _Writer:
             )
             for first in range(0, self.lanes, size)
         ]
+        return self.joined(parts, element, size)
+
+    def joined(self, parts: list[str], element: str, size: int) -> str:
         while len(parts) > 1:
             pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [self.part(f"<{size} x {element}>", low, 0, 2 * size, high) for low, high in pairs]
+            parts = [self.shuffled(f"<{size} x {element}>", *pair, range(2 * size)) for pair in pairs]
             size *= 2
         return parts[0]
 
@@ -266,11 +277,27 @@ class _Writer:
         align = _BYTES[node.dtype]
         if node.args[0].op == "lanes" or not node.args[0].varying:
             return self.emit(f"load {self.type(node.dtype, node.varying)}, ptr {self.address(node)}, align {align}")
+        if node in self.neighbours:
+            return self.load_pair(node)
         kind, pointers = self.vector(node.dtype), f"<{self.lanes} x ptr>"
         offsets = f"{self.vector('uint64')} {self.names[node.args[0]]}"
         addresses = self.emit(f"getelementptr {_TYPES[node.dtype]}, ptr %{node.value.name}, {offsets}")
         name, every = f"masked.gather.v{self.lanes}f{8 * align}.v{self.lanes}p0", f"{self.vector('bool')} splat (i1 1)"
         return self.call(kind, name, f"{pointers} {addresses}", f"i32 {align}", every, f"{kind} poison")
+
+    def load_pair(self, node: Node) -> str:
+        """Each lane reads two neighbours at once, which is several times quicker than gathering both."""
+        pair, element = self.neighbours[node], _TYPES[node.dtype]
+        if pair not in self.pairs_read:
+            kind, starts = f"<2 x {element}>", self.names[node.args[0]]
+            first = self.emit(f"getelementptr {element}, ptr %{node.value.name}, i64 {-pair.index(node)}")
+            places = self.each_lane(starts, "uint64")
+            addresses = (self.emit(f"getelementptr {element}, ptr {first}, i64 {place}") for place in places)
+            read = [self.emit(f"load {kind}, ptr {address}, align {_BYTES[node.dtype]}") for address in addresses]
+            self.pairs_read[pair] = [self.joined(read[parity::2], element, 2) for parity in range(2)]
+        lanes = [lane // 2 * 2 + pair.index(node) + lane % 2 * self.lanes for lane in range(self.lanes)]
+        even, odd = self.pairs_read[pair]
+        return self.shuffled(self.vector(node.dtype), even, odd, lanes)
 
     def address(self, access: Node) -> str:
         memory, index = access.value, access.args[0]
@@ -302,10 +329,13 @@ class _Writer:
         single = self.emit(f"insertelement {vector} poison, {_TYPES[dtype]} {scalar}, i64 0")
         return self.emit(f"shufflevector {vector} {single}, {vector} poison, <{self.lanes} x i32> zeroinitializer")
 
-    def part(self, kind: str, vector: str, first: int, size: int, following: str = "poison") -> str:
+    def part(self, kind: str, vector: str, first: int, size: int) -> str:
+        return self.shuffled(kind, vector, "poison", range(first, first + size))
+
+    def shuffled(self, kind: str, vector: str, following: str, lanes: Sequence[int]) -> str:
         """Some lanes of a vector, which go on into the following one."""
-        chosen = ", ".join(f"i32 {lane}" for lane in range(first, first + size))
-        return self.emit(f"shufflevector {kind} {vector}, {kind} {following}, <{size} x i32> <{chosen}>")
+        chosen = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.emit(f"shufflevector {kind} {vector}, {kind} {following}, <{len(lanes)} x i32> <{chosen}>")
 
     def vector(self, dtype: str) -> str:
         return self.type(dtype, varying=True)

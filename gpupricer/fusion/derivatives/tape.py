@@ -12,7 +12,7 @@ from gpupricer.fusion.derivatives.rules import OWN, RULES, places_read
 from gpupricer.fusion.graph import Block, Memory, Node
 
 # A loop whose tape would take more numbers than this for each path keeps checkpoints, and runs again between them.
-TAPE_SLOTS = 1536
+TAPE_SLOTS = 2048
 # Each level of checkpoints is another copy of the loop to compile and run, so it must cover this many of the next.
 _LEAST_FAN = 4
 _COSTLY = ("result", "exp", "log", "log_of_normal", "sqrt", "divide", "onto_ramp")
@@ -92,7 +92,8 @@ class Planner:
                 return False
             if node.op in ("carry", "reload"):
                 return node.home.repeats if node.op == "carry" else is_rewritten(node.value)
-            return node.op in _COSTLY or node not in self._active
+            is_address = node.op == "add" and node.dtype == "uint64"
+            return node.op in _COSTLY or not (is_address or node in self._active)
 
         def passed_on(nodes: Iterable[Node]) -> list[Memory]:
             """Memory that takes values from one trip to the next, which it must be given before the first."""

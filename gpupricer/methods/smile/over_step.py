@@ -4,6 +4,8 @@ A fit to real quotes ripples from strike to strike. A diffusion lingers where it
 the vol where it starts cannot do. On such a fit that costs tens of basis points, however the paths are sampled.
 """
 
+from functools import cached_property, lru_cache
+
 import numpy as np
 from scipy.linalg import solve_banded
 
@@ -19,6 +21,16 @@ _OVERSTATED, _MOST_OVERSTATED = 1.9, 0.4
 _NUDGE = 1e-6
 
 
+def step_vols(local: Slice, years: float, nodes: int) -> "StepVols":
+    """A price, its probes and its derivatives ask for the same ones many times."""
+    return _remembered(local.knots.tobytes(), local.log_vols.tobytes(), float(years), nodes)
+
+
+@lru_cache(maxsize=512)
+def _remembered(knots: bytes, log_vols: bytes, years: float, nodes: int) -> "StepVols":
+    return StepVols(Slice(0.0, np.frombuffer(knots), np.frombuffer(log_vols)), years, nodes)
+
+
 class StepVols:
     """One expiry's, at evenly spaced values of log(spot / forward), for steps of about this many years."""
 
@@ -28,6 +40,7 @@ class StepVols:
         self.spacing, self._local, self._years = self.nodes[1] - self.nodes[0], local, years
         self.vols = self._of(local.at(self.nodes))
 
+    @cached_property
     def slopes(self) -> HostArray:
         """Of `vols`, to the log local vol at each knot, shaped (nodes, knots)."""
         nudged = self._local.at(self.nodes) * np.exp(_NUDGE * hats(self._local.knots, self.nodes).T)

@@ -109,7 +109,7 @@ class Pathwise(Route):
         trade, dtype = self._sampler.trade, arguments["fit"].dtype.name
         groups = trade.scrambles if trade.generator.bridge else _GROUPS
         call = KernelCall(JobBatch.of([self._job], dtype), self._gradient, _COST * trade.work, arguments, groups)
-        samples *= trade.generator.twins // self._estimator.generator.twins
+        samples = self._sampler.as_many_paths(samples, trade.generator.twins // self._estimator.generator.twins)
         return self._sampler.sums(call, samples) / (samples / groups)
 
     def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:

@@ -19,7 +19,7 @@ from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 # The spots are spread by this share of their variance up to maturity, and each refit has a margin (see `regress`) of
 # this share of the first fit's residual. They did best on American puts near their boundary.
 _SPREAD, _MARGINS = 0.05, (0.2, 0.05)
-# Weighting wastes paths, so a refit takes twice as many, up to this count.
+# Weighting wastes paths, so a refit takes twice as many, up to this count, unless the user has said how many.
 _AMPLE_PATHS = 2**17
 
 
@@ -35,6 +35,7 @@ def refitted_rules(trade: SimulatedTrade, fit: ContinuationFit, executor: Execut
     squares, counts = fit.residuals.T
     noise = np.sqrt(np.median(squares[squares > 0] / counts[squares > 0])) if (squares > 0).any() else 1.0
     rules, paths = [fit.coefficients], max(training.paths, min(2 * training.paths, _AMPLE_PATHS))
+    paths = trade.settings.training_paths or paths
     for number, margin in enumerate(_MARGINS, 1):
         job = StoppingJob(
             replace(generator, scenarios=scenarios, seed=generator.seed ^ np.uint64(number << 62)), policy

@@ -44,8 +44,12 @@ class Sampler:
             arrays = {name: value for name, value in self.arguments.items() if isinstance(value, np.ndarray)}
             self.in_float64 = self.arguments | {name: value.astype(np.float64) for name, value in arrays.items()}
         self.samples, self.pilot = _rounded_up(samples), _rounded_up(samples * _PILOT_SHARE)
+        self._unrounded = {self.pilot: samples * _PILOT_SHARE, self.samples: samples}
         self.provenances: set[Provenance] = set()
         self.progress: Report = lambda share: None
+
+    def as_many_paths(self, samples: int, times_fewer_twins: int) -> int:
+        return _rounded_up(self._unrounded.get(samples, 1) * times_fewer_twins)
 
     def sums(self, call: KernelCall, samples: int) -> HostArray:
         """Over this many samples in all, which the call's replicas share."""

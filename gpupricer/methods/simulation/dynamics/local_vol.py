@@ -43,12 +43,12 @@ def local_vol_steps(market: LocalVolMarket, maturity: float) -> int:
 def _tables(market: LocalVolMarket, asset: int, law: Law) -> tuple[list["StepVols"], Any]:
     """Each expiry's table, for its mean step, and the table of the step that ends at each node."""
     from gpupricer.methods.smile.fit import slices_of
-    from gpupricer.methods.smile.over_step import StepVols
+    from gpupricer.methods.smile.over_step import step_vols
 
     slices, spans = slices_of(market, asset, law.times[-1]), law.spans
     numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
     squares, totals = (np.bincount(numbers, weights, len(slices)) for weights in (spans**2, spans))
-    return [StepVols(*each, _NODES) for each in zip(slices, squares / np.maximum(totals, TINY), strict=True)], numbers
+    return [step_vols(*each, _NODES) for each in zip(slices, squares / np.maximum(totals, TINY), strict=True)], numbers
 
 
 def _ripple(market: LocalVolMarket, law: Law) -> float:
@@ -83,6 +83,7 @@ class LocalSteps:
     first: Table
     origin: Table
     scale: Table
+    most_bend: Table
     root_of_span: Table
     remaining: Table
 
@@ -95,10 +96,11 @@ class LocalSteps:
             lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
             frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
-        first, origin, scale = map(column_table, np.transpose(frames, (1, 2, 0)))
+        (first, origin, scale), roots = np.transpose(frames, (1, 2, 0)), np.sqrt(law.spans)
+        most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(law.variance) + TINY)
+        columns = map(column_table, (first, origin, scale, most_bend))
         remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
-        stored = Stored.of(np.concatenate(vols))
-        return cls(law.assets, stored, len(vols) * _NODES, first, origin, scale, Table(np.sqrt(law.spans)), remaining)
+        return cls(law.assets, Stored.of(np.concatenate(vols)), len(vols) * _NODES, *columns, Table(roots), remaining)
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return (xp.stack([zero] * self.factors),)
@@ -115,8 +117,7 @@ class LocalSteps:
         rise = above - below
 
         def bend() -> Array:
-            most = 2 * _MOST_BEND / (below * (self.scale[step] * self.root_of_span[step]) ** 2 + TINY)
-            return xp.clip(self.vols.element(index + 2) - above - rise, -most, most)
+            return xp.clip(self.vols.element(index + 2) - above - rise, -self.most_bend[step], self.most_bend[step])
 
         # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
         return below + (place - cell) * rise, rise + with_slope(xp, place, xp.zeros_like(place), bend)
@@ -143,7 +144,7 @@ def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> I
         quoted, (tables, _) = market.quoted(asset), _tables(market, asset, law)
         adjoints = [next(of_tables) for _ in range(len(tables) + -len(tables) % _TABLES_AT_ONCE)]
         each = zip(adjoints, tables, quote_slopes(quoted, len(tables)), strict=False)
-        of_quotes = np.sum([adjoint @ table.slopes() @ slopes for adjoint, table, slopes in each], axis=0)
+        of_quotes = np.sum([adjoint @ table.slopes @ slopes for adjoint, table, slopes in each], axis=0)
         outer = (asset % len(given),) if isinstance(given, tuple) else ()
         places = [(*outer, row.number, int(column)) for row in rows_of(quoted) for column in row.columns]
         yield from zip((Figure("vol", place, is_field=True) for place in places), of_quotes.T, strict=False)
