@@ -87,7 +87,9 @@ class _Writer:
         pairs = "%tallies" if has_tallies else str(len(self.trace.pairs))
         if not has_tallies:
             self.lines.append(f"%totals = alloca {_SUM}, i64 {max(len(self.trace.pairs), 1)}, align 64")
-        self.lines += [f"%lanes.{dtype} = alloca {self.vector(dtype)}, align 64" for dtype in ("uint64", "float64")]
+        self.lines += [
+            f"%{space}.by_lane = alloca i64, i64 {2 * self.lanes}, align 64" for space in ("places", "values")
+        ]
         for memory in self.trace.scratch:
             self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {memory.slots}, align 64")
         with self.counting("%begin", "%end") as item:
@@ -150,19 +152,28 @@ class _Writer:
         self.lines.append(f"store {kind} {total}, ptr {address}")
 
     def write_scattered_tally(self, node: Node) -> None:
-        """A lane at a time, since two may meet. Neighbours, which often do, take different lanes of the total."""
-        each = self.each_lane(self.names[node.args[0]], "uint64"), self.each_lane(self.widened(node.args[1]), "float64")
-        for lane, (place, value) in enumerate(zip(*each, strict=True)):
-            address = self.emit(f"getelementptr double, ptr {self.total(place)}, i64 {lane % TALLY_LANES}")
-            total = self.emit(f"fadd double {self.emit(f'load double, ptr {address}')}, {value}")
-            self.lines.append(f"store double {total}, ptr {address}")
+        """A lane at a time, since two may meet. Neighbours are added at once, where their totals' lanes adjoin."""
+        together = self.neighbours.get(node, (node,))
+        self.names[node] = self.widened(node.args[1])
+        if not all(each in self.names for each in together):
+            return
+        wide, size = self.vector("float64"), len(together)
+        interleaved = [lane + part * self.lanes for lane in range(self.lanes) for part in range(size)]
+        values = self.shuffled(wide, self.names[together[0]], self.names[together[-1]], interleaved)
+        places, kind = self.each_lane(self.names[together[0].args[0]], "i64", "places"), f"<{size} x double>"
+        for place, value in zip(places, self.each_lane(values, "double", "values", size), strict=True):
+            address = self.emit(f"getelementptr double, ptr {self.total(place)}, i64 {TALLY_LANES - 1}")
+            total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}, align 8')}, {value}")
+            self.lines.append(f"store {kind} {total}, ptr {address}, align 8")
 
-    def each_lane(self, vector: str, dtype: str) -> Iterator[str]:
-        """By way of memory, which is quicker than shuffles. LLVM would take out a store that was not volatile."""
-        self.lines.append(f"store volatile {self.vector(dtype)} {vector}, ptr %lanes.{dtype}, align 64")
+    def each_lane(self, vector: str, element: str, space: str, size: int = 0) -> Iterator[str]:
+        """As numbers, or vectors of a size. Memory is quicker than shuffles, and LLVM leaves a volatile store in."""
+        kind = f"<{size} x {element}>" if size else element
+        self.lines.append(
+            f"store volatile <{self.lanes * max(size, 1)} x {element}> {vector}, ptr %{space}.by_lane, align 64"
+        )
         for lane in range(self.lanes):
-            address = self.emit(f"getelementptr i64, ptr %lanes.{dtype}, i64 {lane}")
-            yield self.emit(f"load {_TYPES[dtype]}, ptr {address}")
+            yield self.emit(f"load {kind}, ptr {self.emit(f'getelementptr {kind}, ptr %{space}.by_lane, i64 {lane}')}")
 
     def widened(self, node: Node) -> str:
         """A node's value in every lane, in float64."""
@@ -291,7 +302,7 @@ class _Writer:
         if pair not in self.pairs_read:
             kind, starts = f"<2 x {element}>", self.names[node.args[0]]
             first = self.emit(f"getelementptr {element}, ptr %{node.value.name}, i64 {-pair.index(node)}")
-            places = self.each_lane(starts, "uint64")
+            places = self.each_lane(starts, "i64", "places")
             addresses = (self.emit(f"getelementptr {element}, ptr {first}, i64 {place}") for place in places)
             read = [self.emit(f"load {kind}, ptr {address}, align {_BYTES[node.dtype]}") for address in addresses]
             self.pairs_read[pair] = [self.joined(read[parity::2], element, 2) for parity in range(2)]

@@ -1,25 +1,27 @@
-"""Finds the loads that read neighbouring numbers at a different place on each path, as interpolation does."""
+"""Finds the loads, and the tallies, of neighbouring numbers at a different place on each path, as in interpolation."""
 
 from gpupricer.fusion.graph import Node, Schedule
 
 
 def neighbours(schedule: Schedule) -> dict[Node, tuple[Node, Node]]:
-    """For each such load, the two of its block, in the order of their addresses."""
-    found = {}
+    """For each such node, it and another of its block, in the order of their addresses. A load may be in two pairs."""
+    found: dict[Node, tuple[Node, Node]] = {}
     for nodes in schedule.blocks.values():
-        loads = {(node.value, *_terms(node.args[0])): node for node in nodes if node.op == "load" and node.varying}
-        for (memory, terms, offset), node in loads.items():
-            following = loads.get((memory, terms, offset + 1))
-            if following and node not in found and following not in found:
-                found[node] = found[following] = node, following
+        scattered = (node for node in nodes if node.op in ("load", "tally") and node.args[0].varying)
+        by_address = {(node.value, *_terms(node.args[0])): node for node in scattered}
+        for (memory, terms, offset), node in by_address.items():
+            if following := by_address.get((memory, terms, offset + 1)):
+                unpaired = [each for each in (node, following) if each not in found]
+                if node.op == "load" or len(unpaired) == 2:
+                    found |= dict.fromkeys(unpaired, (node, following))
     return found
 
 
-def _terms(address: Node) -> tuple[tuple[Node, ...], int]:
-    """What it is the sum of: other nodes, and a constant."""
+def _terms(address: Node) -> tuple[tuple[object, ...], int]:
+    """What it is the sum of: other things, and a constant."""
     if address.op == "constant":
         return (), address.value
-    if address.op != "add":
+    if address.op not in ("add", "subtract"):
         return (address,), 0
     (left, first), (right, second) = map(_terms, address.args)
-    return left + right, first + second
+    return (left + right, first + second) if address.op == "add" else ((*left, right), first - second)
