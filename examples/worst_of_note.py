@@ -40,9 +40,10 @@ def draw_vegas(result, path):
     figure, most = Figure(figsize=(13, 3.6), layout="constrained"), np.nanmax(abs(vegas))
     for axes, name, surface, own in zip(figure.subplots(1, 3), SPOTS, MARKET.vol, vegas, strict=True):
         image = axes.imshow(own, cmap="RdBu", vmin=-most, vmax=most, aspect="auto", origin="lower")
-        axes.set_xticks(range(len(surface.strikes)), [f"{strike / SPOTS[name]:.0%}" for strike in surface.strikes])
+        axes.set_xticks(range(len(surface.strikes)), [round(100 * strike / SPOTS[name]) for strike in surface.strikes])
         axes.set_yticks(range(len(surface.times)), [f"{time:g}" for time in surface.times])
-        axes.set(title=f"{name}: {np.nansum(own):.1f} bp in all", xlabel="strike", ylabel="years", facecolor="0.85")
+        axes.set(title=f"{name}: {np.nansum(own):.1f} bp in all", ylabel="years", facecolor="0.85")
+        axes.set_xlabel("strike, % of the spot")
     figure.colorbar(image, ax=figure.axes, label="bp for a point of one quote's vol")
     figure.savefig(path, dpi=100)
 

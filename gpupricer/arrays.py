@@ -19,6 +19,11 @@ def dtype_name(xp: Namespace, x: Array) -> str:
     return "float32" if x.dtype == xp.float32 else "float64"
 
 
+def clipped(xp: Namespace, x: Array, lowest: Array, highest: Array) -> Array:
+    """The compatibility layer's `clip` indexes by masks, and so waits for a GPU."""
+    return xp.minimum(xp.maximum(x, lowest), highest)
+
+
 def rows(x: Array) -> list[Array]:
     return [x[row, ...] for row in range(x.shape[0])]
 

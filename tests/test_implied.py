@@ -97,7 +97,7 @@ def test_implied_vol_allows_for_curves_and_ignores_the_models_own_vol():
         ({"maturity": 0}, "already certain"),
         ({"vol": 0.2}, "quote and vol are both given"),
         ({"product": "basket", "spot": [100, 90], "correlation": 0.5}, "several assets"),
-        ({"model": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.5, "rho": 0}, "which has no vol"),
+        ({"model": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.5, "rho": 0}, "which has no single vol"),
         ({"quote": "dear"}, "quote = 'dear'"),
     ],
 )

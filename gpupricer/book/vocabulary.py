@@ -1,7 +1,7 @@
 """The fields of a trade, gathered from the classes that define them, and a trade built from such fields."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
 
@@ -162,6 +162,12 @@ def _misplaced(name: str, specs: list[Any]) -> str:
     return f"{shown(name)} is not a field of {specs[0].__name__}: remove it"
 
 
+def _with_lists(product: type[Contract], terms: Fields) -> Fields:
+    """Text cannot tell a list of one number from that number."""
+    lists = {name for name in terms if get_origin(product.model_fields[name].annotation) in (tuple, list, Sequence)}
+    return dict(terms) | {name: [terms[name]] for name in lists if isinstance(terms[name], float | int)}
+
+
 def build_trade(fields: Fields) -> Trade:
     """Times are in years here: see `timing.in_years`."""
     get = fields.get
@@ -177,8 +183,9 @@ def build_trade(fields: Fields) -> Trade:
         )
     if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf | Autocallable):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
+    terms = {name: fields[name] for name in of_product}
     return Trade(
-        product(**{name: fields[name] for name in of_product}),
+        product(**(_with_lists(product, terms) if product in OWN_PRODUCTS.values() else terms)),
         model(**{name: fields[name] for name in of_model}),
         method and method(**{name: fields[name] for name in of_method}),
         get("id"),

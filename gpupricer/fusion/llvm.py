@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from itertools import count
 
 from gpupricer.fusion.graph import MAX_LANES, Block, Node
-from gpupricer.fusion.neighbours import neighbours
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
+from gpupricer.fusion.neighbours import neighbours
 
 _TYPES = {"bool": "i1", "uint32": "i32", "uint64": "i64", "int64": "i64", "float32": "float", "float64": "double"}
 _BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}

@@ -3,7 +3,7 @@
 Levels are logs relative to today's spot. The reflections lie along a leading axis.
 """
 
-from gpupricer.arrays import Array, Namespace
+from gpupricer.arrays import Array, Namespace, clipped
 from gpupricer.methods.formulas.barrier import Chances, paid_at_hit, value_of, weighted_tail
 from gpupricer.numerics import TINY
 
@@ -17,7 +17,7 @@ def price(xp: Namespace, *columns: Array) -> Array:
     """From `barrier.terms`."""
     lower, upper, *payoff, spot, rate, carry, variance = columns
     low, high, (sign, strike, *_) = xp.log(lower / spot), xp.log(upper / spot), payoff
-    width, at_strike = high - low, xp.clip(xp.log(xp.maximum(strike / spot, TINY)), low, high)
+    width, at_strike = high - low, clipped(xp, xp.log(xp.maximum(strike / spot, TINY)), low, high)
     share = xp.minimum(_SPENT * width * width / variance, 1.0)
     spread, drift = share * variance, share * (carry - 0.5 * variance)
     shifts = xp.stack([2 * number * width for number in range(-_REFLECTIONS, _REFLECTIONS + 1)])
@@ -36,9 +36,8 @@ def price(xp: Namespace, *columns: Array) -> Array:
         """Paid at a barrier this far below, if the other was not touched before."""
         images = distance + shifts
         log_weight = drift * (xp.abs(images) - distance) / spread
-        return xp.sum(
-            xp.sign(images) * paid_at_hit(xp, -xp.abs(images), drift, spread, share * rate, log_weight), axis=0
-        )
+        paid = paid_at_hit(xp, -xp.abs(images), drift, spread, share * rate, log_weight)
+        return xp.sum(xp.where(images < 0, -paid, paid), axis=0)
 
     first, last = xp.where(sign > 0, at_strike, low), xp.where(sign < 0, at_strike, high)
     in_shares, in_cash = (survives_within(first, last, each) for each in (drift + spread, drift))

@@ -19,6 +19,8 @@ _LEAST_SIGNAL = 25
 _LEAST_RELATIVE_VARIANCE = 1e-20
 # A residual within this many ulps of the price, or this share of a plain path's deviation, is only rounding error.
 _ROUNDING_ULPS, _LEAST_RESIDUAL = 8, 1e-7
+# Twins, and controls that were worth taking, add no variance. The sample's may pass a plain path's by this factor.
+_MOST_HARM = 2
 # For each dtype, the share of a mean square below which a variance is only the sums' rounding error, and the ridge.
 _RESOLUTION, _RIDGE = {"float64": 1e-12, "float32": 1e-6}, {"float64": 1e-9, "float32": 1e-6}
 
@@ -89,3 +91,9 @@ def estimate(grams: HostArray, fit: HostArray) -> Estimates:
     varies = (variance > noise_floor) & (central_fourth > 0)
     effective = np.where(varies, count * (scale**2 * variance) ** 2 / np.where(varies, central_fourth, 1.0), 0.0)
     return Estimates(mean, stderr, plain_variance, effective)
+
+
+def with_rarity_seen(price: Estimates, samples: int) -> Estimates:
+    """Where a path of the pilot paid and hardly any of the run's, a control's own noise passes for an error bar."""
+    is_only_noise = price.stderr**2 * samples > _MOST_HARM * price.plain_variance
+    return price._replace(effective_samples=min(price.effective_samples, 1.0)) if is_only_noise else price

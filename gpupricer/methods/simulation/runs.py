@@ -12,7 +12,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.backends import Executor, FixedTable, KernelCall, Provenance, passes_for
 from gpupricer.fusion import BLOCK, JobBatch
 from gpupricer.methods.simulation.draws import PILOT, PRICING
-from gpupricer.methods.simulation.estimates import Estimates, estimate, fit_controls, no_fit
+from gpupricer.methods.simulation.estimates import Estimates, estimate, fit_controls, no_fit, with_rarity_seen
 from gpupricer.methods.simulation.estimator import sample
 from gpupricer.methods.simulation.exercise.loss import usual_loss
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
@@ -122,4 +122,5 @@ class Runner:
                 run.count, run.sums = count, run.sums + more
             columns = estimate(np.stack([run.sums for run in alike], axis=1), call.arguments["fit"])
             for run, *own in zip(alike, *(column[:, 0].tolist() for column in columns), strict=True):
-                run.estimates = Estimates(*own)
+                is_plain = not (run.trade.generator.tilt or run.trade.generator.bridge)
+                run.estimates = with_rarity_seen(Estimates(*own), run.samples) if is_plain else Estimates(*own)

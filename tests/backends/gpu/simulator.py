@@ -120,6 +120,7 @@ def _simulate_cuda():
     from cupy_backends.cuda.api import driver, runtime
 
     card = {"name": b"Simulated", "major": 8, "minor": 0, "totalGlobalMem": 2**34, "kernelExecTimeoutEnabled": 1}
+    card["warpSize"] = 32
     pinned = {}
 
     def pin(size):

@@ -29,7 +29,8 @@ def test_prices_and_greeks_are_right_and_seldom_warned_of(family):
     for case, result in zip(cases, results, strict=True):
         size, unsure = size_of(case["trade"]), case["error"]
         assert abs(result.price - case["price"]) <= 1e-5 * size, case
-        assert abs(result.price - case["price"]) <= result.details.error + unsure["price"] + 1e-6 * size, case
+        stated = result.details.error if result.method == "pde" else 0.0  # One that cannot pay is settled.
+        assert abs(result.price - case["price"]) <= stated + unsure["price"] + 1e-6 * size, case
         for name, truth in case["greeks"].items():
             assert abs(result.greeks[name] - truth) <= 0.01 * abs(truth) + FLOORS[name] * size, (name, case)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.arrays import Array, HostArray, Namespace, clipped
 from gpupricer.fusion import Stored, Table, frozen, to_index, with_slope
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, after
@@ -110,14 +110,14 @@ class LocalSteps:
 
     def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
         """With its rise for each node."""
-        place = xp.clip(log_return * self.scale[step] + self.origin[step], 0.0, _NODES - 2.001)
+        place = clipped(xp, log_return * self.scale[step] + self.origin[step], 0.0, _NODES - 2.001)
         cell = xp.floor(frozen(xp, place))
         index = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 3)
         below, above = self.vols.element(index), self.vols.element(index + 1)
         rise = above - below
 
         def bend() -> Array:
-            return xp.clip(self.vols.element(index + 2) - above - rise, -self.most_bend[step], self.most_bend[step])
+            return clipped(xp, self.vols.element(index + 2) - above - rise, -self.most_bend[step], self.most_bend[step])
 
         # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
         return below + (place - cell) * rise, rise + with_slope(xp, place, xp.zeros_like(place), bend)
@@ -125,9 +125,9 @@ class LocalSteps:
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
         root = self.root_of_span[step]
-        whole, slope = root * vol, xp.clip(root * self.scale[step] * rise, -_MOST_SLOPE, _MOST_SLOPE)
+        whole, slope = root * vol, clipped(xp, root * self.scale[step] * rise, -_MOST_SLOPE, _MOST_SLOPE)
         # The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is whole^2 / 2.
-        square = xp.clip(0.5 * whole * slope, -_MOST_SQUARE, _MOST_SQUARE)
+        square = clipped(xp, 0.5 * whole * slope, -_MOST_SQUARE, _MOST_SQUARE)
         deviation = whole * (1 - square - 0.25 * slope * slope)
         drift = deviation * deviation * (0.5 + square * (1 + 2 * square)) + square * square * (1 + square * (4 / 3))
         move = (deviation + square * normals) * normals - (square + drift)
