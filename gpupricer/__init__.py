@@ -29,6 +29,7 @@ _NAMES = {
         "Vanilla",
         "WorstOf",
     ),
+    "studies.risk": ("risk",),
     "result": ("Result",),
     "surface": ("Surface",),
     "studies": (

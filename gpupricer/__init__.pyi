@@ -37,4 +37,5 @@ from gpupricer.studies import no_touch_probability as no_touch_probability
 from gpupricer.studies import simulate as simulate
 from gpupricer.studies import sweep as sweep
 from gpupricer.studies import switch_option as switch_option
+from gpupricer.studies.risk import risk as risk
 from gpupricer.surface import Surface as Surface

@@ -19,7 +19,7 @@ from gpupricer.models.local_vol import LocalVol, LocalVolMarket
 from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import TABLES, Result, amended, numbers_in
-from gpupricer.settings import METHODS, Analytic, Method
+from gpupricer.settings import METHODS, Analytic, Method, MonteCarlo
 from gpupricer.spec import name_of, shown
 
 # A trade of more draws than this is spread over a cluster of CPUs by path range, however many others there are.
@@ -89,6 +89,21 @@ def price_all(trades: Sequence[Trade], run: RunOptions) -> list[Result]:
     """The results of `price_trades`, in the order of the trades."""
     results = dict(price_trades(trades, run))
     return [results[position] for position in range(len(trades))]
+
+
+def on_shared_paths(trades: Sequence[Trade], underlyings: Sequence[str], run: RunOptions) -> list[Trade]:
+    """The trades, with one set of paths for those that are simulated and have the same name in `underlyings`."""
+    fuses = would_fuse(run.backend)
+    prepared = enumerate(_prepare(trade, Wanted(), fuses) for trade in trades)
+    simulated = {at: one for at, one in prepared if isinstance(one, Trade) and isinstance(one.method, MonteCarlo)}
+    if not simulated:
+        return list(trades)
+    from gpupricer.methods.simulation.sharing import shared_paths
+
+    found = dict(
+        zip(simulated, shared_paths([*simulated.values()], [underlyings[at] for at in simulated]), strict=True)
+    )
+    return [trade._replace(shared=found.get(position)) for position, trade in enumerate(trades)]
 
 
 class _Batch(NamedTuple):
@@ -182,7 +197,7 @@ def _prepare(trade: Trade, wanted: Wanted, fuses: bool) -> Trade | Result:
     live = settle(product, market.spots)
     if isinstance(live, Payment):
         return _complete(price_payment(product, live, market, wanted), trade, name_of(Analytic), HOST, 0.0)
-    chosen = Trade(live, model, trade.method or choose_method(live, model, fuses), trade.id)
+    chosen = Trade(live, model, trade.method or choose_method(live, model, fuses), trade.id, trade.shared)
     if reason := refusal(chosen):
         others = [name for name in applicable_methods(live, model) if name != name_of(chosen.method)]
         mend = f". Methods that apply: {', '.join(others)}" if others else ""

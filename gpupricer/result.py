@@ -53,6 +53,7 @@ class Result:
     extra: Mapping[str, Any] = field(default_factory=dict)
     # Each result holds its own, so that `to_frame` is right for results that were filtered or reordered.
     frame_label: FrameLabel | None = field(default=None, compare=False)
+    _noise: Mapping[object, Any] | None = field(default=None, compare=False)
 
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float] | None:
         """The interval that sampling error alone allows, or None where nothing was sampled."""
@@ -108,6 +109,15 @@ def amended(result: Result, **changes: Any) -> Result:
     changed = object.__new__(Result)
     object.__setattr__(changed, "__dict__", result.__dict__ | changes if changes else result.__dict__.copy())
     return changed
+
+
+def with_noise(result: Result, noise: Mapping[object, Any] | None) -> Result:
+    """For a trade on shared paths: how far each group of them fell from its price, under None, and from each figure."""
+    return amended(result, _noise=noise)
+
+
+def noise_in(result: Result) -> Mapping[object, Any]:
+    return result._noise or {}  # noqa: SLF001  # `Result` is public, and this is no part of its interface.
 
 
 def numbers_in(table: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from gpupricer.book.vocabulary import Fields
+from gpupricer.book.vocabulary import Fields, carried
 from gpupricer.result import FrameLabel
 
 
@@ -17,6 +17,12 @@ class Row(NamedTuple):
     # The fields that come from kept columns, and so are used only where they apply.
     kept: frozenset[str] = frozenset()
     label: FrameLabel | None = None
+
+
+def names_in(row: Row) -> tuple[str, ...]:
+    """Its underlyings, if it names any."""
+    named = carried(row.fields, "underlying")
+    return (named,) if isinstance(named, str) else tuple(named) if isinstance(named, list) else ()
 
 
 # Each pair is two ways to say one thing.

@@ -1,21 +1,23 @@
 """Prices rows, keeping their order, and keeping going."""
 
 import gc
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 from gpupricer.backends import BackendLike, LocalExecutor
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
 from gpupricer.book.doubts import doubts
+from gpupricer.book.market import MarketTable
 from gpupricer.book.quotes import split_quote, with_implied, with_vols
 from gpupricer.book.reading.cells import Dated
-from gpupricer.book.reading.reader import ReadOptions, read_book, read_fields
+from gpupricer.book.reading.reader import ReadOptions, open_book, read_fields, rows_in
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, overridden
 from gpupricer.book.settling import settled
 from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import CARRIED
+from gpupricer.book.vocabulary import CARRIED, Fields
 from gpupricer.errors import BackendError, InputError
 from gpupricer.implied import Implied
 from gpupricer.methods.base import Trade
@@ -24,10 +26,14 @@ from gpupricer.pricing import RunOptions, price_trades
 from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import Result, amended
 
+# From the valid trades, under their rows' positions, to each position and its result as soon as that is known.
+Pricing: TypeAlias = Callable[[Mapping[int, Trade], RunOptions], Generator[tuple[int, Result]]]
+
 
 def price_book(
     book: Any,
     *,
+    market: Any = None,
     backend: BackendLike = None,
     greeks: bool = False,
     sensitivities: bool = False,
@@ -45,12 +51,14 @@ def price_book(
     """Price each trade of a book: a path or open file (CSV, TSV, JSON, xlsx, Parquet), mappings or a frame.
 
     A trade that fails gives a `Result` with `error` set. Only an unreadable book or header raises `InputError`.
+    `market` is read like a book, and has a row for each `underlying`. A field that a trade gives itself wins.
     `keep` names columns to carry into each result's `extra`, and `rename` maps headings to fields.
     `decimal` ("point" or "comma"), `date_order` ("dmy" or "mdy"), `encoding` and `sheet` settle what the file
     does not. Any trade field given as a keyword overrides every row.
     After Ctrl-C or a `BackendError`, the exception's `results` holds what was priced.
     """
-    rows = rows_of(book, ReadOptions(keep, decimal, date_order, encoding, sheet, rename), overrides)
+    options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
+    rows = rows_of(book, options, overrides, read_market(market, options))
     return price_rows(rows, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
 
 
@@ -66,11 +74,21 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def rows_of(book: Any, options: ReadOptions, overrides: dict[str, Any]) -> list[Row]:
+def read_market(source: Any, options: ReadOptions) -> MarketTable | None:
+    return None if source is None else MarketTable(source, options)
+
+
+def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> list[Row]:
     fields = read_fields(overrides, options)
+    options = replace(options, elsewhere=market.headings) if market else options
     with collector_paused():
-        rows = read_book(book, options, fields)
-        return [overridden(row, fields) for row in rows] if fields else rows
+        return completed(rows_in(open_book(book, options), options, fields), fields, market)
+
+
+def completed(rows: list[Row], overrides: Fields, market: MarketTable | None) -> list[Row]:
+    """With the overrides laid over them, and the market under them."""
+    rows = [overridden(row, overrides) for row in rows] if overrides else rows
+    return list(map(market.joined, rows)) if market else rows
 
 
 def trade_of(row: Row) -> Trade:
@@ -97,7 +115,7 @@ def _build(row: Row) -> tuple[Trade, object]:
     return split_quote(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
 
 
-def price_rows(rows: Sequence[Row], run: RunOptions) -> list[Result]:
+def price_rows(rows: Sequence[Row], run: RunOptions, pricing: Pricing | None = None) -> list[Result]:
     results: list[Result | None] = [None] * len(rows)
     with collector_paused():
         rows = [settled(row) if row.kept or "valuation_date" in row.fields else row for row in rows]
@@ -108,21 +126,26 @@ def price_rows(rows: Sequence[Row], run: RunOptions) -> list[Result]:
             return [_in_its_row(result or Result(error=unpriced), row) for result, row in each]
 
     try:
-        with reporting(run.progress) as report, closing(_priced(rows, run, report)) as priced:
+        with reporting(run.progress) as report, closing(_priced(rows, run, report, pricing)) as priced:
             for position, result in priced:
                 results[position] = result
     except (KeyboardInterrupt, BackendError) as stop:
-        reason = "the run was interrupted" if isinstance(stop, KeyboardInterrupt) else "the backend failed"
-        stop.results = finished(f"not priced: {reason}")  # type: ignore[union-attr]
+        stop.results = finished(unpriced_by(stop))  # type: ignore[union-attr]
         raise
     return finished()
 
 
-def _priced(rows: Sequence[Row], run: RunOptions, report: Report) -> Generator[tuple[int, Result]]:
+def unpriced_by(stop: BaseException) -> str:
+    return f"not priced: {'the run was interrupted' if isinstance(stop, KeyboardInterrupt) else 'the backend failed'}"
+
+
+def _priced(
+    rows: Sequence[Row], run: RunOptions, report: Report, pricing: Pricing | None
+) -> Generator[tuple[int, Result]]:
     """Each row's position and result, as soon as it is known: by column where it can be, and else one by one."""
     left, trades, quotes, implied = dict(enumerate(rows)), {}, dict[int, object](), dict[int, Implied]()
     with collector_paused():
-        if len(rows) >= FEWEST_ROWS and run.client is None and not run.wanted.more_than_greeks:
+        if len(rows) >= FEWEST_ROWS and run.client is None and not (pricing or run.wanted.more_than_greeks):
             for priced in price_in_bulk(rows, LocalExecutor(run.backend), run.wanted):
                 yield from priced.items()
                 for position in priced:
@@ -141,13 +164,18 @@ def _priced(rows: Sequence[Row], run: RunOptions, report: Report) -> Generator[t
             yield position, Result(error=found)
         else:
             trades[position], implied[position] = found
-    share, positions = len(left) / max(len(rows), 1), list(trades)
-    with closing(price_trades([*trades.values()], run._replace(progress=stage(report, 1 - share, share)))) as each:
-        for number, result in each:
-            position = positions[number]
+    share = len(left) / max(len(rows), 1)
+    with closing((pricing or price_by_row)(trades, run._replace(progress=stage(report, 1 - share, share)))) as each:
+        for position, result in each:
             if not result.error and (warnings := doubts(rows[position].fields)):
                 result = amended(result, warnings=[*warnings, *result.warnings])
             yield position, with_implied(result, implied[position]) if position in implied else result
+
+
+def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
+    positions = list(trades)
+    with closing(price_trades([*trades.values()], run)) as each:
+        yield from ((positions[number], result) for number, result in each)
 
 
 def _in_its_row(result: Result, row: Row) -> Result:

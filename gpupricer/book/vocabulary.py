@@ -67,7 +67,7 @@ def _gather() -> dict[str, Field]:
 
     fields = {
         "id": Field(Form.TEXT, "any text, which the result echoes", "Product"),
-        "underlying": Field(Form.NAMES, "the asset's name, or one for each asset, which the result echoes", "Product"),
+        "underlying": Field(Form.NAMES, "the asset's name, or one for each asset, as the market has it", "Product"),
         "quantity": Field(
             Form.NUMBER, "the units held, negative if short; price is still that of one", "Product", (), 1
         ),
@@ -143,6 +143,11 @@ def not_applying(fields: Fields) -> set[str]:
     return set(_recipe_for(fields).left) - {"expiry", "valuation_date", *["quote"] * gives_quote(fields)}
 
 
+def carried(fields: Fields, name: str) -> Any:
+    """A field's value, or None where it is absent or a user's product has that name for a term of its own."""
+    return None if name in getattr(fields.get("product"), "model_fields", ()) else fields.get(name)
+
+
 def gives_quote(fields: Fields) -> bool:
     """Whether `quote` is there to imply a vol, and is no field of a user's product."""
     return (
@@ -194,7 +199,7 @@ def build_trade(fields: Fields) -> Trade:
 
 def fields_of(trade: Trade) -> dict[str, Any]:
     """The fields from which `build_trade` makes this trade again."""
-    product, model, method, _ = trade
+    product, model, method = trade[:3]
     fields = {"product": type(product), "model": name_of(model), "method": name_of(method) if method else "auto"}
     specs: list[Spec] = [spec for spec in (product, model, method) if spec is not None]
     return fields | {name: getattr(spec, name) for spec in specs for name in sorted(spec.model_fields_set)}

@@ -13,6 +13,7 @@ from gpupricer.book.own_products import known_by_name
 from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.reader import ReadOptions
 from gpupricer.book.rows import Row
+from gpupricer.book.shocks import read_ladder
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
@@ -25,7 +26,9 @@ from gpupricer.cli.options import (
     Options,
     Plot,
     Sensitivities,
+    Shocks,
     Threads,
+    shocks_in,
     spelt_out,
     with_trade_options,
 )
@@ -49,6 +52,26 @@ def price(
 ) -> None:
     """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
     run_session(book, options, price_rows, Wanted(greeks, sensitivities, cross_gammas))
+
+
+def risk(
+    options: Options,
+    book: Book = None,
+    shock: Shocks = None,
+    scenarios: Annotated[
+        str | None,
+        typer.Option(
+            help="A row for each scenario, with columns such as ACME.spot.", metavar="FILE", show_default=False
+        ),
+    ] = None,
+    plot: Plot = None,
+    greeks: Annotated[bool, typer.Option(help="Whether to find the net Greeks.")] = True,
+    sensitivities: Sensitivities = False,
+) -> None:
+    """Value a book on one market, with its net Greeks, and its change under shocks and scenarios."""
+    from gpupricer.cli.risk_session import run_risk
+
+    run_risk(book, options, shocks_in(shock), scenarios, plot, Wanted(greeks, sensitivities))
 
 
 def compare(
@@ -76,7 +99,7 @@ def _by_every_method(row: Row) -> list[Row]:
     terms = {name: value for name, value in row.fields.items() if name not in settings}
     settings.pop("method", None)
     try:
-        product, model, _, _ = trade_of(row._replace(fields=terms))
+        product, model = trade_of(row._replace(fields=terms))[:2]
         live = comparison.unsettled(product, model)
     except InputError:
         return [row._replace(fields=terms)]
@@ -103,7 +126,7 @@ def _is_refused(row: Row, live: Any) -> bool:
 
 
 _Vary = Annotated[
-    list[str],
+    list[str] | None,
     typer.Option(
         metavar="FIELD=VALUES",
         help="Once or twice: spot=80:120:21 (first, last, count) or vol=0.1,0.2,0.4. FIELD may be spot[0] or assets.",
@@ -113,8 +136,9 @@ _Vary = Annotated[
 
 def sweep(
     options: Options,
-    vary: _Vary,
     book: Book = None,
+    vary: _Vary = None,
+    shock: Shocks = None,
     plot: Plot = None,
     greeks: Greeks = False,
     sensitivities: Sensitivities = False,
@@ -123,19 +147,23 @@ def sweep(
     """Price over a range of one field or two, on common random numbers. Each trade of a book is a curve."""
 
     def work(rows: list[Row], run: RunOptions) -> list[Result]:
-        values = dict(_varied(text, options.reading) for text in vary)
-        if len(values) < len(vary):
+        values = dict(_varied(text, options.reading) for text in vary or ())
+        if len(values) < len(vary or ()):
             raise InputError("--vary names a field twice: give all its values at once")
-        return sweeps.sweep_rows(rows, values, plot, options.confidence, run)
+        return sweeps.sweep_rows(
+            rows, values, read_ladder(shocks_in(shock), options.reading.dialect), plot, options.confidence, run
+        )
 
     run_session(book, options, work, Wanted(greeks, sensitivities, cross_gammas))
 
 
-def _varied(text: str, reading: ReadOptions) -> tuple[str, list[Any]]:
+def _varied(text: str, reading: ReadOptions) -> tuple[str, Any]:
     heading, _, values = text.partition("=")
     name, ends = field_name(heading), values.split(":")
     if not values:
         raise InputError(f"--vary {shown(text)} has no values: write spot=80:120:21 or vol=0.1,0.2")
+    if name == "spot" and "%" in values:
+        return name, values
     if len(ends) != 3 or "|" in values:
         # Commas part the values. Where there are none bars may, unless they part the pillars of a curve.
         return name, values.split("," if "," in values or ":" in values else "|")
@@ -232,7 +260,7 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
         cls=_with_bare_switches(TyperGroup), no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     app.callback()(_root)
-    commands = {command.__name__: command for command in (price, compare, sweep, converge, doctor, parity)}
+    commands = {command.__name__: command for command in (price, risk, compare, sweep, converge, doctor, parity)}
     # Building a command's many options takes time, so only the one that was asked for is built.
     for name in {*arguments[:1]} & commands.keys() or commands:
         command = commands[name] if name == "doctor" else with_trade_options(commands[name], running=name != "parity")

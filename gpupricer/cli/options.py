@@ -26,6 +26,7 @@ class Options:
     # The trade's fields that were given, as text.
     fields: Mapping[str, str]
     reading: ReadOptions
+    market: str | None = None
     backend: str | None = None
     no_fuse: bool = False
     threads: int | None = None
@@ -52,6 +53,31 @@ Threads = Annotated[int | None, _option("CPU threads for fused kernels. By defau
 Device = Annotated[int | None, _option("The GPU's number, counting from 0.", metavar="NUMBER")]
 
 
+Shocks = Annotated[
+    list[str] | None,
+    _option(
+        "spot=-20%:20%:9 (first, last, count) or vol=-0.05,0,0.05. A spot's is relative, and a vol's or a rate's is "
+        "added. Several combine as a grid.",
+        "--shock",
+        metavar="FIELD=SHOCKS",
+    ),
+]
+
+
+def shocks_in(texts: Sequence[str] | None) -> dict[str, str]:
+    shocks = {}
+    for text in texts or ():
+        name, _, sizes = text.rpartition("=")
+        if not (name and sizes):
+            raise InputError(
+                f"--shock {shown(text)} is not a field and its shocks: write spot=-20%:20%:9 or vol=0,0.05"
+            )
+        if name in shocks:
+            raise InputError(f"--shock names {shown(name)} twice: give all its shocks at once")
+        shocks[name] = sizes
+    return shocks
+
+
 def _book_option(kind: Any, help: str, metavar: str) -> Any:
     return Annotated[kind | None, _option(help, panel="Book", metavar=metavar)]
 
@@ -64,6 +90,7 @@ _READING = {
     "encoding": _book_option(str, "The code page of a book that is not Unicode.", "NAME"),
     "sheet": _book_option(str, "The sheet of an xlsx book.", "NAME"),
 }
+_MARKET = _book_option(str, "A file like a book, with a row of market fields for each underlying.", "FILE")
 _LOAD = Annotated[
     list[str] | None,
     _option("Run a Python file, and take its products by class name.", panel="Product", metavar="FILE"),
@@ -106,7 +133,7 @@ def _renamings(texts: Sequence[str]) -> dict[str, str]:
     return fields
 
 
-def _read_options(keep: list[str] | None, rename: list[str] | None, **others: str | None) -> ReadOptions:
+def _read_options(keep: list[str] | None, rename: list[str] | None, **others: Any) -> ReadOptions:
     columns = tuple(name for names in keep or () for name in names.split(","))
     return ReadOptions(keep=columns, rename=_renamings(rename) if rename else None, **others)
 
@@ -114,14 +141,14 @@ def _read_options(keep: list[str] | None, rename: list[str] | None, **others: st
 def with_trade_options(command: Command, running: bool = True) -> Command:
     """Give a command the options for running, for reading a book and for each field, as its first argument."""
     for_running, own = _RUNNING if running else {}, list(inspect.signature(command).parameters.values())[1:]
-    others = for_running | _READING | {"load": _LOAD}
+    others = for_running | _READING | {"market": _MARKET, "load": _LOAD}
     for name in FIELDS.keys() & {*others, *(parameter.name for parameter in own)}:
         raise InputError(f"a loaded product has the field {name}, but {flag(name)} is taken: rename the field")
 
-    def called(load: object, **values: Any) -> None:
+    def called(load: object, market: str | None, **values: Any) -> None:
         fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
         reading = _read_options(**{name: values.pop(name) for name in _READING})
-        command(Options(fields, reading, **{name: values.pop(name) for name in for_running}), **values)
+        command(Options(fields, reading, market, **{name: values.pop(name) for name in for_running}), **values)
 
     parameters = own + [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name, None), annotation=kind)

@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
@@ -40,10 +40,12 @@ class Output:
     format: Format
 
     @classmethod
-    def checked(cls, path: Path | None, format: Format | None, book: str | None) -> Self:
+    def checked(cls, path: Path | None, format: Format | None, inputs: Mapping[str, str | None]) -> Self:
+        """`inputs` are the files that are to be read, by what they are."""
         if path is not None:
             check_writable(path)
-            _check_is_not_book(path, book)
+            for what, source in inputs.items():
+                _check_is_not(path, source, what)
             format = _format_of(path, format)
             # Replacing the file behind /dev/stdout would lose what `>>` was meant to keep.
             path = None if _is_open_as(path, sys.stdout) else path
@@ -60,17 +62,22 @@ class Output:
                 )
         return cls(path, format)
 
-    def write(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> None:
+    @property
+    def width(self) -> int | None:
+        """That of a table. A pipe has none, unless COLUMNS gives it one."""
+        return None if self.path else shutil.get_terminal_size((80 if sys.stdout.isatty() else 0, 0)).columns or None
+
+    def write(self, contents: str | bytes) -> None:
+        data = memoryview(self._encoded(contents) if isinstance(contents, str) else contents)
         if self.path is None:
-            data = memoryview(self._encoded(results, confidence, warn))
             while data:  # Under python -u, one write may take only a part.
                 data = data[sys.stdout.buffer.write(data) :]
             sys.stdout.buffer.flush()
         else:
             with replacing(self.path) as draft:
-                draft.write_bytes(self._encoded(results, confidence, warn))
+                draft.write_bytes(data)
 
-    def _encoded(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> bytes:
+    def formatted(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> str | bytes:
         if self.format is Format.XLSX:
             from gpupricer.book.writing.xlsx import to_xlsx
 
@@ -80,22 +87,18 @@ class Output:
 
             return to_parquet(results, confidence)
         if self.format is Format.TABLE:
-            text = results_table(results, confidence, None if self.path else _terminal_width())
-        elif self.format is Format.JSON:
-            text = to_json(results, confidence)
-        else:
-            text = to_csv(results, confidence, "\t" if self.format is Format.TSV else ",")
+            return results_table(results, confidence, self.width)
+        if self.format is Format.JSON:
+            return to_json(results, confidence)
+        return to_csv(results, confidence, "\t" if self.format is Format.TSV else ",")
+
+    def _encoded(self, text: str) -> bytes:
         if self.path or not sys.stdout.isatty():
             # What a program will read is UTF-8 whatever the locale.
             return text.encode(errors="backslashreplace")
         lines = text.replace("\r\n", "\n").split("\n")
         text = "\n".join("\t".join(map(harmless, line.split("\t"))) for line in lines)
         return text.encode(sys.stdout.encoding, errors="backslashreplace")
-
-
-def _terminal_width() -> int | None:
-    """A pipe has no width, unless COLUMNS gives it one."""
-    return shutil.get_terminal_size((80 if sys.stdout.isatty() else 0, 0)).columns or None
 
 
 def _format_of(path: Path, asked: Format | None) -> Format:
@@ -119,9 +122,9 @@ def _is_open_as(path: Path, stream: Any) -> bool:
     return False
 
 
-def _check_is_not_book(path: Path, book: str | None) -> None:
-    if book is None or not os.path.isfile(path):
+def _check_is_not(path: Path, given: str | None, what: str) -> None:
+    if given is None or not os.path.isfile(path):
         return
-    source = os.path.expanduser(book)
-    if _is_open_as(path, sys.stdin) if book == "-" else os.path.isfile(source) and path.samefile(source):
-        raise InputError(f"the output {str(path)!r} is the book itself, which would be lost: choose another")
+    source = os.path.expanduser(given)
+    if _is_open_as(path, sys.stdin) if given == "-" else os.path.isfile(source) and path.samefile(source):
+        raise InputError(f"the output {str(path)!r} is the {what} itself, which would be lost: choose another")

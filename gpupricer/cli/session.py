@@ -2,16 +2,17 @@
 
 import gc
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import NoReturn, TypeAlias
 
 import typer
 
 from gpupricer.backends import Request, backend_name
+from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.rows import Row
-from gpupricer.book.valuation import collector_paused, rows_of
+from gpupricer.book.valuation import collector_paused, completed, read_market, rows_of
 from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.notes import distinct_errors
 from gpupricer.cli.options import Options
@@ -34,33 +35,43 @@ def say(message: str) -> None:
 
 
 def read_rows(book: str | None, options: Options) -> list[Row]:
+    return rows_on(read_market(options.market, options.reading), book, options)
+
+
+def rows_on(market: MarketTable | None, book: str | None, options: Options) -> list[Row]:
     """The book with the flags laid over it or, with no book, the one trade that the flags describe."""
     if book is not None:
-        return rows_of(book, options.reading, dict(options.fields))
+        return rows_of(book, options.reading, options.fields, market)
     if not options.fields:
         raise InputError(
             "there is nothing to price: give a book, or flags such as --type call --strike 100 (see --help)"
         )
     for name in ("keep", "rename", "encoding", "sheet"):
-        if getattr(options.reading, name):
+        if getattr(options.reading, name) and (name == "sheet" or not market):
             raise InputError(f"--{name} applies only to a book: give one, or remove it")
-    return [Row({"id": "1"} | read_fields(options.fields, options.reading))]
+    return completed([Row({"id": "1"} | read_fields(options.fields, options.reading))], {}, market)
 
 
-def run_session(book: str | None, options: Options, work: Work, wanted: Wanted | None = None) -> NoReturn:
-    Result().confidence_interval(options.confidence)
-    output = Output.checked(options.output, options.format, book)
-    with collector_paused():
-        rows = read_rows(book, options)
-        gc.freeze()  # The rows last until exit, so no collection need ever look at them.
+@contextmanager
+def running(options: Options, wanted: Wanted) -> Iterator[RunOptions]:
     request = Request(backend_name(options.backend), not options.no_fuse, options.threads, options.device)
     with ExitStack() as stack:
-        run = RunOptions(request, wanted or Wanted(), progress=sys.stderr.isatty())
+        run = RunOptions(request, wanted, progress=sys.stderr.isatty())
         stack.enter_context(announcing(say))
         if options.scheduler is not None:
             from gpupricer.backends.cluster import connect
 
             run = run._replace(client=stack.enter_context(connect(options.scheduler, request)))
+        yield run
+
+
+def run_session(book: str | None, options: Options, work: Work, wanted: Wanted | None = None) -> NoReturn:
+    Result().confidence_interval(options.confidence)
+    output = Output.checked(options.output, options.format, {"book": book, "market": options.market})
+    with collector_paused():
+        rows = read_rows(book, options)
+        gc.freeze()  # The rows last until exit, so no collection need ever look at them.
+    with running(options, wanted or Wanted()) as run:
         stop: BaseException | None = None
         try:
             results = work(rows, run)
@@ -73,13 +84,13 @@ def run_session(book: str | None, options: Options, work: Work, wanted: Wanted |
             say(f"interrupted with {priced:,} of {len(results) or len(rows):,} priced")
         if priced or not stop:
             with collector_paused():
-                output.write(results, options.confidence, say)
+                output.write(output.formatted(results, options.confidence, say))
     if stop:
         raise stop
-    raise typer.Exit(_report_failures(results))
+    raise typer.Exit(report_failures(results))
 
 
-def _report_failures(results: Sequence[Result]) -> int:
+def report_failures(results: Sequence[Result]) -> int:
     failed = sum(bool(result.error) for result in results)
     errors = list(dict.fromkeys(distinct_errors(results).values()))
     if failed and len(results) > 1:

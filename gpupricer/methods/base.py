@@ -17,6 +17,17 @@ from gpupricer.spec import Spec, name_of
 Entry = TypeVar("Entry")
 
 
+@dataclass(frozen=True, eq=False)
+class SharedPaths:
+    """A simulated trade's place on the paths of its underlying. Its scenarios all hold one and the same."""
+
+    seed: int
+    # The dates of all the trades on those paths, or none where they all take the same single step.
+    dates: tuple[float, ...]
+    # Whether a price that few paths reach is worth importance sampling, or a warning.
+    minds_rarity: bool = True
+
+
 class Trade(NamedTuple):
     # Each method takes only the products in its table, and its own kind of settings.
     product: Any
@@ -24,6 +35,7 @@ class Trade(NamedTuple):
     # None stands for "auto" until pricing.py has chosen.
     method: Any = None
     id: str | None = None
+    shared: SharedPaths | None = None
 
     @property
     def market(self) -> Market[Any]:

@@ -78,7 +78,7 @@ def converge(
 
 
 def convergence(trade: Trade, plot: Destination, confidence: float, run: RunOptions) -> list[Result]:
-    product, model, method, _ = trade
+    product, model, method = trade[:3]
     live, settings = unsettled(product, model), method or MonteCarlo()
     if not isinstance(settings, MonteCarlo):
         raise InputError("method must be Monte Carlo, whose convergence this shows: give gp.MonteCarlo(...), or none")

@@ -43,7 +43,7 @@ def check_destination(plot: Destination) -> None:
 
 
 @contextmanager
-def _panels(plot: Destination, count: int) -> Iterator[list[Any]]:
+def panels(plot: Destination, count: int) -> Iterator[list[Any]]:
     """Axes to draw on. The user's own get just the first panel."""
     if hasattr(plot, "fill_between"):
         yield [plot]
@@ -60,7 +60,7 @@ def _panels(plot: Destination, count: int) -> Iterator[list[Any]]:
         figure.savefig(draft, dpi=120, format=Path(plot).suffix[1:].lower())
 
 
-def _literal(value: object) -> str:
+def literal(value: object) -> str:
     """Matplotlib would read dollar signs as mathematics, and hide a label that starts with an underscore."""
     text = f"{value:g}" if isinstance(value, float) else str(value)
     if len(text) > _LONGEST_LABEL:
@@ -120,13 +120,13 @@ def plot_sweep(results: Sequence[Result], fields: list[str], plot: Destination, 
     for result in results:
         key = (str(result.id), *(str(result.extra[name]) for name in fields[1:]))
         curves[key] += [result] * (result.price is not None)
-    with _panels(plot, 1) as [axes]:
+    with panels(plot, 1) as [axes]:
         for points in filter(None, curves.values()):
-            settings = [f"{name} = {_literal(points[0].extra[name])}" for name in fields[1:]]
-            label = ", ".join([_literal(points[0].id)] * several + settings)
+            settings = [f"{name} = {literal(points[0].extra[name])}" for name in fields[1:]]
+            label = ", ".join([literal(points[0].id)] * several + settings)
             xs = [result.extra[fields[0]] for result in points]
             numeric = all(isinstance(x, float | int) and not isinstance(x, bool) for x in xs)
-            _draw(axes, label, xs if numeric else [_literal(x) for x in xs], points, confidence)
+            _draw(axes, label, xs if numeric else [literal(x) for x in xs], points, confidence)
         _finish(
             axes,
             ", by ".join([f"Price against {fields[0]}", *fields[1:]]),
@@ -141,7 +141,7 @@ def plot_convergence(results: Sequence[Result], plot: Destination, confidence: f
         if result.price is not None:
             curves[str(result.id)].append(result)
     exact = curves.pop("exact", [])
-    with _panels(plot, 2) as [estimates, *errors]:
+    with panels(plot, 2) as [estimates, *errors]:
         for label, points in curves.items():
             paths = [result.paths for result in points]
             _draw(estimates, label, paths, points, confidence)
@@ -165,7 +165,7 @@ def plot_smiles(
     from matplotlib import colormaps
 
     strikes, vols = np.array(quotes.strikes), 100 * np.array(quotes.vols, float)
-    with _panels(plot, 2) as (smiles, *others):
+    with panels(plot, 2) as (smiles, *others):
         for time, row, moved, share in zip(quotes.times, vols, moves, np.linspace(0, 0.9, len(vols)), strict=True):
             colour, own = colormaps["viridis"](share), ~np.isnan(row)
             smiles.plot(strikes[own], (row + 100 * moved)[own], color=colour, label=f"{time:.3g}")

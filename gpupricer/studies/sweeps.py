@@ -2,18 +2,21 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import product as every_combination
 from typing import Any
 
 from gpupricer.backends import BackendLike
-from gpupricer.book.reading.cells import Dated, read_value, unmarked
-from gpupricer.book.reading.reader import ReadOptions
+from gpupricer.book.reading.cells import Dated, Dialect, read_value, unmarked
+from gpupricer.book.reading.reader import ReadOptions, read_fields
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import Row, overridden
-from gpupricer.book.valuation import price_rows, rows_of
+from gpupricer.book.rows import Row, names_in, overridden
+from gpupricer.book.shocks import Shocks, Target, as_it_stands, assets_of, check_targets, move_of, read_ladder, shocked
+from gpupricer.book.valuation import completed, price_by_row, price_rows, read_market, rows_of
 from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
 from gpupricer.errors import InputError
+from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, to_trade
 from gpupricer.products import Contract
@@ -28,8 +31,10 @@ _ENTRY = re.compile(r"(spot|vol|dividend|weights)\[([0-9]{1,4})\]")
 
 def sweep(
     trades: Any,
-    vary: Mapping[str, Iterable[Any]],
+    vary: Mapping[str, Iterable[Any]] | None = None,
     *,
+    shocks: Mapping[str, Any] | None = None,
+    market: Any = None,
     plot: Destination = None,
     confidence: float = 0.95,
     backend: BackendLike = None,
@@ -38,22 +43,35 @@ def sweep(
     cross_gammas: bool = False,
     progress: Progress = None,
     client: Any = None,
+    keep: Sequence[str] = (),
+    rename: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    **overrides: Any,
 ) -> list[Result]:
     """Price trades at every value of one field, or every pair of values of two, on common random numbers.
 
     `trades` is a tuple (product, model) or (product, model, method), a dict of such tuples by label, or a book.
     `vary` maps a field to its values. It may also name one asset's entry, as in "spot[0]", or "assets" for
-    that many copies of a single asset. Each result's `extra` holds its values.
+    that many copies of a single asset. `shocks` are those of `risk`, and move each trade from its own market.
+    Each result's `extra` holds its values. The rest is as for `price_book`.
     """
+    options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
+    table = read_market(market, options)
     if _is_trade(trades):
         trades = {"trade": trades}
     if isinstance(trades, Mapping) and trades and all(map(_is_trade, trades.values())):
+        if keep or rename or encoding or sheet or table:
+            raise InputError("market, keep, rename, encoding and sheet apply only to a book: give one, or remove them")
         rows = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
+        rows = completed(rows, read_fields(overrides, options), None)
     else:
-        rows = rows_of(trades, ReadOptions(), {})
-    return sweep_rows(
-        rows, vary, plot, confidence, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
-    )
+        rows = rows_of(trades, options, overrides, table)
+    ladder = {} if shocks is None else read_ladder(shocks, options.dialect)
+    run = RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
+    return sweep_rows(rows, {} if vary is None else vary, ladder, plot, confidence, run)
 
 
 def _is_trade(value: object) -> bool:
@@ -66,21 +84,60 @@ def base_field(name: str) -> str:
 
 
 def sweep_rows(
-    rows: Sequence[Row], vary: Mapping[str, Iterable[Any]], plot: Destination, confidence: float, run: RunOptions
+    rows: Sequence[Row],
+    vary: Mapping[str, Iterable[Any]],
+    ladder: Mapping[Target, Sequence[float]],
+    plot: Destination,
+    confidence: float,
+    run: RunOptions,
 ) -> list[Result]:
-    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
-        raise InputError("vary must name one field or two, each with its values, as in {'spot': [90, 100, 110]}")
-    values = {name: _values(name, given, rows) for name, given in vary.items()}
+    if not isinstance(vary, Mapping) or len(vary) + len(ladder) not in (1, 2):
+        raise InputError(
+            "vary must name one field or two, less any that are shocked, as in {'spot': [90, 100, 110]} "
+            "or --vary spot=80:120:21"
+        )
+    values: dict[Any, Sequence[Any]] = {}
+    for name, given in vary.items():
+        # A spot has no percentage but one of itself.
+        is_relative = name == "spot" and any("%" in str(each) for each in (given if is_list(given) else [given]))
+        values |= read_ladder({name: given}, Dialect()) if is_relative else {name: _values(name, given, rows)}
+    if values.keys() & ladder.keys():
+        raise InputError("spot is shocked twice: give all its shocks at once")
+    values |= ladder
+    check_targets(filter(_is_shock, values), {name for row in rows for name in names_in(row)})
     if len(rows) * math.prod(map(len, values.values())) > MAX_POINTS:
         raise InputError(f"vary makes over {MAX_POINTS:,} trades: give fewer values")
     check_destination(plot)
     # The first field changes fastest, so that each curve's points are together.
     points = [dict(zip(values, point[::-1], strict=True)) for point in every_combination(*reversed(values.values()))]
     varied = [_at(row, point) for row in rows for point in points]
-    results = price_rows(varied, run)
+    pricing = partial(_price_shocked, varied, points * len(rows)) if any(map(_is_shock, values)) else None
+    results = price_rows(varied, run, pricing)
     if plot is not None:
-        plot_sweep(results, list(values), plot, confidence)
+        plot_sweep(results, list(map(_heading, values)), plot, confidence)
     return results
+
+
+def _is_shock(name: object) -> bool:
+    return isinstance(name, Target)
+
+
+def _heading(name: object) -> str:
+    return f"{name}_shock" if _is_shock(name) else str(name)
+
+
+def _price_shocked(
+    rows: Sequence[Row], points: Sequence[Shocks], trades: Mapping[int, Trade], run: RunOptions
+) -> Generator[tuple[int, Result]]:
+    moved = {}
+    for at, trade in trades.items():
+        try:
+            moves = [move_of(points[at], name) for name in assets_of(rows[at], trade)]
+            left, moves_spots = as_it_stands(trade)
+            moved[at] = left._replace(model=shocked(trade.model, moves, moves_spots))
+        except InputError as error:
+            yield at, Result(error=str(error))
+    yield from price_by_row(moved, run)
 
 
 def _values(name: str, given: Iterable[Any], rows: Sequence[Row]) -> list[Any]:
@@ -97,12 +154,13 @@ def _values(name: str, given: Iterable[Any], rows: Sequence[Row]) -> list[Any]:
     return [read_value(base_field(name), value, ReadOptions().dialect) for value in listed]
 
 
-def _at(row: Row, point: dict[str, Any]) -> Row:
+def _at(row: Row, point: dict[Any, Any]) -> Row:
+    plain = {_heading(name): unmarked(value) for name, value in point.items()}
+    point = {name: value for name, value in point.items() if not _is_shock(name)}
     changes = {name: value for name, value in point.items() if base_field(name) == name}
     for name, value in point.items():
         if name not in changes:
             changes |= _per_asset({**row.fields, **changes}, name, value)
-    plain = {name: unmarked(value) for name, value in point.items()}
     # A row of a frame has many points, so its label would not tell them apart.
     return overridden(row, changes)._replace(extra={**row.extra, **plain}, label=None)
 

@@ -12,7 +12,9 @@ MOST_NAMED = 40
 
 
 class ColumnChoices:
-    def __init__(self, keep: Sequence[str], rename: Mapping[str, str]) -> None:
+    def __init__(self, keep: Sequence[str], rename: Mapping[str, str], elsewhere: Sequence[str] = ()) -> None:
+        """`elsewhere` are the headings of another file, to which a choice may refer instead."""
+        self._elsewhere = elsewhere
         self.keep = [keep] if isinstance(keep, str) else [str(name) for name in keep]
         self.rename = dict(rename)
         self._renamed = {letters(heading): name.strip() for heading, name in rename.items()}
@@ -27,14 +29,15 @@ class ColumnChoices:
     def kept_among(self, headings: Sequence[str]) -> dict[str, bool]:
         """The kept headings in the order asked for, each with whether it was named as it is written."""
         for heading in self.rename:
-            if letters(heading) not in map(letters, headings):
+            if letters(heading) not in map(letters, [*headings, *self._elsewhere]):
                 raise InputError(f"rename names {shown(heading)}, which the book lacks: {_its_columns(headings)}")
         kept: dict[str, bool] = {}
         for name in self.keep:
             key = field_name(name).lower()
             written = [heading for heading in headings if field_name(heading).lower() == key]
             meant = [h for h in headings if key in (self.field_of(h), (self.renamed(h) or "").lower()) and key]
-            if not (written or meant):
+            is_elsewhere = any(key in (field_name(h).lower(), self.field_of(h)) for h in self._elsewhere)
+            if not (written or meant or is_elsewhere):
                 raise InputError(f"keep names {shown(name)}, which the book lacks: {_its_columns(headings)}")
             kept |= dict.fromkeys(written or meant, bool(written))
         return kept

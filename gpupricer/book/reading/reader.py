@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
 from gpupricer.book.reading.choices import ColumnChoices
@@ -43,6 +43,8 @@ class ReadOptions:
     sheet: str | None = None
     # From a heading to the field that it stands for.
     rename: Mapping[str, str] | None = None
+    # The headings of another file, which `keep` and `rename` also serve.
+    elsewhere: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, choices in (("decimal", ("point", "comma")), ("date_order", ("dmy", "mdy"))):
@@ -51,6 +53,10 @@ class ReadOptions:
         rename = {} if self.rename is None else self.rename
         if not isinstance(rename, Mapping) or not all(isinstance(n, str) and n for n in (*rename, *rename.values())):
             raise InputError(f"rename = {shown(rename)} does not map headings to fields: give such as {{'IV': 'vol'}}")
+
+    @property
+    def choices(self) -> ColumnChoices:
+        return ColumnChoices(self.keep, self.rename or {}, self.elsewhere)
 
     @property
     def dialect(self) -> Dialect:
@@ -72,11 +78,30 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
     }
 
 
-def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]:
+class Opened(NamedTuple):
+    """A source's cells, not yet read as fields."""
+
+    tables: list[Table]
+    # Whether its encoding was a guess.
+    guessed: bool
+    # Where the files that it names are, if it is a file itself.
+    folder: Path | None
+
+    @property
+    def headings(self) -> list[str]:
+        return [heading for table in self.tables for heading in table.headings]
+
+
+def open_book(source: Any, options: ReadOptions) -> Opened:
+    tables, guessed = load(source, options.choices.field_of, options.encoding, options.sheet)
+    is_file = isinstance(source, str | os.PathLike) and source != "-"
+    return Opened(tables, guessed, Path(source).expanduser().parent if is_file else None)
+
+
+def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
-    choices = ColumnChoices(options.keep, options.rename or {})
-    tables, guessed = load(source, choices.field_of, options.encoding, options.sheet)
-    kept = choices.kept_among([heading for table in tables for heading in table.headings])
+    (tables, guessed, folder), choices = book, options.choices
+    kept = choices.kept_among(book.headings)
     own = _own_fields(tables, choices, overrides)
     loaded = {name for product in OWN_PRODUCTS.values() for name in product.model_fields}
     parts, today = [], None
@@ -97,8 +122,7 @@ def read_book(source: Any, options: ReadOptions, overrides: Fields) -> list[Row]
         if name in _MAY_HOLD_DATES and name not in done
     )
     dialect = Dialect(numerals, options.date_order or settle_date_order(dated))
-    is_file = isinstance(source, str | os.PathLike) and source != "-"
-    folder, rows = Path(source).expanduser().parent if is_file else None, list[Row]()
+    rows = list[Row]()
     for table, columns, done in zip(tables, parts, plain, strict=True):
         values = {
             name: done.get(name) or _read_column(None if name in own else name, column, dialect, folder)

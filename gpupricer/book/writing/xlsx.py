@@ -4,7 +4,7 @@ import datetime
 import io
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -29,10 +29,14 @@ _COLUMN_WIDTH = 19
 
 
 def to_xlsx(results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> bytes:
-    """Rows past a sheet's limit go on to further sheets. `warn` is told of text that is too long for a cell."""
     columns = own_columns(results, confidence)
     columns |= {name: list(map(as_number, cells)) for name, cells in carried_columns(results, columns).items()}
-    workbook, rows, cut = Workbook(write_only=True), zip(*columns.values(), strict=True), dict[str, None]()
+    return workbook_of({"results": columns}, warn)
+
+
+def workbook_of(tables: Mapping[str, Mapping[str, Sequence[Any]]], warn: Callable[[str], None]) -> bytes:
+    """A sheet for each table, and more for rows past a sheet's limit. `warn` is told of text too long for a cell."""
+    workbook, cut = Workbook(write_only=True), dict[str, None]()
 
     def cell(sheet: Any, name: str, value: Any) -> Any:
         if _is_native(value):
@@ -47,14 +51,16 @@ def to_xlsx(results: Sequence[Result], confidence: float, warn: Callable[[str], 
         guarded.data_type, guarded.quotePrefix = "s", True
         return guarded
 
-    for number in range(max(-(-len(results) // _ROWS_IN_SHEET), 1)):
-        sheet = workbook.create_sheet(f"results {number + 1}" if number else "results")
-        sheet.freeze_panes = "B2"
-        for place in range(len(columns)):
-            sheet.column_dimensions[get_column_letter(place + 1)].width = _COLUMN_WIDTH
-        sheet.append([cell(sheet, "the header", name) for name in columns])
-        for row in islice(rows, _ROWS_IN_SHEET):
-            sheet.append([cell(sheet, name, value) for name, value in zip(columns, row, strict=True)])
+    for title, columns in tables.items():
+        rows, count = zip(*columns.values(), strict=True), max(map(len, columns.values()))
+        for number in range(max(-(-count // _ROWS_IN_SHEET), 1)):
+            sheet = workbook.create_sheet(f"{title} {number + 1}" if number else title)
+            sheet.freeze_panes = "B2"
+            for place in range(len(columns)):
+                sheet.column_dimensions[get_column_letter(place + 1)].width = _COLUMN_WIDTH
+            sheet.append([cell(sheet, "the header", name) for name in columns])
+            for row in islice(rows, _ROWS_IN_SHEET):
+                sheet.append([cell(sheet, name, value) for name, value in zip(columns, row, strict=True)])
     workbook.save(data := io.BytesIO())
     for name in cut:
         warn(f"text in {name[:80]} was cut to the {_LONGEST_CELL:,} characters of a cell: write CSV for all of it")

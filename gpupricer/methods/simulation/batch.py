@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from gpupricer.backends import Executor, padded
 from gpupricer.methods.figures import Wanted
@@ -33,7 +34,7 @@ class SimulatedBatch:
         settings = self._settings = trades[0].settings
         is_open_ended = settings.target_error and "paths" not in settings.model_fields_set
         self._most = self._count_for(_DEFAULT_CAP if is_open_ended else settings.paths)
-        self._most_samples = self._most * self._lead.scrambles
+        self._most_samples = self._most * self._lead.replicas
         later = _DERIVATIVES_SHARE * any(wanted)
         progress, self._differentiating = stage(progress, 0, 1 - later), stage(progress, 1 - later, later)
         training, bound = _TRAINING_SHARE * bool(self._lead.stopping), _UPPER_BOUND_SHARE * settings.upper_bound
@@ -45,16 +46,16 @@ class SimulatedBatch:
         runs = self._with_tilts(runs)
         if self._settings.target_error:
             self._to_target(runs[0], self._sampling)
-        results = []
-        for job, (run, correction) in enumerate(zip(runs, self._corrections(runs), strict=True)):
-            share = job / len(runs), 1 / len(runs)
-            gap = self._gap(run, stage(self._bounding, *share)) if self._settings.upper_bound else None
-            found = self._derivatives(run, stage(self._differentiating, *share)) if any(self._wanted) else None
-            results.append(to_result(run, Shortfalls(correction, gap), self._runner.provenances, self._wanted, found))
-        return results
+        corrected = self._corrections(runs)
+        gaps = self._runner.each(_gap, runs, self._bounding) if self._settings.upper_bound else [None] * len(runs)
+        found = self._derivatives(runs) if any(self._wanted) else [None] * len(runs)
+        return [
+            to_result(run, Shortfalls(correction, gap), self._runner.provenances, self._wanted, derivatives)
+            for run, correction, gap, derivatives in zip(runs, corrected, gaps, found, strict=True)
+        ]
 
     def _count_for(self, paths: int) -> int:
-        return math.ceil(paths / (self._lead.scrambles * self._lead.generator.twins))
+        return math.ceil(paths / (self._lead.replicas * self._lead.generator.twins))
 
     def _sampled(
         self, trades: Sequence[SimulatedTrade], rules: Sequence[ContinuationFit | None], progress: Report
@@ -105,14 +106,15 @@ class SimulatedBatch:
         by_job = dict(zip(biased, found, strict=True))
         return [by_job.get(job, Correction()) for job in range(len(runs))]
 
-    def _gap(self, run: Run, progress: Report) -> DualityGap:
-        if not (run.trade.stopping and run.rule):
-            return NO_GAP
-        gap = duality_gap(run.trade.stopping, run.rule, run.fit, self._runner.executor, progress)
-        self._runner.provenances |= gap.provenances
-        return gap
-
-    def _derivatives(self, run: Run, progress: Report) -> Derivatives:
+    def _derivatives(self, runs: Sequence[Run]) -> Sequence[Derivatives | None]:
         from gpupricer.methods.simulation.derivatives.runs import differentiate
 
-        return differentiate(self._runner, run, self._wanted, progress)
+        return self._runner.each(partial(differentiate, wanted=self._wanted), runs, self._differentiating)
+
+
+def _gap(runner: Runner, run: Run, progress: Report) -> DualityGap | None:
+    if not (run.trade.stopping and run.rule):
+        return NO_GAP
+    gap = duality_gap(run.trade.stopping, run.rule, run.fit, runner.executor, progress)
+    runner.provenances |= gap.provenances
+    return gap

@@ -11,6 +11,8 @@ from gpupricer.numerics import batched_lstsq
 
 # With fewer samples behind its variance than this, a 95% interval covers well under 95% of the time.
 ENOUGH_SAMPLES = 20
+# The groups of paths whose means give an error bar. With this many, a normal 95% interval covers 94.5% of the time.
+GROUPS = 64
 # Controls are in the units of the price, so a coefficient this large can only come from a few freak paths.
 _WILD_COEFFICIENT = 8.0
 # A coefficient's standard error is about sqrt(value's variance / control's variance / samples). Past 1/5 it is noise.
@@ -70,7 +72,7 @@ class Estimates(NamedTuple):
 
 
 def estimate(grams: HostArray, fit: HostArray) -> Estimates:
-    """`grams` has a leading axis of replicates: one for pseudo-random paths, or Sobol's scrambles."""
+    """`grams` has a leading axis of replicates: just one, or groups of paths such as Sobol's scrambles."""
     pooled = sum(grams[1:], grams[0])
     count = pooled[..., ONE, ONE]
     means, covariance = _means_and_covariance(pooled)
@@ -91,6 +93,14 @@ def estimate(grams: HostArray, fit: HostArray) -> Estimates:
     varies = (variance > noise_floor) & (central_fourth > 0)
     effective = np.where(varies, count * (scale**2 * variance) ** 2 / np.where(varies, central_fourth, 1.0), 0.0)
     return Estimates(mean, stderr, plain_variance, effective)
+
+
+def noise_of(means: HostArray) -> HostArray:
+    """The groups' deviations, along the first axis, scaled so that the root of their sum of squares is the error bar.
+
+    Those of estimates on the same paths add up to those of their sum.
+    """
+    return np.asarray((means - means.mean(axis=0)) / np.sqrt(len(means) * (len(means) - 1)))
 
 
 def with_rarity_seen(price: Estimates, samples: int) -> Estimates:

@@ -12,7 +12,7 @@ from gpupricer.methods.simulation.walk import PathGenerator, Walker
 
 # The features of each estimate. The residual is the sample less a shift and the fitted controls, so that
 # nothing cancels in its moments. Its square gives the fourth moment, which says if the second can be trusted.
-ONE, RESIDUAL, SQUARE, PLAIN = range(4)
+ONE, RESIDUAL, SQUARE, PLAIN = range(FEATURES := 4)
 # The pilot needs the controls, and neither of those last two. Taking their places nearly halves the products.
 CONTROLS = SQUARE
 
@@ -24,6 +24,7 @@ class Estimator:
     generator: PathGenerator
     policy: ExercisePolicy | None
     controlled: bool
+    # With none of these, each scenario's price is an estimate.
     # For each difference: (bumped scenario, weight on its difference from the base).
     stencils: tuple[tuple[tuple[int, float], ...], ...] = ()
 
@@ -31,8 +32,8 @@ class Estimator:
 class _Sample(NamedTuple):
     # Each scenario's value, stacked on its controls.
     scenarios: list[Array]
-    # What one path pays with no variance reduction, and what that path counts for if not 1.
-    paid: Array
+    # What one path pays in each with no variance reduction, and what that path counts for if not 1.
+    paid: list[Array]
     weight: Array | None
 
 
@@ -53,7 +54,7 @@ def _sampled(paths: Paths, job: Estimator, stream: Array, rule: Buffer | None, s
         if generator.tilt and job.controlled:
             of_weight = frozen(xp, generator.tilt.unit) * (weight - 1)
             scenarios = [xp.stack([*rows(scenario)[:MAX_CONTROLS], of_weight]) for scenario in scenarios]
-    return _Sample(scenarios, outcomes[0].value, weight)
+    return _Sample(scenarios, [outcome.value for outcome in outcomes[::twins]], weight)
 
 
 def _less_controls(estimate: Array, fit: Array) -> Array:
@@ -75,20 +76,22 @@ def residual(
 def sample(
     paths: Paths, job: Estimator, stream: Array, fit: Buffer, rule: Buffer | None = None, sobol: Buffer | None = None
 ) -> Array:
-    """Features for the price and then each difference. Each replica has a stream of its own.
+    """Features for each estimate. Each replica has a stream of its own.
 
     A row of `fit` is an estimate's shift, its controls' coefficients, and a scale that keeps the residual's fourth
     power within float32's range.
     """
     xp, (scenarios, paid, weight) = paths.xp, _sampled(paths, job, stream, rule, sobol)
-    estimates = [scenarios[0]] + [
+    differences = [
         total(share * (scenarios[1 + bumped] - scenarios[0]) for bumped, share in stencil) for stencil in job.stencils
     ]
-
-    gap = paid - fit.gather(0, 0)[0, ...]
-    plain = [gap if weight is None else xp.sqrt(weight) * gap, *[None] * len(job.stencils)]
-    each = enumerate(zip(estimates, plain, strict=True))
-    return xp.stack([_features(xp, *pair, fit.gather(number, 0), stream != PILOT) for number, pair in each])
+    prices = scenarios[:1] if differences else scenarios
+    gaps = [paid[number] - fit.gather(number, 0)[0, ...] for number in range(len(prices))]
+    plain = [*(gap if weight is None else xp.sqrt(weight) * gap for gap in gaps), *[None] * len(differences)]
+    each = enumerate(zip([*prices, *differences], plain, strict=True))
+    features = xp.stack([_features(xp, *pair, fit.gather(number, 0), stream != PILOT) for number, pair in each])
+    # Several prices are never a pilot, and so need no controls.
+    return features[:, :FEATURES, :] if prices[1:] else features
 
 
 def _features(xp: Namespace, estimate: Array, plain: Array | None, fit: Array, is_priced: Array) -> Array:

@@ -18,15 +18,15 @@ _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.0)
 _ANGLES = np.radians([30, 60, 90, 120, 150])
 # A payoff is rare where a sample's deviation is over so many prices, and its kurtosis is over the second figure.
 # That is a call from about 2.2 deviations out of the money, whose standard error at default paths is 1%.
-_WIDE, _SPIKY = 7, 50
+WIDE, _SPIKY = 7, 50
 # A tilt must cut the variance by this factor, since its paths take longer.
 _LEAST_GAIN = 2
 
 
 def is_rare(run: Run) -> bool:
     trade, (mean, stderr, _, effective) = run.trade, run.estimates
-    is_wide = stderr * math.sqrt(run.samples) > _WIDE * abs(mean) and run.samples > _SPIKY * effective
-    can_tilt = trade.can_tilt and run.samples >= _TRIAL_SAMPLES and math.isfinite(stderr)
+    is_wide = stderr * math.sqrt(run.samples) > WIDE * abs(mean) and run.samples > _SPIKY * effective
+    can_tilt = trade.can_tilt and trade.minds_rarity and run.samples >= _TRIAL_SAMPLES and math.isfinite(stderr)
     return bool(can_tilt and (is_wide or effective < ENOUGH_SAMPLES))
 
 

@@ -13,10 +13,11 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import padded
 from gpupricer.errors import InputError
-from gpupricer.methods.simulation.estimator import ONE, RESIDUAL
+from gpupricer.methods.simulation.estimates import GROUPS, noise_of
 from gpupricer.methods.simulation.merging import RATIO, coarsened, refined
 from gpupricer.methods.simulation.runs import Run, Runner
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
+from gpupricer.progress import Report
 
 # Pseudo-random paths come in this many groups, whose spread gives a difference its error bar. A short run has
 # fewer, since eager code takes them one at a time.
@@ -39,6 +40,8 @@ class Correction(NamedTuple):
     change: float = 0.0
     stderr: float = 0.0
     bias: float = 0.0
+    # See `noise_of`.
+    noise: HostArray | None = None
 
 
 class Level(NamedTuple):
@@ -49,11 +52,14 @@ class Level(NamedTuple):
     # The fine grid's own bias, as a share of the difference.
     beyond: float
 
+    def means(self, is_last: bool = True) -> HostArray:
+        """What it adds to the price, by each group of paths."""
+        return np.asarray((self.is_above + self.beyond * is_last) * (self.fine.means - self.coarse.means))
+
     def difference(self, is_last: bool = True) -> tuple[float, float]:
         """What it adds to the price, and the standard error of that."""
-        means = (self.fine.sums - self.coarse.sums)[:, 0, ONE, RESIDUAL] / self.fine.count
-        weight = self.is_above + self.beyond * is_last
-        return weight * float(means.mean()), weight * float(means.std(ddof=1)) / math.sqrt(len(means))
+        means = self.means(is_last)
+        return float(means.mean()), float(np.linalg.norm(noise_of(means)))
 
     @property
     def cost(self) -> float:
@@ -107,10 +113,12 @@ def _extend(runner: Runner, levels: Sequence[Level], samples: float) -> None:
 
 def corrections(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[Correction]:
     """For runs of one shape that have come equally far. Their probes share their launches."""
-    return [
-        _Ladder(runner, run, probe, most_samples).correction() if probe else Correction()
-        for run, probe in zip(runs, _probes(runner, runs), strict=True)
-    ]
+
+    def climbed(own: Runner, start: tuple[Run, Level | None], progress: Report) -> Correction:
+        run, probe = start
+        return _Ladder(own, run, probe, most_samples).correction() if probe else Correction()
+
+    return runner.each(climbed, list(zip(runs, _probes(runner, runs), strict=True)))
 
 
 def _probes(runner: Runner, runs: Sequence[Run]) -> list[Level | None]:
@@ -189,7 +197,9 @@ class _Ladder:
         )
         assert step_error
         extrapolated = changes[-1] * last.beyond / (last.is_above + last.beyond)
-        return Correction(sum(changes), math.hypot(*errors), step_error.doubt * abs(extrapolated))
+        groups = [level.means(level is last) for level in self._levels]
+        noise = sum(np.pad(noise_of(means), (0, GROUPS - len(means))) for means in groups)
+        return Correction(sum(changes), math.hypot(*errors), step_error.doubt * abs(extrapolated), np.asarray(noise))
 
     def _balance(self) -> None:
         """Paths go where they cut the most variance for their cost, until that is the base run or the target is met."""

@@ -23,14 +23,14 @@ _EARLY_EXERCISE_SETTINGS = (*REGRESSION_SETTINGS, "thresholds", "upper_bound", "
 # A trade's tables have a few numbers for each date and asset, so this keeps them to a few hundred megabytes.
 _MOST_DATES_TIMES_ASSETS = 4_000_000
 # The draws in a batch of trades on one core: enough to fill it, yet Ctrl-C loses only seconds of finished work.
-_CPU_BATCH, _MOST_TRADES = 2**28, 1024
+_CPU_BATCH, _MOST_TRADES, _MOST_GPU_TRADES = 2**28, 1024, 8192
 # A training path costs about as much as this many priced ones, and a trade's tables as much as this many.
 _TRAINING_COST, _SET_UP_COST = 4, 2**12
 
 
 class MonteCarloPricer(Pricer):
     def refusal(self, trade: Trade) -> str | None:
-        product, model, settings, _ = trade
+        product, model, settings = trade[:3]
         if not ((recipe := entry_for(CLAIMS, product)) and entry_for(DYNAMICS, model)):
             return not_in_table(trade)
         if not is_early(product) and (name := first_given(settings, _EARLY_EXERCISE_SETTINGS)):
@@ -65,11 +65,15 @@ class MonteCarloPricer(Pricer):
             budget = min(budget, max(sum(filter(math.isfinite, costs)) / (2 * executor.workers), _CPU_BATCH))
         batches: dict[object, list[int]] = defaultdict(list)
         work: dict[object, float] = defaultdict(float)
-        for position, (product, model, settings, _) in enumerate(trades):
-            shared = (value for name, value in settings if name != "seed")
-            batches[key := (type(product), type(model), asset_count(model), *shared)].append(position)
+        most = _MOST_GPU_TRADES if executor.has_gpus else _MOST_TRADES
+        for position, (product, model, settings, _, shared) in enumerate(trades):
+            alike = (value for name, value in settings if name != "seed")
+            batches[key := (type(product), type(model), asset_count(model), *alike)].append(position)
             work[key] += costs[position]
-            if work[key] >= budget or len(batches[key]) == _MOST_TRADES:
+            # A trade's scenarios share their draws, and so stay together.
+            goes_on = shared and math.isfinite(work[key]) and position + 1 < len(trades)
+            goes_on = goes_on and trades[position + 1].shared is shared
+            if (work[key] >= budget and not goes_on) or len(batches[key]) == most:
                 del work[key]
                 yield batches.pop(key)
         yield from batches.values()

@@ -11,7 +11,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.backends import Provenance
 from gpupricer.methods.figures import Wanted, with_figures
 from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding
-from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, Estimates
+from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, GROUPS, Estimates, noise_of
 from gpupricer.methods.simulation.exercise.dual_bound import DualityGap
 from gpupricer.methods.simulation.exercise.policy import with_accrued
 from gpupricer.methods.simulation.exercise.report import ExerciseRule
@@ -20,8 +20,7 @@ from gpupricer.methods.simulation.runs import Run
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.methods.simulation.walk import host_walker
 from gpupricer.methods.stencils import of_payment
-from gpupricer.result import Result
-from gpupricer.settings import SCRAMBLES
+from gpupricer.result import Result, with_noise
 
 # Below this share of the price, a standard error is smaller than what float32 paths round away.
 _FLOAT32_RESOLUTION = 5e-7
@@ -61,7 +60,7 @@ def to_result(
         fused=all(provenance.fused for provenance in provenances),
         paths=paths,
         seed=trade.settings.seed,
-        degrees_of_freedom=SCRAMBLES - 1 if trade.generator.bridge else None,
+        degrees_of_freedom=run.replicas - 1 or None,
         variance_reduction=plain_variance / paths / stderr**2 if effective > 0 and stderr else None,
         upper_bound=gap and price + gap.mean,
         upper_stderr=gap and math.hypot(stderr, gap.stderr),
@@ -78,6 +77,8 @@ def to_result(
         if derivatives:
             exact = of_payment(lambda spots: max(_value_today(trade, spots), 0.0), 0.0, trade.market, wanted)
             derivatives = Derivatives({figure: Finding(value, 0.0) for figure, value in exact.items()}, [])
+    if trade.shared and result.stderr:
+        result = with_noise(result, _noise(run, correction, derivatives))
     if derivatives is None:
         return result
     found = derivatives.found
@@ -87,6 +88,21 @@ def to_result(
     values = {figure: each.value for figure, each in found.items()}
     errors = {figure: each.stderr for figure, each in found.items()}
     return with_figures(result, trade.market, wanted, values, errors)
+
+
+def _noise(run: Run, correction: Correction, derivatives: Derivatives | None) -> dict[object, HostArray]:
+    """A correction comes from other paths, so it has entries of its own."""
+
+    def joined(*parts: HostArray | None) -> HostArray:
+        noise = np.zeros((2, GROUPS))
+        for row, part in zip(noise, parts, strict=False):
+            if part is not None:
+                row[: len(part)] = part
+        return noise.ravel()
+
+    found = derivatives.found if derivatives else {}
+    of_price: dict[object, HostArray] = {None: joined(noise_of(run.means), correction.noise)}
+    return of_price | {figure: joined(each.noise) for figure, each in found.items() if each.noise is not None}
 
 
 def _value_today(trade: SimulatedTrade, spots: HostArray) -> float:
@@ -120,6 +136,8 @@ def _of_error_bar(run: Run, price: float, stderr: float) -> Iterator[str]:
             "the error bar cannot be trusted: the model's tail is so heavy that outcomes too rare for this run "
             f"may hold up to {100 * run.trade.unseen:.2g}% of the spot's mean; check the price by another method"
         )
+    if not run.trade.minds_rarity and effective < ENOUGH_SAMPLES:
+        return
     if run.trade.stopping and run.trade.stopping.job.is_anchored and (run.usual_loss or 0.0) > stderr:
         return  # However few paths exercise, the European is exact, and the bias allows for the rest.
     if not effective > 0:

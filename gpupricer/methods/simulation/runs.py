@@ -4,22 +4,26 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import Executor, FixedTable, KernelCall, Provenance, passes_for
+from gpupricer.backends.executor import Item, Value
+from gpupricer.backends.gathering import gathered
 from gpupricer.fusion import BLOCK, JobBatch
 from gpupricer.methods.simulation.draws import PILOT, PRICING
 from gpupricer.methods.simulation.estimates import Estimates, estimate, fit_controls, no_fit, with_rarity_seen
-from gpupricer.methods.simulation.estimator import sample
+from gpupricer.methods.simulation.estimator import FEATURES, ONE, RESIDUAL, sample
 from gpupricer.methods.simulation.exercise.loss import usual_loss
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.exercise.training import fit_rules
+from gpupricer.methods.simulation.packs import Pack, packs_of
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.numerics.sobol import byte_tables
-from gpupricer.progress import Report
+from gpupricer.progress import Report, stage
 
 # The pilot takes this share of the samples, within limits, so that it adds about 3% to the time and fits the controls
 # well. With no controls it only has to find a shift near the mean.
@@ -49,6 +53,11 @@ class Run:
     @property
     def paths(self) -> int:
         return self.samples * self.trade.generator.twins
+
+    @property
+    def means(self) -> HostArray:
+        """Each replica's mean residual."""
+        return np.asarray(self.sums[:, 0, ONE, RESIDUAL] / self.count)
 
     @property
     def usual_loss(self) -> float | None:
@@ -82,8 +91,19 @@ def by_shape(trades: Iterable[SimulatedTrade]) -> list[list[int]]:
 
 
 class Runner:
-    def __init__(self, executor: Executor) -> None:
-        self.executor, self.provenances = executor, set[Provenance]()
+    def __init__(self, executor: Executor, provenances: set[Provenance] | None = None) -> None:
+        self.executor, self.provenances = executor, set() if provenances is None else provenances
+
+    def each(
+        self,
+        work: Callable[["Runner", Item, Report], Value],
+        items: Sequence[Item],
+        progress: Report = lambda share: None,
+    ) -> list[Value]:
+        """Work that goes its own way for each trade. On a GPU the trades still share their launches."""
+        if len(items) > 1 and self.executor.has_gpus:
+            return gathered(self.executor, lambda item, own: work(Runner(own, self.provenances), item, progress), items)
+        return [work(self, item, stage(progress, at / len(items), 1 / len(items))) for at, item in enumerate(items)]
 
     def rules(
         self, trades: Sequence[SimulatedTrade], progress: Report = lambda share: None
@@ -101,7 +121,7 @@ class Runner:
         """Empty runs for trades of one shape, centred and controlled by what a few other paths showed."""
         lead, dtype = trades[0], trades[0].settings.dtype
         blank = no_fit(1, 1, dtype)[0]
-        runs = [Run(trade, rule, blank, lead.scrambles) for trade, rule in zip(trades, rules, strict=True)]
+        runs = [Run(trade, rule, blank, lead.replicas) for trade, rule in zip(trades, rules, strict=True)]
         size = min(max(int(samples * _PILOT_SHARE), _SMALLEST_PILOT), _LARGEST_PILOT)
         size = size if lead.estimator.controlled else _UNCONTROLLED_PILOT
         pilot = self.executor.sum_paths(call_for(runs, PILOT), 0, size, lambda _: None)
@@ -111,16 +131,38 @@ class Runner:
 
     def extend(self, runs: Sequence[Run], count: int, progress: Callable[[int], None] = lambda _: None) -> None:
         """Take runs that have come equally far up to this count. `progress` is told of each span of them done."""
-        first, replicas = runs[0].count, runs[0].replicas
         for positions in by_shape(run.trade for run in runs):
             alike = [runs[position] for position in positions]
-            call = call_for(alike)
-            call = call._replace(replicas=replicas, passes=passes_for((count - first) * replicas, call.work))
-            grams, provenances = self.executor.sum_paths(call, first, count - first, progress)
-            self.provenances |= provenances
-            for run, more in zip(alike, grams.reshape(len(alike), replicas, *grams.shape[1:]), strict=True):
-                run.count, run.sums = count, run.sums + more
-            columns = estimate(np.stack([run.sums for run in alike], axis=1), call.arguments["fit"])
-            for run, *own in zip(alike, *(column[:, 0].tolist() for column in columns), strict=True):
-                is_plain = not (run.trade.generator.tilt or run.trade.generator.bridge)
-                run.estimates = with_rarity_seen(Estimates(*own), run.samples) if is_plain else Estimates(*own)
+            # Packs are launched first, and the runs that are left after them. Progress is the average of theirs.
+            packed = packs_of([run.trade for run in alike])
+            calls = [(_packed_call(alike, packs), [at for pack in packs for at in pack.members]) for packs in packed]
+            if left := sorted(set(range(len(alike))).difference(*(members for _, members in calls))):
+                calls.append((call_for([alike[at] for at in left]), left))
+            for call, members in calls:
+                told = partial(_share_of, progress, len(set(members)) / len(alike))
+                self._add(call, [alike[at] for at in members], count, told)
+
+    def _add(self, call: KernelCall, runs: Sequence[Run], count: int, progress: Callable[[int], None]) -> None:
+        """The runs are the call's estimates, job by job."""
+        first, replicas = runs[0].count, runs[0].replicas
+        call = call._replace(replicas=replicas, passes=passes_for((count - first) * replicas, runs[0].trade.work))
+        grams, provenances = self.executor.sum_paths(call, first, count - first, progress)
+        self.provenances |= provenances
+        by_run = grams.reshape(call.batch.jobs, replicas, *grams.shape[1:]).swapaxes(1, 2)
+        for run, more in zip(runs, by_run.reshape(len(runs), replicas, 1, *grams.shape[2:]), strict=True):
+            if run.count < count:
+                run.count, run.sums = count, run.sums + more[..., :FEATURES, :FEATURES]
+        columns = estimate(np.stack([run.sums for run in runs], axis=1), np.array([run.fit for run in runs]))
+        for run, *own in zip(runs, *(column[:, 0].tolist() for column in columns), strict=True):
+            is_plain = not (run.trade.generator.tilt or run.trade.generator.bridge)
+            run.estimates = with_rarity_seen(Estimates(*own), run.samples) if is_plain else Estimates(*own)
+
+
+def _share_of(progress: Callable[[int], None], share: float, paths: int) -> None:
+    progress(round(share * paths))
+
+
+def _packed_call(runs: Sequence[Run], packs: Sequence[Pack]) -> KernelCall:
+    call, fit = call_for(runs[:1]), np.array([[runs[at].fit[0] for at in pack.members] for pack in packs])
+    batch, work = JobBatch.of([pack.job for pack in packs], call.batch.dtype), call.work * len(packs[0].members)
+    return call._replace(batch=batch, work=work, arguments={**call.arguments, "fit": fit})

@@ -19,11 +19,13 @@ from gpupricer.methods.law import Law, market_grid
 from gpupricer.methods.simulation.claims.table import CLAIMS, ClaimRecipe
 from gpupricer.methods.simulation.dynamics.lognormal import Lognormal
 from gpupricer.methods.simulation.dynamics.table import DYNAMICS, DynamicsRecipe
+from gpupricer.methods.simulation.estimates import GROUPS
 from gpupricer.methods.simulation.estimator import Estimator
 from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.merging import Merging
 from gpupricer.methods.simulation.path import Rough
 from gpupricer.methods.simulation.shadow import shadowed
+from gpupricer.methods.simulation.shared_paths import path_tree
 from gpupricer.methods.simulation.tilt import Tilt
 from gpupricer.methods.simulation.walk import PathGenerator, Scenario, host_walker
 from gpupricer.models import Market
@@ -60,7 +62,7 @@ class SimulatedTrade:
 
     def __init__(self, trade: Trade, times: HostArray | None = None) -> None:
         product, market, settings = self.product, self.market, self.settings = trade.product, trade.market, trade.method
-        self._trade, (self._claim, self._dynamics) = trade, _recipes(trade)
+        self._trade, self.shared, (self._claim, self._dynamics) = trade, trade.shared, _recipes(trade)
         dates = event_dates(product)
         times = market_grid(market, dates, product.maturity, equal_steps(trade)) if times is None else times
         law = self.law = Law.of(market, times)
@@ -80,6 +82,9 @@ class SimulatedTrade:
         self._is_bounded = bool(self.unseen and self.can_tilt and not leans and self._claim.bounded(self._terms, law))
         ends_only = self.exercise_dates == 1 and len(dates) <= 1
         generator = PathGenerator.of(self.scenario(market, law), law, settings, ends_only)
+        if trade.shared:
+            tree = None if generator.bridge else path_tree(trade.shared, times, generator.factors)
+            generator = replace(generator, seed=np.uint64(trade.shared.seed), tree=tree)
         # With maturity as the only later date there is no rule to fit.
         self.stopping = StoppingProblem(trade, law, generator, self._later) if self.exercise_dates > 1 else None
         self._take(generator, len(times) - 1)
@@ -91,7 +96,8 @@ class SimulatedTrade:
 
     def _take(self, generator: PathGenerator, drawn_steps: int) -> None:
         self.generator, self.claim = generator, generator.scenarios[0].claim
-        self.scrambles = SCRAMBLES if generator.bridge else 1
+        # Independent runs, whose spread is the error bar. On shared paths it also shows how errors go together.
+        self.replicas = SCRAMBLES if generator.bridge else GROUPS if self.shared else 1
         # The normals in one path.
         self.draws = drawn_steps * generator.factors
         self.work = self.draws * generator.twins * (_EXERCISE_COST if self.stopping else 1)
@@ -123,7 +129,8 @@ class SimulatedTrade:
         return self._with(merged, len(fine.law.times) - 1)
 
     def reseeded(self) -> Self:
-        return self._with(replace(self.generator, seed=np.uint64((int(self.generator.seed) + _SEED_STEP) % 2**64)))
+        seed = np.uint64((int(self.generator.seed) + _SEED_STEP) % 2**64)
+        return self._with(replace(self.generator, seed=seed, tree=None))
 
     def pseudo_random(self) -> Self:
         return self._with(replace(self.generator, bridge=None))
@@ -137,6 +144,10 @@ class SimulatedTrade:
         drifts = np.pad(drifts, [(0, 0), (0, generator.factors - drifts.shape[1])])
         drifts = np.vstack([generator.tilt.drifts, drifts]) if generator.tilt else drifts
         return replace(generator, tilt=Tilt.of(drifts, self.law.spans, unit or float(self.law.reference.max()), fade))
+
+    @property
+    def minds_rarity(self) -> bool:
+        return self.shared is None or self.shared.minds_rarity
 
     @property
     def loadings(self) -> HostArray:

@@ -14,6 +14,7 @@ from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.draws import PRICING, Bridge, Draws, PhiloxDraws, SobolDraws
 from gpupricer.methods.simulation.merging import MergedDraws, Merging
 from gpupricer.methods.simulation.path import Claim, ModelState, Move, PathMarket, Point
+from gpupricer.methods.simulation.shared_paths import PathTree, TreeDraws
 from gpupricer.methods.simulation.tilt import Tilt, TiltedDraws
 from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.settings import MonteCarlo
@@ -44,6 +45,8 @@ class PathGenerator:
     tilt: Tilt | None = None
     # Where the draws, with their bridge and tilt, are those of a finer grid.
     merging: Merging | None = None
+    # Where pseudo-random paths are those of other trades too.
+    tree: PathTree | None = None
 
     @classmethod
     def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo, ends_only: bool = False) -> "PathGenerator":
@@ -74,7 +77,7 @@ class PathGenerator:
 
     def plain(self) -> "PathGenerator":
         """The base scenario alone, on independent pseudo-random paths."""
-        return replace(self, scenarios=self.scenarios[:1], antithetic=False, bridge=None)
+        return replace(self, scenarios=self.scenarios[:1], antithetic=False, bridge=None, tree=None)
 
 
 class PathState(NamedTuple):
@@ -105,6 +108,8 @@ class Walker:
         self._draws: Draws
         if generator.bridge and sobol:
             self._draws = SobolDraws(paths, seed, stream, factors, generator.bridge, sobol)
+        elif generator.tree:
+            self._draws = TreeDraws(paths, seed, stream, factors, generator.tree)
         else:
             self._draws = PhiloxDraws(paths, seed, stream, factors, generator.steps is None, first_node)
         if generator.tilt:

@@ -172,7 +172,8 @@ class TreePricer(Pricer):
         return math.pow(*_widest_level(trade.method, trade.product, trade.market))
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        [(product, _, tree, _)], market = trades, trades[0].market
+        [trade] = trades
+        product, tree, market = trade.product, trade.method, trade.market
         shape, wanted = _shape(tree, product, market), stencils(product, market, context.wanted)
         markets, numbers = markets_of(wanted), itertools.count()
 

@@ -42,7 +42,7 @@ class Bumps(Route):
         fit = np.repeat(arguments["fit"], 1 + len(wanted), axis=1)
         fit[0, 1:, 0] = 0.0
         fit[0, 1:, -1, 0] /= [max(abs(weight) for _, weight in own) for own in terms]
-        call = KernelCall(batch, sample, trade.work * len(scenarios), arguments | {"fit": fit}, trade.scrambles)
+        call = KernelCall(batch, sample, trade.work * len(scenarios), arguments | {"fit": fit}, trade.replicas)
         mean, stderr, _, effective = (
             column[0, 1:] for column in estimate(self._sampler.sums(call, samples)[:, None], fit)
         )

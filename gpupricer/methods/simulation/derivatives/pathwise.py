@@ -21,11 +21,10 @@ from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.derivatives.route import Measured, Route
 from gpupricer.methods.simulation.derivatives.sampler import FEWEST_SAMPLES, Sampler
+from gpupricer.methods.simulation.estimates import GROUPS, noise_of
 from gpupricer.methods.simulation.estimator import residual
 from gpupricer.models import Market
 
-# With this many, a normal 95% interval covers 94.5% of the time.
-_GROUPS = 64
 # A ramp's first half-width, over the typical distance from its jump. That is about half a deviation.
 # Twice as wide, its bias still goes as the fourth power, and so can be measured.
 _FIRST_WIDTH = 1.0
@@ -107,7 +106,7 @@ class Pathwise(Route):
     def _tallies(self, arguments: dict[str, Any], samples: int) -> HostArray:
         """Each group's means."""
         trade, dtype = self._sampler.trade, arguments["fit"].dtype.name
-        groups = trade.scrambles if trade.generator.bridge else _GROUPS
+        groups = trade.replicas if trade.generator.bridge else GROUPS
         call = KernelCall(JobBatch.of([self._job], dtype), self._gradient, _COST * trade.work, arguments, groups)
         samples = self._sampler.as_many_paths(samples, trade.generator.twins // self._estimator.generator.twins)
         return self._sampler.sums(call, samples) / (samples / groups)
@@ -128,10 +127,10 @@ class Pathwise(Route):
             raise FloatingPointError("a path's derivative is not finite")
         mean, floor = groups.mean(axis=0), np.zeros(len(self.figures))
         floor[: len(terms)] = [_CHAIN_ERROR * abs(each.mean(axis=0)).sum() for each in terms]
-        squares = (groups - mean) ** 2
-        stderr = np.sqrt(squares.sum(axis=0) / (len(groups) * (len(groups) - 1)))
+        squares = noise_of(groups) ** 2
+        stderr = np.sqrt(squares.sum(axis=0))
         is_lopsided = squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)
-        is_thin = is_lopsided & (stderr > floor) & (len(groups) == _GROUPS)
+        is_thin = is_lopsided & (stderr > floor) & (len(groups) == GROUPS)
         if quotes := len(self._quotes):
             is_thin[-quotes:] &= stderr[-quotes:] > _MINOR_QUOTE * abs(mean[-quotes:]).max()
         return Measured(mean, np.hypot(stderr, floor), is_thin, groups)

@@ -9,6 +9,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.simulation.derivatives.sampler import FEWEST_SAMPLES, Sampler
+from gpupricer.methods.simulation.estimates import noise_of
 
 # Widths are halved at most this often, until their bias is under the first share of the standard error or the second of
 # the figure, or is lost in noise.
@@ -60,6 +61,8 @@ class Finding(NamedTuple):
     value: float
     stderr: float
     doubt: str | None = None
+    # See `noise_of`.
+    noise: HostArray | None = None
 
 
 class Derivatives(NamedTuple):
@@ -87,8 +90,9 @@ def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
         for text, flags in ((_THIN, found.is_thin), (_UNSETTLED, is_unsettled), (_ROUNDED, is_rounded))
         for at in np.flatnonzero(flags).tolist()
     }
-    each = enumerate(zip(route.figures, found.mean.tolist(), errors.tolist(), strict=True))
-    return {figure: Finding(value, error, said.get(at)) for at, (figure, value, error) in each}
+    noises = [None] * len(errors) if found.groups is None else noise_of(found.groups).T
+    each = enumerate(zip(route.figures, found.mean.tolist(), errors.tolist(), noises, strict=True))
+    return {figure: Finding(value, error, said.get(at), noise) for at, (figure, value, error, noise) in each}
 
 
 def _narrowed(route: Route, sampler: Sampler) -> tuple[int, HostArray, HostArray]:

@@ -11,7 +11,7 @@ from gpupricer.methods.simulation.runs import Run, Runner, call_for
 from gpupricer.progress import Report, stage
 
 
-def differentiate(runner: Runner, run: Run, wanted: Wanted, progress: Report) -> Derivatives:
+def differentiate(runner: Runner, run: Run, progress: Report, wanted: Wanted) -> Derivatives:
     if not run.trade.claim.is_exercised_between_dates:
         return _on_own_grid(runner, run, run.samples, wanted, progress)
 

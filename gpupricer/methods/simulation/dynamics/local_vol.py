@@ -98,7 +98,7 @@ class LocalSteps:
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
         (first, origin, scale), roots = np.transpose(frames, (1, 2, 0)), np.sqrt(law.spans)
         most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(law.variance) + TINY)
-        columns = map(column_table, (first, origin, scale, most_bend))
+        columns = column_table(first), column_table(origin), column_table(scale), column_table(most_bend)
         remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
         return cls(law.assets, Stored.of(np.concatenate(vols)), len(vols) * _NODES, *columns, Table(roots), remaining)
 

@@ -1,0 +1,68 @@
+"""The risk command's work: check and read everything, assess the book, and write what was finished."""
+
+from pathlib import Path
+from typing import Any, NoReturn
+
+import typer
+
+from gpupricer.book.valuation import read_market
+from gpupricer.book.writing.carried import as_json
+from gpupricer.book.writing.text import to_json
+from gpupricer.cli import SOME_FAILED
+from gpupricer.cli.options import Options
+from gpupricer.cli.output import Format, Output
+from gpupricer.cli.risk_table import risk_table
+from gpupricer.cli.session import report_failures, rows_on, running, say
+from gpupricer.cli.signals import finish_before_stopping
+from gpupricer.errors import BackendError, InputError
+from gpupricer.methods.figures import Wanted
+from gpupricer.studies.risk.assessment import assess
+from gpupricer.studies.risk.heat_map import plot_ladder
+from gpupricer.studies.risk.report import RiskReport, entries_of, tables_of
+from gpupricer.studies.risk.scenarios import Scenarios
+
+
+def run_risk(
+    book: str | None, options: Options, shocks: dict[str, str], source: str | None, plot: Path | None, wanted: Wanted
+) -> NoReturn:
+    inputs = {"book": book, "market": options.market, "scenario file": source}
+    output = Output.checked(options.output, options.format, inputs)
+    if output.format not in (Format.TABLE, Format.JSON, Format.XLSX):
+        raise InputError(f"a risk report has several tables, and {output.format} holds one: write .xlsx, .json or .txt")
+    scenarios, market = Scenarios(shocks, source, options.reading), read_market(options.market, options.reading)
+    rows = rows_on(market, book, options)
+    with running(options, wanted) as run:
+        stop: BaseException | None = None
+        report: Any
+        try:
+            report = assess(rows, market, scenarios, plot, options.confidence, run)
+            finish_before_stopping()
+        except (KeyboardInterrupt, BackendError) as error:
+            finish_before_stopping()
+            report, stop = getattr(error, "report", None), error
+        priced = len(rows) - len(report.failed) if report else 0
+        if isinstance(stop, KeyboardInterrupt):
+            say(f"interrupted with {priced:,} of {len(rows):,} priced")
+        if priced or not stop:
+            output.write(_formatted(report, scenarios, output, options.confidence))
+    if stop:
+        raise stop
+    if plot is not None:
+        plot_ladder(report, scenarios.ladder, plot)
+    status, errors = report_failures(report.trades), [each.error for each in report.scenarios if each.error]
+    if errors:
+        say(f"{len(errors):,} of {len(report.scenarios):,} scenarios failed, first for {errors[0]}")
+    raise typer.Exit(SOME_FAILED if errors else status)
+
+
+def _formatted(report: RiskReport, scenarios: Scenarios, output: Output, confidence: float) -> str | bytes:
+    if output.format is Format.XLSX:
+        from gpupricer.book.writing.xlsx import workbook_of
+
+        return workbook_of(tables_of(report), say)
+    if output.format is Format.TABLE:
+        return risk_table(report, scenarios, confidence, output.width)
+    texts = {name: as_json(value) for name, value in entries_of(report).items() if name not in ("scenarios", "trades")}
+    texts["scenarios"] = "[" + ",".join(f"\n{as_json(scenario)}" for scenario in report.scenarios) + "\n]"
+    texts["trades"] = to_json(report.trades, confidence).rstrip()
+    return "{\n" + ",\n".join(f'"{name}": {text}' for name, text in texts.items()) + "\n}\n"

@@ -1,0 +1,136 @@
+"""A risk report for a terminal. What is left out of the totals comes first."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+
+from gpupricer.cli.notes import distinct_errors
+from gpupricer.cli.table import Column, harmless, panels, shortened, side_by_side
+from gpupricer.result import to_error_digits
+from gpupricer.studies.risk.heat_map import percent
+from gpupricer.studies.risk.report import Record, RiskReport, listed
+from gpupricer.studies.risk.scenarios import Scenarios
+from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
+
+# The most lines of one kind of note, or of a file's scenarios. The other formats have them all.
+_MOST_LINES = 10
+_LONGEST_NAME, _LONGEST_NOTE = 32, 1_000
+_DIGITS = 6
+# An error below this share of its figure changes none of the digits that are shown.
+_UNSEEN = 1e-7
+
+
+def risk_table(report: RiskReport, scenarios: Scenarios, confidence: float, width: int | None) -> str:
+    def wrapped(texts: Iterable[str]) -> str:
+        notes = (harmless(shortened(text, _LONGEST_NOTE)) for text in texts)
+        lines = (textwrap.fill(note, width, subsequent_indent="  ") if width else note for note in notes)
+        return "".join(f"{line}\n" for line in lines)
+
+    room, rungs, history = width or math.inf, report.scenarios[: scenarios.rungs], report.scenarios[scenarios.rungs :]
+    parts = [wrapped(_failures(report)), _totals(report, confidence)]
+    if underlyings := report.underlyings.values():
+        greeks = [
+            _figures(name, ((each[name], each[f"{name}_stderr"]) for each in underlyings)) for name in BY_UNDERLYING
+        ]
+        parts.append(_fitted([_names("underlying", report.underlyings)], greeks, room))
+    if report.sensitivities and report.sensitivities_stderr:
+        pairs = zip(report.sensitivities.values(), report.sensitivities_stderr.values(), strict=True)
+        parts.append(side_by_side([_names("input", report.sensitivities), _figures("sensitivity", pairs)]))
+    if rungs:
+        parts.append(_ladder(rungs, scenarios, room))
+    if history:
+        worst = sorted(history, key=lambda each: -math.inf if each.error else each.change)[:_MOST_LINES]
+        parts.append(
+            side_by_side([_names(f"worst of {len(history):,}", (each.name for each in worst)), _changes(worst)])
+        )
+    if report.value_at_risk and report.expected_shortfall:
+        tails = {"value at risk": report.value_at_risk, "expected shortfall": report.expected_shortfall}
+        losses = [
+            _figures(name, ((loss, report.tail_stderr) for loss in each.values())) for name, each in tails.items()
+        ]
+        levels = Column("level", [f"{100 * level:g}%" for level in report.value_at_risk])
+        parts.append(_fitted([levels], losses, room) + wrapped([str(report.tail_convention)]))
+    return "\n".join(filter(None, [*parts, wrapped(_warnings(report))]))
+
+
+def _failures(report: RiskReport) -> Iterator[str]:
+    if report.failed:
+        yield f"FAILED, and left out of every total: {listed(report.failed)}"
+        yield from list(dict.fromkeys(distinct_errors(report.trades).values()))[:_MOST_LINES]
+    if errors := [each.error for each in report.scenarios if each.error]:
+        yield f"FAILED: {len(errors):,} of {len(report.scenarios):,} scenarios, which have no value"
+        yield from list(dict.fromkeys(errors))[:_MOST_LINES]
+
+
+def _warnings(report: RiskReport) -> Iterator[str]:
+    yield from (f"warning: {text}" for text in report.warnings)
+    ids: dict[str, list[str]] = {}
+    for result in report.trades:
+        for text in result.warnings:
+            ids.setdefault(text, []).append(str(result.id))
+    texts = [f"{listed(own)}: {text}" for text, own in ids.items()]
+    texts += dict.fromkeys(f"in a scenario, {text}" for each in report.scenarios for text in each.warnings)
+    yield from texts[:_MOST_LINES]
+    if texts[_MOST_LINES:]:
+        yield f"and {len(texts) - _MOST_LINES:,} more, which the JSON and xlsx reports list"
+
+
+def _number(value: float, stderr: float | None) -> str:
+    """With thousands marked, and with the digits that its error supports."""
+    is_exact = not stderr or stderr < _UNSEEN * abs(value)
+    text = (
+        f"{value:.2f}"
+        if is_exact and abs(value) >= 1e4
+        else to_error_digits(value, None if is_exact else stderr, _DIGITS)
+    )
+    return text if "e" in text else f"{float(text) + 0.0:,.{len(text.partition('.')[2])}f}"
+
+
+def _figure(value: float | None, stderr: float | None) -> str:
+    if value is None:
+        return "none"
+    return _number(value, stderr) + (
+        f" +- {_number(stderr, stderr)}" if stderr and stderr >= _UNSEEN * abs(value) else ""
+    )
+
+
+def _figures(heading: str, pairs: Iterable[tuple[float | None, float | None]]) -> Column:
+    return Column(heading, [_figure(*pair) for pair in pairs], to_the_right=True)
+
+
+def _names(heading: str, names: Iterable[str]) -> Column:
+    return Column(heading, [shortened(name, _LONGEST_NAME) for name in names])
+
+
+def _changes(scenarios: Sequence[Record], heading: str = "change") -> Column:
+    cells = ["failed" if each.error else _figure(each.change, each.stderr) for each in scenarios]
+    return Column(heading, cells, to_the_right=True)
+
+
+def _fitted(labels: list[Column], columns: Sequence[Column], room: float) -> str:
+    return "\n".join(side_by_side([*labels, *table]) for table in panels(labels, [columns], room))
+
+
+def _totals(report: RiskReport, confidence: float) -> str:
+    lines = {"value": _figure(report.value, report.stderr)}
+    if report.stderr:
+        ends = (_number(end, report.stderr) for end in (report.ci_low, report.ci_high))
+        lines[f"{100 * confidence:g}% interval"] = " to ".join(ends)
+    if report.bias > report.stderr:
+        lines["bias, at most about"] = f"{float(f'{report.bias:.1g}'):,g}"
+    if report.rho is not None:
+        lines |= {name: _figure(getattr(report, name), getattr(report, f"{name}_stderr")) for name in OVERALL}
+    count = len(report.trades) - len(report.failed)
+    return side_by_side(
+        [Column(f"{count:,} trade{'s' * (count != 1)}", [*lines]), Column("total", [*lines.values()], True)]
+    )
+
+
+def _ladder(rungs: Sequence[Record], scenarios: Scenarios, room: float) -> str:
+    """The last of several fields goes across."""
+    (*down, last), title = map(str, scenarios.ladder), "The change in value\n"
+    across = [*scenarios.ladder.values()][-1] if down else [0.0]
+    labels = [_names(name, (percent(each.shocks[name]) for each in rungs[:: len(across)])) for name in down or [last]]
+    headings = [f"{shortened(last, _LONGEST_NAME)} {percent(size)}" if down else "change" for size in across]
+    changes = [_changes(rungs[place :: len(across)], heading) for place, heading in enumerate(headings)]
+    return title + _fitted(labels, changes, room)

@@ -1,0 +1,160 @@
+"""What `risk` gives back, and its tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from gpupricer.book.rows import Row
+from gpupricer.book.writing.columns import carried_columns
+from gpupricer.errors import InputError
+from gpupricer.result import Result, numbers_in, with_error
+from gpupricer.spec import shown
+from gpupricer.studies.risk.positions import labels_of, quantity_of
+from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
+
+Columns = dict[str, list[Any]]
+_IDS_SHOWN = 10
+
+
+class Record(dict[str, Any]):
+    """A dict whose keys are also attributes, so that a report reads the same in Python as in JSON."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RiskReport:
+    """Every figure is for the quantities held. `failed` are the ids of the trades that no total includes.
+
+    `underlyings` has each one's net delta, gamma and vega, and `sensitivities` the net derivative to each market input.
+    Each scenario has its `shocks`, `value`, `change`, and that change's `stderr`. Where a trade fails in it, those are
+    None and `failed` names the trade. `value_at_risk` and `expected_shortfall` are losses, by their level.
+    """
+
+    failed: list[str]
+    warnings: list[str]
+    value: float
+    stderr: float
+    ci_low: float
+    ci_high: float
+    bias: float
+    underlyings: dict[str, Record]
+    rho: float | None = None
+    rho_stderr: float | None = None
+    theta: float | None = None
+    theta_stderr: float | None = None
+    sensitivities: dict[str, float | None] | None = None
+    sensitivities_stderr: dict[str, float | None] | None = None
+    value_at_risk: dict[float, float] | None = None
+    expected_shortfall: dict[float, float] | None = None
+    # No scenario behind those two has a larger standard error.
+    tail_stderr: float | None = None
+    tail_convention: str | None = None
+    scenarios: list[Record]
+    trades: list[Result]
+    _rows: Sequence[Row] = field(compare=False)
+
+    def to_frame(self, table: str = "trades") -> Any:
+        """A pandas DataFrame of the "trades", "underlyings", "scenarios", "sensitivities" or "summary".
+
+        That of the trades has a row for each trade and underlying, with failed trades first. What belongs to a whole
+        trade is on its first row, so that every column sums.
+        """
+        import pandas
+
+        if table not in _TABLES:
+            raise InputError(f"table = {shown(table)} is not known: give one of {', '.join(_TABLES)}")
+        frame = pandas.DataFrame(_TABLES[table](self, self._rows))
+        frame.attrs["failed"] = list(self.failed)
+        return frame
+
+    def __repr__(self) -> str:
+        failed = f"failed=[{listed([repr(name) for name in self.failed])}], " * bool(self.failed)
+        counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in ("trades", "underlyings", "scenarios"))
+        warnings = "".join(f", warning={warning!r}" for warning in self.warnings)
+        return f"RiskReport({failed}value={with_error(self.value, self.stderr or None)}, {counts}{warnings})"
+
+
+def listed(ids: Sequence[str]) -> str:
+    return ", ".join(ids[:_IDS_SHOWN]) + f" and {len(ids) - _IDS_SHOWN:,} more" * (len(ids) > _IDS_SHOWN)
+
+
+def entries_of(report: RiskReport) -> dict[str, Any]:
+    return {each.name: getattr(report, each.name) for each in fields(report) if not each.name.startswith("_")}
+
+
+def tables_of(report: RiskReport) -> dict[str, Columns]:
+    """Those that have any row."""
+    tables = {name: make(report, report._rows) for name, make in _TABLES.items()}  # noqa: SLF001
+    return {name: columns for name, columns in tables.items() if any(columns.values())}
+
+
+def _columns(records: Sequence[Mapping[str, Any]], *always: str) -> Columns:
+    names = dict.fromkeys([*always, *(name for record in records for name in record)])
+    return {name: [record.get(name) for record in records] for name in names}
+
+
+def _summary(report: RiskReport, rows: Sequence[Row]) -> Columns:
+    lines = [("failed", None, None, f"{result.id}: {result.error}") for result in report.trades if result.error]
+    figures: list[tuple[Any, ...]] = [*lines, *(("warning", None, None, text) for text in report.warnings)]
+    figures += [("value", report.value, report.stderr, None), ("bias", report.bias, None, None)]
+    figures += [(name, getattr(report, name), getattr(report, f"{name}_stderr"), None) for name in OVERALL]
+    for name in ("value_at_risk", "expected_shortfall"):
+        losses = (getattr(report, name) or {}).items()
+        figures += [(f"{name} {level:.1%}", loss, report.tail_stderr, report.tail_convention) for level, loss in losses]
+    return dict(zip(("figure", "value", "stderr", "note"), map(list, zip(*figures, strict=True)), strict=True))
+
+
+def _underlyings(report: RiskReport, rows: Sequence[Row]) -> Columns:
+    return _columns([{"underlying": name, **greeks} for name, greeks in report.underlyings.items()], "underlying")
+
+
+def _sensitivities(report: RiskReport, rows: Sequence[Row]) -> Columns:
+    values, errors = report.sensitivities or {}, report.sensitivities_stderr or {}
+    return {"input": [*values], "sensitivity": [*values.values()], "stderr": [*errors.values()]}
+
+
+def _scenarios(report: RiskReport, rows: Sequence[Row]) -> Columns:
+    def column(name: str) -> list[Any]:
+        return [scenario[name] for scenario in report.scenarios]
+
+    shocks = {name: [size or 0.0 for size in sizes] for name, sizes in _columns(column("shocks")).items()}
+    figures = {name: column(name) for name in ("value", "change", "stderr", "bias", "error")}
+    texts = {name: list(map("; ".join, column(name))) for name in ("failed", "warnings")}
+    return {"name": column("name")} | shocks | figures | texts
+
+
+def _trades(report: RiskReport, rows: Sequence[Row]) -> Columns:
+    pairs = sorted(zip(report.trades, rows, strict=True), key=lambda pair: not pair[0].error)
+    lines = [(result, line) for result, row in pairs for line in _lines(result, row)]
+    columns = _columns([line for _, line in lines], "id", "underlying", "quantity", "price", "stderr", "value")
+    kept = carried_columns([result for result, _ in lines], columns.keys() - {"underlying", "quantity"})
+    return columns | {name: cells for name, cells in kept.items() if name not in columns}
+
+
+def _lines(result: Result, row: Row) -> Iterator[dict[str, Any]]:
+    greeks, quantity = {name: numbers_in(value) for name, value in (result.greeks or {}).items()}, quantity_of(row)
+    for asset, label in enumerate(labels_of(row, len(greeks.get("delta", [None])))):
+        line = {
+            "id": result.id,
+            "underlying": label,
+            "quantity": quantity if isinstance(quantity, int | float) else None,
+        }
+        if result.price is not None and not asset:
+            line |= {"price": result.price, "stderr": result.stderr, "value": quantity * result.price}
+        names = (*BY_UNDERLYING, *OVERALL * (not asset)) if greeks else ()
+        line |= {name: quantity * greeks[name][asset] + 0.0 for name in names}
+        yield line | {"method": result.method, "warnings": "; ".join(result.warnings), "error": result.error}
+
+
+_TABLES = {
+    "summary": _summary,
+    "underlyings": _underlyings,
+    "sensitivities": _sensitivities,
+    "scenarios": _scenarios,
+    "trades": _trades,
+}

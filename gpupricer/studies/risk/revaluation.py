@@ -1,0 +1,126 @@
+"""The book's change in each scenario. Work goes in blocks, so that memory grows only with the report."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from functools import cache
+from typing import NamedTuple
+
+from gpupricer.book.shocks import Move, as_it_stands, move_of, shocked
+from gpupricer.errors import InputError
+from gpupricer.methods.base import Trade
+from gpupricer.methods.figures import Wanted
+from gpupricer.models import Model
+from gpupricer.pricing import RunOptions, price_trades
+from gpupricer.progress import Report, stage
+from gpupricer.result import Result
+from gpupricer.studies.risk.positions import Position
+from gpupricer.studies.risk.scenarios import Scenario
+from gpupricer.studies.risk.totals import Total, price_error
+
+# About so many valuations are held at once. A block has at least so many scenarios, which fill packs and lanes.
+_AT_ONCE, _FEWEST_SCENARIOS = 2**14, 64
+# The most warnings that one scenario keeps.
+_MOST_WARNINGS = 5
+
+
+class Outcome:
+    """What one scenario does to the book."""
+
+    def __init__(self) -> None:
+        self.change, self.bias = Total(), 0.0
+        self.failed: list[str] = []
+        self.error: str | None = None
+        self._warnings: list[str] = []
+        self._more_warnings = 0
+
+    def add(self, position: Position, quantity: float, result: Result) -> None:
+        base = position.result
+        assert base and base.price is not None  # noqa: PT018
+        if result.price is None:
+            self.failed += position.ids
+            self.error = self.error or f"{position.ids[0]}: {result.error}"
+            return
+        (noise, rest), (base_noise, base_rest) = price_error(result), price_error(base)
+        if base_noise is not None:
+            noise = -base_noise if noise is None else noise - base_noise
+        self.change.add(quantity, result.price - base.price, noise, rest + base_rest)
+        self.bias += abs(quantity) * max(result.bias or 0.0, base.bias or 0.0)
+        for warning in result.warnings:
+            if warning not in base.warnings:
+                is_kept = len(self._warnings) < _MOST_WARNINGS
+                self._warnings += [f"{position.ids[0]}: {warning}"] * is_kept
+                self._more_warnings += not is_kept
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._warnings + [f"and {self._more_warnings:,} more warnings"] * bool(self._more_warnings)
+
+
+class _Valuation(NamedTuple):
+    position: Position
+    quantity: float
+    trade: Trade
+    # Those of the scenarios that move the trade's market in this way.
+    outcomes: list[Outcome]
+
+
+def outcomes_of(
+    positions: Sequence[Position], scenarios: Sequence[Scenario], run: RunOptions, report: Report
+) -> Iterator[Outcome]:
+    held = [position for position in positions if position.quantity]
+    size = max(_AT_ONCE // max(len(held), 1), _FEWEST_SCENARIOS)
+    for first in range(0, len(scenarios), size):
+        block = scenarios[first : first + size]
+        outcomes, step = [Outcome() for _ in block], max(_AT_ONCE // len(block), 1)
+        of_block = stage(report, first / len(scenarios), len(block) / len(scenarios))
+        for start in range(0, len(held), step):
+            part = held[start : start + step]
+            valuations = list(_valuations(part, block, outcomes))
+            own = run._replace(wanted=Wanted(), progress=stage(of_block, start / len(held), len(part) / len(held)))
+            # In the book's order, so that the sums do not depend on which trades finish first.
+            with closing(price_trades([valuation.trade for valuation in valuations], own)) as priced:
+                results = dict(priced)
+            for number, (position, quantity, _, moved) in enumerate(valuations):
+                for outcome in moved:
+                    outcome.add(position, quantity, results[number])
+        yield from outcomes
+
+
+def _valuations(
+    positions: Sequence[Position], scenarios: Sequence[Scenario], outcomes: Sequence[Outcome]
+) -> Iterator[_Valuation]:
+    """A trade is priced once for each distinct move of its own underlyings, and not at all where they stand still."""
+
+    @cache
+    def by_moves(names: tuple[str | None, ...]) -> dict[tuple[Move, ...], list[Outcome]]:
+        found = defaultdict(list)
+        for scenario, outcome in zip(scenarios, outcomes, strict=True):
+            if any(map(any, moves := tuple(move_of(scenario.shocks, name) for name in names))):
+                found[moves].append(outcome)
+        return found
+
+    @cache
+    def markets(model: Model, names: tuple[str | None, ...], moves_spots: bool) -> list[Model | Result]:
+        return [_shocked_or_failed(model, moves, moves_spots) for moves in by_moves(names)]
+
+    for position in positions:
+        (trade, moves_spots), quantity = as_it_stands(position.trade), position.quantity
+        names = position.names or (None,) * trade.market.assets
+        if trade.shared and position.result:
+            from gpupricer.methods.simulation.sharing import for_scenarios
+
+            trade = trade._replace(shared=for_scenarios(trade.shared, position.result))
+        for model, moved in zip(markets(trade.model, names, moves_spots), by_moves(names).values(), strict=True):
+            if isinstance(model, Result):
+                for outcome in moved:
+                    outcome.add(position, quantity, model)
+            else:
+                yield _Valuation(position, quantity, trade._replace(model=model), moved)
+
+
+def _shocked_or_failed(model: Model, moves: Sequence[Move], moves_spots: bool) -> Model | Result:
+    try:
+        return shocked(model, moves, moves_spots)
+    except InputError as error:
+        return Result(error=str(error))
