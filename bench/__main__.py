@@ -8,7 +8,20 @@ from importlib import import_module
 
 from bench import timing
 
-SECTIONS = ("peers", "scaling", "features", "derivatives", "grids", "smile", "bias", "books", "cold", "dask", "memory")
+SECTIONS = (
+    "peers",
+    "scaling",
+    "features",
+    "derivatives",
+    "grids",
+    "smile",
+    "bias",
+    "desk",
+    "books",
+    "cold",
+    "dask",
+    "memory",
+)
 
 
 def main() -> None:
@@ -38,7 +51,7 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only)
-        elif section in ("derivatives", "grids", "smile", "bias"):
+        elif section in ("derivatives", "grids", "smile", "bias", "desk"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)

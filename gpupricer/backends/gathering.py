@@ -1,7 +1,8 @@
 """Lets tasks that each make a series of kernel calls share their launches.
 
 Each task runs in a thread, and stops at its next call. Once all have stopped, like calls are launched as one. Only one
-thread ever runs at a time, and only the caller's touches a device.
+thread ever runs at a time, and only the caller's touches a device. So a task must hold no lock over a call, as
+a `cached_property` does in Python 3.11.
 """
 
 import contextvars

@@ -14,7 +14,7 @@ from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 
 # The most lines of one kind of note, or of a file's scenarios. The other formats have them all.
 _MOST_LINES = 10
-_LONGEST_NAME, _LONGEST_NOTE = 32, 1_000
+_LONGEST_NAME, _LONGEST_NOTE = 40, 1_000
 _DIGITS = 6
 # An error below this share of its figure changes none of the digits that are shown.
 _UNSEEN = 1e-7

@@ -26,6 +26,8 @@ class SharedPaths:
     dates: tuple[float, ...]
     # Whether a price that few paths reach is worth importance sampling, or a warning.
     minds_rarity: bool = True
+    # Whether only the change in the price is wanted.
+    is_scenario: bool = False
 
 
 class Trade(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.book.vocabulary import build_trade
+from gpupricer.methods.base import SharedPaths
 from gpupricer.methods.figures import Wanted
 from gpupricer.parity.comparison import ParityCase
 from gpupricer.products import Product
@@ -119,7 +120,10 @@ _TRADES: dict[str, dict[str, Any]] = {
 
 
 def parity_set() -> list[ParityCase]:
-    return [ParityCase(build_trade(fields | {"id": name}), _wanted(name)) for name, fields in _TRADES.items()]
+    trades = {name: build_trade(fields | {"id": name}) for name, fields in _TRADES.items()}
+    shared = SharedPaths(seed=1, dates=(0.1, 0.2, 0.25, 0.4, 0.5, 0.9, 1.0, 1.5))
+    trades["asian on shared paths"] = trades["asian"]._replace(id="asian on shared paths", shared=shared)
+    return [ParityCase(trade, _wanted(name)) for name, trade in trades.items()]
 
 
 def _wanted(name: str) -> Wanted:

@@ -17,6 +17,7 @@ from gpupricer.backends import cluster
 from gpupricer.backends.eager import GPU_SPAN
 from gpupricer.backends.executor import GPU_SPEEDUP, GramSums, KernelCall
 from gpupricer.pricing import RunOptions, price_all
+from tests.backends.gpu.budgets import desk
 from tests.backends.gpu.kernels import CASES
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -226,3 +227,9 @@ def test_the_command_line(cli, monkeypatch):
         status, _, err = cli("price", CALL, f"--scheduler tcp://127.0.0.1:{silent.getsockname()[1]}")
     assert status == 2
     assert "no Dask scheduler answers" in err
+
+
+def test_a_risk_report_is_the_same_on_a_cluster(client):
+    here, there = (gp.risk(desk(1)[:4], shocks={"spot": "-9%:9%:4"}, client=each) for each in (None, client))
+    assert (there.value, there.stderr, there.underlyings) == (here.value, here.stderr, here.underlyings)
+    assert there.scenarios == here.scenarios

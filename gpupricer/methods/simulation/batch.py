@@ -24,6 +24,9 @@ _DEFAULT_CAP, _FIRST_TRY = 2**32, 2**14
 _PATIENCE = 2**22
 # The paths that a target needs are forecast from a noisy variance, so they get a margin, and grow by at most a factor.
 _MARGIN, _MOST_GROWTH = 1.05, 256
+# Most noise cancels in a scenario's change. On this many times fewer paths, a desk's ladder to 15% of the spot is still
+# as accurate as its value.
+_THINNING = 4
 # Roughly the shares of a trade's time that training, the upper bound and derivatives take, for the progress bar.
 _TRAINING_SHARE, _UPPER_BOUND_SHARE, _DERIVATIVES_SHARE = 0.2, 0.5, 0.7
 
@@ -32,8 +35,12 @@ class SimulatedBatch:
     def __init__(self, trades: list[SimulatedTrade], executor: Executor, wanted: Wanted, progress: Report) -> None:
         self._trades, self._runner, self._lead, self._wanted = trades, Runner(executor), trades[0], wanted
         settings = self._settings = trades[0].settings
-        is_open_ended = settings.target_error and "paths" not in settings.model_fields_set
-        self._most = self._count_for(_DEFAULT_CAP if is_open_ended else settings.paths)
+        paths, shared = settings.paths, self._lead.shared
+        if "paths" not in settings.model_fields_set:
+            paths = (
+                _DEFAULT_CAP if settings.target_error else paths // (_THINNING if shared and shared.is_scenario else 1)
+            )
+        self._most = self._count_for(paths)
         self._most_samples = self._most * self._lead.replicas
         later = _DERIVATIVES_SHARE * any(wanted)
         progress, self._differentiating = stage(progress, 0, 1 - later), stage(progress, 1 - later, later)

@@ -44,7 +44,7 @@ def best_tilted(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[
     # Sobol's points do no better than any others on so few paths.
     on_trial = [trade.reseeded().pseudo_random() for own in candidates for trade in own]
     trials = runner.piloted(on_trial, [None] * len(on_trial), most_samples)
-    runner.extend(trials, _TRIAL_SAMPLES)
+    runner.extend(trials, _TRIAL_SAMPLES // trials[0].replicas)
     variances = np.reshape([*map(_variance, trials)], (len(runs), -1))
     return [
         own[int(found.argmin())] if _LEAST_GAIN * found.min() < _variance(run) else None

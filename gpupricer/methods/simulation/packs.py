@@ -12,6 +12,7 @@ from gpupricer.fusion.jobs import FlatJob
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 
 # A pack has at most so many scenarios, and so many scenarios x assets, since its code grows with them.
+# A GPU's registers hold half of that.
 _MOST_SCENARIOS, _MOST_LEGS = 8, 24
 # Fewer scenarios than this do not repay compiling a kernel for them.
 _FEWEST_SCENARIOS = 4
@@ -23,9 +24,9 @@ class Pack(NamedTuple):
     members: list[int]
 
 
-def packs_of(trades: Sequence[SimulatedTrade]) -> list[list[Pack]]:
+def packs_of(trades: Sequence[SimulatedTrade], on_gpu: bool) -> list[list[Pack]]:
     """Of trades of one shape, in lists that can share a launch. Trades that are in none are better off alone."""
-    most = min(_MOST_SCENARIOS, _MOST_LEGS // trades[0].law.assets)
+    most = min(_MOST_SCENARIOS, _MOST_LEGS // trades[0].law.assets) // (2 if on_gpu else 1)
     packable = [position for position, trade in enumerate(trades) if _can_pack(trade)]
     groups = _grouped(
         packable, lambda at: (trades[at].shared, trades[at].generator.seed, trades[at].law.times.tobytes())

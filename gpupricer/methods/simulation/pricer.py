@@ -68,7 +68,8 @@ class MonteCarloPricer(Pricer):
         most = _MOST_GPU_TRADES if executor.has_gpus else _MOST_TRADES
         for position, (product, model, settings, _, shared) in enumerate(trades):
             alike = (value for name, value in settings if name != "seed")
-            batches[key := (type(product), type(model), asset_count(model), *alike)].append(position)
+            is_given = "paths" in settings.model_fields_set
+            batches[key := (type(product), type(model), asset_count(model), is_given, *alike)].append(position)
             work[key] += costs[position]
             # A trade's scenarios share their draws, and so stay together.
             goes_on = shared and math.isfinite(work[key]) and position + 1 < len(trades)

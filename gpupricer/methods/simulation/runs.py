@@ -134,7 +134,7 @@ class Runner:
         for positions in by_shape(run.trade for run in runs):
             alike = [runs[position] for position in positions]
             # Packs are launched first, and the runs that are left after them. Progress is the average of theirs.
-            packed = packs_of([run.trade for run in alike])
+            packed = packs_of([run.trade for run in alike], self.executor.has_gpus)
             calls = [(_packed_call(alike, packs), [at for pack in packs for at in pack.members]) for packs in packed]
             if left := sorted(set(range(len(alike))).difference(*(members for _, members in calls))):
                 calls.append((call_for([alike[at] for at in left]), left))

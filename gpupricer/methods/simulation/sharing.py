@@ -34,7 +34,5 @@ def shared_paths(trades: Sequence[Trade], underlyings: Sequence[str]) -> list[Sh
 
 def for_scenarios(shared: SharedPaths, base: Result) -> SharedPaths:
     """Where the base price is not rare, a scenario's that is adds next to nothing to the error of the change."""
-    if not (base.price and base.stderr and base.paths and base.variance_reduction):
-        return shared
-    deviation = base.stderr * math.sqrt(base.paths * base.variance_reduction)
-    return replace(shared, minds_rarity=deviation > WIDE * abs(base.price))
+    deviation = (base.stderr or 0.0) * math.sqrt((base.paths or 0) * (base.variance_reduction or 0.0))
+    return replace(shared, minds_rarity=deviation > WIDE * abs(base.price or 0.0), is_scenario=True)

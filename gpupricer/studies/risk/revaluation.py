@@ -34,8 +34,9 @@ class Outcome:
         self._warnings: list[str] = []
         self._more_warnings = 0
 
-    def add(self, position: Position, quantity: float, result: Result) -> None:
-        base = position.result
+    def add(self, position: Position, quantity: float, result: Result, unmoved: Result | None = None) -> None:
+        """`unmoved` is the price in today's market on the scenarios' own paths."""
+        base = unmoved if unmoved and unmoved.paths and result.paths else position.result
         assert base and base.price is not None  # noqa: PT018
         if result.price is None:
             self.failed += position.ids
@@ -61,7 +62,7 @@ class _Valuation(NamedTuple):
     position: Position
     quantity: float
     trade: Trade
-    # Those of the scenarios that move the trade's market in this way.
+    # Those of the scenarios that move the trade's market in this way. With none, the market is today's.
     outcomes: list[Outcome]
 
 
@@ -81,9 +82,10 @@ def outcomes_of(
             # In the book's order, so that the sums do not depend on which trades finish first.
             with closing(price_trades([valuation.trade for valuation in valuations], own)) as priced:
                 results = dict(priced)
+            unmoved = {id(each.position): results[at] for at, each in enumerate(valuations) if not each.outcomes}
             for number, (position, quantity, _, moved) in enumerate(valuations):
                 for outcome in moved:
-                    outcome.add(position, quantity, results[number])
+                    outcome.add(position, quantity, results[number], unmoved.get(id(position)))
         yield from outcomes
 
 
@@ -107,10 +109,11 @@ def _valuations(
     for position in positions:
         (trade, moves_spots), quantity = as_it_stands(position.trade), position.quantity
         names = position.names or (None,) * trade.market.assets
-        if trade.shared and position.result:
+        if trade.shared and position.result and by_moves(names):
             from gpupricer.methods.simulation.sharing import for_scenarios
 
             trade = trade._replace(shared=for_scenarios(trade.shared, position.result))
+            yield _Valuation(position, quantity, trade, [])
         for model, moved in zip(markets(trade.model, names, moves_spots), by_moves(names).values(), strict=True):
             if isinstance(model, Result):
                 for outcome in moved:

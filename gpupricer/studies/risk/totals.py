@@ -111,5 +111,5 @@ def _input_name(labels: Sequence[str], field: str, terms: Any, place: Sequence[i
         labels, terms, place = labels[place[0] :][:1] if terms[1:] else labels, terms[place[0]], place[1:]
     name = field if field == "rate" else f"{'|'.join(labels)}.{field}"
     if isinstance(terms, Surface):
-        return f"{name}[{terms.times[place[0]]:.9g}, {terms.strikes[place[1]]:.9g}]"
-    return f"{name}[{terms.times[place[0]]:.9g}]" if isinstance(terms, Curve) else name
+        return f"{name}[{terms.times[place[0]]:g}, {terms.strikes[place[1]]:g}]"
+    return f"{name}[{terms.times[place[0]]:g}]" if isinstance(terms, Curve) else name

@@ -7,6 +7,23 @@ FIFTY_DATES = PUT | {"exercise": "bermudan", "exercise_times": 50, "method": "mc
 SURFACE = {"times": [0.5, 1], "strikes": [30, 36, 42], "vols": [[0.3, 0.25, 0.22], [0.28, 0.24, 0.22]]}
 NOTE = {"product": "autocallable", "maturity": 1, "initial": 36, "call_times": 4, "coupon": 0.02, "protection": 0.6}
 SMILES = {"model": "local_vol", "spot": [36] * 3, "vol": SURFACE, "rate": 0.06, "correlation": 0.3}
+
+
+def desk(copies):
+    """Five kinds of simulated trade, each on its own underlying in each copy."""
+    heston = {"model": "heston", "vol": None, "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.5, "rho": -0.5}
+    kinds = [
+        ASIAN | {"fixings": 3},
+        ASIAN | {"fixings": 4, "maturity": 2},
+        PUT | {"product": "digital", "method": "mc"},
+        PUT | {"product": "basket", "spot": [36, 37], "correlation": 0.3},
+        ASIAN | heston | {"fixings": 2, "steps": 4},
+    ]
+    names = [[f"U{copy}"] * 3 + [f"U{copy}|V", f"H{copy}"] for copy in range(copies)]
+    each = (zip(kinds, own, strict=True) for own in names)
+    return [kind | {"underlying": name, "paths": 4096} for pairs in each for kind, name in pairs]
+
+
 BUDGETS = {
     "best-of": ([PUT | {"product": "best_of", "spot": [36] * 3, "correlation": 0.3}], 4, 2),
     "Asian by Sobol": ([ASIAN | {"sampler": "sobol"}], 4, 2),

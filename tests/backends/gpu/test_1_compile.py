@@ -3,10 +3,12 @@
 import pytest
 
 import gpupricer as gp
+from gpupricer.backends import LocalExecutor
 from gpupricer.models import MODELS
 from gpupricer.products import PRODUCTS
 from gpupricer.settings import METHODS
 from tests.backends.gpu import nvrtc
+from tests.backends.gpu.budgets import desk
 from tests.backends.gpu.kernels import CASES, ON_LANES, SAMPLED, SAMPLED_OR_SLOW, cuda_sources, lane_source, sources_of
 from tests.backends.gpu.requirements import require, require_cupy
 
@@ -43,6 +45,17 @@ def test_kernels_compile_without_spills(name, dtype):
 def test_kernels_of_a_trade_to_a_thread_compile_without_spills(name):
     text = lane_source(CASES[name]).text
     assert {nvrtc.compile_for(text, architecture).spilled_bytes for architecture in nvrtc.ARCHITECTURES} == {0}
+
+
+@pytest.mark.slow
+def test_packs_of_scenarios_compile_without_spills(monkeypatch):
+    monkeypatch.setattr(LocalExecutor, "has_gpus", True)
+    sources = cuda_sources(
+        lambda backend: gp.risk(desk(1)[2:4] + desk(1)[:1], greeks=False, shocks={"spot": "-9%:9%:7"}, backend=backend)
+    )
+    assert len(sources) >= 6
+    for name, source in sources.items():
+        assert {nvrtc.compile_for(source.text, arch).spilled_bytes for arch in (70, 80, 90)} == {0}, name
 
 
 @pytest.mark.parametrize("name", ["vanilla", "best-of", "asian"])

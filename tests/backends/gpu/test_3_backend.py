@@ -14,7 +14,7 @@ from gpupricer import progress
 from gpupricer.backends import probe, runner
 from gpupricer.parity.comparison import check
 from gpupricer.pricing import RunOptions, price_all
-from tests.backends.gpu.budgets import ASIAN, BUDGETS, FIFTY_DATES, PUT
+from tests.backends.gpu.budgets import ASIAN, BUDGETS, FIFTY_DATES, PUT, desk
 from tests.backends.gpu.kernels import CASES, EVERY_OR_SLOW, ON_LANES, SAMPLED_OR_SLOW
 from tests.backends.gpu.simulator import compute_with_numpy, counting_backend
 
@@ -78,6 +78,27 @@ def test_launches_and_waits_are_within_budget(gpu, name):
         assert gpu.grids
     else:
         assert {result.backend for result in results} == {"numpy"}
+
+
+def test_the_launches_of_a_risk_report_follow_its_kinds_of_trade_alone(gpu):
+    def launches(copies, spots):
+        gpu.counts.clear()
+        gp.risk(desk(copies), shocks={"spot": f"-9%:9%:{spots}"}, backend=counting_backend())
+        return gpu.counts["launches"]
+
+    assert 0 < launches(2, 7) == launches(20, 7) == launches(2, 63)
+
+
+@pytest.mark.slow
+def test_a_risk_report_is_the_cpus(gpu):
+    on_gpu, on_cpu = (gp.risk(desk(2), shocks={"spot": "-9%:9%:4"}, backend=name) for name in ("cupy", "numpy"))
+    assert {(trade.backend, trade.fused) for trade in on_gpu.trades} == {("cupy", True)}
+    assert (on_gpu.value, on_gpu.stderr, on_gpu.rho) == pytest.approx(
+        (on_cpu.value, on_cpu.stderr, on_cpu.rho), rel=1e-8
+    )
+    assert on_gpu.underlyings["U1"] == pytest.approx(on_cpu.underlyings["U1"], rel=1e-6)
+    for first, second in zip(on_gpu.scenarios, on_cpu.scenarios, strict=True):
+        assert (first.change, first.stderr) == pytest.approx((second.change, second.stderr), rel=1e-8)
 
 
 def test_a_large_tree_goes_to_the_gpu(gpu):

@@ -84,14 +84,11 @@ class Pathwise(Route):
         self._jumps = Jumps.of(self._survey(FEWEST_SAMPLES, counts_jumps=True).mean(axis=0))
         self.has_width = bool(self._jumps.visits.any())
         self._smooth: dict[int, HostArray] = {}
+        self._sharp: HostArray | None = None
 
     def _survey(self, samples: int, counts_jumps: bool) -> HostArray:
         own = Gradient.survey(self._sampler.trade.settings.dtype, counts_jumps)
         return self._tallies(self._sampler.arguments | own, samples)
-
-    @cached_property
-    def _sharp(self) -> HostArray:
-        return self._survey(self._sampler.pilot, counts_jumps=False)[:, 0]
 
     def _job_for(self, market: Market[Any], law: Law) -> FlatJob:
         trade = self._sampler.trade
@@ -137,6 +134,8 @@ class Pathwise(Route):
 
     def fall(self, halvings: int) -> float:
         """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
+        if self._sharp is None:
+            self._sharp = self._survey(self._sampler.pilot, counts_jumps=False)[:, 0]
         wide, narrow = (self._smooth[each] - self._sharp for each in (halvings - 1, halvings))
         noise = narrow.std(ddof=1) / math.sqrt(len(narrow))
         is_plain = abs(narrow.mean()) > 4 * noise + _CHAIN_ERROR * abs(self._sharp.mean())
