@@ -30,6 +30,7 @@ def main() -> None:
     parser.add_argument("--backend", default="numpy", choices=("numpy", "cupy"))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--only", default="", help="only the peer workloads with this in their name")
+    parser.add_argument("--peers", default="", help="only these peers, by commas")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()}")
@@ -50,7 +51,7 @@ def main() -> None:
     agreed = True
     for section in arguments.sections or SECTIONS:
         if section == "peers":
-            agreed = race.race(backend, arguments.rounds, arguments.only)
+            agreed = race.race(backend, arguments.rounds, arguments.only, arguments.peers)
         elif section in ("derivatives", "grids", "smile", "bias", "desk"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:

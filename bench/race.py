@@ -19,6 +19,7 @@ _PEERS = {
     "NumPy": ("textbook", "numpy", 4),
     "JAX": ("jax_scan", "jax", 4),
     "Numba": ("numba_loops", "numba", 2),
+    "Dr.Jit": ("drjit_loops", "drjit", 1),
 }
 # A regression of the peer's own choosing may lose this share of an early-exercise price.
 _RULE_LOSS = 0.015
@@ -45,21 +46,23 @@ def _agrees(w: Workload, share: Workload, timing: Timing, reference: Timing) -> 
     return abs(price - our_price) <= 4.5 * math.hypot(stderr, our_stderr) + _RULE_LOSS * our_price * w.is_early
 
 
-def race(backend: gp.Backend, rounds: int, only: str) -> bool:
+def race(backend: gp.Backend, rounds: int, only: str, chosen: str) -> bool:
     """Print the table, and say whether all the prices agreed."""
     peers = {
         name: (importlib.import_module(f"bench.peers.{module}"), fewer)
         for name, (module, package, fewer) in _PEERS.items()
-        if _is_at_hand(name, package)
+        if _is_at_hand(name, package) and name.lower() in (chosen or name).lower()
     }
     if missing := _PEERS.keys() - peers.keys():
-        print(f"Not installed, so left out: {', '.join(sorted(missing))}")
+        print(f"Left out: {', '.join(sorted(missing))}")
     rows, agreed = [], True
     for w in (w for w in WORKLOADS if only.lower() in w.name.lower()):
         shares = {
             name: _share(w, fewer)
             for name, (module, fewer) in peers.items()
-            if w.kind in module.KINDS and (w.dtype == "float64" or name in ("NumPy", "JAX"))
+            if w.kind in module.KINDS
+            and (w.dtype == "float64" or name in ("NumPy", "JAX", "Dr.Jit"))
+            and (w.trades == 1 or name != "Dr.Jit")
         }
         calls = {name: partial(peers[name][0].price, share, share.paths) for name, share in shares.items()}
         if w.is_early:

@@ -46,6 +46,7 @@ WORKLOADS = [
     ASIAN,
     replace(ASIAN, name="Asian, float32", dtype="float32"),
     Workload("barrier, 252 dates", "barrier", 2**18, dates=252),
+    Workload("barrier, float32", "barrier", 2**18, dates=252, dtype="float32"),
     Workload("Bermudan put, 50 dates", "put", 100_000, dates=50, spot=36.0, strike=40.0, rate=0.06),
     Workload("max-call, 5 assets", "max_call", 200_000, dates=9, assets=5, dividend=0.1, maturity=3.0),
     Workload("Heston European, 32 steps", "heston", 2**18, dates=32),

@@ -1,5 +1,6 @@
 """A book's totals, net Greeks and scenarios, against pricing each trade by hand."""
 
+import io
 import math
 
 import numpy as np
@@ -271,6 +272,9 @@ def test_ctrl_c_keeps_what_was_finished_and_names_the_rest(share):
         ({"shocks": [0.1]}, "does not map fields"),
         ({"scenarios": [{"AA.spot": 0.1}]}, "'AA.spot' is to an underlying that is not known: did you mean 'A'"),
         ({"scenarios": [{"A.spot": 0.1}, {"A.spot": "soon"}]}, "scenario file: row 2: the shock A.spot = 'soon'"),
+        ({"scenarios": [{"A.spot": "n/a"}]}, "'n/a' is not plainly a number"),
+        ({"scenarios": io.StringIO("date,spot\nunits,\nMonday,0.1\n")}, "row 2: it has no shock"),
+        ({"scenarios": io.StringIO("date,spot\nMonday,0.1\nTotal,0.1\n")}, "row 3: 'Total' looks like no scenario"),
         ({"scenarios": []}, "has no scenario"),
         ({"plot": "ladder.png"}, "give shocks to one field or two"),
     ],

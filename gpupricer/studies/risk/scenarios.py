@@ -23,9 +23,11 @@ from gpupricer.book.shocks import (
     to_target,
 )
 from gpupricer.errors import InputError
+from gpupricer.spec import shown
 
 # The headings of a column that names the scenarios. Pandas writes an index with none.
-_NAME = re.compile(r"scenario|name|id|date|day|label|unnamed: 0", re.IGNORECASE)
+_NAME = re.compile(r"scenario|name|id|date|day|label|description|(note|remark|comment)s?|unnamed: 0", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|average|mean", re.IGNORECASE)
 # That is hours of work even by formula.
 _MOST_VALUATIONS = 10**8
 
@@ -82,20 +84,27 @@ def _scenarios_in(table: Table, decimal: str | None) -> Iterator[Scenario]:
     columns, labels = _sorted_columns(table)
     dialect = Dialect(Numerals.settle(decimal, columns.values(), table.point_presumed))
     for row, place in enumerate(table.places):
-        cells = {target: column[row] for target, column in columns.items()}
+        parts = (str(column[row]).strip().removesuffix(" 00:00:00") for column in labels if is_filled(column[row]))
+        name, cells = " ".join(parts), {target: column[row] for target, column in columns.items()}
         try:
-            for cell in cells.values():
-                if isinstance(cell, Unusable | Covered):
-                    raise InputError(cell.reason)
-            shocks = {
-                target: read_shock(target, cell, dialect) for target, cell in cells.items() if not is_absent(cell)
-            }
+            if not (shocks := _shocks_in(cells, dialect)) and table.has_header:
+                raise InputError("it has no shock: remove it, or write 0 if nothing moved")
+            if _SUMMARY.fullmatch(name):
+                raise InputError(f"{shown(name)} looks like no scenario: remove it, or name it otherwise")
         except InputError as error:
             raise InputError(f"row {place}: {error}") from None
-        name = " ".join(
-            str(column[row]).strip().removesuffix(" 00:00:00") for column in labels if is_filled(column[row])
-        )
         yield Scenario(name or f"row {place}", shocks)
+
+
+def _shocks_in(cells: Mapping[Target, Any], dialect: Dialect) -> Shocks:
+    """An empty cell is no move, but n/a is a move that is not known."""
+    for cell in cells.values():
+        if isinstance(cell, Unusable | Covered):
+            raise InputError(cell.reason)
+    given = {
+        target: cell for target, cell in cells.items() if (cell.strip() if type(cell) is str else not is_absent(cell))
+    }
+    return {target: read_shock(target, cell, dialect) for target, cell in given.items()}
 
 
 def _sorted_columns(table: Table) -> tuple[Mapping[Target, Sequence[Any]], list[Sequence[Any]]]:
