@@ -38,6 +38,8 @@ def main() -> None:
     # Before anything starts a thread pool. JAX stays on the CPU, like the other peers.
     timing.pin(1)
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
+    # With no kernels on disk, a first call shows the time to compile.
+    os.environ["GPUPRICER_KERNEL_CACHE"] = ""
     import gpupricer as gp
     from bench import measures, processes, race
     from gpupricer.fusion.jit import host_processor

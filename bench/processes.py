@@ -2,6 +2,7 @@
 
 import csv
 import gc
+import os
 import random
 import subprocess
 import sys
@@ -119,6 +120,17 @@ def cold(backend: gp.Backend, rounds: int) -> None:
         )
         for name, flags in (("a call", _CALL_FLAGS), ("an Asian", _ASIAN_FLAGS))
     ]
+    example = [sys.executable, "-m", "gpupricer", "price", "examples/book.csv", "--backend", backend.name]
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, GPUPRICER_KERNEL_CACHE=folder):
+
+        def first_run() -> None:
+            for path in Path(folder).iterdir():
+                path.unlink()
+            run(example)
+
+        rows.append(
+            side_by_side("the example book: a first run, against a second", first_run, partial(run, example), rounds)
+        )
     print_table("A cold start", HEADINGS, rows)
 
 

@@ -6,5 +6,9 @@ CuPy makes its cache's folder and files private, so a second `--user` could neit
 import os
 
 if root := os.environ.get("GPUPRICER_CACHE_ROOT"):
-    for variable, name in (("CUPY_CACHE_DIR", "cupy"), ("MPLCONFIGDIR", "matplotlib")):
+    for variable, name in (
+        ("CUPY_CACHE_DIR", "cupy"),
+        ("GPUPRICER_KERNEL_CACHE", "cpu"),
+        ("MPLCONFIGDIR", "matplotlib"),
+    ):
         os.environ.setdefault(variable, os.path.join(root, f"{name}-{os.getuid()}"))

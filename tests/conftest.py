@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 
 import pytest
 from hypothesis import settings
@@ -8,6 +9,10 @@ from hypothesis import settings
 os.environ["GPUPRICER_BACKEND"] = "numpy"
 # Test workers already take every core, so more BLAS threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The run's processes share their kernels, and leave the user's own cache alone.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _kernels = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["GPUPRICER_KERNEL_CACHE"] = _kernels.name
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

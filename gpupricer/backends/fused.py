@@ -11,7 +11,7 @@ from gpupricer.backends.threads import share_out
 from gpupricer.fusion import UntraceableError, cuda, jit
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
-from gpupricer.fusion.llvm import TALLY_LANES
+from gpupricer.fusion.llvm_sums import TALLY_LANES
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
 

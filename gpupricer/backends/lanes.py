@@ -16,7 +16,7 @@ from gpupricer.backends.eager import run_eagerly
 from gpupricer.backends.fused import Counters, Launch, fuse
 from gpupricer.fusion import MAX_LANES, JobBatch, KernelFunction, Table, flatten, jit
 from gpupricer.fusion.kernel import BufferType, buffer_values
-from gpupricer.fusion.llvm import SUM_LANES
+from gpupricer.fusion.llvm_sums import SUM_LANES
 from gpupricer.progress import Report
 
 # The working space of one launch. On the CPU it is small enough to stay in the last cache from one launch to the next,

@@ -16,6 +16,7 @@ from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.session import say
 from gpupricer.cli.table import aligned, harmless
 from gpupricer.errors import InputError
+from gpupricer.fusion.disk import VARIABLE, private_folder
 from gpupricer.fusion.jit import host_processor
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import BlackScholes
@@ -52,6 +53,13 @@ def _cpu() -> Iterator[tuple[str, str]]:
         yield "CPU kernels", f"{trial.warnings[0]}. Run pip install 'llvmlite>=0.45'"
 
 
+def _kernel_cache() -> str:
+    try:
+        return str(private_folder())
+    except OSError as error:
+        return f"none, so each process compiles again ({error}): set {VARIABLE} to a folder of your own"
+
+
 def _gpus() -> Iterator[tuple[str, str]]:
     try:
         from cupy.cuda import runtime
@@ -70,7 +78,14 @@ def _gpus() -> Iterator[tuple[str, str]]:
 
 def print_diagnosis() -> None:
     auto = get_backend("auto")
-    lines = [*_versions(), *_cpu(), *_gpus(), ("auto picks", auto.name), ("because", str(auto.reason))]
+    lines = [
+        *_versions(),
+        *_cpu(),
+        ("kernel cache", _kernel_cache()),
+        *_gpus(),
+        ("auto picks", auto.name),
+        ("because", str(auto.reason)),
+    ]
     if auto.name == "cupy":
         lines.append(("CuPy's operations", gpu_fault(auto.device.id, fuse=False) or "work too"))
     if default := os.environ.get("GPUPRICER_BACKEND"):

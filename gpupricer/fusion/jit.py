@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+from gpupricer._version import __version__
+from gpupricer.fusion.disk import remembered
 from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
@@ -52,16 +54,16 @@ def most_lanes(processor: Processor) -> int:
 
 def source_for(trace: Trace, processor: Processor) -> str:
     """Several registers to a value let independent chains overlap. Long kernels overlap without that."""
-    size = len(trace.schedule.live) + len(trace.pairs)
+    size = len(trace.schedule.live)
     one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
-    lanes = MAX_LANES if size < 1_000 else 16 if size < 4_000 else 8
+    lanes = most_lanes(processor) // (1 if size < 1_000 else 2 if size < 4_000 else 4)
     if trace.has_tallies and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
         lanes = MAX_LANES  # Each tally is a trip to memory, which all the lanes share.
     return render(trace, min(max(lanes, one_register), most_lanes(processor), trace.most_lanes))
 
 
 def compiled_count() -> int:
-    """How many kernels this process has compiled."""
+    """How many kernels this process has compiled, or taken from the disk."""
     return _load.cache_info().misses
 
 
@@ -82,10 +84,12 @@ def compile_kernel(trace: Trace) -> Callable[..., None]:
 
 @lru_cache(maxsize=256)
 def _load(source: str, parameters: tuple[Parameter, ...]) -> Callable[..., None]:
+    import llvmlite
     import llvmlite.binding as llvm
 
     processor = host_processor()
-    code = object_code(source, processor)
+    key = repr((__version__, llvmlite.__version__, llvm.llvm_version_info, processor, source))
+    code = remembered(key, lambda: object_code(source, processor))
     with _COMPILING:
         machine = llvm.Target.from_triple(processor.triple).create_target_machine(jit=True)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

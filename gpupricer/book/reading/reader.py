@@ -174,7 +174,7 @@ def _plain_columns(columns: Columns, numerals: Numerals) -> dict[str, list[Any]]
     for name, (_, cells, unit) in columns.fields.items():
         if name in _PLAIN and not unit:
             if numerals.point_is_decimal and plain_text(cells):
-                plain[name] = [float(cell) if cell else None for cell in cells]
+                plain[name] = [float(cell) if cell else None for cell in cells] if "" in cells else [*map(float, cells)]
             elif {float, int, type(None)}.issuperset(map(type, cells)):
                 plain[name] = [cell if cell == cell else None for cell in cells]
     return plain

@@ -1,0 +1,145 @@
+"""A CPU kernel's sums over its paths: the products of its features, or its tallies."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gpupricer.fusion.graph import Node
+from gpupricer.fusion.kernel import Trace
+from gpupricer.fusion.llvm_builder import Builder
+from gpupricer.fusion.neighbours import neighbours
+
+# Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
+SUM_LANES = 8
+# Tallies are many, and in half as many lanes they stay in cache for longer.
+TALLY_LANES = SUM_LANES // 2
+# With more products than this, features are held for so many paths and then multiplied in tiles, whose sums stay in
+# registers. Each sum still takes the paths in order, so this changes no bit.
+_FEW_PAIRS, _HELD_PATHS, _TILE_WIDTH = 24, 128, 6
+_SUM = f"<{SUM_LANES} x double>"
+
+
+class SumWriter(Builder):
+    def __init__(self, trace: Trace, lanes: int) -> None:
+        super().__init__(lanes)
+        self.trace, self.neighbours, self.position = trace, neighbours(trace.schedule), ""
+        self.total_lanes = TALLY_LANES if trace.has_tallies else SUM_LANES
+        self.total_type = f"<{self.total_lanes} x double>"
+        if not trace.has_tallies:
+            self.lines.append(f"%totals = alloca {_SUM}, i64 {max(len(trace.pairs), 1)}, align 64")
+        if len(trace.pairs) > _FEW_PAIRS:
+            self.lines.append(f"%features = alloca double, i64 {len(trace.features) * _HELD_PATHS}, align 64")
+
+    @contextmanager
+    def summing(self, item: str, start: str, stop: str) -> Iterator[None]:
+        """Around the code of one path. It is run for a range of them, whose sums go to the item's row."""
+        pairs = "%tallies" if self.trace.has_tallies else str(len(self.trace.pairs))
+        with self.counting("0", pairs) as pair:
+            self.lines.append(f"store {self.total_type} zeroinitializer, ptr {self.total(pair)}")
+        yield from (self.in_tiles if len(self.trace.pairs) > _FEW_PAIRS else self.at_once)(start, stop)
+        with self.counting("0", pairs) as pair:
+            total = self.emit(f"load {self.total_type}, ptr {self.total(pair)}")
+            reduced = self.call(
+                "double", f"vector.reduce.fadd.v{self.total_lanes}f64", "double 0.0", f"{self.total_type} {total}"
+            )
+            slot = self.emit(f"add i64 {self.emit(f'mul i64 {item}, {pairs}')}, {pair}")
+            address = self.emit(f"getelementptr double, ptr %sums, i64 {slot}")
+            self.lines.append(f"store double {reduced}, ptr {address}")
+
+    def at_once(self, start: str, stop: str) -> Iterator[None]:
+        with self.counting(start, stop, self.lanes) as self.position:
+            yield
+            parts = {node: self.parts(value) for node, value in self.counted_features()}
+            for number, (left, right) in enumerate(self.trace.pairs):
+                address = self.total(str(number))
+                total = self.emit(f"load {_SUM}, ptr {address}, align 64")
+                for factors in zip(parts[left], parts[right], strict=True):
+                    total = self.multiply_add(*factors, total)
+                self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
+
+    def in_tiles(self, start: str, stop: str) -> Iterator[None]:
+        places = {node: place for place, node in enumerate(self.trace.features)}
+        tiles: dict[tuple[int, int], dict[int, tuple[int, int]]] = defaultdict(dict)
+        for number, pair in enumerate(self.trace.pairs):
+            row, column = sorted(places[node] for node in pair)
+            tiles[row, (column - row) // _TILE_WIDTH][number] = row, column
+        with self.counting(start, stop, _HELD_PATHS) as first:
+            count = self.call("i64", "umin.i64", f"i64 {self.emit(f'sub i64 {stop}, {first}')}", f"i64 {_HELD_PATHS}")
+            with self.counting("0", count, self.lanes) as path:
+                self.position = self.emit(f"add i64 {first}, {path}")
+                yield
+                for node, value in self.counted_features():
+                    address = self.held(places[node], path)
+                    self.lines.append(f"store {self.vector('float64')} {value}, ptr {address}, align 64")
+            for tile in tiles.values():
+                self.write_tile(tile, count)
+
+    def counted_features(self) -> Iterator[tuple[Node, str]]:
+        """In float64, and 0 past the last path."""
+        if not self.trace.features:
+            return
+        wide = self.vector("float64")
+        left = self.emit(f"uitofp i64 {self.emit(f'sub i64 %count, {self.position}')} to double")
+        ramp = f"<{', '.join(f'double {lane}.0' for lane in range(self.lanes))}>"
+        inside = self.emit(f"fcmp olt {wide} {ramp}, {self.splat(left, 'float64')}")
+        for node in self.trace.features:
+            chosen = f"{wide} {self.widened(node)}, {wide} zeroinitializer"
+            yield node, self.emit(f"select {self.vector('bool')} {inside}, {chosen}")
+
+    def write_tile(self, tile: dict[int, tuple[int, int]], count: str) -> None:
+        """`tile` has the places of the two features of each of its products."""
+        starts = [self.emit(f"load {_SUM}, ptr {self.total(str(number))}, align 64") for number in tile]
+        before, phis, totals = self.label, len(self.lines) + 2, [f"%sum{number}" for number in tile]
+        with self.counting("0", count, SUM_LANES) as path:
+            used = sorted({place for pair in tile.values() for place in pair})
+            held = {place: self.emit(f"load {_SUM}, ptr {self.held(place, path)}, align 64") for place in used}
+            each = zip(tile.values(), totals, strict=True)
+            updates, after = (
+                [self.multiply_add(held[row], held[column], total) for (row, column), total in each],
+                self.label,
+            )
+        self.lines[phis:phis] = [
+            f"{total} = phi {_SUM} [{start}, %{before}], [{update}, %{after}]"
+            for total, start, update in zip(totals, starts, updates, strict=True)
+        ]
+        for number, total in zip(tile, totals, strict=True):
+            self.lines.append(f"store {_SUM} {total}, ptr {self.total(str(number))}, align 64")
+
+    def held(self, place: int, path: str) -> str:
+        return self.emit(
+            f"getelementptr double, ptr %features, i64 {self.emit(f'add i64 {path}, {place * _HELD_PATHS}')}"
+        )
+
+    def multiply_add(self, *values: str) -> str:
+        return self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {value}" for value in values))
+
+    def write_tally(self, node: Node) -> None:
+        total, *parts = self.parts(self.widened(node.args[1]))
+        for part in parts:
+            total = self.emit(f"fadd contract {_SUM} {total}, {part}")
+        halves = [self.part(_SUM, total, first, TALLY_LANES) for first in (0, TALLY_LANES)]
+        address, kind = self.total(self.names[node.args[0]]), self.total_type
+        added, held = self.emit(f"fadd {kind} {halves[0]}, {halves[1]}"), self.emit(f"load {kind}, ptr {address}")
+        total = self.emit(f"fadd {kind} {held}, {added}")
+        self.lines.append(f"store {kind} {total}, ptr {address}")
+
+    def write_scattered_tally(self, node: Node) -> None:
+        """A lane at a time, since two may meet. Neighbours are added at once, where their totals' lanes adjoin."""
+        together = self.neighbours.get(node, (node,))
+        self.names[node] = self.widened(node.args[1])
+        if not all(each in self.names for each in together):
+            return
+        wide, size = self.vector("float64"), len(together)
+        interleaved = [lane + part * self.lanes for lane in range(self.lanes) for part in range(size)]
+        values = self.shuffled(wide, self.names[together[0]], self.names[together[-1]], interleaved)
+        places, kind = self.each_lane(self.names[together[0].args[0]], "i64", "places"), f"<{size} x double>"
+        for place, value in zip(places, self.each_lane(values, "double", "values", size), strict=True):
+            address = self.emit(f"getelementptr double, ptr {self.total(place)}, i64 {TALLY_LANES - 1}")
+            total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}, align 8')}, {value}")
+            self.lines.append(f"store {kind} {total}, ptr {address}, align 8")
+
+    def parts(self, value: str) -> list[str]:
+        return [self.part(self.vector("float64"), value, first, SUM_LANES) for first in range(0, self.lanes, SUM_LANES)]
+
+    def total(self, pair: str) -> str:
+        return self.emit(f"getelementptr {self.total_type}, ptr %totals, i64 {pair}")
