@@ -56,7 +56,7 @@ def source_for(trace: Trace, processor: Processor) -> str:
     """Several registers to a value let independent chains overlap. Long kernels overlap without that."""
     size = len(trace.schedule.live)
     one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
-    lanes = most_lanes(processor) // (1 if size < 1_000 else 2 if size < 4_000 else 4)
+    lanes = MAX_LANES if size < 1_000 else 16 if size < (4_000 if processor.vector_bits == 512 else 2_000) else 8
     if trace.has_tallies and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
         lanes = MAX_LANES  # Each tally is a trip to memory, which all the lanes share.
     return render(trace, min(max(lanes, one_register), most_lanes(processor), trace.most_lanes))

@@ -56,7 +56,7 @@ def _literal(node: Node) -> str:
 
 def _conversion(source: str, target: str) -> str:
     if "float" in source:
-        return "fptoui" if "int" in target else "fpext" if target == "float64" else "fptrunc"
+        return "fpext" if target == "float64" else "fptrunc"
     if "float" in target:
         return "sitofp" if source == "int64" else "uitofp"
     return "zext" if source == "uint32" else "trunc" if target == "uint32" else "bitcast"
@@ -149,6 +149,10 @@ class _Writer(SumWriter):
                 return self.emit(f"select {', '.join(typed)}")
             case "bitcast":
                 return self.emit(f"bitcast {typed[0]} to {kind}")
+            case "convert" if "float" in node.args[0].dtype and "int" in node.dtype:
+                # This is an index, and before AVX-512 only 32-bit integers can be made a vector at a time.
+                narrow = self.type("uint32", node.varying)
+                return self.emit(f"zext {narrow} {self.emit(f'fptosi {typed[0]} to {narrow}')} to {kind}")
             case "convert":
                 return self.emit(f"{_conversion(node.args[0].dtype, node.dtype)} {typed[0]} to {kind}")
         raise NotImplementedError(op)

@@ -34,7 +34,10 @@ def word_to_real(xp: Namespace, word: Array, dtype: Any, scale: float, offset: f
 
 
 def to_index(xp: Namespace, x: Array, highest: Any) -> Array:
-    """The whole part of x, as uint64. Even for a NaN it is from 0 to `highest`, and so is safe in an address."""
+    """The whole part of x, as uint64. Even for a NaN it is from 0 to `highest`, and so is safe in an address.
+
+    `highest` must be below 2^31.
+    """
     whole = xp.where(x > 0, xp.where(x < highest, x, highest), 0.0)
     return xp.record("convert", "uint64", whole) if isinstance(x, Traced) else xp.astype(whole, xp.uint64)
 

@@ -7,6 +7,8 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
 from gpupricer.book.reading.choices import ColumnChoices
 from gpupricer.book.reading.columns import Column, Columns, sort_columns
@@ -173,8 +175,14 @@ def _plain_columns(columns: Columns, numerals: Numerals) -> dict[str, list[Any]]
     plain: dict[str, list[Any]] = {}
     for name, (_, cells, unit) in columns.fields.items():
         if name in _PLAIN and not unit:
-            if numerals.point_is_decimal and plain_text(cells):
-                plain[name] = [float(cell) if cell else None for cell in cells] if "" in cells else [*map(float, cells)]
+            if numerals.point_is_decimal and (text := plain_text(cells)):
+                # The text is in one piece of memory, and the cells are all over it.
+                has_gaps = text.startswith("\n") or "\n\n" in text
+                plain[name] = (
+                    [float(cell) if cell else None for cell in cells]
+                    if has_gaps
+                    else np.fromstring(text, sep="\n").tolist()
+                )
             elif {float, int, type(None)}.issuperset(map(type, cells)):
                 plain[name] = [cell if cell == cell else None for cell in cells]
     return plain

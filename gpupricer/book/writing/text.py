@@ -1,9 +1,8 @@
 """Results as JSON or CSV."""
 
-import re
-from collections.abc import Callable, Sequence
-from itertools import chain, repeat
-from operator import is_
+import csv
+import io
+from collections.abc import Sequence
 from typing import Any
 
 from gpupricer.book.writing.carried import as_json, as_text, looks_like_formula
@@ -28,22 +27,20 @@ def _csv_cell(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and looks_like_formula(value) else value
 
 
-def _csv_texts(name: str, cells: list[Any], needs_quotes: Callable[[str], object]) -> list[str]:
-    """Most columns hold one value, or numbers, or text that needs no care."""
-    if cells[1:] and cells[0] is cells[-1] and all(map(is_, cells, repeat(cells[0]))):
-        return _csv_texts(name, cells[:1], needs_quotes) * len(cells)
-    if set(map(type, cells)) == {str} and "".join(cells).isalnum():
-        return cells
-    safe = cells if name in NEVER_TEXT else map(_csv_cell, cells)
-    texts = ["" if cell is None else str(cell) for cell in safe]
-    if not needs_quotes("".join(texts)):
-        return texts
-    return ['"' + text.replace('"', '""') + '"' if needs_quotes(text) else text for text in texts]
+def _csv_column(cells: list[Any]) -> list[Any]:
+    """Most cells are empty or start with a letter or a digit, and need no look."""
+    return [
+        cell if cell is None or (type(cell) is str and (not cell or cell[0].isalnum())) else _csv_cell(cell)
+        for cell in cells
+    ]
 
 
 def to_csv(results: Sequence[Result], confidence: float, delimiter: str = ",") -> str:
-    """What `csv.writer` would give. By column it takes a third of the time."""
-    columns, needs_quotes = flat_columns(results, confidence), re.compile(f'[{delimiter}"\r\n]').search
+    columns = flat_columns(results, confidence)
     columns["fused"] = ["true" if fused else "false" for fused in columns["fused"]]
-    rows = zip(*(_csv_texts(name, cells, needs_quotes) for name, cells in columns.items()), strict=True)
-    return "\r\n".join([*map(delimiter.join, chain([_csv_texts("", list(columns), needs_quotes)], rows)), ""])
+    safe = [column if name in NEVER_TEXT else _csv_column(column) for name, column in columns.items()]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter)
+    writer.writerow(map(_csv_cell, columns))
+    writer.writerows(zip(*safe, strict=True))
+    return text.getvalue()
