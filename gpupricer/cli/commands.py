@@ -150,6 +150,7 @@ def sweep(
         values = dict(_varied(text, options.reading) for text in vary or ())
         if len(values) < len(vary or ()):
             raise InputError("--vary names a field twice: give all its values at once")
+        sweeps.check_market_stays(values, options.market)
         return sweeps.sweep_rows(
             rows, values, read_ladder(shocks_in(shock), options.reading.dialect), plot, options.confidence, run
         )

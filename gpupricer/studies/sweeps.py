@@ -69,9 +69,15 @@ def sweep(
         rows = completed(rows, read_fields(overrides, options), None)
     else:
         rows = rows_of(trades, options, overrides, table)
+    check_market_stays(vary or (), market)
     ladder = {} if shocks is None else read_ladder(shocks, options.dialect)
     run = RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
     return sweep_rows(rows, {} if vary is None else vary, ladder, plot, confidence, run)
+
+
+def check_market_stays(varied: Iterable[str], market: object) -> None:
+    if market is not None and isinstance(varied, Iterable) and "underlying" in varied:
+        raise InputError("underlying cannot be varied, since it chooses the market: give a trade on each")
 
 
 def _is_trade(value: object) -> bool:

@@ -4,6 +4,7 @@ import io
 import math
 
 import numpy as np
+import pandas
 import pytest
 
 import gpupricer as gp
@@ -211,6 +212,12 @@ def test_value_at_risk_and_shortfall_follow_their_convention():
     assert risk([forward], shocks={"spot": 0.1}).value_at_risk is None
 
 
+def test_a_frame_of_scenarios_is_named_by_its_index():
+    history = pandas.DataFrame({"A.spot": [0.1, None]}, index=pandas.to_datetime(["2026-01-02", "2026-01-05"]))
+    moved, still = risk([CALL], scenarios=history).scenarios
+    assert (moved.name, moved.shocks, still.name, still.change) == ("2026-01-02", {"A.spot": 0.1}, "2026-01-05", 0)
+
+
 def test_failures_are_named_and_never_summed():
     book = [CALL | {"id": "good"}, CALL | {"id": "lost", "underlying": "C"}, CALL | {"id": "low", "vol": 0.05}]
     report = risk(book, greeks=True, scenarios=[{"vol": -0.1}, {"vol": 0.1}])
@@ -290,3 +297,12 @@ def test_a_sweep_takes_shocks_a_market_and_overrides():
     truths = [by_hand([trade], point, maturity=2)[0] for trade in (CALL, KNOCK_IN) for point in points]
     assert [result.price for result in swept] == pytest.approx([truth.price for truth in truths], rel=1e-12)
     assert (swept[0].extra["spot_shock"], swept[0].extra["vol_shock"]) == (-0.2, 0.05)
+    with pytest.raises(gp.InputError, match="underlying cannot be varied"):
+        gp.sweep([CALL], {"underlying": ["A", "B"]}, market=MARKET)
+
+
+@pytest.mark.parametrize("quantity", ["lots", 1e300])
+def test_a_position_needs_its_quantity_even_if_that_is_only_kept(quantity):
+    report = risk([CALL | {"quantity": quantity}], keep=["quantity"], greeks=True, shocks={"spot": 0.1})
+    assert (report.failed, report.value, report.underlyings) == (["1"], 0, {})
+    assert "quantity = " in report.to_frame().error[0]

@@ -6,13 +6,16 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, names_in
 from gpupricer.book.shocks import assets_of
-from gpupricer.book.vocabulary import carried
+from gpupricer.book.vocabulary import CARRIED, carried
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions, on_shared_paths, price_trades
 from gpupricer.result import Result, amended, with_noise
+
+_MOST_UNITS = 1e15
 
 
 def quantity_of(row: Row) -> Any:
@@ -23,6 +26,16 @@ def labels_of(row: Row, assets: int) -> Sequence[str]:
     """What a trade's assets are listed under. Without an `underlying`, that is its own id."""
     name = str(row.fields["id"])
     return names_in(row) or ([name] if assets == 1 else [f"{name}[{asset}]" for asset in range(assets)])
+
+
+def _check(row: Row, trade: Trade) -> None:
+    """A price can do without these two cells, and a position cannot."""
+    for name in CARRIED:
+        if isinstance(cell := carried(row.fields, name), Unusable):
+            raise InputError(cell.reason)
+    if abs(quantity_of(row)) > _MOST_UNITS:
+        raise InputError(f"quantity = {quantity_of(row):g} is over the limit of {_MOST_UNITS:g}: give the units held")
+    assets_of(row, trade)
 
 
 @dataclass
@@ -68,7 +81,7 @@ class Positions:
         distinct: dict[object, Position] = {}
         for at, trade in trades.items():
             try:
-                assets_of(self._rows[at], trade)
+                _check(self._rows[at], trade)
             except InputError as error:
                 yield at, Result(error=str(error))
                 continue

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 from gpupricer.book.market import as_records, reading_the
@@ -120,6 +121,8 @@ def _sorted_columns(table: Table) -> tuple[Mapping[Target, Sequence[Any]], list[
             if (target := to_target(heading)) in columns:
                 raise InputError(f"the book has two columns for {target}: remove one")
             columns[target] = cells
+    if not labels and table.labels and not isinstance(table.labels[0][1], Integral):
+        labels.append([value for _, value in table.labels])
     if table.places and not columns:
         raise InputError("the book has no shock: give columns such as ACME.spot, ACME.vol and rate")
     return columns, labels

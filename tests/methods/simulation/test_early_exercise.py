@@ -114,3 +114,13 @@ def test_unlike_assets_against_the_tree(option, type):
         gp.price(product, market, "tree"),
     )
     assert -0.003 * tree.price - SIGMAS * result.stderr < result.price - tree.price < SIGMAS * result.stderr
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_boundary_is_given_only_where_training_paths_reach_it(seed):
+    put = gp.Vanilla(type="put", strike=100, maturity=0.5, exercise="bermudan", exercise_times=50)
+    market = gp.BlackScholes(spot=100, vol=0.3, rate=0.04)
+    boundary = gp.price(put, market, gp.MonteCarlo(paths=1024, training_paths=2**19, seed=seed)).details.boundary
+    assert boundary[:6] == [None] * 6
+    # The true boundary rises from 74.5, and the gain from exercise is under a cent within 1 of it.
+    assert min(boundary[9:]) > 74.5

@@ -1,6 +1,8 @@
 """The fitted exercise rule, as a result shows it."""
 
+import math
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +14,11 @@ from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.path import Point
 from gpupricer.methods.simulation.walk import Leg
+from gpupricer.numerics import TINY
 from gpupricer.products import sign_of
 
-# A boundary from fewer regressed paths than this is mostly noise.
-_FEWEST_PATHS = 200
+# With fewer training paths than this beyond a boundary, it is where the fit's extrapolation happens to fall.
+_FEWEST_PATHS = 100
 # The boundary is sought on this many log-spaced spots, out to e^4 times or e^-4 times the strike. The bracket that
 # holds it is then cut into the second count of parts, twice.
 _COARSE_POINTS, _FINE_POINTS, _LOG_REACH = 1024, 256, 4
@@ -83,8 +86,6 @@ class ExerciseRule:
             return choice, policy.fit(claim, choice, self._coefficients[date]), policy.anchor(claim, offer)
 
     def _threshold(self, date: int) -> float | None:
-        if self._residuals is not None and self._residuals[date, 1] < _FEWEST_PATHS:
-            return None
         strike = self._problem.product.strike or float(self._law.reference[0])
         spots = strike * np.exp(sign_of(self._problem.product) * np.linspace(0, _LOG_REACH, _COARSE_POINTS))
         for _ in range(3):
@@ -93,4 +94,12 @@ class ExerciseRule:
             if not taken.size:
                 return None
             spots = np.linspace(spots[max(taken[0] - 1, 0)], spots[taken[0]], _FINE_POINTS)
-        return float(spots[-1])
+        is_fitted = self._residuals is not None
+        return None if is_fitted and self._paths_beyond(date, spots[-1]) < _FEWEST_PATHS else float(spots[-1])
+
+    def _paths_beyond(self, date: int, spot: float) -> float:
+        """The training paths to be expected there, cash dividends aside."""
+        node, law = self._nodes[date], self._law
+        variance = max(float(law.variance[: node + 1].sum()), TINY)
+        distance = (math.log(spot / law.forward[node, 0]) + 0.5 * variance) / math.sqrt(variance)
+        return self._problem.training_paths * NormalDist().cdf(-sign_of(self._problem.product) * distance)
