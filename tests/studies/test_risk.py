@@ -213,9 +213,11 @@ def test_value_at_risk_and_shortfall_follow_their_convention():
 
 
 def test_a_frame_of_scenarios_is_named_by_its_index():
-    history = pandas.DataFrame({"A.spot": [0.1, None]}, index=pandas.to_datetime(["2026-01-02", "2026-01-05"]))
+    history = pandas.DataFrame({"A.spot": [0.1, 0.0]}, index=pandas.to_datetime(["2026-01-02", "2026-01-05"]))
     moved, still = risk([CALL], scenarios=history).scenarios
     assert (moved.name, moved.shocks, still.name, still.change) == ("2026-01-02", {"A.spot": 0.1}, "2026-01-05", 0)
+    with pytest.raises(gp.InputError, match="row 2: it has no shock"):
+        risk([CALL], scenarios=history.where(history > 0))
 
 
 def test_failures_are_named_and_never_summed():

@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from numbers import Integral
 from typing import Any, NamedTuple
 
 from gpupricer.book.market import as_records, reading_the
@@ -67,10 +66,16 @@ def _meaning(heading: str) -> str | None:
     return heading if target_of(heading) or _NAME.fullmatch(heading.strip()) else None
 
 
+def _with_index_named(source: Any) -> Any:
+    """A pandas index of dates or words names the scenarios, and only a named index is read as a column."""
+    is_unnamed = hasattr(type(source), "rename_axis") and list(source.index.names) == [None]
+    return source.rename_axis("scenario") if is_unnamed and source.index.dtype.kind not in "iu" else source
+
+
 def _read(source: Any, options: ReadOptions, others: int) -> list[Scenario]:
     with reading_the("scenario file"):
         try:
-            tables, _ = load(as_records(source, "scenario"), _meaning, options.encoding, None)
+            tables, _ = load(as_records(_with_index_named(source), "scenario"), _meaning, options.encoding, None)
         except InputError as error:
             if "header row" not in str(error):
                 raise
@@ -121,8 +126,6 @@ def _sorted_columns(table: Table) -> tuple[Mapping[Target, Sequence[Any]], list[
             if (target := to_target(heading)) in columns:
                 raise InputError(f"the book has two columns for {target}: remove one")
             columns[target] = cells
-    if not labels and table.labels and not isinstance(table.labels[0][1], Integral):
-        labels.append([value for _, value in table.labels])
     if table.places and not columns:
         raise InputError("the book has no shock: give columns such as ACME.spot, ACME.vol and rate")
     return columns, labels
