@@ -110,8 +110,10 @@ def american_boundary(axes, size):
     rule = gp.price(put, HUNDRED, size.mc.replace(training_paths=8 * size.mc.paths)).details
     grids = gp.price(put, HUNDRED, gp.Quantization(points=40 * size.points)).details
     spots = grids.spots[:-1, 0]
-    exercised = np.where(grids.values[:-1] <= 100 - spots + 1e-9, spots, -np.inf).max(axis=1)
-    axes.plot(grids.times[:-1], np.ma.masked_invalid(exercised), label="quantization")
+    exercised = np.ma.masked_where(grids.values[:-1] > 100 - spots + 1e-9, spots)
+    # On the first dates only a grid's few outermost points are exercised, and they lie far apart.
+    highest = np.ma.masked_where(exercised.count(axis=1) < 10, exercised.max(axis=1))
+    axes.plot(grids.times[:-1], highest, label="quantization")
     axes.plot(rule.times, [np.nan if spot is None else spot for spot in rule.boundary], ".", label="Longstaff-Schwartz")
     finish(axes, "time", "the highest spot at which to exercise")
 
