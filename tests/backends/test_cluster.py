@@ -65,8 +65,8 @@ def figures(result):
     ],
 )
 def test_a_cluster_gives_the_local_bits(client, name, settings):
-    (product, model, method, _), wanted = CASES[name]
-    arguments = product, model, method.replace(**settings)
+    trade, wanted = CASES[name]
+    arguments = trade.product, trade.model, trade.method.replace(**settings)
     assert figures(gp.price(*arguments, **wanted._asdict(), client=client)) == figures(
         gp.price(*arguments, **wanted._asdict())
     )
