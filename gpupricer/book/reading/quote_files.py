@@ -1,6 +1,7 @@
 """Reads a file of implied vols: a grid of expiries and strikes, or a list with a row for each quote."""
 
 import datetime
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,6 +54,9 @@ def read_quotes(
 
 def _role(heading: str) -> str | None:
     """A grid's corner may name both axes, as in expiry/strike, and then the first is that of the rows."""
+    if re.search(r"[,;\t|]\s*[0-9]", heading):
+        # A grid's whole header, split on the wrong delimiter.
+        return None
     for text in (heading, heading.replace("\\", "/").partition("/")[0]):
         if field := _PLURALS.get(letters(text)) or ((meaning := meaning_of(text)) and meaning.field):
             return "maturity" if field == "expiry" else field

@@ -24,6 +24,8 @@ def read(tmp_path, text, **options):
         *(GRID.replace(",", delimiter) for delimiter in ";\t|"),
         "strike,3M,1Y\n110,,19%\n100,20%,21%\n90,25%,24%\n",
         "Tenor;90;100;110\n0,25;0,25;0,2;-\n1;0,24;0,21;0,19\n",
+        "expiries;90,0;100,0;110,0\n0,25;0,25;0,2;\n1;0,24;0,21;0,19\n",
+        "strike/expiry;3M;1Y\n110;;19%\n100;20%;21%\n90;25%;24%\n",
         "Expiry,Strike,IV (%)\n1,90,24\n1,100,21\n1,110,19\n3M,90,25\n3M,100,20\n",
     ],
 )

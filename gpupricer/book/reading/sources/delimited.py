@@ -20,11 +20,9 @@ def from_delimited(text: str, field_of: FieldOf) -> list[Table]:
     def rows(source: str, delimiter: str, strict: bool = False) -> Any:
         return csv.reader(io.StringIO(source, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
-    def most_fields(delimiter: str) -> tuple[int, bool]:
-        """And whether it splits their row, since a whole line such as expiry/strike;90;100 may pass for one field."""
+    def most_fields(delimiter: str) -> int:
         early = islice(rows(text[: 2**16], delimiter), 2 * TITLE_ROWS)
-        named = ((count, len(row) > 1) for row in early if (count := len(fields_named(row, field_of))))
-        return max(named, default=(0, False))
+        return max((len(fields_named(row, field_of)) for row in early), default=0)
 
     delimiter = max(",;\t|", key=most_fields)
     try:
