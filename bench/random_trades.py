@@ -1,4 +1,4 @@
-"""Monte Carlo at its default settings on random trades of every product and model, against other methods' values.
+"""Monte Carlo at its default settings on random trades under every model, against other methods' values.
 
 Years have 360 days and dates are whole days, since QuantLib values the Asians that no other method of ours takes.
 """
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpupricer as gp
+from bench.smile_surface import surface
 from bench.timing import print_table
 
 Trade = dict[str, Any]
@@ -43,6 +44,12 @@ def _heston(trade: Trade, rng: Random) -> Trade:
     return {"model": "heston", "vol": None} | variance | moves
 
 
+def _local_vol(trade: Trade, rng: Random) -> Trade:
+    times = trade["maturity"] * np.array([0.1, 0.25, 0.5, 1])
+    strikes = _SPOT * np.exp(np.linspace(-2, 2, 9) * trade["vol"] * trade["maturity"] ** 0.5)
+    return {"model": "local_vol", "vol": surface(times, strikes, trade["vol"], rng.uniform(-0.7, 0.2))}
+
+
 def _two_assets(trade: Trade, rng: Random) -> Trade:
     vols, yields = [trade["vol"], trade["vol"] * rng.uniform(0.6, 1.4)], [trade["dividend"], rng.uniform(0, 0.06)]
     spots = [_SPOT, rng.uniform(90, 110)]
@@ -63,6 +70,16 @@ def _barrier(trade: Trade, rng: Random) -> Trade:
     level = _SPOT * math.exp(distance if side == "up" else -distance)
     terms = {"barrier": level, "barrier_type": f"{side}_{rng.choice(['in', 'out'])}", "rebate": rng.choice([0.0, 2.0])}
     return {"product": "barrier", "monitoring": ("continuous", "continuous", 12, 52)[rng.integers(4)]} | terms
+
+
+def _double(trade: Trade, rng: Random) -> Trade:
+    levels = _SPOT * np.exp(rng.uniform(0.5, 2, 2) * [-1, 1] * trade["vol"] * trade["maturity"] ** 0.5)
+    return {"barrier": levels.tolist(), "barrier_type": f"double_{rng.choice(['in', 'out'])}"}
+
+
+def _touch(trade: Trade, rng: Random) -> Trade:
+    paid = {"paid": str(rng.choice(["at_hit", "at_maturity"]))} if trade["barrier_type"].endswith("in") else {}
+    return {"product": "touch", "type": None, "strike": None, "rebate": None} | paid
 
 
 def _bermudan(trade: Trade, rng: Random) -> Trade:
@@ -89,6 +106,8 @@ KINDS: dict[str, list[list[Callable[[Trade, Random], Trade]]]] = {
     "Heston barriers": [[_barrier, _heston]],
     "Heston Asians": [[_ASIAN, _GEOMETRIC, _heston], [_ASIAN, _GEOMETRIC, _MONTHLY, _heston]],
     "Heston early exercise": [[_AMERICAN, _heston], [_bermudan, _heston]],
+    "touches and double barriers": [[_barrier, _touch], [_barrier, _double], [_barrier, _double, _touch]],
+    "local vol": [[_local_vol], [_DIGITAL, _local_vol], [_barrier, _local_vol], [_bermudan, _local_vol]],
 }
 
 

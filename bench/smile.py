@@ -10,6 +10,7 @@ import numpy as np
 import gpupricer as gp
 from bench.measures import HEADINGS, ratio_row, side_by_side
 from bench.peers import local_vol
+from bench.smile_surface import surface
 from bench.timing import interleaved, print_table
 from bench.workloads import Workload
 
@@ -20,15 +21,6 @@ _NOTE = gp.Autocallable(maturity=3, initial=100, call_times=12, coupon=0.02, mem
 _QUANTLIB_SHARE = 1 / 128
 # The peers' Euler steps may be biased by this share of the price.
 _EULER_BIAS = 0.02
-
-
-def surface(times: np.ndarray, strikes: np.ndarray, vol: float = 0.2, rho: float = -0.6) -> gp.Surface:
-    """Gatheral and Jacquier's SSVI, which holds no arbitrage."""
-    variance = vol**2 * times[:, None]
-    skewed = 0.8 * np.log(strikes / 100) / np.sqrt(variance * (1 + variance))
-    return gp.Surface(
-        times, strikes, vol * np.sqrt(0.5 * (1 + rho * skewed + np.hypot(skewed + rho, (1 - rho**2) ** 0.5)))
-    )
 
 
 def _beside_peers(backend: gp.Backend, rounds: int) -> list[list[str]]:
