@@ -106,11 +106,8 @@ class Result:
 
 def amended(result: Result, **changes: Any) -> Result:
     """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
-    # A copy shares its keys with the class, and so takes a quarter of a new dict's memory.
-    changed, fields = object.__new__(Result), result.__dict__.copy()
-    for name, value in changes.items():
-        fields[name] = value
-    object.__setattr__(changed, "__dict__", fields)
+    changed = object.__new__(Result)
+    object.__setattr__(changed, "__dict__", result.__dict__ | changes if changes else result.__dict__.copy())
     return changed
 
 
