@@ -41,7 +41,7 @@ def own_columns(results: Sequence[Result], confidence: float) -> dict[str, list[
 
     def spread(table: str, prefix: str, names: Collection[str]) -> dict[str, list[Any]]:
         return {
-            prefix + name + suffix: [own and own.get(name) for own in held[table + suffix]]
+            prefix + name + suffix: [own.get(name) if own else None for own in held[table + suffix]]
             for suffix in ("", "_stderr")
             for name in names
         }
