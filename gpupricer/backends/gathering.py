@@ -9,18 +9,47 @@ import contextvars
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from gpupricer.backends.backend import Backend
 from gpupricer.backends.executor import Executor, GramSums, Item, KernelCall, Value
+from gpupricer.fusion import JobBatch
 
 # A derivative has a sum for each number of each replica of its job, and one launch takes this many of those.
 _MOST_SUMS = 2**24
+
+
+@runtime_checkable
+class Joinable(Protocol):
+    """An item for `map` whose value is a list, with an entry for each of its jobs. Its kind implies its function."""
+
+    @property
+    def kind(self) -> Hashable: ...
+
+    @classmethod
+    def joined(cls, items: Sequence[Self]) -> Sequence[Self]:
+        """Fewer items, which hold the same jobs in the same order."""
+
+
+class _Map(NamedTuple):
+    function: Callable[[Backend, Any], Any]
+    item: Joinable
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self.item), self.item.kind
+
+    @staticmethod
+    def answers(executor: Executor, requests: Sequence["_Map"]) -> Iterator[list[Any]]:
+        function, lead = requests[0]
+        values = executor.map(function, lead.joined([request.item for request in requests]))
+        entries = [entry for value in values for entry in value]
+        size = len(entries) // len(requests)
+        return (entries[start : start + size] for start in range(0, len(entries), size))
 
 
 class _Sum(NamedTuple):
@@ -33,8 +62,20 @@ class _Sum(NamedTuple):
     def kind(self) -> Hashable:
         batch, function, work, arguments, replicas, passes = self.call
         given = ((name, getattr(value, "shape", value)) for name, value in arguments.items())
-        shape = batch.layout, batch.dtype, batch.reals.shape, batch.integers.shape
-        return *shape, function, work, replicas, passes, self.first, self.paths, *given
+        return batch.kind, function, work, replicas, passes, self.first, self.paths, *given
+
+    @staticmethod
+    def answers(executor: Executor, requests: Sequence["_Sum"]) -> Iterator[GramSums]:
+        lead, first, paths, progress = requests[0]
+        size = max(_MOST_SUMS // (lead.replicas * lead.batch.reals.size), 1)
+        for start in range(0, len(requests), size):
+            calls = [request.call for request in requests[start : start + size]]
+            arrays = (name for name, value in lead.arguments.items() if isinstance(value, np.ndarray))
+            stacked = {name: np.concatenate([call.arguments[name] for call in calls]) for name in arrays}
+            batch = JobBatch.joined([call.batch for call in calls])
+            joined = lead._replace(batch=batch, arguments={**lead.arguments, **stacked})
+            sums, provenances = executor.sum_paths(joined, first, paths, progress)
+            yield from (GramSums(own, provenances) for own in np.split(sums, len(calls)))
 
 
 class _Ended(NamedTuple):
@@ -73,7 +114,11 @@ class _Task:
         return self._reply()
 
     def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
-        yield from self._ask(lambda: list(self._executor.map(function, items)))
+        match list(items):
+            case [Joinable() as item]:
+                yield self._ask(_Map(function, item))
+            case several:
+                yield from self._ask(lambda: list(self._executor.map(function, several)))
 
     def sum_paths(self, call: KernelCall, first: int, count: int, progress: Callable[[int], None]) -> GramSums:
         return GramSums(*self._ask(_Sum(call, first, count, progress)))
@@ -98,30 +143,13 @@ def gathered(executor: Executor, function: Callable[[Item, Executor], Value], it
             for task in waiting:
                 while callable(task.request):
                     task.resume(task.request())
-                if isinstance(task.request, _Sum):
+                if not isinstance(task.request, _Ended):
                     alike[task.request.kind].append(task)
             for group in alike.values():
-                for task, sums in zip(group, _summed(executor, [task.request for task in group]), strict=True):
-                    task.resume(sums)
+                requests = [task.request for task in group]
+                for task, answer in zip(group, requests[0].answers(executor, requests), strict=True):
+                    task.resume(answer)
     finally:
         for task in tasks:
             task.abandon()
     return [task.request.value for task in tasks]
-
-
-def _summed(executor: Executor, requests: Sequence[_Sum]) -> Iterator[GramSums]:
-    lead, first, paths, progress = requests[0]
-    size = max(_MOST_SUMS // (lead.replicas * lead.batch.reals.size), 1)
-    for start in range(0, len(requests), size):
-        calls = [request.call for request in requests[start : start + size]]
-        reals, integers = (
-            np.vstack([call.batch.reals for call in calls]),
-            np.vstack([call.batch.integers for call in calls]),
-        )
-        arguments = {
-            name: np.concatenate([call.arguments[name] for call in calls]) if isinstance(value, np.ndarray) else value
-            for name, value in lead.arguments.items()
-        }
-        joined = lead._replace(batch=replace(lead.batch, reals=reals, integers=integers), arguments=arguments)
-        sums, provenances = executor.sum_paths(joined, first, paths, progress)
-        yield from (GramSums(own, provenances) for own in np.split(sums, len(calls)))

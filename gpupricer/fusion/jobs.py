@@ -115,9 +115,19 @@ class JobBatch:
         reals = np.array([job.reals for job in jobs], dtype=dtype)
         return cls(jobs[0].layout, dtype, reals, np.array([job.integers for job in jobs]))
 
+    @classmethod
+    def joined(cls, batches: Sequence["JobBatch"]) -> "JobBatch":
+        """Batches of one `kind`."""
+        reals, integers = np.vstack([each.reals for each in batches]), np.vstack([each.integers for each in batches])
+        return cls(batches[0].layout, batches[0].dtype, reals, integers)
+
     @property
     def jobs(self) -> int:
         return len(self.reals)
+
+    @property
+    def kind(self) -> Hashable:
+        return self.layout, self.dtype, self.reals.shape, self.integers.shape
 
 
 @lru_cache(maxsize=16)

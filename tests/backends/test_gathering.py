@@ -8,12 +8,15 @@ import pytest
 import gpupricer as gp
 from gpupricer.backends import LocalExecutor
 from gpupricer.backends.gathering import gathered
+from gpupricer.methods.simulation.exercise import training
 from tests.backends.gpu.budgets import FIFTY_DATES, desk
 
 
 def test_gathering_changes_no_bit_and_saves_calls(monkeypatch):
     book = [trade | {"strike": 35 + number} for number, trade in enumerate(desk(3))]
-    book += [FIFTY_DATES | {"exercise_times": 3, "paths": 4096, "strike": strike} for strike in (38, 40)]
+    book += [FIFTY_DATES | {"exercise_times": 3, "paths": 4096, "strike": strike} for strike in (38, 39, 40)]
+    # Two of the three refits fit in one set.
+    monkeypatch.setattr(training, "_TRAINED_TOGETHER", 2 * 8192)
     calls, sum_paths = [], LocalExecutor.sum_paths
     monkeypatch.setattr(LocalExecutor, "sum_paths", lambda *given: calls.append(None) or sum_paths(*given))
 

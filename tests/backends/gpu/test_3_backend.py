@@ -90,6 +90,20 @@ def test_the_launches_of_a_risk_report_follow_its_kinds_of_trade_alone(gpu):
 
 
 @pytest.mark.slow
+def test_the_greeks_of_early_exercise_share_their_launches(gpu):
+    """Rules are fitted on what the kernels return, so here they must really run."""
+    basket = FIFTY_DATES | {"product": "basket", "spot": [36] * 3, "correlation": 0.3, "exercise_times": 4}
+
+    def launches(copies):
+        gpu.counts.clear()
+        book = [basket | {"paths": 1024, "underlying": f"A{copy}|B|C"} for copy in range(copies)]
+        assert not gp.risk(book, backend="cupy").failed
+        return gpu.counts["launches"]
+
+    assert launches(1) >= launches(4) > 0
+
+
+@pytest.mark.slow
 def test_a_risk_report_is_the_cpus(gpu):
     on_gpu, on_cpu = (gp.risk(desk(2), shocks={"spot": "-9%:9%:4"}, backend=name) for name in ("cupy", "numpy"))
     assert {(trade.backend, trade.fused) for trade in on_gpu.trades} == {("cupy", True)}

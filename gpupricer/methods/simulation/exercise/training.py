@@ -5,7 +5,7 @@ kept and the paths between are made again from their counters, which changes no 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -44,6 +44,7 @@ class TrainingSet(NamedTuple):
     state_width: int
     ledger_width: int
     regressors: int
+    assets: int
     guide: HostArray | None = None
 
     @classmethod
@@ -58,7 +59,28 @@ class TrainingSet(NamedTuple):
             len(policy.regressors(leg.claim, choice)),
         )
         batch = JobBatch.of([flatten(problem.job) for problem in problems], lead.settings.dtype)
-        return cls(batch, lead.training_paths, lead.dates, math.ceil(lead.draws / lead.dates), *widths)
+        return cls(batch, lead.training_paths, lead.dates, math.ceil(lead.draws / lead.dates), *widths, lead.law.assets)
+
+    @property
+    def kind(self) -> Hashable:
+        return self.batch.kind, *self[1:-1], self.guide is None
+
+    @classmethod
+    def joined(cls, sets: Sequence["TrainingSet"]) -> list["TrainingSet"]:
+        """See backends/gathering.py."""
+        lead = sets[0]
+        size = _how_many_fit(lead.batch.jobs * lead.paths, lead.assets)
+        return [
+            lead._replace(
+                batch=JobBatch.joined([each.batch for each in some]),
+                guide=None if lead.guide is None else np.concatenate([each.guide for each in some]),
+            )
+            for some in (sets[first : first + size] for first in range(0, len(sets), size))
+        ]
+
+
+def _how_many_fit(paths: int, assets: int) -> int:
+    return max(_TRAINED_TOGETHER // (paths * assets), 1)
 
 
 def fit_rules(problems: Sequence[StoppingProblem], executor: Executor, progress: Report) -> list[ContinuationFit]:
@@ -66,7 +88,7 @@ def fit_rules(problems: Sequence[StoppingProblem], executor: Executor, progress:
     lead, fits = problems[0], list[ContinuationFit]()
     if lead.settings.thresholds is not None:
         return list(map(_from_thresholds, problems))
-    size = max(_TRAINED_TOGETHER // (lead.training_paths * lead.law.assets), 1)
+    size = _how_many_fit(lead.training_paths, lead.law.assets)
     sets = [TrainingSet.of(problems[first : first + size]) for first in range(0, len(problems), size)]
 
     def progress_of_set(share: float) -> None:
