@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gpupricer.fusion import cuda_sums, elementary
-from gpupricer.fusion.cuda_order import just_in_time
 from gpupricer.fusion.graph import Block, Node, UntraceableError
 from gpupricer.fusion.kernel import Parameter, Trace
+from gpupricer.fusion.order import just_in_time
 
 TYPES = {"bool": "bool", "float32": "float", "float64": "double"}
 TYPES |= {"uint32": "unsigned int", "uint64": "unsigned long long", "int64": "long long"}
@@ -48,7 +48,7 @@ _EXPRESSIONS = {
 # CUDA has its own exp and log. Its sincospi reduces the range and checks special cases, which ours need not.
 LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real", "frozen", "sloped")}
 _PARAMETER_BYTES = 4096
-# Past this many operations a kernel is written to spare registers (see cuda_order.py).
+# Past this many operations a kernel is written to spare registers (see order.py).
 _LONG = 1_500
 KERNEL_NAME = "kernel"
 
@@ -116,14 +116,7 @@ def _statements(trace: Trace, block: Block) -> list[str]:
     lines: list[str] = []
     nodes, name = trace.schedule.blocks[block], _namer(trace)
     if _is_long(trace):
-        updates = (
-            update for carry, update in zip(block.carries, block.updates, strict=True) if carry in trace.schedule.live
-        )
-        nodes = [
-            node
-            for node in just_in_time(trace.schedule, block, updates if block.parent else trace.features)
-            if not _is_datum(node)
-        ]
+        nodes = [node for node in just_in_time(trace, block) if not _is_datum(node)]
     for node in nodes:
         if node.op == "loop":
             lines += _loop(trace, node)

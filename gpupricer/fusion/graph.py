@@ -4,6 +4,7 @@ Pure nodes are shared and belong to no block until `schedule` places them. Loops
 that the kernel writes, stay in the block that made them.
 """
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,8 @@ MAX_LANES = 32
 _LANE_BITS = MAX_LANES.bit_length() - 1
 # Past this, compiling would take longer than it saves.
 _MOST_NODES = 40_000
+# Addresses that are constants are known to be apart, and need no register.
+_FOLDED = {"add": operator.add, "multiply": operator.mul}
 
 
 class UntraceableError(Exception):
@@ -101,6 +104,11 @@ class Graph:
         """first, first + 1, ... across the paths in lockstep, so that a load from it needs no gather."""
         return self.pure("lanes", first.dtype, first, value=aligned)
 
+    def is_still_held(self, node: Node) -> bool:
+        """Whether it was read from scratch space that nothing has written to since."""
+        is_scratch = node.op == "reload" and node.value.slots
+        return bool(is_scratch) and all(store.number < node.number for store in self.stores[node.value])
+
     def _append(self, op: str, dtype: str, args: tuple[Node, ...], value: Any, varying: bool, home: Block) -> Node:
         if len(self.nodes) >= _MOST_NODES:
             raise UntraceableError(f"it unrolls to over {_MOST_NODES:,} operations")
@@ -111,6 +119,8 @@ class Graph:
         if len(args) != 2:
             return None
         left, right = args
+        if op in _FOLDED and dtype == "uint64" and left.op == right.op == "constant":
+            return self.constant(_FOLDED[op](left.value, right.value) % 2**64, dtype)
         if op in ("add", "multiply") and (left.op == "constant" or right.op == "lanes"):
             left, right = right, left
         number = right.value if right.op == "constant" else None
@@ -139,6 +149,7 @@ class Schedule:
     def __init__(self, graph: Graph, outputs: Sequence[Node]) -> None:
         self.root = graph.root
         self.live = _live(graph, outputs)
+        self.is_still_held = graph.is_still_held
         self.blocks: dict[Block, list[Node]] = defaultdict(list)
         self._used_in: dict[Node, Block] = dict.fromkeys(outputs, graph.root)
         for node in reversed(graph.nodes):

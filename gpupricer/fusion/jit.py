@@ -12,6 +12,7 @@ from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
 from gpupricer.fusion.llvm import parameters_of, render
+from gpupricer.fusion.order import is_wide
 from gpupricer.fusion.tracer import Lowerings
 
 # llvmlite's modules share one LLVM context, which is not safe for two threads at once.
@@ -57,8 +58,10 @@ def source_for(trace: Trace, processor: Processor) -> str:
     size = len(trace.schedule.live)
     one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
     lanes = MAX_LANES if size < 1_000 else 16 if size < (4_000 if processor.vector_bits == 512 else 2_000) else 8
-    if trace.has_tallies and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
-        lanes = MAX_LANES  # Each tally is a trip to memory, which all the lanes share.
+    # Each tally is a trip to memory, and each turn of a loop over assets has its overhead. All the lanes share those.
+    gains_by_lanes = trace.has_tallies or any(map(is_wide, trace.schedule.blocks.values()))
+    if gains_by_lanes and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
+        lanes = MAX_LANES
     return render(trace, min(max(lanes, one_register), most_lanes(processor), trace.most_lanes))
 
 

@@ -11,6 +11,7 @@ from gpupricer.fusion.graph import MAX_LANES, Block, Node
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
 from gpupricer.fusion.llvm_builder import TYPES
 from gpupricer.fusion.llvm_sums import SUM_LANES, SumWriter
+from gpupricer.fusion.order import is_wide, just_in_time
 
 _BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}
 # For floats, unsigned and signed integers. Fused multiply-add is the only fast-math licence.
@@ -65,6 +66,7 @@ def _conversion(source: str, target: str) -> str:
 class _Writer(SumWriter):
     def __init__(self, trace: Trace, lanes: int) -> None:
         super().__init__(trace, lanes)
+        self.read_in_place: dict[Node, dict[str, str]] = {}
         self.pairs_read: dict[tuple[Node, Node], list[str]] = {}
 
     def module(self) -> str:
@@ -92,7 +94,10 @@ class _Writer(SumWriter):
             self.write_block(self.trace.schedule.root)
 
     def write_block(self, block: Block) -> None:
-        for node in self.trace.schedule.blocks[block]:
+        # With a few assets the trace's own order is quicker, since it overlaps their chains of operations.
+        nodes = self.trace.schedule.blocks[block]
+        spares_registers = is_wide(nodes)
+        for node in just_in_time(self.trace, block) if spares_registers else nodes:
             if node.op == "loop":
                 self.write_loop(node)
             elif node.op == "tally":
@@ -100,8 +105,22 @@ class _Writer(SumWriter):
             elif node.op == "store":
                 stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
                 self.lines.append(f"store {stored}, ptr {self.address(node)}, align {_BYTES[node.dtype]}")
+            elif spares_registers and self.can_be_read_again(node):
+                self.read_in_place[node] = {}
             else:
                 self.names[node] = self.expression(node)
+
+    def can_be_read_again(self, node: Node) -> bool:
+        is_datum = node.op == "load" and not node.varying
+        return "float" in node.dtype and (is_datum or self.trace.schedule.is_still_held(node))
+
+    def name(self, node: Node) -> str:
+        """Read once in each basic block. Held between them, it would be copied to the stack, and compile slowly."""
+        if node not in self.read_in_place:
+            return self.names[node]
+        if self.label not in (by_label := self.read_in_place[node]):
+            by_label[self.label] = self.load(node)
+        return by_label[self.label]
 
     def write_loop(self, loop: Node) -> None:
         carried = self.trace.schedule.carried(loop)
@@ -133,7 +152,7 @@ class _Writer(SumWriter):
                 return self.emit(f"add {kind} {self.wide(node.args[0])}, <{ramp}>")
             case "load" | "reload":
                 return self.load(node)
-        values = [self.wide(arg) if node.varying else self.names[arg] for arg in node.args]
+        values = [self.wide(arg) if node.varying else self.name(arg) for arg in node.args]
         typed = [f"{self.type(arg.dtype, node.varying)} {x}" for arg, x in zip(node.args, values, strict=True)]
         if op in _BINARY:
             return self.emit(f"{_BINARY[op][_kind(node.args[0].dtype)]} {typed[0]}, {values[1]}")

@@ -40,9 +40,12 @@ class Builder:
         for lane in range(self.lanes):
             yield self.emit(f"load {kind}, ptr {self.emit(f'getelementptr {kind}, ptr %{space}.by_lane, i64 {lane}')}")
 
+    def name(self, node: Node) -> str:
+        return self.names[node]
+
     def wide(self, node: Node) -> str:
         """A node's value in every lane."""
-        return self.names[node] if node.varying else self.splat(self.names[node], node.dtype)
+        return self.name(node) if node.varying else self.splat(self.name(node), node.dtype)
 
     def widened(self, node: Node) -> str:
         """A node's value in every lane, in float64."""

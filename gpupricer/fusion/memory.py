@@ -68,12 +68,20 @@ def tally(xp: Namespace, place: Any, value: Traced) -> None:
     graph.stores[TALLIES].append(graph.pinned("tally", xp.real, address, xp.astype(value, xp.real).node, value=TALLIES))
 
 
-def spilled(array: Traced) -> TracedRows:
-    """Scratch space that holds an array's elements, one to a row."""
-    rows = TracedRows.scratch(array.xp, array.nodes.size, 1, array.dtype)
-    for row, node in enumerate(array.nodes.flat):
-        rows.store(row, Traced(array.xp, node, array.dtype))
-    return rows
+def by_counter(array: Traced) -> Callable[[Array], Traced]:
+    """Lets the next loop take an array's elements by its counter. They go to scratch space, unless they are there."""
+    xp, nodes = array.xp, list(array.nodes.flat)
+    if all(node.op == "frozen" for node in nodes):
+        element = by_counter(Traced(xp, np.array([node.args[0] for node in nodes]), array.dtype))
+        return lambda number: xp.apply("frozen", element(number))
+    each = ((node, xp.graph.constant(slot, "uint64")) for slot, node in enumerate(nodes))
+    if all(xp.graph.is_still_held(node) and (node.value, *node.args) == (nodes[0].value, slot) for node, slot in each):
+        rows = TracedRows(xp, nodes[0].value, 1)
+    else:
+        rows = TracedRows.scratch(xp, len(nodes), 1, array.dtype)
+        for row, node in enumerate(nodes):
+            rows.store(row, Traced(xp, node, array.dtype))
+    return lambda number: rows.load(number)[0]
 
 
 def rolled(xp: Namespace, count: int, width: int, make: Callable[[Array], Sequence[Array]]) -> Array:

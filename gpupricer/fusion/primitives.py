@@ -7,12 +7,13 @@ from typing import Any
 from gpupricer.arrays import Array, Namespace, insertion_sort, rows
 from gpupricer.fusion.control import lesser, loop
 from gpupricer.fusion.jobs import Stored
-from gpupricer.fusion.memory import UNROLLED, rolled, spilled
+from gpupricer.fusion.memory import UNROLLED, by_counter, rolled
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
 
-# Rows of a product that are summed together, so that each element fetched is used this many times.
-_ROWS_AT_ONCE = 4
+# Rows of a product that are summed together, so that each element fetched is used this many times. The sums of more
+# would not fit in AVX2's registers.
+_ROWS_AT_ONCE = 2
 
 
 def sincospi(xp: Namespace, x: Array) -> tuple[Array, Array]:
@@ -54,7 +55,7 @@ def frozen(xp: Namespace, x: Array) -> Array:
 
 def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]) -> Array:
     """`value`, a long function of x whose derivative has a short form. The way back then holds none of its terms."""
-    return xp.apply("sloped", x, frozen(xp, value), frozen(xp, slope())) if isinstance(x, Traced) else value
+    return xp.with_slope(x, value, slope()) if isinstance(x, Traced) else value
 
 
 def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
@@ -92,14 +93,14 @@ def matrix_product(xp: Namespace, matrix: Stored, vectors: Array, is_triangular:
             for row in range(size)
         ]
         return xp.stack([sum(row[1:], row[0]) for row in terms])
-    held = spilled(vectors)
+    element = by_counter(vectors)
 
     def some_rows(group: Array) -> list[Array]:
         # The last group repeats the last row, where the rows do not divide evenly.
         numbers = [lesser(group * _ROWS_AT_ONCE + offset, size - 1) for offset in range(_ROWS_AT_ONCE)]
 
         def add_column(column: Array, sums: list[Array]) -> list[Array]:
-            value = held.load(column)[0]
+            value = element(column)
             return [total + entry(row, column) * value for row, total in zip(numbers, sums, strict=True)]
 
         return loop(

@@ -10,7 +10,7 @@ import numpy as np
 from gpupricer.arrays import insertion_sort
 from gpupricer.fusion.advice import unknown_function
 from gpupricer.fusion.graph import Graph, UntraceableError
-from gpupricer.fusion.memory import UNROLLED, rolled, spilled
+from gpupricer.fusion.memory import UNROLLED, by_counter, rolled
 from gpupricer.fusion.remainder import floor_divide, remainder
 from gpupricer.fusion.traced import COMPARISONS, Traced
 
@@ -65,12 +65,19 @@ class Tracer:
             op = {"add": "or", "maximum": "or", "subtract": "xor"}.get(op, "and")
         arrays = [self.asarray(operand, dtype=dtype) for operand in operands]
         if op in ("exp", "log") and arrays[0].nodes.size > UNROLLED and dtype == self.real and arrays[0].varying:
-            held = spilled(arrays[0])
-            results = rolled(self, arrays[0].nodes.size, 1, lambda row: [self.apply(op, held.load(row))[0]])
-            return self.reshape(results, arrays[0].shape)
+            return self._in_a_loop(op, *arrays)
         if op in self.lowerings:
             return self.lowerings[op](self, *arrays)
         return self.record(op, "bool" if op in COMPARISONS else dtype, *arrays)
+
+    def _in_a_loop(self, op: str, x: Traced) -> Traced:
+        """exp or log. Given its slope, the way back needs no loop of its own."""
+        element = by_counter(x)
+        value = self.reshape(rolled(self, x.nodes.size, 1, lambda row: [self.apply(op, element(row))]), x.shape)
+        return self.with_slope(x, value, value if op == "exp" else 1 / x)
+
+    def with_slope(self, x: Traced, value: Traced, slope: Traced) -> Traced:
+        return self.apply("sloped", x, self.apply("frozen", value), self.apply("frozen", slope))
 
     def record(self, op: str, dtype: str, *arrays: Traced, value: Any = None) -> Traced:
         """Record an operation on each element, as it is."""

@@ -94,7 +94,7 @@ class Law:
     lognormal: bool
     # Today's spots before any bump. Regressors are scaled by these, so that one rule serves every scenario.
     reference: HostArray
-    # For derivatives: a square root of the correlation that need not be triangular (see `moved_root`).
+    # For derivatives: the correlation's factor, which only a nudge's law may have moved (see `moved_root`).
     root: HostArray | None = None
     opening: Opening | None = None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion import Stored, Table, matrix_product
+from gpupricer.fusion import Stored, Table, matrix_product, with_slope
 from gpupricer.methods.law import Law
 from gpupricer.numerics import correlation_factor
 
@@ -15,7 +15,8 @@ class Mixing:
     # A square root of the correlation. A law with an opening has that one's first, and each step's first row.
     factor: Stored | None
     factor_start: Table | None
-    is_triangular: bool
+    # A factor is triangular, but a nudge may turn it (see `moved_root`). Its zeros then need derivatives too.
+    may_turn: bool
 
     @classmethod
     def of(cls, law: Law) -> "Mixing":
@@ -24,12 +25,15 @@ class Mixing:
         if law.opening and law.opening.root is not None:
             roots = [law.opening.root, *roots * (law.opening.steps < len(nodes) - 1)]
             start = Table((nodes > law.opening.steps) * law.assets) if roots[1:] else None
-        return cls(Stored.of(np.vstack(roots)) if roots else None, start, law.root is None)
+        return cls(Stored.of(np.vstack(roots)) if roots else None, start, law.root is not None)
 
     def correlate(self, xp: Namespace, step: Array, normals: Array, assets: int) -> Array:
         """The first normals, one for each asset. This is linear, so antithetic twins share it."""
         if self.factor is None:
             return normals
-        first_row = self.factor_start[step] if self.factor_start else 0
-        mixed = matrix_product(xp, self.factor, normals[:assets, :], self.is_triangular, first_row)
+        first_row, own = self.factor_start[step] if self.factor_start else 0, normals[:assets, :]
+        mixed = matrix_product(xp, self.factor, own, True, first_row)
+        if self.may_turn:
+            whole = matrix_product(xp, self.factor, own, False, first_row)
+            mixed = with_slope(xp, whole, mixed, lambda: xp.ones_like(whole))
         return mixed if normals.shape[0] == assets else xp.concat([mixed, normals[assets:, :]])
