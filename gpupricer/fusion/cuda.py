@@ -49,7 +49,11 @@ _EXPRESSIONS = {
 LOWERINGS = {name: elementary.LOWERINGS[name] for name in ("sinpi", "cospi", "word_to_real", "frozen", "sloped")}
 _PARAMETER_BYTES = 4096
 # Past this many operations a kernel is written to spare registers (see order.py).
-_LONG = 1_500
+_LONG = 1_300
+# The assembler would start all a block's reads at once, and spill a derivative's values to make room. It moves none
+# past a fence, which is cheap where the warp is together, as one that tallies always is. A kernel with more
+# tallies than the second figure spills anyway, and fences made that worse.
+_READS_AT_ONCE, _MOST_FENCED_TALLIES = 16, 128
 KERNEL_NAME = "kernel"
 
 
@@ -113,11 +117,15 @@ def _namer(trace: Trace) -> Callable[[Node], str]:
 
 
 def _statements(trace: Trace, block: Block) -> list[str]:
-    lines: list[str] = []
+    lines, fences = list[str](), list[Node]()
     nodes, name = trace.schedule.blocks[block], _namer(trace)
     if _is_long(trace):
         nodes = [node for node in just_in_time(trace, block) if not _is_datum(node)]
+        if 0 < sum(node.op == "tally" for node in trace.schedule.live) <= _MOST_FENCED_TALLIES:
+            fences = [node for node in nodes if any(map(_is_datum, node.args))][_READS_AT_ONCE::_READS_AT_ONCE]
     for node in nodes:
+        if node in fences:
+            lines.append("__syncwarp();")
         if node.op == "loop":
             lines += _loop(trace, node)
         elif node.op == "tally" and node.args[0].varying:

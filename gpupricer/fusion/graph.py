@@ -121,6 +121,8 @@ class Graph:
         left, right = args
         if op in _FOLDED and dtype == "uint64" and left.op == right.op == "constant":
             return self.constant(_FOLDED[op](left.value, right.value) % 2**64, dtype)
+        if op == "subtract" and dtype == "uint64" and left.op == "add" and left.args[1] is right:
+            return left.args[0]
         if op in ("add", "multiply") and (left.op == "constant" or right.op == "lanes"):
             left, right = right, left
         number = right.value if right.op == "constant" else None

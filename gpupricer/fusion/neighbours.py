@@ -17,11 +17,11 @@ def neighbours(schedule: Schedule) -> dict[Node, tuple[Node, Node]]:
     return found
 
 
-def _terms(address: Node) -> tuple[tuple[object, ...], int]:
+def _terms(address: Node) -> tuple[tuple[Node, ...], int]:
     """What it is the sum of: other things, and a constant."""
     if address.op == "constant":
         return (), address.value
-    if address.op not in ("add", "subtract"):
+    if address.op != "add":
         return (address,), 0
     (left, first), (right, second) = map(_terms, address.args)
-    return (left + right, first + second) if address.op == "add" else ((*left, right), first - second)
+    return left + right, first + second

@@ -72,7 +72,7 @@ def _prerequisites(schedule: Schedule, nodes: list[Node]) -> dict[Node, list[Nod
     for node in nodes:
         whole = list(_within(schedule, node))
         found[node] = list(_read_by(schedule, whole))
-        if node.op == "result":
+        if node.op == "result" and node.value.home in loop_of:
             found[node].append(loop_of[node.value.home])
         for access in (each for each in whole if each.op in ("store", "reload")):
             held, writes, address = accesses[access.value], access.op == "store", access.args[0]

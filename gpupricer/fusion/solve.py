@@ -75,11 +75,11 @@ def _solve_in_loops(xp: Namespace, matrix: Traced, extra: Traced, vector: Traced
 
         loop(0, row, less_known, None)
 
-    loop(0, last, copy_row, None)
     for index in range(size):
         packed.store(at(index, index), matrix[index, index] + extra[index])
         packed.store(at(size, index), vector[index])
     packed.store(at(size, size), xp.ones_like(vector[0]))
+    loop(0, last, copy_row, None)
     loop(0, last + 1, factor_row, None)
     loop(0, last, substitute, None)
     return xp.stack([packed.load(at(size, index), varying=False)[0, 0] for index in range(size)])

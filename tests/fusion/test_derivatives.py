@@ -10,7 +10,7 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.backends import KernelRunner
-from gpupricer.fusion import JobBatch, Table, flatten, frozen, loop, when
+from gpupricer.fusion import JobBatch, Table, flatten, frozen, loop, order, when
 from gpupricer.fusion.derivatives import tape
 from gpupricer.fusion.derivatives.gradient import Gradient, Jumps
 
@@ -112,6 +112,30 @@ def test_a_random_program_has_its_exact_derivatives(seed):
         for fuse in (True, False):
             found = tallies(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse))
             assert found == pytest.approx(truth, rel=1e-9, abs=1e-9 * abs(truth).max())
+
+
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(40)])
+def test_sparing_registers_changes_no_result(seed, monkeypatch):
+    """These programs overwrite their memory, so a read that is moved or repeated too late finds another number."""
+    rng = random.Random(seed)
+    program = [statement for _ in range(3) for statement in random_program(rng, 1)]
+    job = np.array([rng.uniform(-1, 1) for _ in range(SLOTS)]), Table(np.linspace(-1, 1, STEPS)), np.uint64(STEPS)
+    monkeypatch.setattr(order, "_FEW_ROWS", -1)
+    fused, eager = (tallies(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse)) for fuse in (True, False))
+    assert fused == pytest.approx(eager, rel=1e-9, abs=1e-9 * abs(eager).max())
+
+
+def test_loops_over_many_rows_have_their_derivatives():
+    def kernel(paths, scales):
+        xp = paths.xp
+        grown = xp.exp(scales[:, None] * (xp.astype(paths.index & 1, xp.real) + 1))
+        return xp.sum(xp.log(1 + grown), axis=0) + xp.sum(xp.log(grown), axis=0) + xp.sum(xp.exp(-grown), axis=0)
+
+    scales, paths = np.linspace(-1, 1, 20), np.array([[1], [2]])
+    grown = np.exp(scales * paths)
+    truth = PATHS * np.mean(paths * (grown / (1 + grown) + 1 - grown * np.exp(-grown)), axis=0)
+    for fuse in (True, False):
+        assert tallies(kernel, scales, gp.get_backend("numpy", fuse=fuse))[1:] == pytest.approx(truth, rel=1e-12)
 
 
 def count_above(xp, x, level):

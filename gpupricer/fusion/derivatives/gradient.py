@@ -87,8 +87,8 @@ class Gradient(Transform):
 
         reverse = Reverse(Program(smooth.xp.graph, smoothing.values[program.output].node), final.xp, self.longest)
         tally(final.xp, 0, reverse.forwards())
-        start = final.start_of("reals") - 1
-        when(final.scalar("sweep") == _DERIVATIVES, lambda _: reverse.backwards(lambda address: address - start), None)
+        start, is_wanted = final.start_of("reals"), final.scalar("sweep") == _DERIVATIVES
+        when(is_wanted, lambda _: reverse.backwards(lambda address: address - start + 1), None)
         final.scalar("tallies")
         parameters = dict.fromkeys([*sharp.parameters, *smooth.parameters, *final.parameters])
         return scheduled(final.xp.graph, tuple(parameters), (), _MOST_SCRATCH)

@@ -44,6 +44,7 @@ template <class Real> struct Shuffle : Barrier {
 #define __shared__ static
 #define __launch_bounds__(threads, blocks)
 #define __syncthreads() co_await Barrier(__LINE__)
+#define __syncwarp() co_await Barrier(__LINE__)
 #define __shfl_down_sync(mask, value, gap) (co_await Shuffle(__LINE__, mask, value, gap))
 
 #define __ldg(pointer) (*(pointer))

@@ -89,4 +89,4 @@ def test_ten_assets_and_their_derivatives_do_not_spill(kind, dates):
         option, method = option.replace(exercise="bermudan", exercise_times=dates), method.replace(training_paths=256)
     sources = cuda_sources(lambda backend: gp.price(option, market, method, backend=backend, greeks=True))
     for name in ("sample", "gradient"):
-        assert {nvrtc.compile_for(sources[name].text, arch).spilled_bytes for arch in (70, 80, 90)} == {0}, name
+        assert {nvrtc.compile_for(sources[name].text, arch).spilled_bytes for arch in nvrtc.ARCHITECTURES} == {0}, name
