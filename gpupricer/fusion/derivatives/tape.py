@@ -12,7 +12,7 @@ from gpupricer.fusion.derivatives.rules import OWN, RULES, places_read
 from gpupricer.fusion.graph import Block, Memory, Node
 
 # A loop whose tape would take more numbers than this for each path keeps checkpoints, and runs again between them.
-TAPE_SLOTS = 2048
+TAPE_SLOTS = 3072
 # Each level of checkpoints is another copy of the loop to compile and run, so it must cover this many of the next.
 _LEAST_FAN = 4
 _COSTLY = ("result", "exp", "log", "log_of_normal", "sqrt", "divide", "onto_ramp")

@@ -7,7 +7,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.dynamics.lognormal import lognormal_unseen
-from gpupricer.methods.simulation.dynamics.quadratic_exponential import CRITICAL_RATIO
+from gpupricer.methods.simulation.dynamics.quadratic_exponential import stays_quadratic
 from gpupricer.methods.simulation.path import Rough, StepError
 from gpupricer.models.heston import HestonMarket, Variance
 from gpupricer.numerics import TINY, correlation_factor
@@ -66,6 +66,6 @@ def _unseen(model: Variance, years: float, paths: int) -> float:
 def heston_rough(market: HestonMarket, law: Law) -> Rough:
     """Where the exponential law is in use, the variance's derivative has wild tails (Chan and Joshi, 2010)."""
     models = market.variances
-    is_quadratic = all(0 < each.xi**2 <= 2 * CRITICAL_RATIO * each.kappa * each.theta and each.v0 for each in models)
+    is_quadratic = all(stays_quadratic(each) and each.xi and each.v0 for each in models)
     of_variance = [] if is_quadratic else ["v0", "kappa", "theta", "xi", "vega"]
     return Rough(of_variance + ["gamma", "rho"] * any(abs(each.rho) > _MOST_SMOOTH_RHO for each in models))

@@ -15,13 +15,18 @@ from gpupricer.errors import InputError
 from gpupricer.fusion import Stored, Table, frozen, log_of_normal, matrix_product, when
 from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.path import Advance, ModelState, column_table
-from gpupricer.models.heston import HestonMarket
+from gpupricer.models.heston import HestonMarket, Variance
 from gpupricer.numerics import TINY, normal_cdf
 
 # Andersen's switch from the quadratic to the exponential law, as a ratio of variance to squared mean.
-CRITICAL_RATIO = 1.5
+_CRITICAL_RATIO = 1.5
 # Added to the variance's mean, which is divided by. Its square is still a normal float32.
 _LEAST_MEAN = 1e-15
+
+
+def stays_quadratic(model: Variance) -> bool:
+    """The ratio is at its highest from a variance of 0, where it is xi^2 / (2 kappa theta) for any step."""
+    return model.xi**2 <= 2 * _CRITICAL_RATIO * model.kappa * model.theta
 
 
 class _Linear(NamedTuple):
@@ -89,6 +94,8 @@ class QuadraticExponential:
     loading: Table
     slope: Table
     opening: _Opening | None
+    # If so the exponential law, which is most of a step's cost, is left out.
+    is_quadratic: bool
 
     @classmethod
     def of(cls, market: HestonMarket, law: Law) -> "QuadraticExponential":
@@ -120,6 +127,7 @@ class QuadraticExponential:
             loading=column_table(loading),
             slope=column_table(2 * rho * xi * end_weight),
             opening=law.opening and _Opening.of(law.opening.covariance, law.correlation, rho),
+            is_quadratic=all(map(stays_quadratic, models)),
         )
 
     @property
@@ -151,18 +159,21 @@ class QuadraticExponential:
         xi, loading = self.xi, self.loading[step]
         mean, spread = self.mean.at(step, variance), self.spread.at(step, variance)
         mean_squared, scatter = mean * mean, xi * xi * spread
-        quadratic = frozen(xp, scatter <= CRITICAL_RATIO * mean_squared)
+        quadratic = frozen(xp, scatter <= _CRITICAL_RATIO * mean_squared)
+
+        def by_law(of_quadratic: Array, of_exponential: Array) -> Array:
+            return of_quadratic if self.is_quadratic else xp.where(quadratic, of_quadratic, of_exponential)
 
         # Quadratic: v' = (sqrt(centre) + xi sqrt(scale) Z)^2. Exponential: v' is 0, or has mean `scale`.
         centre = xp.sqrt(xp.maximum(mean_squared - 0.5 * scatter, 0.0))
-        scale = 0.5 * xp.where(quadratic, spread, scatter + mean_squared) / xp.where(quadratic, mean + centre, mean)
+        scale = 0.5 * by_law(spread, scatter + mean_squared) / by_law(mean + centre, mean)
         squared = 2 * xp.sqrt(centre * scale) * normal + xi * scale * normal * normal
         odds = mean / xp.maximum(scale * normal_cdf(xp, -normal, rough=True), TINY)
         exponential = scale * log_of_normal(xp, xp.maximum(odds, 1.0))
-        following = xp.where(quadratic, xp.maximum(centre + xi * squared, 0.0), exponential)
+        following = by_law(xp.maximum(centre + xi * squared, 0.0), exponential)
 
         gain = loading * self.per_xi
-        boost = 1 / (1 - xp.where(quadratic, 2 * loading * xi, gain) * scale)
-        log_moment = log_of_normal(xp, xp.where(quadratic, boost, 1 + gain * mean * boost))
+        boost = 1 / (1 - by_law(2 * loading * xi, gain) * scale)
+        log_moment = log_of_normal(xp, by_law(boost, 1 + gain * mean * boost))
         of_quadratic = loading * (squared - 2 * loading * centre * scale * boost) - 0.5 * log_moment
-        return following, xp.where(quadratic, of_quadratic, gain * exponential - log_moment)
+        return following, by_law(of_quadratic, gain * exponential - log_moment)
