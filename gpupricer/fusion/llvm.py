@@ -208,10 +208,8 @@ class _Writer(SumWriter):
         """Each lane reads two neighbours at once, which is several times quicker than gathering both."""
         pair, element = self.neighbours[node], TYPES[node.dtype]
         if pair not in self.pairs_read:
-            kind, starts = f"<2 x {element}>", self.names[node.args[0]]
             first = self.emit(f"getelementptr {element}, ptr %{node.value.name}, i64 {-pair.index(node)}")
-            places = self.each_lane(starts, "i64", "places")
-            addresses = (self.emit(f"getelementptr {element}, ptr {first}, i64 {place}") for place in places)
+            kind, addresses = f"<2 x {element}>", self.lane_addresses(first, element, node.args[0])
             read = [self.emit(f"load {kind}, ptr {address}, align {_BYTES[node.dtype]}") for address in addresses]
             self.pairs_read[pair] = [self.joined(read[parity::2], element, 2) for parity in range(2)]
         lanes = [lane // 2 * 2 + pair.index(node) + lane % 2 * self.lanes for lane in range(self.lanes)]

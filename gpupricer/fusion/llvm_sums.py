@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from gpupricer.fusion.graph import Node
 from gpupricer.fusion.kernel import Trace
 from gpupricer.fusion.llvm_builder import Builder
-from gpupricer.fusion.neighbours import neighbours
+from gpupricer.fusion.neighbours import neighbours, terms_of
 
 # Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
 SUM_LANES = 8
@@ -132,11 +132,20 @@ class SumWriter(Builder):
         wide, size = self.vector("float64"), len(together)
         interleaved = [lane + part * self.lanes for lane in range(self.lanes) for part in range(size)]
         values = self.shuffled(wide, self.names[together[0]], self.names[together[-1]], interleaved)
-        places, kind = self.each_lane(self.names[together[0].args[0]], "i64", "places"), f"<{size} x double>"
-        for place, value in zip(places, self.each_lane(values, "double", "values", size), strict=True):
-            address = self.emit(f"getelementptr double, ptr {self.total(place)}, i64 {TALLY_LANES - 1}")
+        last_lane, kind = self.emit(f"getelementptr double, ptr %totals, i64 {TALLY_LANES - 1}"), f"<{size} x double>"
+        addresses = self.lane_addresses(last_lane, self.total_type, together[0].args[0])
+        for address, value in zip(addresses, self.each_lane(values, "double", "values", size), strict=True):
             total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}, align 8')}, {value}")
             self.lines.append(f"store {kind} {total}, ptr {address}, align 8")
+
+    def lane_addresses(self, pointer: str, element: str, index: Node) -> Iterator[str]:
+        """What the lanes share of an index is added once, to the pointer."""
+        terms, offset = terms_of(index)
+        own, *others = (term for term in terms if term.varying)
+        for shared in () if others else (offset, *(self.names[term] for term in terms if not term.varying)):
+            pointer = self.emit(f"getelementptr {element}, ptr {pointer}, i64 {shared}")
+        for place in self.each_lane(self.names[index if others else own], "i64", "places"):
+            yield self.emit(f"getelementptr {element}, ptr {pointer}, i64 {place}")
 
     def parts(self, value: str) -> list[str]:
         return [self.part(self.vector("float64"), value, first, SUM_LANES) for first in range(0, self.lanes, SUM_LANES)]

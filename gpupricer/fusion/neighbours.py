@@ -8,7 +8,7 @@ def neighbours(schedule: Schedule) -> dict[Node, tuple[Node, Node]]:
     found: dict[Node, tuple[Node, Node]] = {}
     for nodes in schedule.blocks.values():
         scattered = (node for node in nodes if node.op in ("load", "tally") and node.args[0].varying)
-        by_address = {(node.value, *_terms(node.args[0])): node for node in scattered}
+        by_address = {(node.value, *terms_of(node.args[0])): node for node in scattered}
         for (memory, terms, offset), node in by_address.items():
             if following := by_address.get((memory, terms, offset + 1)):
                 unpaired = [each for each in (node, following) if each not in found]
@@ -17,11 +17,11 @@ def neighbours(schedule: Schedule) -> dict[Node, tuple[Node, Node]]:
     return found
 
 
-def _terms(address: Node) -> tuple[tuple[Node, ...], int]:
+def terms_of(address: Node) -> tuple[tuple[Node, ...], int]:
     """What it is the sum of: other things, and a constant."""
     if address.op == "constant":
         return (), address.value
     if address.op != "add":
         return (address,), 0
-    (left, first), (right, second) = map(_terms, address.args)
+    (left, first), (right, second) = map(terms_of, address.args)
     return left + right, first + second

@@ -60,6 +60,17 @@ class Chained(NamedTuple):
     quotes: Sequence[Figure]
 
 
+class _Sums(NamedTuple):
+    """Each group's tallies, over the first so many samples of all the groups."""
+
+    samples: int = 0
+    tallies: Any = 0.0
+
+    @property
+    def means(self) -> HostArray:
+        return np.asarray(self.tallies / (self.samples / len(self.tallies)))
+
+
 class Pathwise(Route):
     def __init__(
         self, sampler: Sampler, law: Law, nudges: Iterable[Nudge], chained: Chained, is_controlled: bool
@@ -85,10 +96,12 @@ class Pathwise(Route):
         self.has_width = bool(self._jumps.visits.any())
         self._smooth: dict[int, HostArray] = {}
         self._sharp: HostArray | None = None
+        # The latest pilot, by its halvings. The whole run goes on from it.
+        self._piloted: dict[int, _Sums] = {}
 
     def _survey(self, samples: int, counts_jumps: bool) -> HostArray:
         own = Gradient.survey(self._sampler.trade.settings.dtype, counts_jumps)
-        return self._tallies(self._sampler.arguments | own, samples)
+        return self._extended(_Sums(), self._sampler.arguments | own, samples).means
 
     def _job_for(self, market: Market[Any], law: Law) -> FlatJob:
         trade = self._sampler.trade
@@ -100,22 +113,24 @@ class Pathwise(Route):
         )
         return flatten(replace(self._estimator, generator=replace(self._estimator.generator, scenarios=scenarios)))
 
-    def _tallies(self, arguments: dict[str, Any], samples: int) -> HostArray:
-        """Each group's means."""
+    def _extended(self, known: _Sums, arguments: dict[str, Any], samples: int) -> _Sums:
         trade, dtype = self._sampler.trade, arguments["fit"].dtype.name
         groups = trade.replicas if trade.generator.bridge else GROUPS
         call = KernelCall(JobBatch.of([self._job], dtype), self._gradient, _COST * trade.work, arguments, groups)
         samples = self._sampler.as_many_paths(samples, trade.generator.twins // self._estimator.generator.twins)
-        return self._sampler.sums(call, samples) / (samples / groups)
+        if samples == known.samples:
+            return known
+        return _Sums(samples, known.tallies + self._sampler.sums(call, samples, known.samples))
 
     def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
         # A path that meets a jump on many dates moves only a little between them.
         widths = _FIRST_WIDTH * 0.5**halvings * self._jumps.distance / np.maximum(np.sqrt(self._jumps.visits) / 3, 1)
         ramps = Gradient.smoothed(self._jumps, widths, self._job.reals.size, arguments["fit"].dtype.name)
-        tallies = self._tallies(arguments | ramps, samples)
-        if samples == self._sampler.pilot:
-            self._smooth[halvings] = tallies[:, 0]
-        adjoints = tallies[:, 1:]
+        is_usual = arguments is self._sampler.arguments and samples >= self._sampler.pilot
+        sums = self._extended(self._piloted.get(halvings, _Sums()) if is_usual else _Sums(), arguments | ramps, samples)
+        if is_usual and samples == self._sampler.pilot:
+            self._piloted, self._smooth[halvings] = {halvings: sums}, sums.means[:, 0]
+        adjoints = sums.means[:, 1:]
         terms = [adjoints[:, places] * slopes for places, slopes in self._slopes]
         groups = np.column_stack(
             [*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints), *self._of_quotes(adjoints)]

@@ -51,9 +51,9 @@ class Sampler:
     def as_many_paths(self, samples: int, times_fewer_twins: int) -> int:
         return _rounded_up(self._unrounded.get(samples, 1) * times_fewer_twins)
 
-    def sums(self, call: KernelCall, samples: int) -> HostArray:
-        """Over this many samples in all, which the call's replicas share."""
-        done = 0
+    def sums(self, call: KernelCall, samples: int, skipped: int = 0) -> HostArray:
+        """Over this many samples in all, but for the first few. The call's replicas share them."""
+        done, first = skipped, skipped // call.replicas
 
         def progress(count: int) -> None:
             nonlocal done
@@ -62,6 +62,6 @@ class Sampler:
                 self.progress(done / samples)
 
         call = call._replace(passes=passes_for(samples, call.work))
-        sums, provenances = self._executor.sum_paths(call, 0, samples // call.replicas, progress)
+        sums, provenances = self._executor.sum_paths(call, first, samples // call.replicas - first, progress)
         self.provenances |= provenances
         return sums

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, clipped
-from gpupricer.fusion import Stored, Table, frozen, to_index, with_slope
+from gpupricer.fusion import Stored, Table, frozen, in_order, to_index, with_slope
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.path import Advance, ModelState, Rough, StepError, column_table
@@ -110,14 +110,16 @@ class LocalSteps:
 
     def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
         """With its rise for each node."""
-        place = clipped(xp, log_return * self.scale[step] + self.origin[step], 0.0, _NODES - 2.001)
-        cell = xp.floor(frozen(xp, place))
-        index = to_index(xp, cell + frozen(xp, self.first[step]), self.size - 3)
+        unbounded, last = log_return * self.scale[step] + self.origin[step], _NODES - 2.001
+        place = clipped(xp, unbounded, 0.0, last)
+        cell, first = xp.floor(frozen(xp, place)), to_index(xp, frozen(xp, self.first[step]), self.size - _NODES)
+        index = to_index(xp, frozen(xp, unbounded), last) + first
         below, above = self.vols.element(index), self.vols.element(index + 1)
         rise = above - below
 
         def bend() -> Array:
-            return clipped(xp, self.vols.element(index + 2) - above - rise, -self.most_bend[step], self.most_bend[step])
+            most = self.most_bend[step]
+            return in_order(xp, in_order(xp, self.vols.element(index + 2) - above - rise, -most)[1], most)[0]
 
         # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
         return below + (place - cell) * rise, rise + with_slope(xp, place, xp.zeros_like(place), bend)
