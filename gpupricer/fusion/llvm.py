@@ -33,6 +33,8 @@ _BINARY = {
     "not_equal": ("fcmp une", "icmp ne", "icmp ne"),
 }
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "nearbyint"}
+# Tapes are a power of two long. Without a few spare slots each, a step's rows would all compete for one set of the cache.
+_STAGGER = 3
 _AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 
 
@@ -73,7 +75,8 @@ class _Writer(SumWriter):
         for space in ("places", "values"):
             self.lines.append(f"%{space}.by_lane = alloca i64, i64 {2 * self.lanes}, align 64")
         for memory in self.trace.scratch:
-            self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {memory.slots}, align 64")
+            slots = memory.slots + _STAGGER
+            self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {slots}, align 64")
         with self.counting("%begin", "%end") as item:
             self.write_item(item)
         parameters = ", ".join(
