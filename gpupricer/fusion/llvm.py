@@ -33,7 +33,7 @@ _BINARY = {
     "not_equal": ("fcmp une", "icmp ne", "icmp ne"),
 }
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "nearbyint"}
-# Tapes are a power of two long. Without a few spare slots each, a step's rows would all compete for one set of the cache.
+# Tapes are a power of two long. Without a few spare slots each, a step's rows would compete for one cache set.
 _STAGGER = 3
 _AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 
