@@ -35,6 +35,8 @@ class Block:
     carries: list["Node"] = field(default_factory=list)
     updates: list["Node"] = field(default_factory=list)
     counter: "Node | None" = None
+    # See `loop`.
+    lives: list["Node"] = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)

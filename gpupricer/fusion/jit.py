@@ -11,7 +11,8 @@ from gpupricer.fusion.disk import remembered
 from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
-from gpupricer.fusion.llvm import parameters_of, render
+from gpupricer.fusion.llvm import Writer, parameters_of
+from gpupricer.fusion.llvm_compaction import CompactingWriter, shrinking_loop
 from gpupricer.fusion.order import is_wide
 from gpupricer.fusion.tracer import Lowerings
 
@@ -62,7 +63,8 @@ def source_for(trace: Trace, processor: Processor) -> str:
     gains_by_lanes = trace.has_tallies or any(map(is_wide, trace.schedule.blocks.values()))
     if gains_by_lanes and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
         lanes = MAX_LANES
-    return render(trace, min(max(lanes, one_register), most_lanes(processor), trace.most_lanes))
+    lanes, loop = min(max(lanes, one_register), most_lanes(processor), trace.most_lanes), shrinking_loop(trace)
+    return (CompactingWriter(trace, lanes, loop) if loop else Writer(trace, lanes)).module()
 
 
 def compiled_count() -> int:

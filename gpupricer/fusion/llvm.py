@@ -9,11 +9,10 @@ import struct
 
 from gpupricer.fusion.graph import MAX_LANES, Block, Node
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
-from gpupricer.fusion.llvm_builder import TYPES
+from gpupricer.fusion.llvm_builder import BYTES, TYPES
 from gpupricer.fusion.llvm_sums import SUM_LANES, SumWriter
 from gpupricer.fusion.order import is_wide, just_in_time
 
-_BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}
 # For floats, unsigned and signed integers. Fused multiply-add is the only fast-math licence.
 _BINARY = {
     "add": ("fadd contract", "add", "add"),
@@ -38,11 +37,6 @@ _STAGGER = 3
 _AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 
 
-def render(trace: Trace, lanes: int) -> str:
-    assert MAX_LANES % lanes == 0 == lanes % SUM_LANES
-    return _Writer(trace, lanes).module()
-
-
 def parameters_of(trace: Trace) -> tuple[Parameter, ...]:
     return *trace.parameters, *[Parameter("totals", "float64", pointer=True)] * trace.has_tallies
 
@@ -65,8 +59,9 @@ def _conversion(source: str, target: str) -> str:
     return "zext" if source == "uint32" else "trunc" if target == "uint32" else "bitcast"
 
 
-class _Writer(SumWriter):
+class Writer(SumWriter):
     def __init__(self, trace: Trace, lanes: int) -> None:
+        assert MAX_LANES % lanes == 0 == lanes % SUM_LANES
         super().__init__(trace, lanes)
         self.read_in_place: dict[Node, dict[str, str]] = {}
         self.pairs_read: dict[tuple[Node, Node], list[str]] = {}
@@ -93,6 +88,9 @@ class _Writer(SumWriter):
         self.job, self.replica = (self.emit(f"{op} i64 {row}, %replicas") for op in ("udiv", "urem"))
         start = self.emit(f"mul i64 {self.emit(f'urem i64 {item}, %blocks')}, {BLOCK}")
         stop = self.call("i64", "umin.i64", "i64 %count", f"i64 {self.emit(f'add i64 {start}, {BLOCK}')}")
+        self.write_paths(item, start, stop)
+
+    def write_paths(self, item: str, start: str, stop: str) -> None:
         with self.summing(item, start, stop):
             self.write_block(self.trace.schedule.root)
 
@@ -100,14 +98,17 @@ class _Writer(SumWriter):
         # With a few assets the trace's own order is quicker, since it overlaps their chains of operations.
         nodes = self.trace.schedule.blocks[block]
         spares_registers = is_wide(nodes)
-        for node in just_in_time(self.trace, block) if spares_registers else nodes:
+        self.write_nodes(just_in_time(self.trace, block) if spares_registers else nodes, spares_registers)
+
+    def write_nodes(self, nodes: list[Node], spares_registers: bool = False) -> None:
+        for node in nodes:
             if node.op == "loop":
                 self.write_loop(node)
             elif node.op == "tally":
                 (self.write_scattered_tally if node.args[0].varying else self.write_tally)(node)
             elif node.op == "store":
                 stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
-                self.lines.append(f"store {stored}, ptr {self.address(node)}, align {_BYTES[node.dtype]}")
+                self.lines.append(f"store {stored}, ptr {self.address(node)}, align {BYTES[node.dtype]}")
             elif spares_registers and self.can_be_read_again(node):
                 self.read_in_place[node] = {}
             else:
@@ -126,11 +127,13 @@ class _Writer(SumWriter):
         return by_label[self.label]
 
     def write_loop(self, loop: Node) -> None:
-        carried = self.trace.schedule.carried(loop)
-        starts = [self.wide(start) for _, start, _ in carried]
-        before, phis = self.label, len(self.lines) + 2
-        self.names |= {carry: f"%carry{carry.number}" for carry, _, _ in carried}
-        with self.counting(self.names[loop.args[0]], self.names[loop.args[1]]) as self.names[loop.value.counter]:
+        starts = [self.wide(start) for _, start, _ in self.trace.schedule.carried(loop)]
+        self.write_trips(loop, self.names[loop.args[0]], self.names[loop.args[1]], starts)
+
+    def write_trips(self, loop: Node, first: str, stop: str, starts: list[str]) -> None:
+        carried, before, phis = self.trace.schedule.carried(loop), self.label, len(self.lines) + 2
+        self.names |= {carry: f"%carry{next(self.numbers)}" for carry, _, _ in carried}
+        with self.counting(first, stop) as self.names[loop.value.counter]:
             self.write_block(loop.value)
             updates, after = [self.wide(update) for _, _, update in carried], self.label
         self.lines[phis:phis] = [
@@ -151,8 +154,7 @@ class _Writer(SumWriter):
             case "result":
                 return self.names[node.value]
             case "lanes":
-                ramp = ", ".join(f"i64 {lane}" for lane in range(self.lanes))
-                return self.emit(f"add {kind} {self.wide(node.args[0])}, <{ramp}>")
+                return self.emit(f"add {kind} {self.wide(node.args[0])}, {self.ramp}")
             case "load" | "reload":
                 return self.load(node)
         values = [self.wide(arg) if node.varying else self.name(arg) for arg in node.args]
@@ -160,7 +162,7 @@ class _Writer(SumWriter):
         if op in _BINARY:
             return self.emit(f"{_BINARY[op][_kind(node.args[0].dtype)]} {typed[0]}, {values[1]}")
         if op in _INTRINSICS:
-            suffix = f"{f'v{self.lanes}' * node.varying}f{8 * _BYTES[node.dtype]}"
+            suffix = f"{f'v{self.lanes}' * node.varying}f{8 * BYTES[node.dtype]}"
             return self.call(kind, f"{_INTRINSICS[op]}.{suffix}", *typed)
         match op:
             case "ldexp" | "exponent":
@@ -181,7 +183,7 @@ class _Writer(SumWriter):
 
     def avx512(self, instruction: str, dtype: str, values: list[str]) -> str:
         """An instruction that LLVM has no portable name for, a register at a time."""
-        element, size = TYPES[dtype], 64 // _BYTES[dtype]
+        element, size = TYPES[dtype], 64 // BYTES[dtype]
         register, name = f"<{size} x {element}>", f"x86.avx512.mask.{instruction}.p{'d' if size == 8 else 's'}.512"
         unmasked = f"{register} zeroinitializer", f"i{size} -1", "i32 4"
         parts = [
@@ -196,16 +198,12 @@ class _Writer(SumWriter):
         return self.joined(parts, element, size)
 
     def load(self, node: Node) -> str:
-        align = _BYTES[node.dtype]
+        align = BYTES[node.dtype]
         if node.args[0].op == "lanes" or not node.args[0].varying:
             return self.emit(f"load {self.type(node.dtype, node.varying)}, ptr {self.address(node)}, align {align}")
         if node in self.neighbours:
             return self.load_pair(node)
-        kind, pointers = self.vector(node.dtype), f"<{self.lanes} x ptr>"
-        offsets = f"{self.vector('uint64')} {self.names[node.args[0]]}"
-        addresses = self.emit(f"getelementptr {TYPES[node.dtype]}, ptr %{node.value.name}, {offsets}")
-        name, every = f"masked.gather.v{self.lanes}f{8 * align}.v{self.lanes}p0", f"{self.vector('bool')} splat (i1 1)"
-        return self.call(kind, name, f"{pointers} {addresses}", f"i32 {align}", every, f"{kind} poison")
+        return self.gathered(f"%{node.value.name}", node.dtype, self.names[node.args[0]])
 
     def load_pair(self, node: Node) -> str:
         """Each lane reads two neighbours at once, which is several times quicker than gathering both."""
@@ -213,7 +211,7 @@ class _Writer(SumWriter):
         if pair not in self.pairs_read:
             first = self.emit(f"getelementptr {element}, ptr %{node.value.name}, i64 {-pair.index(node)}")
             kind, addresses = f"<2 x {element}>", self.lane_addresses(first, element, node.args[0])
-            read = [self.emit(f"load {kind}, ptr {address}, align {_BYTES[node.dtype]}") for address in addresses]
+            read = [self.emit(f"load {kind}, ptr {address}, align {BYTES[node.dtype]}") for address in addresses]
             self.pairs_read[pair] = [self.joined(read[parity::2], element, 2) for parity in range(2)]
         lanes = [lane // 2 * 2 + pair.index(node) + lane % 2 * self.lanes for lane in range(self.lanes)]
         even, odd = self.pairs_read[pair]
@@ -225,7 +223,7 @@ class _Writer(SumWriter):
         first = self.names[index.args[0] if index.op == "lanes" else index]
         address = self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
         if access.op != "load" and not memory.slots and memory.has_later_paths:
-            self.prefetch_next_paths(address, self.lanes * _BYTES[memory.dtype])
+            self.prefetch_next_paths(address, self.lanes * BYTES[memory.dtype])
         return address
 
     def prefetch_next_paths(self, address: str, size: int) -> None:

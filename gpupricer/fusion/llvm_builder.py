@@ -7,6 +7,7 @@ from itertools import count
 from gpupricer.fusion.graph import Node
 
 TYPES = {"bool": "i1", "uint32": "i32", "uint64": "i64", "int64": "i64", "float32": "float", "float64": "double"}
+BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}
 
 
 class Builder:
@@ -15,9 +16,11 @@ class Builder:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
         self.names: dict[Node, str] = {}
+        # How far each lane's path is from the first.
+        self.ramp = f"<{', '.join(f'i64 {lane}' for lane in range(lanes))}>"
 
     @contextmanager
-    def counting(self, start: str, stop: str, step: int = 1) -> Iterator[str]:
+    def counting(self, start: str, stop: str, step: int | str = 1) -> Iterator[str]:
         """A loop around the code written inside. Its head starts two lines on, where more phis may go."""
         loop, before = f"loop{next(self.numbers)}", self.label
         self.lines += [f"br label %{loop}.head", f"{loop}.head:", ""]
@@ -39,6 +42,20 @@ class Builder:
         )
         for lane in range(self.lanes):
             yield self.emit(f"load {kind}, ptr {self.emit(f'getelementptr {kind}, ptr %{space}.by_lane, i64 {lane}')}")
+
+    def gathered(self, pointer: str, dtype: str, indices: str) -> str:
+        name, *arguments = self._by_lane(pointer, dtype, indices)
+        return self.call(self.vector(dtype), f"masked.gather.{name}", *arguments, f"{self.vector(dtype)} poison")
+
+    def scatter(self, values: str, pointer: str, dtype: str, indices: str) -> None:
+        name, *arguments = self._by_lane(pointer, dtype, indices)
+        self.call("void", f"masked.scatter.{name}", f"{self.vector(dtype)} {values}", *arguments)
+
+    def _by_lane(self, pointer: str, dtype: str, indices: str) -> tuple[str, ...]:
+        """The end of a gather's or a scatter's name, and their addresses, alignment and mask."""
+        addresses = self.emit(f"getelementptr {TYPES[dtype]}, ptr {pointer}, {self.vector('uint64')} {indices}")
+        name = f"v{self.lanes}{'f' if 'float' in dtype else 'i'}{8 * BYTES[dtype]}.v{self.lanes}p0"
+        return name, f"<{self.lanes} x ptr> {addresses}", f"i32 {BYTES[dtype]}", f"{self.vector('bool')} splat (i1 1)"
 
     def name(self, node: Node) -> str:
         return self.names[node]
@@ -86,9 +103,9 @@ class Builder:
             argument[: argument.rindex(">") + 1] if ">" in argument else argument.split()[0] for argument in typed
         )
         self.declarations[f"declare {returns} @llvm.{intrinsic}({kinds})"] = None
-        return self.emit(f"call {returns} @llvm.{intrinsic}({', '.join(typed)})")
+        return self.emit(f"call {returns} @llvm.{intrinsic}({', '.join(typed)})", has_value=returns != "void")
 
-    def emit(self, instruction: str) -> str:
+    def emit(self, instruction: str, has_value: bool = True) -> str:
         name = f"%v{next(self.numbers)}"
-        self.lines.append(f"{name} = {instruction}")
+        self.lines.append(f"{name} = {instruction}" if has_value else instruction)
         return name
