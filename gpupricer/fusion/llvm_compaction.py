@@ -38,7 +38,9 @@ class CompactingWriter(Writer):
         self.start = self.position = start
         self.write_before_loop()
         first, last = (self.names[bound] for bound in self.loop.args[:2])
-        trips = self.emit(f"udiv i64 {self.emit(f'sub i64 {last}, {first}')}, {_STRETCHES}")
+        # Even a loop of no trips has one stretch, which leaves its starts as its results.
+        beyond = self.call("i64", "umax.i64", f"i64 {last}", f"i64 {self.emit(f'add i64 {first}, 1')}")
+        trips = self.emit(f"udiv i64 {self.emit(f'sub i64 {beyond}, {first}')}, {_STRETCHES}")
         trips = self.call("i64", "umax.i64", f"i64 {trips}", f"i64 {_FEWEST_TRIPS}")
         # Whole vectors, since the kernel proper reads those.
         paths = self.emit(f"sub i64 {self.emit(f'add i64 {stop}, {self.lanes - 1}')}, {start}")
@@ -46,7 +48,7 @@ class CompactingWriter(Writer):
         self.lines.append(f"store i64 {paths}, ptr %how_many")
         with self.counting("0", paths) as place:
             self.lines.append(f"store i64 {place}, ptr {self.emit(f'getelementptr i64, ptr %going, i64 {place}')}")
-        with self.counting(first, last, trips) as begin:
+        with self.counting(first, beyond, trips) as begin:
             end = self.call("i64", "umin.i64", f"i64 {last}", f"i64 {self.emit(f'add i64 {begin}, {trips}')}")
             is_first, count = self.emit(f"icmp eq i64 {begin}, {first}"), self.emit("load i64, ptr %how_many")
             self.lines.append("store i64 0, ptr %how_many")
@@ -85,9 +87,8 @@ class CompactingWriter(Writer):
         for life in self.loop.value.lives:
             is_not_0 = self.emit(f"fcmp une {self.vector(life.dtype)} {self.names[life]}, zeroinitializer")
             is_alive = self.emit(f"or {flags} {is_alive}, {is_not_0}")
-        counted = self.emit(
-            f"zext {flags} {self.emit(f'and {flags} {is_alive}, {is_real}')} to {self.vector('uint64')}"
-        )
+        goes_on = self.emit(f"and {flags} {is_alive}, {is_real}")
+        counted = self.emit(f"zext {flags} {goes_on} to {self.vector('uint64')}")
         kept = self.emit("load i64, ptr %how_many")
         each = zip(self.each_lane(places, "i64", "places"), self.each_lane(counted, "i64", "values"), strict=True)
         for place, one_or_0 in each:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
+from gpupricer.methods.simulation.dynamics import quadratic_exponential
+from gpupricer.models import market_of
 from tests.truth import SIGMAS, assert_within_error, black_scholes, call_greeks
 
 HESTON = gp.Heston(spot=100, rate=0.03, dividend=0.01, v0=0.04, kappa=1.5, theta=0.09, xi=1.0, rho=-0.7)
@@ -104,3 +106,17 @@ def test_two_asset_curves_by_formula_and_by_simulation():
 def test_the_fourier_formula_where_its_terms_cancel():
     model, put = HESTON.replace(kappa=0.5, theta=0.04, rho=1), CALL.replace(type="put", maturity=1)
     assert_within_error(gp.price(put, model, gp.MonteCarlo(paths=2**17, steps=128)), gp.price(put, model).price)
+
+
+@pytest.mark.parametrize(("xi", "is_left_out"), [(0.59, True), (0.8, False)])
+def test_hestons_exponential_law_is_left_out_only_where_no_step_reaches_it(xi, is_left_out, monkeypatch):
+    market = gp.Heston(spot=100, rate=0.02, v0=0.001, kappa=2, theta=0.06, xi=xi, rho=-0.6)
+    assert quadratic_exponential.stays_quadratic(market_of(market).variances[0]) == is_left_out
+
+    def price(leaves_out):
+        monkeypatch.setattr(quadratic_exponential, "stays_quadratic", lambda model: leaves_out)
+        return gp.price(
+            gp.Vanilla(type="put", strike=90, maturity=1), market, gp.MonteCarlo(paths=4096, steps=50)
+        ).price
+
+    assert (price(True) == pytest.approx(price(False), rel=1e-10)) == is_left_out

@@ -9,7 +9,7 @@ import gpupricer as gp
 from examples.autocallable import MARKET as THREE
 from examples.autocallable import NOTE
 from gpupricer.fusion.derivatives import tape
-from gpupricer.methods.simulation.derivatives import plan
+from gpupricer.methods.simulation.derivatives import pathwise, plan
 from gpupricer.result import numbers_in
 from tests.truth import SIGMAS, exchange_greeks
 
@@ -178,3 +178,20 @@ def test_error_bars_cover(name):
 
     # Four standard errors of a share over 200 seeds.
     assert min(greek_coverage(WITH_GREEKS[name], 200, 2**14)) > 0.95 - 4 * (0.95 * 0.05 / 200) ** 0.5
+
+
+@pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
+def test_going_on_from_the_pilot_is_the_same_as_starting_again(sampler, monkeypatch):
+    digital, market = gp.Digital(type="call", strike=100, maturity=1), gp.BlackScholes(spot=100, vol=0.2, rate=0.02)
+    method, extended, resumed = gp.MonteCarlo(paths=2**16, sampler=sampler), pathwise.Pathwise._extended, []
+    usual = gp.price(digital, market, method, greeks=True)
+
+    def from_the_start(self, known, *others):
+        resumed.append(known.samples)
+        return extended(self, type(known)(), *others)
+
+    monkeypatch.setattr(pathwise.Pathwise, "_extended", from_the_start)
+    again = gp.price(digital, market, method, greeks=True)
+    assert any(resumed)
+    assert usual.greeks == pytest.approx(again.greeks, rel=1e-8)
+    assert usual.greeks_stderr == pytest.approx(again.greeks_stderr, rel=1e-6)
