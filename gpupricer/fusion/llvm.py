@@ -63,6 +63,9 @@ class Writer(SumWriter):
     def __init__(self, trace: Trace, lanes: int) -> None:
         assert MAX_LANES % lanes == 0 == lanes % SUM_LANES
         super().__init__(trace, lanes)
+        # Philox's keys are spread across the lanes where they are made, and not again on each step.
+        mixed = (arg for node in trace.schedule.live if node.op == "xor" and node.varying for arg in node.args)
+        self.keys, self.spread = {arg for arg in mixed if not arg.varying}, dict[Node, str]()
         self.read_in_place: dict[Node, dict[str, str]] = {}
         self.pairs_read: dict[tuple[Node, Node], list[str]] = {}
 
@@ -113,6 +116,11 @@ class Writer(SumWriter):
                 self.read_in_place[node] = {}
             else:
                 self.names[node] = self.expression(node)
+                if node in self.keys:
+                    self.spread[node] = super().wide(node)
+
+    def wide(self, node: Node) -> str:
+        return self.spread.get(node) or super().wide(node)
 
     def can_be_read_again(self, node: Node) -> bool:
         is_datum = node.op == "load" and not node.varying

@@ -114,13 +114,16 @@ class SumWriter(Builder):
         return self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {value}" for value in values))
 
     def write_tally(self, node: Node) -> None:
-        total, *parts = self.parts(self.widened(node.args[1]))
-        for part in parts:
-            total = self.emit(f"fadd contract {_SUM} {total}, {part}")
-        halves = [self.part(_SUM, total, first, TALLY_LANES) for first in (0, TALLY_LANES)]
+        """A register at a time, and starting from what is held, so that every term can be a multiply-add."""
         address, kind = self.total(self.names[node.args[0]]), self.total_type
-        added, held = self.emit(f"fadd {kind} {halves[0]}, {halves[1]}"), self.emit(f"load {kind}, ptr {address}")
-        total = self.emit(f"fadd {kind} {held}, {added}")
+        value, size = self.widened(node.args[1]), max(self.lanes // 4, TALLY_LANES)
+        total = self.shuffled(kind, self.emit(f"load {kind}, ptr {address}"), "splat (double -0.0)", range(size))
+        for first in range(0, self.lanes, size):
+            part = self.part(self.vector("float64"), value, first, size)
+            total = self.emit(f"fadd contract <{size} x double> {total}, {part}")
+        if size > TALLY_LANES:
+            low, high = (self.part(_SUM, total, first, TALLY_LANES) for first in (0, TALLY_LANES))
+            total = self.emit(f"fadd {kind} {low}, {high}")
         self.lines.append(f"store {kind} {total}, ptr {address}")
 
     def write_scattered_tally(self, node: Node) -> None:

@@ -74,7 +74,8 @@ class Tracer:
         """exp or log. Given its slope, the way back needs no loop of its own."""
         element = by_counter(x)
         value = self.reshape(rolled(self, x.nodes.size, 1, lambda row: [self.apply(op, element(row))]), x.shape)
-        return self.with_slope(x, value, value if op == "exp" else 1 / x)
+        # A log that is not finite may be on a branch not chosen, where 0 times its slope must be 0.
+        return self.with_slope(x, value, value if op == "exp" else self.where(self.apply("frozen", x > 0), 1 / x, 0.0))
 
     def with_slope(self, x: Traced, value: Traced, slope: Traced) -> Traced:
         return self.apply("sloped", x, self.apply("frozen", value), self.apply("frozen", slope))

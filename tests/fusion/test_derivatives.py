@@ -129,7 +129,8 @@ def test_loops_over_many_rows_have_their_derivatives():
     def kernel(paths, scales):
         xp = paths.xp
         grown = xp.exp(scales[:, None] * (xp.astype(paths.index & 1, xp.real) + 1))
-        return xp.sum(xp.log(1 + grown), axis=0) + xp.sum(xp.log(grown), axis=0) + xp.sum(xp.exp(-grown), axis=0)
+        not_chosen = xp.where(frozen(xp, grown < 0), xp.log(0 * grown), 0.0)
+        return xp.sum(xp.log(1 + grown) + xp.log(grown) + xp.exp(-grown) + not_chosen, axis=0)
 
     scales, paths = np.linspace(-1, 1, 20), np.array([[1], [2]])
     grown = np.exp(scales * paths)
