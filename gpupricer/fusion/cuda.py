@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gpupricer.fusion import cuda_sums, elementary
 from gpupricer.fusion.graph import Block, Node, UntraceableError
 from gpupricer.fusion.kernel import Parameter, Trace
-from gpupricer.fusion.order import just_in_time
+from gpupricer.fusion.order import is_datum, just_in_time
 
 TYPES = {"bool": "bool", "float32": "float", "float64": "double"}
 TYPES |= {"uint32": "unsigned int", "uint64": "unsigned long long", "int64": "long long"}
@@ -105,24 +105,20 @@ def _is_long(trace: Trace) -> bool:
     return len(trace.schedule.live) > _LONG and bool(trace.features or trace.has_tallies)
 
 
-def _is_datum(node: Node) -> bool:
-    return node.op == "load" and not node.varying and "float" in node.dtype
-
-
 def _namer(trace: Trace) -> Callable[[Node], str]:
     """A long kernel reads a job's number from the cache each time, which NVRTC would otherwise hold in a register."""
     if not _is_long(trace):
         return _name
-    return lambda node: f"__ldg({node.value.name} + {_name(node.args[0])})" if _is_datum(node) else _name(node)
+    return lambda node: f"__ldg({node.value.name} + {_name(node.args[0])})" if is_datum(node) else _name(node)
 
 
 def _statements(trace: Trace, block: Block) -> list[str]:
     lines, fences = list[str](), list[Node]()
     nodes, name = trace.schedule.blocks[block], _namer(trace)
     if _is_long(trace):
-        nodes = [node for node in just_in_time(trace, block) if not _is_datum(node)]
+        nodes = [node for node in just_in_time(trace, block) if not is_datum(node)]
         if 0 < sum(node.op == "tally" for node in trace.schedule.live) <= _MOST_FENCED_TALLIES:
-            fences = [node for node in nodes if any(map(_is_datum, node.args))][_READS_AT_ONCE::_READS_AT_ONCE]
+            fences = [node for node in nodes if any(map(is_datum, node.args))][_READS_AT_ONCE::_READS_AT_ONCE]
     for node in nodes:
         if node in fences:
             lines.append("__syncwarp();")

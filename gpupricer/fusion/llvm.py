@@ -11,7 +11,7 @@ from gpupricer.fusion.graph import MAX_LANES, Block, Node
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
 from gpupricer.fusion.llvm_builder import BYTES, TYPES
 from gpupricer.fusion.llvm_sums import SUM_LANES, SumWriter
-from gpupricer.fusion.order import is_wide, just_in_time
+from gpupricer.fusion.order import is_datum, is_wide, just_in_time
 
 # For floats, unsigned and signed integers. Fused multiply-add is the only fast-math licence.
 _BINARY = {
@@ -123,8 +123,7 @@ class Writer(SumWriter):
         return self.spread.get(node) or super().wide(node)
 
     def can_be_read_again(self, node: Node) -> bool:
-        is_datum = node.op == "load" and not node.varying
-        return "float" in node.dtype and (is_datum or self.trace.schedule.is_still_held(node))
+        return is_datum(node) or ("float" in node.dtype and self.trace.schedule.is_still_held(node))
 
     def name(self, node: Node) -> str:
         """Read once in each basic block. Held between them, it would be copied to the stack, and compile slowly."""

@@ -17,6 +17,11 @@ _REACH, _MOST_NEEDED = 4, 8
 _FEW_ROWS = 48
 
 
+def is_datum(node: Node) -> bool:
+    """A real number that all paths share, which is as cheap to read again as to hold."""
+    return node.op == "load" and not node.varying and "float" in node.dtype
+
+
 def is_wide(nodes: list[Node]) -> bool:
     """Whether a block is unrolled over many assets."""
     of_scratch = (node.args[0] for node in nodes if node.op in ("store", "reload") and node.value.slots)
