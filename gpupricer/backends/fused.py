@@ -11,7 +11,7 @@ from gpupricer.backends.threads import share_out
 from gpupricer.fusion import UntraceableError, cuda, jit
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
-from gpupricer.fusion.llvm_sums import TALLY_LANES
+from gpupricer.fusion.llvm_sums import TALLY_SPACE
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
 
@@ -81,7 +81,7 @@ class _CpuKernel(Kernel):
 
         # Holding the arrays keeps them alive for a thread that outlasts a Ctrl-C.
         def work(begin: int, end: int, held: list[Array] = given) -> None:
-            totals = [_aligned(TALLY_LANES * sums.shape[-1])] if self._has_tallies else []
+            totals = [_aligned(TALLY_SPACE * sums.shape[-1])] if self._has_tallies else []
             self._function(begin, end, *raw, *(each.ctypes.data for each in totals))
 
         share_out(work, launch.rows * launch.blocks, launch.threads)

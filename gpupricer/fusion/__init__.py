@@ -8,6 +8,7 @@ from gpupricer.fusion.graph import MAX_LANES, UntraceableError
 from gpupricer.fusion.jobs import JobBatch, Stored, Table, UserCode, flatten
 from gpupricer.fusion.kernel import BLOCK, Buffer, KernelFunction, Paths, Rows
 from gpupricer.fusion.primitives import (
+    chosen,
     frozen,
     in_order,
     leaders,
@@ -17,5 +18,6 @@ from gpupricer.fusion.primitives import (
     stack_groups,
     to_index,
     with_slope,
+    with_slopes,
     word_to_real,
 )

@@ -4,6 +4,7 @@ Pure nodes are shared and belong to no block until `schedule` places them. Loops
 that the kernel writes, stay in the block that made them.
 """
 
+import math
 import operator
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,8 @@ import numpy as np
 
 # No target runs more paths in lockstep than this, and each group of them starts at a multiple of its size.
 MAX_LANES = 32
+# A CPU may take twice as many through a kernel together, unless that needs them to have more in common.
+MAX_TILE = 2 * MAX_LANES
 _LANE_BITS = MAX_LANES.bit_length() - 1
 # Past this, compiling would take longer than it saves.
 _MOST_NODES = 40_000
@@ -74,6 +77,7 @@ class Graph:
         self.root = self.block = Block()
         self.stores: dict[Memory, list[Node]] = defaultdict(list)
         self.scratch: list[Memory] = []
+        self.most_lanes = MAX_TILE
         self._shared: dict[tuple[Any, ...], Node] = {}
 
     def new_scratch(self, dtype: str, slots: int) -> Memory:
@@ -137,8 +141,10 @@ class Graph:
             return self.lanes(self.pure(op, dtype, first, right), aligned=False)
         if aligned and number is not None:
             if op == "right_shift" and number >= _LANE_BITS:
+                self.most_lanes = math.gcd(self.most_lanes, 1 << number)
                 return self.pure(op, dtype, first, right)
             if op == "and" and (number + 1) % MAX_LANES == 0:
+                self.most_lanes = math.gcd(self.most_lanes, number + 1)
                 return self.lanes(self.pure(op, dtype, first, right), aligned=True)
         return None
 

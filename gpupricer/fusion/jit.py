@@ -9,17 +9,18 @@ from typing import NamedTuple
 from gpupricer._version import __version__
 from gpupricer.fusion.disk import remembered
 from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
-from gpupricer.fusion.graph import MAX_LANES
+from gpupricer.fusion.graph import MAX_LANES, MAX_TILE
 from gpupricer.fusion.kernel import Parameter, Trace
 from gpupricer.fusion.llvm import Writer, parameters_of
 from gpupricer.fusion.llvm_compaction import CompactingWriter, shrinking_loop
+from gpupricer.fusion.llvm_stages import StagedWriter
 from gpupricer.fusion.order import is_wide
 from gpupricer.fusion.tracer import Lowerings
 
 # llvmlite's modules share one LLVM context, which is not safe for two threads at once.
 _COMPILING = threading.Lock()
-# In numbers for each path. At the most lanes it is then a megabyte, the size of a core's own cache.
-_MOST_WIDE_SCRATCH = 4096
+# In numbers, for all the paths that run together. That is a megabyte, the size of a core's own cache.
+_MOST_SCRATCH = 2**17
 
 
 class Processor(NamedTuple):
@@ -55,16 +56,41 @@ def most_lanes(processor: Processor) -> int:
 
 
 def source_for(trace: Trace, processor: Processor) -> str:
+    lanes, tile = _in_stages(trace, processor) or (_lanes(trace, processor),) * 2
+    if loop := shrinking_loop(trace):
+        return CompactingWriter(trace, lanes, tile, loop).module()
+    return (StagedWriter if tile > lanes else Writer)(trace, lanes, tile).module()
+
+
+def _fewest_lanes(trace: Trace) -> int:
+    return 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
+
+
+def _most_paths(trace: Trace) -> int:
+    return _MOST_SCRATCH // max(sum(memory.slots for memory in trace.scratch), 1)
+
+
+def _lanes(trace: Trace, processor: Processor) -> int:
     """Several registers to a value let independent chains overlap. Long kernels overlap without that."""
     size = len(trace.schedule.live)
-    one_register = 16 if any(node.dtype == "float32" for node in trace.schedule.live) else 8
     lanes = MAX_LANES if size < 1_000 else 16 if size < (4_000 if processor.vector_bits == 512 else 2_000) else 8
     # Each tally is a trip to memory, and each turn of a loop over assets has its overhead. All the lanes share those.
     gains_by_lanes = trace.has_tallies or any(map(is_wide, trace.schedule.blocks.values()))
-    if gains_by_lanes and sum(memory.slots for memory in trace.scratch) <= _MOST_WIDE_SCRATCH:
+    if gains_by_lanes and _most_paths(trace) >= MAX_LANES:
         lanes = MAX_LANES
-    lanes, loop = min(max(lanes, one_register), most_lanes(processor), trace.most_lanes), shrinking_loop(trace)
-    return (CompactingWriter(trace, lanes, loop) if loop else Writer(trace, lanes)).module()
+    return min(max(lanes, _fewest_lanes(trace)), most_lanes(processor), trace.most_lanes)
+
+
+def _in_stages(trace: Trace, processor: Processor) -> tuple[int, int] | None:
+    """The lanes and the tile, where stages pay. They have been measured on AVX2 alone."""
+    schedule, lanes = trace.schedule, _fewest_lanes(trace)
+    tile = min(trace.most_lanes, MAX_TILE if _most_paths(trace) >= MAX_TILE else MAX_LANES, _most_paths(trace))
+    # Many assets in one step have chains enough side by side, and too many values would cross each cut.
+    has_steps = any(block.repeats for block in schedule.blocks)
+    is_narrow = len(schedule.live) < (2_000 if has_steps else 1_000) and not any(map(is_wide, schedule.blocks.values()))
+    is_read_across = any(node.op == "reload" and not node.varying for node in schedule.live)
+    pays = processor.vector_bits == 256 and is_narrow and tile >= 4 * lanes
+    return (lanes, tile) if pays and not is_read_across else None
 
 
 def compiled_count() -> int:

@@ -7,7 +7,7 @@ are in float64, except that a GPU sums float32 features as they are over up to `
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.graph import MAX_LANES, TALLIES, Graph, Memory, Node, Schedule, UntraceableError
+from gpupricer.fusion.graph import TALLIES, Graph, Memory, Node, Schedule, UntraceableError
 from gpupricer.fusion.jobs import Layout, Slot, rebuild
 from gpupricer.fusion.memory import TracedRows
 from gpupricer.fusion.traced import Traced
@@ -96,8 +96,8 @@ class Trace:
     pairs: tuple[tuple[Node, Node], ...]
     # Which of those each entry of the Gram matrices is, shaped (groups, k, k).
     gram_entries: NDArray[np.int64]
-    # No more paths than this may run in lockstep, since its buffers have no more columns.
-    most_lanes: int = MAX_LANES
+    # No more paths than this may run together: its buffers have no more columns, or only so many share a value.
+    most_lanes: int
 
     @property
     def has_tallies(self) -> bool:
@@ -122,8 +122,7 @@ def trace(
         return function.trace(layout, arguments, dtype, lowerings)
     recorder, returned = record(function, layout, arguments, Tracer(dtype, lowerings))
     groups = () if returned is None else returned.nodes[..., 0]
-    lanes = min((kind.columns for _, kind in arguments if kind and kind.columns), default=MAX_LANES)
-    return replace(scheduled(recorder.xp.graph, tuple(recorder.parameters), groups, _MOST_SCRATCH), most_lanes=lanes)
+    return scheduled(recorder.xp.graph, tuple(recorder.parameters), groups, _MOST_SCRATCH)
 
 
 def record(
@@ -154,7 +153,7 @@ def scheduled(graph: Graph, parameters: tuple[Parameter, ...], groups: Any, most
     scratch = tuple(memory for memory in graph.scratch if not schedule.live.isdisjoint(graph.stores[memory]))
     if (slots := sum(memory.slots for memory in scratch)) > most_scratch:
         raise UntraceableError(f"a path needs {slots:,} numbers of working space, and at that size BLAS is quicker")
-    return Trace(schedule, parameters, scratch, tuple(pairs), entries)
+    return Trace(schedule, parameters, scratch, tuple(pairs), entries, graph.most_lanes)
 
 
 class Recorder:
@@ -178,6 +177,7 @@ class Recorder:
     def buffer(self, name: str, kind: BufferType) -> TracedRows:
         self.parameters.append(Parameter(name, kind.dtype, pointer=True))
         start, columns = self.start_of(name), kind.columns or self.scalar(f"{name}_columns")
+        self.xp.graph.most_lanes = min(self.xp.graph.most_lanes, kind.columns or BLOCK)
         memory = Memory(name, kind.dtype, has_later_paths=kind.columns is None)
         return TracedRows(self.xp, memory, kind.width, start, columns, self.index)
 

@@ -1,13 +1,13 @@
 """A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
 
 The kernel is `void kernel(i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that range,
-each of `BLOCK` paths, and writes a row of sums for each. One with tallies is last given `TALLY_LANES` numbers of
+each of `BLOCK` paths, and writes a row of sums for each. One with tallies is last given `TALLY_SPACE` numbers of
 working space for each.
 """
 
 import struct
 
-from gpupricer.fusion.graph import MAX_LANES, Block, Node
+from gpupricer.fusion.graph import Block, Node
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
 from gpupricer.fusion.llvm_builder import BYTES, TYPES
 from gpupricer.fusion.llvm_sums import SUM_LANES, SumWriter
@@ -53,16 +53,16 @@ def _literal(node: Node) -> str:
 
 def _conversion(source: str, target: str) -> str:
     if "float" in source:
-        return "fpext" if target == "float64" else "fptrunc"
+        return {"float64": "fpext", "float32": "fptrunc", "uint32": "fptosi"}[target]
     if "float" in target:
         return "sitofp" if source == "int64" else "uitofp"
     return "zext" if source == "uint32" else "trunc" if target == "uint32" else "bitcast"
 
 
 class Writer(SumWriter):
-    def __init__(self, trace: Trace, lanes: int) -> None:
-        assert MAX_LANES % lanes == 0 == lanes % SUM_LANES
-        super().__init__(trace, lanes)
+    def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
+        assert trace.most_lanes % tile == tile % lanes == lanes % SUM_LANES == 0
+        super().__init__(trace, lanes, tile)
         # Philox's keys are spread across the lanes where they are made, and not again on each step.
         mixed = (arg for node in trace.schedule.live if node.op == "xor" and node.varying for arg in node.args)
         self.keys, self.spread = {arg for arg in mixed if not arg.varying}, dict[Node, str]()
@@ -71,10 +71,9 @@ class Writer(SumWriter):
 
     def module(self) -> str:
         for space in ("places", "values"):
-            self.lines.append(f"%{space}.by_lane = alloca i64, i64 {2 * self.lanes}, align 64")
+            self.allocated(f"{space}.by_lane", "uint64", 2 * self.lanes)
         for memory in self.trace.scratch:
-            slots = memory.slots + _STAGGER
-            self.lines.append(f"%{memory.name} = alloca {self.vector(memory.dtype)}, i64 {slots}, align 64")
+            self.allocated(memory.name, memory.dtype, (memory.slots + _STAGGER) * self.tile)
         with self.counting("%begin", "%end") as item:
             self.write_item(item)
         parameters = ", ".join(
@@ -84,7 +83,7 @@ class Writer(SumWriter):
         # Without these attributes LLVM keeps to 256-bit vectors on most AVX-512 processors.
         attributes = 'nounwind "min-legal-vector-width"="2048" "prefer-vector-width"="512"'
         head = f"define void @kernel(i64 %begin, i64 %end, ptr noalias %sums, {parameters}) {attributes} {{\nentry:"
-        return "\n".join([*self.declarations, head, *self.lines, "ret void\n}\n"])
+        return "\n".join([*self.declarations, head, *self.allocations, *self.lines, "ret void\n}\n"])
 
     def write_item(self, item: str) -> None:
         row = self.emit(f"udiv i64 {item}, %blocks")
@@ -135,11 +134,9 @@ class Writer(SumWriter):
 
     def write_loop(self, loop: Node) -> None:
         starts = [self.wide(start) for _, start, _ in self.trace.schedule.carried(loop)]
-        self.write_trips(loop, self.names[loop.args[0]], self.names[loop.args[1]], starts)
-
-    def write_trips(self, loop: Node, first: str, stop: str, starts: list[str]) -> None:
+        first, stop = (self.names[bound] for bound in loop.args[:2])
         carried, before, phis = self.trace.schedule.carried(loop), self.label, len(self.lines) + 2
-        self.names |= {carry: f"%carry{next(self.numbers)}" for carry, _, _ in carried}
+        self.names.update({carry: f"%carry{next(self.numbers)}" for carry, _, _ in carried})
         with self.counting(first, stop) as self.names[loop.value.counter]:
             self.write_block(loop.value)
             updates, after = [self.wide(update) for _, _, update in carried], self.label
@@ -161,7 +158,7 @@ class Writer(SumWriter):
             case "result":
                 return self.names[node.value]
             case "lanes":
-                return self.emit(f"add {kind} {self.wide(node.args[0])}, {self.ramp}")
+                return self.lane_numbers(self.names[node.args[0]])
             case "load" | "reload":
                 return self.load(node)
         values = [self.wide(arg) if node.varying else self.name(arg) for arg in node.args]
@@ -180,13 +177,13 @@ class Writer(SumWriter):
                 return self.emit(f"select {', '.join(typed)}")
             case "bitcast":
                 return self.emit(f"bitcast {typed[0]} to {kind}")
-            case "convert" if "float" in node.args[0].dtype and "int" in node.dtype:
-                # This is an index, and before AVX-512 only 32-bit integers can be made a vector at a time.
-                narrow = self.type("uint32", node.varying)
-                return self.emit(f"zext {narrow} {self.emit(f'fptosi {typed[0]} to {narrow}')} to {kind}")
             case "convert":
                 return self.emit(f"{_conversion(node.args[0].dtype, node.dtype)} {typed[0]} to {kind}")
         raise NotImplementedError(op)
+
+    def lane_numbers(self, first: str) -> str:
+        own, ramp = self.emit(f"add i64 {first}, {self.offset}"), ", ".join(f"i64 {lane}" for lane in range(self.lanes))
+        return self.emit(f"add {self.vector('uint64')} {self.splat(own, 'uint64')}, <{ramp}>")
 
     def avx512(self, instruction: str, dtype: str, values: list[str]) -> str:
         """An instruction that LLVM has no portable name for, a register at a time."""
@@ -210,7 +207,7 @@ class Writer(SumWriter):
             return self.emit(f"load {self.type(node.dtype, node.varying)}, ptr {self.address(node)}, align {align}")
         if node in self.neighbours:
             return self.load_pair(node)
-        return self.gathered(f"%{node.value.name}", node.dtype, self.names[node.args[0]])
+        return self.gathered(f"%{node.value.name}", node.dtype, self.name(node.args[0]))
 
     def load_pair(self, node: Node) -> str:
         """Each lane reads two neighbours at once, which is several times quicker than gathering both."""
@@ -224,11 +221,17 @@ class Writer(SumWriter):
         even, odd = self.pairs_read[pair]
         return self.shuffled(self.vector(node.dtype), even, odd, lanes)
 
-    def address(self, access: Node) -> str:
+    def row(self, access: Node) -> str:
+        """The address of the tile's first path."""
         memory, index = access.value, access.args[0]
-        element = self.type(memory.dtype, varying=bool(memory.slots))
+        element = f"[{self.tile if memory.slots else 1} x {TYPES[memory.dtype]}]"
         first = self.names[index.args[0] if index.op == "lanes" else index]
-        address = self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
+        return self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
+
+    def address(self, access: Node) -> str:
+        memory, address = access.value, self.row(access)
+        if memory.slots or access.args[0].varying:
+            address = self.element(address, memory.dtype, self.offset)
         if access.op != "load" and not memory.slots and memory.has_later_paths:
             self.prefetch_next_paths(address, self.lanes * BYTES[memory.dtype])
         return address

@@ -1,6 +1,6 @@
 """Lines of LLVM IR: values, vectors of them, and loops."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 
@@ -15,9 +15,19 @@ class Builder:
         self.lanes, self.label, self.numbers = lanes, "entry", count()
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
-        self.names: dict[Node, str] = {}
-        # How far each lane's path is from the first.
-        self.ramp = f"<{', '.join(f'i64 {lane}' for lane in range(lanes))}>"
+        self.allocations: list[str] = []
+        self.names: MutableMapping[Node, str] = {}
+
+    def allocated(self, name: str, dtype: str, size: int) -> str:
+        """An array on the stack."""
+        self.allocations.append(f"%{name} = alloca {TYPES[dtype]}, i64 {size}, align 64")
+        return f"%{name}"
+
+    def element(self, array: str, dtype: str, place: str) -> str:
+        return self.emit(f"getelementptr {TYPES[dtype]}, ptr {array}, i64 {place}")
+
+    def fetched(self, array: str, dtype: str, place: str) -> str:
+        return self.emit(f"load {TYPES[dtype]}, ptr {self.element(array, dtype, place)}")
 
     @contextmanager
     def counting(self, start: str, stop: str, step: int | str = 1) -> Iterator[str]:
@@ -34,6 +44,29 @@ class Builder:
         self.lines += [f"br label %{loop}.head", f"{loop}.done:"]
         self.label = f"{loop}.done"
 
+    @contextmanager
+    def counting_from_0(self, stop: str, step: int) -> Iterator[str]:
+        """A loop that has at least one trip, and so lets LLVM load its constants beforehand. It can hold no other."""
+        loop, before = f"loop{next(self.numbers)}", self.label
+        self.lines += [f"br label %{loop}.body", f"{loop}.body:"]
+        self.lines.append(f"%{loop} = phi i64 [0, %{before}], [%{loop}.next, %{loop}.body]")
+        self.label = f"{loop}.body"
+        yield f"%{loop}"
+        self.lines.append(f"%{loop}.next = add i64 %{loop}, {step}")
+        going = self.emit(f"icmp ult i64 %{loop}.next, {stop}")
+        self.lines += [f"br i1 {going}, label %{loop}.body, label %{loop}.done", f"{loop}.done:"]
+        self.label = f"{loop}.done"
+
+    @contextmanager
+    def provided(self, condition: str) -> Iterator[None]:
+        """A branch around the code written inside."""
+        branch = f"branch{next(self.numbers)}"
+        self.lines += [f"br i1 {condition}, label %{branch}, label %{branch}.done", f"{branch}:"]
+        self.label = branch
+        yield
+        self.lines += [f"br label %{branch}.done", f"{branch}.done:"]
+        self.label = f"{branch}.done"
+
     def each_lane(self, vector: str, element: str, space: str, size: int = 0) -> Iterator[str]:
         """As numbers, or vectors of a size. Memory is quicker than shuffles, and LLVM leaves a volatile store in."""
         kind = f"<{size} x {element}>" if size else element
@@ -44,18 +77,12 @@ class Builder:
             yield self.emit(f"load {kind}, ptr {self.emit(f'getelementptr {kind}, ptr %{space}.by_lane, i64 {lane}')}")
 
     def gathered(self, pointer: str, dtype: str, indices: str) -> str:
-        name, *arguments = self._by_lane(pointer, dtype, indices)
-        return self.call(self.vector(dtype), f"masked.gather.{name}", *arguments, f"{self.vector(dtype)} poison")
-
-    def scatter(self, values: str, pointer: str, dtype: str, indices: str) -> None:
-        name, *arguments = self._by_lane(pointer, dtype, indices)
-        self.call("void", f"masked.scatter.{name}", f"{self.vector(dtype)} {values}", *arguments)
-
-    def _by_lane(self, pointer: str, dtype: str, indices: str) -> tuple[str, ...]:
-        """The end of a gather's or a scatter's name, and their addresses, alignment and mask."""
         addresses = self.emit(f"getelementptr {TYPES[dtype]}, ptr {pointer}, {self.vector('uint64')} {indices}")
-        name = f"v{self.lanes}{'f' if 'float' in dtype else 'i'}{8 * BYTES[dtype]}.v{self.lanes}p0"
-        return name, f"<{self.lanes} x ptr> {addresses}", f"i32 {BYTES[dtype]}", f"{self.vector('bool')} splat (i1 1)"
+        name = f"masked.gather.v{self.lanes}{'f' if 'float' in dtype else 'i'}{8 * BYTES[dtype]}.v{self.lanes}p0"
+        kind, unmasked = self.vector(dtype), f"{self.vector('bool')} splat (i1 1)"
+        return self.call(
+            kind, name, f"<{self.lanes} x ptr> {addresses}", f"i32 {BYTES[dtype]}", unmasked, f"{kind} poison"
+        )
 
     def name(self, node: Node) -> str:
         return self.names[node]

@@ -1,16 +1,20 @@
 """A CPU kernel whose loop drops the paths that are over, and packs the rest into full vectors.
 
-A work item's paths go through the loop a stretch of trips at a time, and wait in memory between stretches. The kernel
-proper then finds the loop's results there, in the paths' own order, so its sums are those of the plain loop.
+A work item's paths go through the loop a stretch of trips at a time. After each, those that are over change places with
+the last that go on. The kernel proper then fetches the loop's results in the paths' own order, so its sums are those of
+the plain loop.
 """
 
-from gpupricer.fusion.graph import Node
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gpupricer.fusion.graph import Block, Node
 from gpupricer.fusion.kernel import BLOCK, Trace
-from gpupricer.fusion.llvm import Writer
 from gpupricer.fusion.llvm_builder import TYPES
+from gpupricer.fusion.llvm_stages import Moves, StagedWriter
 
 # A loop has about this many stretches. One with fewer trips than the second figure would not repay its packing.
-_STRETCHES, _FEWEST_TRIPS = 32, 4
+_STRETCHES, _FEWEST_TRIPS = 32, 8
 
 
 def shrinking_loop(trace: Trace) -> Node | None:
@@ -25,82 +29,99 @@ def shrinking_loop(trace: Trace) -> Node | None:
     return None
 
 
-class CompactingWriter(Writer):
-    def __init__(self, trace: Trace, lanes: int, loop: Node) -> None:
-        super().__init__(trace, lanes)
+class CompactingWriter(StagedWriter):
+    def __init__(self, trace: Trace, lanes: int, tile: int, loop: Node) -> None:
+        super().__init__(trace, lanes, tile)
         root = trace.schedule.blocks[trace.schedule.root]
         self.loop, self.before_loop, self.carried = loop, root[: root.index(loop)], trace.schedule.carried(loop)
-        # The paths that go on, by their places in the work item, and how many there are.
-        self.lines += [f"%going = alloca i64, i64 {BLOCK}", "%how_many = alloca i64"]
-        self.lines += (f"%held{each.number} = alloca {TYPES[each.dtype]}, i64 {BLOCK}" for each, _, _ in self.carried)
+        # For each place: its path, counted from the work item's first, and that path's state. The living come first.
+        self.paths = self.allocated("paths", "uint64", BLOCK)
+        self.held = {carry: self.allocated(f"held{carry.number}", carry.dtype, BLOCK) for carry, _, _ in self.carried}
+        self.living, self.place_of = self.allocated("living", "uint64", 1), self.allocated("place_of", "uint64", BLOCK)
+        self.packed_paths: str | None = None
 
     def write_paths(self, item: str, start: str, stop: str) -> None:
         self.start = self.position = start
-        self.write_before_loop()
-        first, last = (self.names[bound] for bound in self.loop.args[:2])
-        # Even a loop of no trips has one stretch, which leaves its starts as its results.
-        beyond = self.call("i64", "umax.i64", f"i64 {last}", f"i64 {self.emit(f'add i64 {first}, 1')}")
-        trips = self.emit(f"udiv i64 {self.emit(f'sub i64 {beyond}, {first}')}, {_STRETCHES}")
-        trips = self.call("i64", "umax.i64", f"i64 {trips}", f"i64 {_FEWEST_TRIPS}")
-        # Whole vectors, since the kernel proper reads those.
-        paths = self.emit(f"sub i64 {self.emit(f'add i64 {stop}, {self.lanes - 1}')}, {start}")
-        paths = self.emit(f"and i64 {paths}, {-self.lanes}")
-        self.lines.append(f"store i64 {paths}, ptr %how_many")
+        # Whole tiles, since the kernel proper reads those.
+        paths = self.emit(f"sub i64 {self.emit(f'add i64 {stop}, {self.tile - 1}')}, {start}")
+        paths = self.emit(f"and i64 {paths}, {-self.tile}")
+        self.lines.append(f"store i64 {paths}, ptr {self.living}")
         with self.counting("0", paths) as place:
-            self.lines.append(f"store i64 {place}, ptr {self.emit(f'getelementptr i64, ptr %going, i64 {place}')}")
-        with self.counting(first, beyond, trips) as begin:
-            end = self.call("i64", "umin.i64", f"i64 {last}", f"i64 {self.emit(f'add i64 {begin}, {trips}')}")
-            is_first, count = self.emit(f"icmp eq i64 {begin}, {first}"), self.emit("load i64, ptr %how_many")
-            self.lines.append("store i64 0, ptr %how_many")
-            with self.counting("0", count, self.lanes) as number:
-                self.write_stretch(begin, end, is_first, number, count)
-        self.pairs_read.clear()
+            self.lines.append(f"store i64 {place}, ptr {self.element(self.paths, 'uint64', place)}")
+        with self.each_living_tile([(carry, start) for carry, start, _ in self.carried]):
+            pass
+        self.write_stretches()
+        with self.counting("0", paths) as place:
+            path = self.fetched(self.paths, "uint64", place)
+            self.lines.append(f"store i64 {place}, ptr {self.element(self.place_of, 'uint64', path)}")
         super().write_paths(item, start, stop)
 
-    def write_before_loop(self) -> None:
-        """It is cheap to do again, and LLVM drops what is not used."""
-        self.pairs_read.clear()
-        self.write_nodes(self.before_loop)
+    def write_stretches(self) -> None:
+        self.write_nodes([node for node in self.before_loop if not node.varying])
+        first, last = (self.names[bound] for bound in self.loop.args[:2])
+        trips = self.emit(f"udiv i64 {self.emit(f'sub i64 {last}, {first}')}, {_STRETCHES}")
+        trips = self.call("i64", "umax.i64", f"i64 {trips}", f"i64 {_FEWEST_TRIPS}")
+        with self.counting(first, last, trips) as begin:
+            end = self.call("i64", "umin.i64", f"i64 {last}", f"i64 {self.emit(f'add i64 {begin}, {trips}')}")
+            with self.each_living_tile(()):
+                self.write_trips(self.loop, begin, end)
+            self.drop_the_dead()
 
-    def write_stretch(self, begin: str, end: str, is_first: str, number: str, count: str) -> None:
-        """For one vector of the paths that go on. Its spare lanes repeat the last of them."""
-        indices, in_order = self.vector("uint64"), self.ramp
-        wanted = self.emit(f"add {indices} {self.splat(number, 'uint64')}, {in_order}")
-        last = self.splat(self.emit(f"sub i64 {count}, 1"), "uint64")
-        is_real = self.emit(f"icmp ule {indices} {wanted}, {last}")
-        numbers = self.emit(f"select {self.vector('bool')} {is_real}, {indices} {wanted}, {indices} {last}")
-        self.ramp = places = self.gathered("%going", "uint64", numbers)
-        self.write_before_loop()
+    @contextmanager
+    def each_living_tile(self, moves: Moves) -> Iterator[None]:
+        """What comes before the loop is cheap to do again. A last vector's spare lanes are paths that are over."""
+        living = self.emit(f"load i64, ptr {self.living}")
+        with self.counting("0", living, self.tile) as first:
+            left = self.emit(f"sub i64 {living}, {first}")
+            self.paths_in_tile = self.call("i64", "umin.i64", f"i64 {left}", f"i64 {self.tile}")
+            self.packed_paths = self.element(self.paths, "uint64", first)
+            self.slots = {carry: self.element(held, carry.dtype, first) for carry, held in self.held.items()}
+            self.write_staged(self.before_loop, self.trace.schedule.root, moves)
+            yield
+        self.paths_in_tile, self.packed_paths, self.slots = str(self.tile), None, {}
 
-        def resumed(carry: Node, start: Node) -> str:
-            kind, held = self.vector(carry.dtype), self.gathered(f"%held{carry.number}", carry.dtype, places)
-            return self.emit(f"select i1 {is_first}, {kind} {self.wide(start)}, {kind} {held}")
+    def lane_numbers(self, first: str) -> str:
+        if self.packed_paths is None:
+            return super().lane_numbers(first)
+        kind, address = self.vector("uint64"), self.element(self.packed_paths, "uint64", self.offset)
+        return self.emit(
+            f"add {kind} {self.splat(first, 'uint64')}, {self.emit(f'load {kind}, ptr {address}, align 64')}"
+        )
 
-        self.write_trips(self.loop, begin, end, [resumed(carry, start) for carry, start, _ in self.carried])
-        self.ramp = in_order
-        for carry, _, _ in self.carried:
-            self.scatter(self.names[carry], f"%held{carry.number}", carry.dtype, places)
-        self.keep_living(places, is_real)
+    def drop_the_dead(self) -> None:
+        living = self.emit(f"load i64, ptr {self.living}")
+        with self.counting("0", living) as number:
+            place, is_over = self.emit(f"sub i64 {self.emit(f'sub i64 {living}, 1')}, {number}"), "true"
+            for life in self.loop.value.lives:
+                is_0 = self.emit(
+                    f"fcmp oeq {TYPES[life.dtype]} {self.fetched(self.held[life], life.dtype, place)}, 0.0"
+                )
+                is_over = self.emit(f"and i1 {is_over}, {is_0}")
+            with self.provided(is_over):
+                last = self.emit(f"sub i64 {self.emit(f'load i64, ptr {self.living}')}, 1")
+                self.lines.append(f"store i64 {last}, ptr {self.living}")
+                self.swap(self.paths, "uint64", place, last)
+                for carry, held in self.held.items():
+                    self.swap(held, carry.dtype, place, last)
 
-    def keep_living(self, places: str, is_real: str) -> None:
-        flags, is_alive = self.vector("bool"), "zeroinitializer"
-        for life in self.loop.value.lives:
-            is_not_0 = self.emit(f"fcmp une {self.vector(life.dtype)} {self.names[life]}, zeroinitializer")
-            is_alive = self.emit(f"or {flags} {is_alive}, {is_not_0}")
-        goes_on = self.emit(f"and {flags} {is_alive}, {is_real}")
-        counted = self.emit(f"zext {flags} {goes_on} to {self.vector('uint64')}")
-        kept = self.emit("load i64, ptr %how_many")
-        each = zip(self.each_lane(places, "i64", "places"), self.each_lane(counted, "i64", "values"), strict=True)
-        for place, one_or_0 in each:
-            self.lines.append(f"store i64 {place}, ptr {self.emit(f'getelementptr i64, ptr %going, i64 {kept}')}")
-            kept = self.emit(f"add i64 {kept}, {one_or_0}")
-        self.lines.append(f"store i64 {kept}, ptr %how_many")
+    def swap(self, array: str, dtype: str, *places: str) -> None:
+        values = [self.fetched(array, dtype, place) for place in places]
+        for place, value in zip(places, reversed(values), strict=True):
+            self.lines.append(f"store {TYPES[dtype]} {value}, ptr {self.element(array, dtype, place)}")
+
+    def entering(self, loop: Node, block: Block) -> Moves:
+        return () if loop is self.loop else super().entering(loop, block)
 
     def write_loop(self, loop: Node) -> None:
         if loop is not self.loop:
             super().write_loop(loop)
             return
-        place = self.emit(f"sub i64 {self.position}, {self.start}")
-        for carry, _, _ in self.carried:
-            address = self.emit(f"getelementptr {TYPES[carry.dtype]}, ptr %held{carry.number}, i64 {place}")
-            self.names[carry] = self.emit(f"load {self.vector(carry.dtype)}, ptr {address}, align 4")
+        results = {node.value for node in self.trace.schedule.live if node.op == "result"}
+        first = self.element(self.place_of, "uint64", self.emit(f"sub i64 {self.position}, {self.start}"))
+        with self.stage():
+            places = self.emit(
+                f"load {self.vector('uint64')}, ptr {self.element(first, 'uint64', self.offset)}, align 64"
+            )
+            for carry, held in self.held.items():
+                if carry in results:
+                    self.keep(carry, self.gathered(held, carry.dtype, places))

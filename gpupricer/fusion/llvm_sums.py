@@ -6,29 +6,39 @@ from contextlib import contextmanager
 
 from gpupricer.fusion.graph import Node
 from gpupricer.fusion.kernel import Trace
-from gpupricer.fusion.llvm_builder import Builder
-from gpupricer.fusion.neighbours import neighbours, terms_of
+from gpupricer.fusion.llvm_builder import TYPES, Builder
+from gpupricer.fusion.neighbours import is_widened, neighbours, terms_of
 
 # Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
 SUM_LANES = 8
 # Tallies are many, and in half as many lanes they stay in cache for longer.
 TALLY_LANES = SUM_LANES // 2
+# The working space of each: those lanes, and a pair for what is scattered.
+TALLY_SPACE = TALLY_LANES + 2
 # With more products than this, features are held for so many paths and then multiplied in tiles, whose sums stay in
 # registers. Each sum still takes the paths in order, so this changes no bit.
 _FEW_PAIRS, _HELD_PATHS, _TILE_WIDTH = 24, 128, 6
-_SUM = f"<{SUM_LANES} x double>"
+_SUM, _PAIR = f"<{SUM_LANES} x double>", "<2 x double>"
 
 
 class SumWriter(Builder):
-    def __init__(self, trace: Trace, lanes: int) -> None:
+    def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
         super().__init__(lanes)
+        # The paths that share a pass through the code, from `position` on, and where among them the lanes start.
+        self.tile, self.offset = tile, "0"
         self.trace, self.neighbours, self.position = trace, neighbours(trace.schedule), ""
         self.total_lanes = TALLY_LANES if trace.has_tallies else SUM_LANES
+        self.scatters = any(node.op == "tally" and node.args[0].varying for node in trace.schedule.live)
         self.total_type = f"<{self.total_lanes} x double>"
         if not trace.has_tallies:
-            self.lines.append(f"%totals = alloca {_SUM}, i64 {max(len(trace.pairs), 1)}, align 64")
+            self.allocated("totals", "float64", SUM_LANES * max(len(trace.pairs), 1))
         if len(trace.pairs) > _FEW_PAIRS:
-            self.lines.append(f"%features = alloca double, i64 {len(trace.features) * _HELD_PATHS}, align 64")
+            self.allocated("features", "float64", len(trace.features) * _HELD_PATHS)
+
+    @contextmanager
+    def stage(self) -> Iterator[None]:
+        """Around code for each vector of the tile. Here there is but one."""
+        yield
 
     @contextmanager
     def summing(self, item: str, start: str, stop: str) -> Iterator[None]:
@@ -36,26 +46,40 @@ class SumWriter(Builder):
         pairs = "%tallies" if self.trace.has_tallies else str(len(self.trace.pairs))
         with self.counting("0", pairs) as pair:
             self.lines.append(f"store {self.total_type} zeroinitializer, ptr {self.total(pair)}")
+            if self.scatters:
+                self.lines.append(f"store {_PAIR} zeroinitializer, ptr {self.pair_of(pair)}")
         yield from (self.in_tiles if len(self.trace.pairs) > _FEW_PAIRS else self.at_once)(start, stop)
         with self.counting("0", pairs) as pair:
             total = self.emit(f"load {self.total_type}, ptr {self.total(pair)}")
             reduced = self.call(
                 "double", f"vector.reduce.fadd.v{self.total_lanes}f64", "double 0.0", f"{self.total_type} {total}"
             )
+            reduced = self.with_scattered(reduced, pair) if self.scatters else reduced
             slot = self.emit(f"add i64 {self.emit(f'mul i64 {item}, {pairs}')}, {pair}")
             address = self.emit(f"getelementptr double, ptr %sums, i64 {slot}")
             self.lines.append(f"store double {reduced}, ptr {address}")
 
+    def with_scattered(self, total: str, tally: str) -> str:
+        """What a tally got in its own pair, and in that of any before it."""
+        own, with_earlier = (self.fetched(self.pair_of(tally), "float64", place) for place in ("0", "-1"))
+        with_earlier = self.emit(f"select i1 {self.emit(f'icmp eq i64 {tally}, 0')}, double 0.0, double {with_earlier}")
+        return self.emit(f"fadd double {total}, {self.emit(f'fadd double {own}, {with_earlier}')}")
+
     def at_once(self, start: str, stop: str) -> Iterator[None]:
-        with self.counting(start, stop, self.lanes) as self.position:
+        with self.counting(start, stop, self.tile) as self.position:
             yield
-            parts = {node: self.parts(value) for node, value in self.counted_features()}
-            for number, (left, right) in enumerate(self.trace.pairs):
-                address = self.total(str(number))
-                total = self.emit(f"load {_SUM}, ptr {address}, align 64")
-                for factors in zip(parts[left], parts[right], strict=True):
-                    total = self.multiply_add(*factors, total)
-                self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
+            if self.trace.pairs:
+                with self.stage():
+                    self.add_products()
+
+    def add_products(self) -> None:
+        parts = {node: self.parts(value) for node, value in self.counted_features()}
+        for number, (left, right) in enumerate(self.trace.pairs):
+            address = self.total(str(number))
+            total = self.emit(f"load {_SUM}, ptr {address}, align 64")
+            for factors in zip(parts[left], parts[right], strict=True):
+                total = self.multiply_add(*factors, total)
+            self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
 
     def in_tiles(self, start: str, stop: str) -> Iterator[None]:
         places = {node: place for place, node in enumerate(self.trace.features)}
@@ -65,21 +89,20 @@ class SumWriter(Builder):
             tiles[row, (column - row) // _TILE_WIDTH][number] = row, column
         with self.counting(start, stop, _HELD_PATHS) as first:
             count = self.call("i64", "umin.i64", f"i64 {self.emit(f'sub i64 {stop}, {first}')}", f"i64 {_HELD_PATHS}")
-            with self.counting("0", count, self.lanes) as path:
+            with self.counting("0", count, self.tile) as path:
                 self.position = self.emit(f"add i64 {first}, {path}")
                 yield
-                for node, value in self.counted_features():
-                    address = self.held(places[node], path)
-                    self.lines.append(f"store {self.vector('float64')} {value}, ptr {address}, align 64")
+                with self.stage():
+                    for node, value in self.counted_features():
+                        address = self.element(self.held_feature(places[node], path), "float64", self.offset)
+                        self.lines.append(f"store {self.vector('float64')} {value}, ptr {address}, align 64")
             for tile in tiles.values():
                 self.write_tile(tile, count)
 
     def counted_features(self) -> Iterator[tuple[Node, str]]:
         """In float64, and 0 past the last path."""
-        if not self.trace.features:
-            return
-        wide = self.vector("float64")
-        left = self.emit(f"uitofp i64 {self.emit(f'sub i64 %count, {self.position}')} to double")
+        wide, first = self.vector("float64"), self.emit(f"add i64 {self.position}, {self.offset}")
+        left = self.emit(f"sitofp i64 {self.emit(f'sub i64 %count, {first}')} to double")
         ramp = f"<{', '.join(f'double {lane}.0' for lane in range(self.lanes))}>"
         inside = self.emit(f"fcmp olt {wide} {ramp}, {self.splat(left, 'float64')}")
         for node in self.trace.features:
@@ -92,7 +115,7 @@ class SumWriter(Builder):
         before, phis, totals = self.label, len(self.lines) + 2, [f"%sum{number}" for number in tile]
         with self.counting("0", count, SUM_LANES) as path:
             used = sorted({place for pair in tile.values() for place in pair})
-            held = {place: self.emit(f"load {_SUM}, ptr {self.held(place, path)}, align 64") for place in used}
+            held = {place: self.emit(f"load {_SUM}, ptr {self.held_feature(place, path)}, align 64") for place in used}
             each = zip(tile.values(), totals, strict=True)
             updates, after = (
                 [self.multiply_add(held[row], held[column], total) for (row, column), total in each],
@@ -105,10 +128,8 @@ class SumWriter(Builder):
         for number, total in zip(tile, totals, strict=True):
             self.lines.append(f"store {_SUM} {total}, ptr {self.total(str(number))}, align 64")
 
-    def held(self, place: int, path: str) -> str:
-        return self.emit(
-            f"getelementptr double, ptr %features, i64 {self.emit(f'add i64 {path}, {place * _HELD_PATHS}')}"
-        )
+    def held_feature(self, place: int, path: str) -> str:
+        return self.element("%features", "float64", self.emit(f"add i64 {path}, {place * _HELD_PATHS}"))
 
     def multiply_add(self, *values: str) -> str:
         return self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {value}" for value in values))
@@ -127,19 +148,27 @@ class SumWriter(Builder):
         self.lines.append(f"store {kind} {total}, ptr {address}")
 
     def write_scattered_tally(self, node: Node) -> None:
-        """A lane at a time, since two may meet. Neighbours are added at once, where their totals' lanes adjoin."""
+        """A lane at a time, since two may meet. Neighbours are added at once, to the first one's `pair_of`."""
         together = self.neighbours.get(node, (node,))
         self.names[node] = self.widened(node.args[1])
         if not all(each in self.names for each in together):
             return
-        wide, size = self.vector("float64"), len(together)
-        interleaved = [lane + part * self.lanes for lane in range(self.lanes) for part in range(size)]
-        values = self.shuffled(wide, self.names[together[0]], self.names[together[-1]], interleaved)
-        last_lane, kind = self.emit(f"getelementptr double, ptr %totals, i64 {TALLY_LANES - 1}"), f"<{size} x double>"
-        addresses = self.lane_addresses(last_lane, self.total_type, together[0].args[0])
-        for address, value in zip(addresses, self.each_lane(values, "double", "values", size), strict=True):
-            total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}, align 8')}, {value}")
-            self.lines.append(f"store {kind} {total}, ptr {address}, align 8")
+        size, first, last = len(together), together[0], together[-1]
+        # In this order no value crosses between the halves of a register.
+        order = sorted(range(self.lanes), key=lambda lane: (lane // 4, lane % size))
+        mixed = [lane + part * self.lanes for lane in order for part in range(size)]
+        values = self.shuffled(self.vector("float64"), self.names[first], self.names[last], mixed)
+        by_lane, kind = (
+            dict(zip(order, self.each_lane(values, "double", "values", size), strict=True)),
+            f"<{size} x double>",
+        )
+        for lane, address in enumerate(self.lane_addresses(self.pair_of("0"), _PAIR, first.args[0])):
+            total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}')}, {by_lane[lane]}")
+            self.lines.append(f"store {kind} {total}, ptr {address}")
+
+    def pair_of(self, tally: str) -> str:
+        """What is scattered to a tally, beside what went with it to the next. The pairs follow all the totals."""
+        return self.emit(f"getelementptr {_PAIR}, ptr {self.total('%tallies')}, i64 {tally}")
 
     def lane_addresses(self, pointer: str, element: str, index: Node) -> Iterator[str]:
         """What the lanes share of an index is added once, to the pointer."""
@@ -147,8 +176,13 @@ class SumWriter(Builder):
         own, *others = (term for term in terms if term.varying)
         for shared in () if others else (offset, *(self.names[term] for term in terms if not term.varying)):
             pointer = self.emit(f"getelementptr {element}, ptr {pointer}, i64 {shared}")
-        for place in self.each_lane(self.names[index if others else own], "i64", "places"):
-            yield self.emit(f"getelementptr {element}, ptr {pointer}, i64 {place}")
+        own = index if others else own.args[0] if is_widened(own) else own
+        for place in self.each_place(own):
+            wide = self.emit(f"zext i32 {place} to i64") if own.dtype == "uint32" else place
+            yield self.emit(f"getelementptr {element}, ptr {pointer}, i64 {wide}")
+
+    def each_place(self, index: Node) -> Iterator[str]:
+        return self.each_lane(self.name(index), TYPES[index.dtype], "places")
 
     def parts(self, value: str) -> list[str]:
         return [self.part(self.vector("float64"), value, first, SUM_LANES) for first in range(0, self.lanes, SUM_LANES)]

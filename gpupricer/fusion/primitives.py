@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from gpupricer.arrays import Array, Namespace, insertion_sort, rows
+from gpupricer.arrays import Array, Namespace, insertion_sort, rows, total
 from gpupricer.fusion.control import lesser, loop
 from gpupricer.fusion.jobs import Stored
 from gpupricer.fusion.memory import UNROLLED, by_counter, rolled
@@ -34,13 +34,15 @@ def word_to_real(xp: Namespace, word: Array, dtype: Any, scale: float, offset: f
     return xp.astype(xp.astype(word, xp.int64), dtype) * scale + offset
 
 
-def to_index(xp: Namespace, x: Array, highest: Any) -> Array:
+def to_index(xp: Namespace, x: Array, highest: Any = None) -> Array:
     """The whole part of x, as uint64. Even for a NaN it is from 0 to `highest`, and so is safe in an address.
 
-    `highest` must be below 2^31.
+    `highest` must be below 2^31. It may be left out for an x that was clipped to such a bound.
     """
-    whole = xp.where(x > 0, xp.where(x < highest, x, highest), 0.0)
-    return xp.record("convert", "uint64", whole) if isinstance(x, Traced) else xp.astype(whole, xp.uint64)
+    whole = xp.where(x > 0.5, x, 0.5)
+    whole = whole if highest is None else xp.where(whole < highest, whole, highest)
+    # Before AVX-512 only 32-bit integers can be made a vector at a time.
+    return xp.astype(xp.record("convert", "uint32", whole) if isinstance(x, Traced) else whole, xp.uint64)
 
 
 def log_of_normal(xp: Namespace, x: Array) -> Array:
@@ -58,11 +60,29 @@ def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]
     return xp.with_slope(x, value, slope()) if isinstance(x, Traced) else value
 
 
+def with_slopes(xp: Namespace, inputs: Sequence[Array], value: Array, slopes: Callable[[], Sequence[Array]]) -> Array:
+    """As `with_slope`, for a function of several arrays of one shape."""
+    if not isinstance(value, Traced):
+        return value
+    values = [value, *[xp.zeros_like(value)] * (len(inputs) - 1)]
+    return total(xp.with_slope(*each) for each in zip(inputs, values, slopes(), strict=True))
+
+
 def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
     """The smaller and the larger, for values known not to be NaN."""
     if isinstance(x, Traced):
         return xp.where(x < y, x, y), xp.where(y < x, x, y)
     return xp.minimum(x, y), xp.maximum(x, y)
+
+
+def chosen(xp: Namespace, options: Sequence[Array], number: Any) -> Array:
+    """`options[number]`, for a number that all paths share."""
+    if not isinstance(number, Traced):
+        return options[number]
+    found = options[0]
+    for place, option in enumerate(options[1:], 1):
+        found = xp.where(number == place, option, found)
+    return found
 
 
 def leaders(xp: Namespace, values: Array, count: int, highest: bool) -> list[Array]:

@@ -31,7 +31,7 @@ class Program:
     def __init__(self, graph: Graph, output: Node) -> None:
         schedule = Schedule(graph, [output])
         self.output, self.root, self.scratch, self.carried = output, graph.root, graph.scratch, schedule.carried
-        self.nodes = as_recorded(schedule.live)
+        self.nodes, self.most_lanes = as_recorded(schedule.live), graph.most_lanes
         self.loop_of = {node.value: node for node in self.nodes if node.op == "loop"}
         self.result_of = {node.value: node for node in self.nodes if node.op == "result"}
         self.block_of = {node: node.home for node in self.nodes}
@@ -78,6 +78,7 @@ class Replay:
         self.values: dict[Node, Traced] = {}
         self._finals: dict[Node, Traced] = {}
         xp.graph.scratch += program.scratch
+        xp.graph.most_lanes = min(xp.graph.most_lanes, program.most_lanes)
 
     def run(self, block: Block, only: Container[Node]) -> None:
         for node in self.program.blocks[block]:

@@ -88,11 +88,11 @@ class Planner:
             return any(store.number > first for store in program.stores[memory])
 
         def is_kept(node: Node) -> bool:
-            if node not in scope or not node.varying or node.op in ("store", "loop", "negative", "frozen"):
+            if node not in scope or not node.varying or node.op in ("store", "loop", "negative", "frozen", "floor"):
                 return False
             if node.op in ("carry", "reload"):
                 return node.home.repeats if node.op == "carry" else is_rewritten(node.value)
-            is_address = node.op == "add" and node.dtype == "uint64"
+            is_address = node.op in ("add", "convert") and node.dtype == "uint64"
             return node.op in _COSTLY or not (is_address or node in self._active)
 
         def passed_on(nodes: Iterable[Node]) -> list[Memory]:

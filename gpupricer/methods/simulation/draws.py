@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, rows
-from gpupricer.fusion import Buffer, Paths, Table, loop, stack_groups, when
+from gpupricer.fusion import Buffer, Paths, Table, chosen, loop, stack_groups, when
 from gpupricer.numerics import normals, random_words
 from gpupricer.numerics.sobol import sobol_word, word_to_normal
 from gpupricer.spec import SAME_TIME
@@ -39,7 +39,7 @@ class Draws:
 
 @dataclass(frozen=True)
 class PhiloxDraws(Draws):
-    """One call of Philox gives four normals. With one or two factors, the spare ones queue for later steps."""
+    """One call of Philox gives four normals. With one or two factors, the spare ones wait for later steps."""
 
     paths: Paths
     seed: Array
@@ -65,23 +65,16 @@ class PhiloxDraws(Draws):
     def start(self) -> list[Array]:
         return [self.paths.zero] * 4 if self._steps_per_call > 1 else []
 
-    def _shifted(self, queue: list[Array]) -> list[Array]:
-        return queue[self.factors :] + queue[-self.factors :]
-
     def draw(self, state: list[Array], number: Array) -> tuple[list[Array], Array]:
         xp, steps = self.paths.xp, self._steps_per_call
         if steps == 1:
             return state, self._normals(number, self.factors)
         place = number & (steps - 1)
-
-        def refill(_: list[Array]) -> list[Array]:
-            queue = rows(self._normals(number >> (steps // 2), 4))
-            # A path taken up again in the middle of a group skips the normals of the steps before.
-            starts_today = isinstance(self.first, int) and not self.first
-            return queue if starts_today else loop(0, place, lambda _, left: self._shifted(left), queue)
-
-        queue = when((place == 0) | (number == self.first), refill, state)
-        return self._shifted(queue), queue[0][None, :] if self.factors == 1 else xp.stack(queue[:2])
+        # A path may be taken up again in the middle of a group.
+        is_due = (place == 0) | (number == self.first)
+        group = when(is_due, lambda _: rows(self._normals(number >> (steps // 2), 4)), state)
+        own = [chosen(xp, group[factor :: self.factors], place) for factor in range(self.factors)]
+        return group, own[0][None, :] if self.factors == 1 else xp.stack(own)
 
 
 @dataclass(frozen=True)

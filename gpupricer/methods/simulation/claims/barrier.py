@@ -151,6 +151,10 @@ class BarrierClaim(Claim):
         late = xp.exp(log_discount * (root / (root + beyond * beyond)))
         return move.start.discount * (root * early + product * late) / (root + product)
 
+    def life(self, state: _Watch, with_controls: bool) -> Array | None:
+        needs_vanilla = self.vanilla and (with_controls or not self.knocks_out)
+        return None if needs_vanilla else state.survival
+
     def value(self, xp: Namespace, state: _Watch, end: Point) -> Array:
         survival, parts = state.survival, []
         if self.vanilla:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, clipped
-from gpupricer.fusion import Stored, Table, frozen, in_order, to_index, with_slope
+from gpupricer.fusion import Stored, Table, frozen, in_order, to_index, with_slope, with_slopes
+from gpupricer.fusion.elementary import polynomial
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.path import Advance, ModelState, Rough, StepError, column_table
@@ -23,9 +24,9 @@ if TYPE_CHECKING:
 
 # The nodes of each expiry's table. An asset's tables come in multiples of the second figure, so few kernels are needed.
 _NODES, _TABLES_AT_ONCE = 256, 4
-# The step's series hold while its deviation has less than this slope in the log return, and its normal's square less
-# than this weight. Only a wild fit on long steps comes near either.
-_MOST_SLOPE, _MOST_SQUARE = 1.0, 0.1
+# The step's series hold while half its deviation's slope in the log return is under this, and the weight of its
+# normal's square under this. Only a wild fit on long steps comes near either.
+_MOST_SKEW, _MOST_SQUARE = 0.5, 0.1
 # A path's derivative is scaled by a bend times (Z^2 - 1) on each step, and would have wild tails with larger ones.
 _MOST_BEND = 0.08
 # Up to this ripple derivatives agreed with the grid's, on market quotes and on smooth ones with noise added. Past it
@@ -110,10 +111,9 @@ class LocalSteps:
 
     def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
         """With its rise for each node."""
-        unbounded, last = log_return * self.scale[step] + self.origin[step], _NODES - 2.001
-        place = clipped(xp, unbounded, 0.0, last)
+        place = clipped(xp, log_return * self.scale[step] + self.origin[step], TINY, _NODES - 2.001)
         cell, first = xp.floor(frozen(xp, place)), to_index(xp, frozen(xp, self.first[step]), self.size - _NODES)
-        index = to_index(xp, frozen(xp, unbounded), last) + first
+        index = to_index(xp, frozen(xp, place)) + first
         below, above = self.vols.element(index), self.vols.element(index + 1)
         rise = above - below
 
@@ -127,14 +127,30 @@ class LocalSteps:
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
         root = self.root_of_span[step]
-        whole, slope = root * vol, clipped(xp, root * self.scale[step] * rise, -_MOST_SLOPE, _MOST_SLOPE)
-        # The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is whole^2 / 2.
-        square = clipped(xp, 0.5 * whole * slope, -_MOST_SQUARE, _MOST_SQUARE)
-        deviation = whole * (1 - square - 0.25 * slope * slope)
-        drift = deviation * deviation * (0.5 + square * (1 + 2 * square)) + square * square * (1 + square * (4 / 3))
-        move = (deviation + square * normals) * normals - (square + drift)
-        midway = whole + 0.5 * slope * move
-        return Advance((state[0] + move,), midway * midway, 4 * square)
+        return _milstein(xp, state[0], root * vol, 0.5 * root * self.scale[step] * rise, normals)
+
+
+def _milstein(xp: Namespace, start: Array, whole: Array, free_skew: Array, normals: Array) -> Advance:
+    """From the whole deviation of a step, and half its slope in the log return.
+
+    The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is near whole^2 / 2.
+    """
+    skew = clipped(xp, free_skew, -_MOST_SKEW, _MOST_SKEW)
+    square = clipped(xp, whole * skew, -_MOST_SQUARE, _MOST_SQUARE)
+    deviation, weight = whole - square * (whole + skew), polynomial(square, (2, 1, 0.5))
+    drifted = start - square * polynomial(square, (4 / 3, 1, 1))
+    end = drifted + (deviation + square * normals) * normals - deviation**2 * weight
+
+    def slopes() -> list[Array]:
+        of_deviation = normals - 2 * deviation * weight
+        of_square = normals**2 - deviation**2 * (1 + 4 * square) - 2 * weight - of_deviation * (whole + skew)
+        of_product, of_sum = xp.where(square == whole * skew, of_square, 0.0), of_deviation * square
+        of_skew = xp.where(skew == free_skew, of_product * whole - of_sum, 0.0)
+        return [1.0, of_deviation - of_sum + of_product * skew, of_skew]
+
+    end = with_slopes(xp, [start, whole, free_skew], end, slopes)
+    midway = whole + skew * (end - start)
+    return Advance((end,), midway * midway, 4 * square)
 
 
 def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[Figure, HostArray]]:
