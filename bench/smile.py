@@ -23,10 +23,17 @@ _QUANTLIB_SHARE = 1 / 128
 _EULER_BIAS = 0.02
 
 
+def _market(w: Workload, on_dates: bool = True) -> gp.LocalVol:
+    """25 expiries of 40 quotes. One between the trade's dates costs us a further step, which the peers do not take."""
+    dates = np.arange(1, 26) * w.dates / 25
+    quotes = surface((dates.round() if on_dates else dates) * w.maturity / w.dates, np.linspace(60, 177, 40))
+    return gp.LocalVol(spot=[w.spot] * w.assets, vol=quotes, rate=w.rate, correlation=w.correlation)
+
+
 def _beside_peers(backend: gp.Backend, rounds: int) -> list[list[str]]:
-    rows, quotes = [], surface(np.linspace(0.12, 3, 25), np.linspace(60, 177, 40))
+    rows = []
     for product, w in ((_BARRIER, _WEEKLY), (_NOTE.replace(knock_in_times=_DAILY.dates), _DAILY)):
-        model = gp.LocalVol(spot=[w.spot] * w.assets, vol=quotes, rate=w.rate, correlation=w.correlation)
+        model = _market(w)
         plain = gp.MonteCarlo(paths=w.paths, steps=w.dates, antithetic=False, control_variate=False)
         ours, vols = partial(gp.price, product, model, plain, backend=backend), local_vol.table(model, w)
         peers = {"Numba": partial(local_vol.numba_price, product, w, vols)}
@@ -42,6 +49,8 @@ def _beside_peers(backend: gp.Backend, rounds: int) -> list[list[str]]:
         if product is _BARRIER:
             with_vegas = partial(ours, sensitivities=True)
             rows.append(side_by_side(f"{w.name}: with 1,000 vegas against the price", with_vegas, ours, rounds))
+            between = partial(gp.price, product, _market(w, on_dates=False), plain, backend=backend)
+            rows.append(side_by_side(f"{w.name}: expiries between its dates against on them", between, ours, rounds))
     return rows
 
 

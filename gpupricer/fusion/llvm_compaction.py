@@ -13,9 +13,6 @@ from gpupricer.fusion.kernel import BLOCK, Trace
 from gpupricer.fusion.llvm_builder import TYPES
 from gpupricer.fusion.llvm_stages import Moves, StagedWriter
 
-# A loop has about this many stretches. One with fewer trips than the second figure would not repay its packing.
-_STRETCHES, _FEWEST_TRIPS = 32, 8
-
 
 def shrinking_loop(trace: Trace) -> Node | None:
     """The loop with `lives`, provided that a path's whole state is the real numbers that it carries."""
@@ -59,8 +56,10 @@ class CompactingWriter(StagedWriter):
     def write_stretches(self) -> None:
         self.write_nodes([node for node in self.before_loop if not node.varying])
         first, last = (self.names[bound] for bound in self.loop.args[:2])
-        trips = self.emit(f"udiv i64 {self.emit(f'sub i64 {last}, {first}')}, {_STRETCHES}")
-        trips = self.call("i64", "umax.i64", f"i64 {trips}", f"i64 {_FEWEST_TRIPS}")
+        # The root of twice the trips weighs the packings, which cost about one each, against trips wasted between them.
+        every = self.emit(f"uitofp i64 {self.emit(f'sub i64 {last}, {first}')} to double")
+        twice = self.emit(f"fadd double {every}, {every}")
+        trips = self.emit(f"fptoui double {self.call('double', 'sqrt.f64', f'double {twice}')} to i64")
         with self.counting(first, last, trips) as begin:
             end = self.call("i64", "umin.i64", f"i64 {last}", f"i64 {self.emit(f'add i64 {begin}, {trips}')}")
             with self.each_living_tile(()):

@@ -1,5 +1,7 @@
 """Philox4x32-10 (Salmon et al., 2011) and Box-Muller: normals as a function of where they are needed."""
 
+import math
+
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import log_of_normal, sincospi, word_to_real
 
@@ -35,5 +37,7 @@ def box_muller(xp: Namespace, radial: Array, angular: Array, dtype: object) -> l
 
 def normals(xp: Namespace, words: list[Array], count: int, dtype: object) -> list[Array]:
     """`count` normals from the first words of a list."""
-    pairs = (box_muller(xp, words[first], words[first + 1], dtype) for first in range(0, count, 2))
-    return [normal for pair in pairs for normal in pair][:count]
+    # Taken together, the pairs' long chains of operations alternate, and a processor overlaps them.
+    pairs = math.ceil(count / 2)
+    halves = box_muller(xp, xp.stack(words[: 2 * pairs : 2]), xp.stack(words[1 : 2 * pairs : 2]), dtype)
+    return [half[pair, ...] for pair in range(pairs) for half in halves][:count]

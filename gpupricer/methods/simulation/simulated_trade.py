@@ -203,7 +203,7 @@ class SimulatedTrade:
     def has_quotes(self) -> bool:
         return self._dynamics.quote_derivatives is not None
 
-    def quote_derivatives(self, law: Law, of_vols: HostArray) -> Iterable[tuple[Figure, HostArray]]:
+    def quote_derivatives(self, law: Law, of_vols: HostArray) -> Iterable[tuple[list[Figure], HostArray]]:
         assert self._dynamics.quote_derivatives
         return self._dynamics.quote_derivatives(self.market, law, of_vols)
 

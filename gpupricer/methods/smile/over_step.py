@@ -46,6 +46,11 @@ class StepVols:
         nudged = self._local.at(self.nodes) * np.exp(_NUDGE * hats(self._local.knots, self.nodes).T)
         return np.asarray((self._of(nudged) - self.vols).T / _NUDGE)
 
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The highest of `vols`, and their steepest slope."""
+        return self.vols.max(), abs(np.diff(self.vols)).max() / self.spacing
+
     def ripple(self, deviation: float) -> float:
         """The variance that its bends give a path's derivative in a year, for paths so spread about the forward."""
         bends = np.diff(self.vols, 2) / self.spacing**2

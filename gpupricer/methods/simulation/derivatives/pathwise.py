@@ -133,7 +133,7 @@ class Pathwise(Route):
         adjoints = sums.means[:, 1:]
         terms = [adjoints[:, places] * slopes for places, slopes in self._slopes]
         groups = np.column_stack(
-            [*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints), *self._of_quotes(adjoints)]
+            [*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints), self._of_quotes(adjoints)]
         )
         if not np.isfinite(groups).all():
             raise FloatingPointError("a path's derivative is not finite")
@@ -162,15 +162,16 @@ class Pathwise(Route):
         job = rebuild(self._job.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
         return job.generator.scenarios[0].market
 
-    def _of_quotes(self, adjoints: HostArray) -> list[HostArray]:
-        found = {figure: np.zeros(len(adjoints)) for figure in self._quotes}
-        if found:
+    def _of_quotes(self, adjoints: HostArray) -> HostArray:
+        columns = {figure: column for column, figure in enumerate(self._quotes)}
+        found = np.zeros((len(adjoints), len(columns)))
+        if columns:
             dynamics = self._places.dynamics
             while hasattr(dynamics, "dynamics"):
                 dynamics = dynamics.dynamics
-            for figure, groups in self._sampler.trade.quote_derivatives(self._law, adjoints[:, dynamics.vols.whole()]):
-                found[figure] += groups
-        return list(found.values())
+            for figures, groups in self._sampler.trade.quote_derivatives(self._law, adjoints[:, dynamics.vols.whole()]):
+                found[:, [columns[figure] for figure in figures]] += groups
+        return found
 
     def _of_pairs(self, adjoints: HostArray) -> HostArray:
         if not self._pairs or self._law.root is None:

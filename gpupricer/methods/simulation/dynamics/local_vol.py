@@ -1,7 +1,4 @@
-"""A local vol's step, which has the right mean and is of second order in its variance and its skew.
-
-It reads the vol that is expected over it from a table (see smile/over_step.py), whose slope gives Milstein's term.
-"""
+"""A local vol's steps. Each reads the vol that is expected over it from a table (see smile/over_step.py)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, clipped
-from gpupricer.fusion import Stored, Table, frozen, in_order, to_index, with_slope, with_slopes
-from gpupricer.fusion.elementary import polynomial
+from gpupricer.fusion import Stored, Table, frozen, in_order, to_index, with_slope
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, after
+from gpupricer.methods.simulation.dynamics.milstein import milstein_step, needs_limits
 from gpupricer.methods.simulation.path import Advance, ModelState, Rough, StepError, column_table
 from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.numerics import TINY
@@ -24,9 +21,6 @@ if TYPE_CHECKING:
 
 # The nodes of each expiry's table. An asset's tables come in multiples of the second figure, so few kernels are needed.
 _NODES, _TABLES_AT_ONCE = 256, 4
-# The step's series hold while half its deviation's slope in the log return is under this, and the weight of its
-# normal's square under this. Only a wild fit on long steps comes near either.
-_MOST_SKEW, _MOST_SQUARE = 0.5, 0.1
 # A path's derivative is scaled by a bend times (Z^2 - 1) on each step, and would have wild tails with larger ones.
 _MOST_BEND = 0.08
 # Up to this ripple derivatives agreed with the grid's, on market quotes and on smooth ones with noise added. Past it
@@ -87,21 +81,25 @@ class LocalSteps:
     most_bend: Table
     root_of_span: Table
     remaining: Table
+    has_limits: bool
 
     @classmethod
     def of(cls, market: LocalVolMarket, law: Law) -> "LocalSteps":
-        vols, frames = list[HostArray](), []
+        vols, frames, roots, has_limits = list[HostArray](), [], np.sqrt(law.spans), False
         # In theta's scenarios the forward starts from a later day than the fit's does.
         for asset, passed in enumerate(market.carry(law.clock[0])):
             tables, numbers = _tables(market, asset, law)
             lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
+            highest, steepest = np.array([table.extremes for table in tables])[numbers].T
+            has_limits |= needs_limits(roots * highest, 0.5 * roots * steepest)
             frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
-        (first, origin, scale), roots = np.transpose(frames, (1, 2, 0)), np.sqrt(law.spans)
+        first, origin, scale = np.transpose(frames, (1, 2, 0))
         most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(law.variance) + TINY)
         columns = column_table(first), column_table(origin), column_table(scale), column_table(most_bend)
         remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
-        return cls(law.assets, Stored.of(np.concatenate(vols)), len(vols) * _NODES, *columns, Table(roots), remaining)
+        whole = np.concatenate(vols)
+        return cls(law.assets, Stored.of(whole), whole.size, *columns, Table(roots), remaining, has_limits)
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return (xp.stack([zero] * self.factors),)
@@ -127,42 +125,19 @@ class LocalSteps:
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
         root = self.root_of_span[step]
-        return _milstein(xp, state[0], root * vol, 0.5 * root * self.scale[step] * rise, normals)
+        return milstein_step(xp, state[0], root * vol, 0.5 * root * self.scale[step] * rise, normals, self.has_limits)
 
 
-def _milstein(xp: Namespace, start: Array, whole: Array, free_skew: Array, normals: Array) -> Advance:
-    """From the whole deviation of a step, and half its slope in the log return.
-
-    The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is near whole^2 / 2.
-    """
-    skew = clipped(xp, free_skew, -_MOST_SKEW, _MOST_SKEW)
-    square = clipped(xp, whole * skew, -_MOST_SQUARE, _MOST_SQUARE)
-    deviation, weight = whole - square * (whole + skew), polynomial(square, (2, 1, 0.5))
-    drifted = start - square * polynomial(square, (4 / 3, 1, 1))
-    end = drifted + (deviation + square * normals) * normals - deviation**2 * weight
-
-    def slopes() -> list[Array]:
-        of_deviation = normals - 2 * deviation * weight
-        of_square = normals**2 - deviation**2 * (1 + 4 * square) - 2 * weight - of_deviation * (whole + skew)
-        of_product, of_sum = xp.where(square == whole * skew, of_square, 0.0), of_deviation * square
-        of_skew = xp.where(skew == free_skew, of_product * whole - of_sum, 0.0)
-        return [1.0, of_deviation - of_sum + of_product * skew, of_skew]
-
-    end = with_slopes(xp, [start, whole, free_skew], end, slopes)
-    midway = whole + skew * (end - start)
-    return Advance((end,), midway * midway, 4 * square)
-
-
-def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[Figure, HostArray]]:
-    """From the derivatives to a `LocalSteps`' vols, shaped (groups, size), to those to the quotes that matter."""
+def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[list[Figure], HostArray]]:
+    """From the derivatives to a `LocalSteps`' vols, shaped (groups, size), to those to each asset's quotes."""
     from gpupricer.methods.smile.fit import quote_slopes
 
     of_tables, given = iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1)), market.model.vol
     for asset in range(market.assets):
         quoted, (tables, _) = market.quoted(asset), _tables(market, asset, law)
         adjoints = [next(of_tables) for _ in range(len(tables) + -len(tables) % _TABLES_AT_ONCE)]
-        each = zip(adjoints, tables, quote_slopes(quoted, len(tables)), strict=False)
-        of_quotes = np.sum([adjoint @ table.slopes @ slopes for adjoint, table, slopes in each], axis=0)
+        of_knots = np.hstack([adjoint @ table.slopes for adjoint, table in zip(adjoints, tables, strict=False)])
+        of_quotes = of_knots @ np.vstack(quote_slopes(quoted, len(tables)))
         outer = (asset % len(given),) if isinstance(given, tuple) else ()
         places = [(*outer, row.number, int(column)) for row in rows_of(quoted) for column in row.columns]
-        yield from zip((Figure("vol", place, is_field=True) for place in places), of_quotes.T, strict=False)
+        yield [Figure("vol", place, is_field=True) for place in places[: of_quotes.shape[1]]], of_quotes

@@ -46,7 +46,7 @@ class DynamicsRecipe(NamedTuple):
     # Whether controls come from a lognormal market that takes the same normals.
     has_shadow: bool = False
     # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes, for a model with a surface.
-    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[Figure, HostArray]]] | None = None
+    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None = None
 
     def along_paths(self, market: Market[Any], law: Law) -> PathMarket:
         dynamics = WithDrops.of(self.build(market, law), law) if law.cash.any() else self.build(market, law)

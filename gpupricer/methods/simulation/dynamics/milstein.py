@@ -1,0 +1,46 @@
+"""A step of a log return whose vol moves with it. It has the right mean, and second order in its variance and skew."""
+
+from gpupricer.arrays import Array, HostArray, Namespace, clipped
+from gpupricer.fusion import with_slopes
+from gpupricer.fusion.elementary import polynomial
+from gpupricer.methods.simulation.path import Advance
+
+# The step's series hold while its skew, and the weight of its normal's square, are under these. Only a wild fit on long
+# steps comes near either.
+_MOST_SKEW, _MOST_SQUARE = 0.5, 0.1
+
+
+def needs_limits(most_whole: HostArray, most_skew: HostArray) -> bool:
+    return bool(((most_skew > _MOST_SKEW) | (most_whole * most_skew > _MOST_SQUARE)).any())
+
+
+def milstein_step(
+    xp: Namespace, start: Array, whole: Array, free_skew: Array, normals: Array, has_limits: bool
+) -> Advance:
+    """From the step's whole deviation, and its skew: half the slope of that in the log return.
+
+    The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is near whole^2 / 2.
+    """
+
+    def limited(free: Array, most: float) -> Array:
+        return clipped(xp, free, -most, most) if has_limits else free
+
+    def through_limit(slope: Array, value: Array, free: Array) -> Array:
+        return xp.where(value == free, slope, 0.0) if has_limits else slope
+
+    skew = limited(free_skew, _MOST_SKEW)
+    square = limited(whole * skew, _MOST_SQUARE)
+    deviation, weight = whole - square * (whole + skew), polynomial(square, (2, 1, 0.5))
+    drifted = start - square * polynomial(square, (4 / 3, 1, 1))
+    end = drifted + (deviation + square * normals) * normals - deviation**2 * weight
+
+    def slopes() -> list[Array]:
+        of_deviation = normals - 2 * deviation * weight
+        of_square = normals**2 - deviation**2 * (1 + 4 * square) - 2 * weight - of_deviation * (whole + skew)
+        of_product, of_sum = through_limit(of_square, square, whole * skew), -of_deviation * square
+        of_skew = through_limit(of_sum + of_product * whole, skew, free_skew)
+        return [1.0, of_deviation + of_sum + of_product * skew, of_skew]
+
+    end = with_slopes(xp, [start, whole, free_skew], end, slopes)
+    midway = whole + skew * (end - start)
+    return Advance((end,), midway * midway, 4 * square)
