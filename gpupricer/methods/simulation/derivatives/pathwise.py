@@ -28,6 +28,9 @@ from gpupricer.models import Market
 # A ramp's first half-width, over the typical distance from its jump. That is about half a deviation.
 # Twice as wide, its bias still goes as the fourth power, and so can be measured.
 _FIRST_WIDTH = 1.0
+# A jump that is met more often than this, in a run of so many samples, starts half as wide. Of 48 discrete barriers on
+# default paths, 46 needed that.
+_OFTEN, _LONG_RUN = 2, 2**19
 # The chain's differences are good to about this share of the terms that they add up.
 _CHAIN_ERROR = 2e-6
 # One group that holds this share of the variance is far from normal.
@@ -94,6 +97,7 @@ class Pathwise(Route):
         self._gradient = Gradient(residual, longest)
         self._jumps = Jumps.of(self._survey(FEWEST_SAMPLES, counts_jumps=True).mean(axis=0))
         self.has_width = bool(self._jumps.visits.any())
+        self.fewest_halvings = int(self._jumps.visits.max() > _OFTEN and sampler.samples >= _LONG_RUN)
         self._smooth: dict[int, HostArray] = {}
         self._sharp: HostArray | None = None
         # The latest pilot, by its halvings. The whole run goes on from it.

@@ -45,6 +45,8 @@ class Route:
 
     figures: Sequence[Figure]
     has_width = True
+    # Where the search for a width starts.
+    fewest_halvings = 0
 
     def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
         """`arguments` are a sampler's, and their `fit` has the dtype to run in."""
@@ -97,10 +99,10 @@ def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
 
 def _narrowed(route: Route, sampler: Sampler) -> tuple[int, HostArray, HostArray]:
     """The halvings of the widths, the bias that is left, and where that is still plain to see."""
-    wide = route.measure(-1, sampler.pilot, sampler.arguments)
+    wide = route.measure(route.fewest_halvings - 1, sampler.pilot, sampler.arguments)
     # A change by this many of its standard errors is seldom chance, among so many figures.
     clearly = 2.5 + 0.5 * math.log(len(route.figures))
-    for halvings in range(_MOST_HALVINGS + 1):
+    for halvings in range(route.fewest_halvings, _MOST_HALVINGS + 1):
         narrow = route.measure(halvings, sampler.pilot, sampler.arguments)
         change, noise = narrow.change_from(wide)
         bias, stderr = change / (route.fall(halvings) - 1), narrow.stderr * math.sqrt(sampler.pilot / sampler.samples)
