@@ -15,6 +15,7 @@ from gpupricer.fusion.primitives import (
     log_of_normal,
     matrix_product,
     sincospi,
+    split_place,
     stack_groups,
     to_index,
     with_slope,

@@ -14,6 +14,7 @@ from gpupricer.fusion.tracer import Tracer
 # Rows of a product that are summed together, so that each element fetched is used this many times. The sums of more
 # would not fit in AVX2's registers.
 _ROWS_AT_ONCE = 2
+_ABOVE_0 = 1e-30
 
 
 def sincospi(xp: Namespace, x: Array) -> tuple[Array, Array]:
@@ -34,15 +35,20 @@ def word_to_real(xp: Namespace, word: Array, dtype: Any, scale: float, offset: f
     return xp.astype(xp.astype(word, xp.int64), dtype) * scale + offset
 
 
-def to_index(xp: Namespace, x: Array, highest: Any = None) -> Array:
-    """The whole part of x, as uint64. Even for a NaN it is from 0 to `highest`, and so is safe in an address.
+def split_place(xp: Namespace, x: Array, highest: Any) -> tuple[Array, Array]:
+    """The whole part, as uint64, and the rest of x held from 0 to `highest`. Even a NaN is then safe in an address.
 
-    `highest` must be below 2^31. It may be left out for an x that was clipped to such a bound.
+    `highest` must be below 2^31, since before AVX-512 only 32-bit integers can be made a vector at a time.
     """
-    whole = xp.where(x > 0.5, x, 0.5)
-    whole = whole if highest is None else xp.where(whole < highest, whole, highest)
-    # Before AVX-512 only 32-bit integers can be made a vector at a time.
-    return xp.astype(xp.record("convert", "uint32", whole) if isinstance(x, Traced) else whole, xp.uint64)
+    # Against exactly 0, LLVM would spend two instructions on the choice.
+    held = xp.where(x > _ABOVE_0, x, _ABOVE_0)
+    held = xp.where(held < highest, held, highest)
+    whole = xp.record("convert", "uint32", held) if isinstance(x, Traced) else held
+    return xp.astype(whole, xp.uint64), held - xp.floor(held)
+
+
+def to_index(xp: Namespace, x: Array, highest: Any) -> Array:
+    return split_place(xp, x, highest)[0]
 
 
 def log_of_normal(xp: Namespace, x: Array) -> Array:

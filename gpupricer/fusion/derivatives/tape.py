@@ -88,7 +88,7 @@ class Planner:
             return any(store.number > first for store in program.stores[memory])
 
         def is_kept(node: Node) -> bool:
-            if node not in scope or not node.varying or node.op in ("store", "loop", "negative", "frozen", "floor"):
+            if node not in scope or not node.varying or node.op in ("store", "loop", "negative", "frozen"):
                 return False
             if node.op in ("carry", "reload"):
                 return node.home.repeats if node.op == "carry" else is_rewritten(node.value)

@@ -13,8 +13,9 @@ from gpupricer.arrays import HostArray
 from gpupricer.methods.smile.expiry import hats
 from gpupricer.methods.smile.fit import Slice
 
-# A table goes this many deviations of a step past its knots.
-_MARGIN = 3
+# A table goes this many deviations of a step past its knots. It then has so many flat cells, with no slope or bend, for
+# the paths that go further.
+_MARGIN, _FLAT = 3, 2
 # For a small ripple of any length, steps overstate the variance by close to this many times the product of what two
 # smoothings each take from its log. That is taken back, up to the second figure.
 _OVERSTATED, _MOST_OVERSTATED = 1.9, 0.4
@@ -36,8 +37,9 @@ class StepVols:
 
     def __init__(self, local: Slice, years: float, nodes: int) -> None:
         margin = _MARGIN * np.sqrt(years) * np.exp(local.log_vols[[0, -1]])
-        self.nodes = np.linspace(local.knots[0] - margin[0], local.knots[-1] + margin[1], nodes)
-        self.spacing, self._local, self._years = self.nodes[1] - self.nodes[0], local, years
+        lowest, highest = local.knots[0] - margin[0], local.knots[-1] + margin[1]
+        self.spacing, self._local, self._years = (highest - lowest) / (nodes - 1 - 2 * _FLAT), local, years
+        self.nodes = lowest + self.spacing * (np.arange(nodes) - _FLAT)
         self.vols = self._of(local.at(self.nodes))
 
     @cached_property
@@ -61,9 +63,8 @@ class StepVols:
         local = local_vols**2
         twice = self._expected(once := self._expected(local))
         excess = _OVERSTATED * np.tanh(np.log(local / once)) * np.tanh(np.log(once / twice))
-        return np.asarray(
-            np.sqrt(self._expected(local * np.exp(-_MOST_OVERSTATED * np.tanh(excess / _MOST_OVERSTATED))))
-        )
+        variances = self._expected(local * np.exp(-_MOST_OVERSTATED * np.tanh(excess / _MOST_OVERSTATED)))
+        return np.sqrt(variances[..., np.arange(len(self.nodes)).clip(_FLAT, len(self.nodes) - 1 - _FLAT)])
 
     def _expected(self, local: HostArray) -> HostArray:
         """The mean variance over a step, which to second order solves v = local (1 + years (v'' - v') / 4)."""

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, Namespace, clipped
-from gpupricer.fusion import Stored, Table, frozen, in_order, to_index, with_slope
+from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.fusion import Stored, Table, frozen, in_order, split_place, to_index, with_slope
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law, after
 from gpupricer.methods.simulation.dynamics.milstein import milstein_step, needs_limits
@@ -109,9 +109,9 @@ class LocalSteps:
 
     def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
         """With its rise for each node."""
-        place = clipped(xp, log_return * self.scale[step] + self.origin[step], TINY, _NODES - 2.001)
-        cell, first = xp.floor(frozen(xp, place)), to_index(xp, frozen(xp, self.first[step]), self.size - _NODES)
-        index = to_index(xp, frozen(xp, place)) + first
+        place, first = log_return * self.scale[step] + self.origin[step], frozen(xp, self.first[step])
+        cell, share = split_place(xp, frozen(xp, place), _NODES - 2.5)
+        index = cell + to_index(xp, first, self.size - _NODES)
         below, above = self.vols.element(index), self.vols.element(index + 1)
         rise = above - below
 
@@ -120,7 +120,9 @@ class LocalSteps:
             return in_order(xp, in_order(xp, self.vols.element(index + 2) - above - rise, -most)[1], most)[0]
 
         # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
-        return below + (place - cell) * rise, rise + with_slope(xp, place, xp.zeros_like(place), bend)
+        return below + with_slope(xp, place, share, lambda: 1.0) * rise, rise + with_slope(
+            xp, place, xp.zeros_like(place), bend
+        )
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
