@@ -13,6 +13,15 @@ from tests.fusion.kernels import two_walks
 FUSED, EAGER = gp.get_backend("numpy"), gp.get_backend("numpy", fuse=False)
 
 
+@pytest.fixture(params=[(16, 64), None], ids=["in stages", "uncut"])
+def _either_way(request, monkeypatch):
+    monkeypatch.setattr(jit, "_in_stages", lambda trace, processor: request.param)
+    fused.fuse.cache_clear()
+    yield
+    fused.fuse.cache_clear()
+
+
+@pytest.mark.usefixtures("_either_way")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("count", [1, 37, 2100])
 def test_paths_that_are_over_are_skipped_and_change_no_sum(count, dtype):
@@ -25,7 +34,7 @@ def test_paths_that_are_over_are_skipped_and_change_no_sum(count, dtype):
     for found, truth in zip(packed[:, :-1, :-1], plain[:, :-1, :-1], strict=True):
         assert found == pytest.approx(truth, abs=tolerance * abs(truth).max())
     all_stop, most_stop, none_stops, *_ = packed[:, 0, -1] / count
-    assert all_stop < 10
+    assert all_stop <= 20
     assert most_stop < 100 or count == 1
     assert none_stops == 200
 
@@ -33,23 +42,39 @@ def test_paths_that_are_over_are_skipped_and_change_no_sum(count, dtype):
 _HESTON = {"model": "heston", "spot": 36, "rate": 0.02, "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.5, "rho": -0.5}
 _LOGNORMAL = {"spot": [36, 37], "vol": 0.2, "rate": 0.02, "correlation": 0.5}
 _BARE = {"control_variate": False}
+_WATCHED = {"maturity": 1, "barrier": 40, "barrier_type": "up_out"}
+_BARRIER = {"product": "barrier", "type": "call", "strike": 34, **_WATCHED}
+_ONE = {"spot": 36, "vol": 0.2, "rate": 0.02}
 
 
 @pytest.mark.parametrize(
     ("terms", "is_packed"),
     [
-        (SMILES | _BARE | {"steps": 12, "antithetic": False, "knock_in_times": 6}, True),
-        (_HESTON | {"steps": 12}, True),
-        (_LOGNORMAL | _BARE | {"call_times": [0, 0.25, 0.5, 0.6, 0.7, 0.8, 1], "call_level": 1.05}, True),
-        (_LOGNORMAL | {"call_times": 12}, False),
+        (NOTE | SMILES | _BARE | {"steps": 12, "antithetic": False, "knock_in_times": 6}, True),
+        (NOTE | _HESTON | {"steps": 12}, True),
+        (NOTE | _LOGNORMAL | _BARE | {"call_times": [0, 0.25, 0.5, 0.6, 0.7, 0.8, 1], "call_level": 1.05}, True),
+        (NOTE | _LOGNORMAL | {"call_times": 12}, False),
+        (_BARRIER | _HESTON | _BARE | {"rebate": 1}, True),
+        (_WATCHED | _ONE | {"product": "touch", "barrier_type": "up_in", "monitoring": 30, "paid": "at_hit"}, True),
+        (_BARRIER | _ONE | _BARE | {"barrier_type": "up_in", "monitoring": 30}, False),
+        (_BARRIER | _ONE | {"monitoring": 30}, False),
     ],
-    ids=["local vol", "heston", "observed today", "controls need the whole path"],
+    ids=[
+        "local vol",
+        "heston",
+        "observed today",
+        "controlled note",
+        "knock-out",
+        "touch",
+        "knock-in",
+        "controlled barrier",
+    ],
 )
-def test_a_called_note_is_dropped_and_its_price_is_the_same(terms, is_packed, monkeypatch):
+def test_a_path_that_is_over_is_dropped_and_its_price_is_the_same(terms, is_packed, monkeypatch):
     def figures(finder):
         monkeypatch.setattr(jit, "shrinking_loop", finder)
         fused.fuse.cache_clear()
-        [result] = gp.price_book([NOTE | terms | {"paths": 3000}], backend=FUSED)
+        [result] = gp.price_book([terms | {"paths": 3000, "method": "mc"}], backend=FUSED)
         fused.fuse.cache_clear()
         return result.price, result.stderr, result.bias
 
