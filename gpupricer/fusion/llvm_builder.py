@@ -26,6 +26,10 @@ class Builder:
     def element(self, array: str, dtype: str, place: str) -> str:
         return self.emit(f"getelementptr {TYPES[dtype]}, ptr {array}, i64 {place}")
 
+    def add_to(self, address: str, kind: str, value: str) -> None:
+        total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}')}, {value}")
+        self.lines.append(f"store {kind} {total}, ptr {address}")
+
     def fetched(self, array: str, dtype: str, place: str) -> str:
         return self.emit(f"load {TYPES[dtype]}, ptr {self.element(array, dtype, place)}")
 

@@ -21,14 +21,30 @@ class StagedWriter(Writer):
         super().__init__(trace, lanes, tile)
         self.planner, self.slots = Planner(trace, cuts=tile > lanes), dict[Node, str]()
         self.spare_slots, self.paths_in_tile = dict[int, str](), str(tile)
+        # The present stage's tallies, each with its sum before and after a trip.
+        self.running: list[tuple[Node, str, str]] = []
 
     @contextmanager
     def stage(self) -> Iterator[None]:
         shared, self.names = self.names, ChainMap({}, self.names)
+        before, phis, kind = self.label, len(self.lines) + 2, self.total_type
         with self.counting_from_0(self.paths_in_tile, self.lanes) as self.offset:
             yield
-        self.names = shared
+            body = self.label
+        for tally, so_far, total in self.running:
+            self.lines.insert(phis, f"{so_far} = phi {kind} [zeroinitializer, %{before}], [{total}, %{body}]")
+            self.add_to(self.total(shared[tally.args[0]]), kind, total)
+        self.names, self.running = shared, []
         self.pairs_read.clear()
+
+    def write_tally(self, node: Node) -> None:
+        """In a register until the stage ends, since each trip would wait for the last one's store."""
+        so_far = total = f"%running{next(self.numbers)}"
+        value = self.widened(node.args[1])
+        for first in range(0, self.lanes, self.total_lanes):
+            part = self.part(self.vector("float64"), value, first, self.total_lanes)
+            total = self.emit(f"fadd contract {self.total_type} {total}, {part}")
+        self.running.append((node, so_far, total))
 
     def slot(self, node: Node) -> str:
         node = node.value if node.op == "result" else node

@@ -163,8 +163,7 @@ class SumWriter(Builder):
             f"<{size} x double>",
         )
         for lane, address in enumerate(self.lane_addresses(self.pair_of("0"), _PAIR, first.args[0])):
-            total = self.emit(f"fadd {kind} {self.emit(f'load {kind}, ptr {address}')}, {by_lane[lane]}")
-            self.lines.append(f"store {kind} {total}, ptr {address}")
+            self.add_to(address, kind, by_lane[lane])
 
     def pair_of(self, tally: str) -> str:
         """What is scattered to a tally, beside what went with it to the next. The pairs follow all the totals."""

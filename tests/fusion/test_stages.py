@@ -49,6 +49,8 @@ def kernel_of(program):
                     memory.store((step + left) & 1, a[None, :])
                 elif kind == "load":
                     values[target] = memory.load((step + right) & 1)[0, ...] * 1  # Eagerly, that is a copy.
+                    if left % 2:
+                        memory.store((step + right) & 1, b[None, :])
                 elif kind == "when":
                     values, flag = when(
                         (step & 1) == left % 2, lambda held, body=body: run(body, step, held), (values, flag)
