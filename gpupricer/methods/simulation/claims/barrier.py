@@ -22,7 +22,7 @@ _OUT_OF_REACH = 1e30
 # Two barriers are at least four deviations of a step apart. A bridge then crosses between them twice with a chance of
 # e^-32. Past the most steps a path is all but sure to be hit within a few.
 _STEPS_PER_VARIANCE, _MOST_STEPS = 16, 2000
-# Dropping the paths that are hit costs a few steps for each path, and most may never be. It takes this many to risk that.
+# Dropping the paths that are hit costs as much as a few steps, and few may be hit. A grid needs this many to risk it.
 _LONG = 64
 
 
