@@ -97,6 +97,8 @@ class CompactingWriter(StagedWriter):
                 )
                 is_over = self.emit(f"and i1 {is_over}, {is_0}")
             with self.provided(is_over):
+                # Frozen, so that LLVM does not step a pointer into each array on every trip, for a branch seldom taken.
+                place = self.emit(f"freeze i64 {place}")
                 last = self.emit(f"sub i64 {self.emit(f'load i64, ptr {self.living}')}, 1")
                 self.lines.append(f"store i64 {last}, ptr {self.living}")
                 self.swap(self.paths, "uint64", place, last)

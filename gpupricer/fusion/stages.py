@@ -15,13 +15,14 @@ from gpupricer.fusion.kernel import Trace
 from gpupricer.fusion.neighbours import is_widened, neighbours
 from gpupricer.fusion.traced import COMPARISONS
 
-# In cycles, on AMD's Zen 3. Other operations take the first figure on reals, and one cycle on integers.
-_USUAL_LATENCY, _LATENCY = 3.5, {"multiply": 3, "select": 1.5, "divide": 13, "sqrt": 20, "convert": 8, "load": 18}
+# In cycles, on AMD's Zen 3. Other operations take the first figure on reals, and one cycle on integers. A conversion
+# makes an index, which then goes through memory to the integer units.
+_USUAL_LATENCY, _LATENCY = 3.5, {"multiply": 3, "select": 1.5, "divide": 13, "sqrt": 20, "convert": 20, "load": 18}
 # The cycles that each of these adds to a trip through a stage, whose values are two registers wide.
 _OPERATION, _SCATTERED, _READ, _WRITE, _TRIP = 0.6, 4.0, 0.3, 1.2, 1.0
 # How many such operations can wait at once, and the share of its stage's work before it that each is spared waiting.
-# These were fitted to local-vol, Heston and lognormal kernels, whose times change by a few percent from 10 to 20.
-_WAITING, _HEAD_START = 14, 0.3
+# These were fitted to local-vol, Heston and lognormal kernels, and are near their best over a wide range.
+_WAITING, _HEAD_START = 16, 0.3
 _LONGEST = 48
 
 
