@@ -32,8 +32,10 @@ class CompactingWriter(StagedWriter):
         root = trace.schedule.blocks[trace.schedule.root]
         self.loop, self.before_loop, self.carried = loop, root[: root.index(loop)], trace.schedule.carried(loop)
         # For each place: its path, counted from the work item's first, and that path's state. The living come first.
-        self.paths = self.allocated("paths", "uint64", BLOCK)
-        self.held = {carry: self.allocated(f"held{carry.number}", carry.dtype, BLOCK) for carry, _, _ in self.carried}
+        # A spare tile each keeps them from competing for the same cache sets.
+        size = BLOCK + tile
+        self.paths = self.allocated("paths", "uint64", size)
+        self.held = {carry: self.allocated(f"held{carry.number}", carry.dtype, size) for carry, _, _ in self.carried}
         self.living, self.place_of = self.allocated("living", "uint64", 1), self.allocated("place_of", "uint64", BLOCK)
         self.packed_paths: str | None = None
 

@@ -30,8 +30,9 @@ def random_words(seed: Array, stream: Array, path: Array, draw: Array) -> list[A
 def box_muller(xp: Namespace, radial: Array, angular: Array, dtype: object) -> list[Array]:
     """Two independent normals from two words. The uniform is at least 2^-33, so the tails end at 6.76."""
     uniform = word_to_real(xp, radial, dtype, 2.0**-32, 2.0**-33)
-    radius = xp.sqrt(-2 * log_of_normal(xp, uniform))
+    square = -2 * log_of_normal(xp, uniform)
     sine, cosine = sincospi(xp, word_to_real(xp, angular, dtype, 2.0**-31, -1.0))
+    radius = xp.sqrt(square)
     return [radius * cosine, radius * sine]
 
 
