@@ -15,8 +15,8 @@ import numpy as np
 
 # No target runs more paths in lockstep than this, and each group of them starts at a multiple of its size.
 MAX_LANES = 32
-# A CPU may take twice as many through a kernel together, unless that needs them to have more in common.
-MAX_TILE = 2 * MAX_LANES
+# A CPU may take more through a kernel together, unless that needs them to have more in common.
+MAX_TILE = 4 * MAX_LANES
 _LANE_BITS = MAX_LANES.bit_length() - 1
 # Past this, compiling would take longer than it saves.
 _MOST_NODES = 40_000

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gpupricer._version import __version__
 from gpupricer.fusion.disk import remembered
 from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
-from gpupricer.fusion.graph import MAX_LANES, MAX_TILE
+from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
 from gpupricer.fusion.llvm import Writer, parameters_of
 from gpupricer.fusion.llvm_compaction import CompactingWriter, shrinking_loop
@@ -84,7 +84,7 @@ def _lanes(trace: Trace, processor: Processor) -> int:
 def _in_stages(trace: Trace, processor: Processor) -> tuple[int, int] | None:
     """The lanes and the tile, where stages pay. They have been measured on AVX2 alone."""
     schedule, lanes = trace.schedule, _fewest_lanes(trace)
-    tile = min(trace.most_lanes, MAX_TILE if _most_paths(trace) >= MAX_TILE else MAX_LANES, _most_paths(trace))
+    tile = min(trace.most_lanes, 1 << _most_paths(trace).bit_length() - 1)
     # Many assets in one step have chains enough side by side, and too many values would cross each cut.
     has_steps = any(block.repeats for block in schedule.blocks)
     is_narrow = len(schedule.live) < (2_000 if has_steps else 1_000) and not any(map(is_wide, schedule.blocks.values()))

@@ -23,6 +23,7 @@ class StagedWriter(Writer):
         self.spare_slots, self.paths_in_tile = dict[int, str](), str(tile)
         # The present stage's tallies, each with its sum before and after a trip.
         self.running: list[tuple[Node, str, str]] = []
+        self.places_read: dict[Node, list[str]] = {}
 
     @contextmanager
     def stage(self) -> Iterator[None]:
@@ -34,7 +35,7 @@ class StagedWriter(Writer):
         for tally, so_far, total in self.running:
             self.lines.insert(phis, f"{so_far} = phi {kind} [zeroinitializer, %{before}], [{total}, %{body}]")
             self.add_to(self.total(shared[tally.args[0]]), kind, total)
-        self.names, self.running = shared, []
+        self.names, self.running, self.places_read = shared, [], {}
         self.pairs_read.clear()
 
     def write_tally(self, node: Node) -> None:
@@ -77,11 +78,11 @@ class StagedWriter(Writer):
 
     def each_place(self, index: Node) -> Iterator[str]:
         if index not in self.slots:
-            yield from super().each_place(index)
-            return
-        first = self.in_slot(index)
-        for lane in range(self.lanes):
-            yield self.fetched(first, index.dtype, str(lane))
+            return super().each_place(index)
+        if index not in self.places_read:
+            first = self.in_slot(index)
+            self.places_read[index] = [self.fetched(first, index.dtype, str(lane)) for lane in range(self.lanes)]
+        return iter(self.places_read[index])
 
     def write_block(self, block: Block) -> None:
         self.write_staged(self.trace.schedule.blocks[block], block, ())

@@ -27,6 +27,8 @@ from gpupricer.fusion.tracer import Lowerings, Tracer
 
 # Tapes and all, in numbers for each path. A kernel that needs this much runs few paths in lockstep.
 _MOST_SCRATCH = 8192
+# Tallies count every path that runs, so paths come in multiples of this.
+_PATHS_AT_ONCE = 64
 # The steepness of a ramp that is a jump in all but name.
 _SHEER = 1e30
 # Ties rarer than this share of the visits are an accident of rounding.
@@ -51,7 +53,7 @@ class Jumps(NamedTuple):
 
 @dataclass(frozen=True)
 class Gradient(Transform):
-    """Of a `function` that returns one value for each path, with its jumps smoothed. Paths come in multiples of 64.
+    """Of a `function` that returns one value for each path, with its jumps smoothed.
 
     Its kernel returns tallies: the value's sum, and then its derivatives in the order of the job's `reals`. It takes
     the function's arguments, and those of `survey` or `smoothed`. `longest` bounds its loops (see tape.py).
@@ -80,6 +82,7 @@ class Gradient(Transform):
         sharp, value = record(self.function, layout, theirs, Tracer(dtype))
         smooth, final = Recorder(Tracer(dtype)), Recorder(Tracer(dtype, {**lowerings, **ramp.LOWERINGS}))
 
+        final.xp.graph.most_lanes = _PATHS_AT_ONCE
         program = Program(sharp.xp.graph, value.node)
         ramps = smooth.buffer("ramps", BufferType(dtype, 2))
         smoothing = Smoothing(program, smooth.xp, ramps, smooth.scalar("sweep") == _JUMPS)

@@ -135,14 +135,12 @@ class Pathwise(Route):
         if is_usual and samples == self._sampler.pilot:
             self._piloted, self._smooth[halvings] = {halvings: sums}, sums.means[:, 0]
         adjoints = sums.means[:, 1:]
-        terms = [adjoints[:, places] * slopes for places, slopes in self._slopes]
-        groups = np.column_stack(
-            [*(each.sum(axis=1) for each in terms), self._of_pairs(adjoints), self._of_quotes(adjoints)]
-        )
+        nudged = [adjoints[:, places] @ slopes for places, slopes in self._slopes]
+        groups = np.column_stack([*nudged, self._of_pairs(adjoints), self._of_quotes(adjoints)])
         if not np.isfinite(groups).all():
             raise FloatingPointError("a path's derivative is not finite")
-        mean, floor = groups.mean(axis=0), np.zeros(len(self.figures))
-        floor[: len(terms)] = [_CHAIN_ERROR * abs(each.mean(axis=0)).sum() for each in terms]
+        mean, floor, sizes = groups.mean(axis=0), np.zeros(len(self.figures)), abs(adjoints.mean(axis=0))
+        floor[: len(nudged)] = [_CHAIN_ERROR * sizes[places] @ abs(slopes) for places, slopes in self._slopes]
         squares = noise_of(groups) ** 2
         stderr = np.sqrt(squares.sum(axis=0))
         is_lopsided = squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)

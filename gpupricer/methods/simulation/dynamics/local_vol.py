@@ -78,6 +78,8 @@ class LocalSteps:
     first: Table
     origin: Table
     scale: Table
+    # What turns the table's rise for each node into the step's skew, and the most that the rise may change by.
+    to_skew: Table
     most_bend: Table
     root_of_span: Table
     remaining: Table
@@ -96,10 +98,11 @@ class LocalSteps:
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
         first, origin, scale = np.transpose(frames, (1, 2, 0))
         most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(law.variance) + TINY)
-        columns = column_table(first), column_table(origin), column_table(scale), column_table(most_bend)
+        place = column_table(first), column_table(origin), column_table(scale)
+        slope = column_table(0.5 * roots[:, None] * scale), column_table(most_bend)
         remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
         whole = np.concatenate(vols)
-        return cls(law.assets, Stored.of(whole), whole.size, *columns, Table(roots), remaining, has_limits)
+        return cls(law.assets, Stored.of(whole), whole.size, *place, *slope, Table(roots), remaining, has_limits)
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return (xp.stack([zero] * self.factors),)
@@ -126,8 +129,8 @@ class LocalSteps:
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
-        root = self.root_of_span[step]
-        return milstein_step(xp, state[0], root * vol, 0.5 * root * self.scale[step] * rise, normals, self.has_limits)
+        whole, skew = self.root_of_span[step] * vol, self.to_skew[step] * rise
+        return milstein_step(xp, state[0], whole, skew, normals, self.has_limits)
 
 
 def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[list[Figure], HostArray]]:
