@@ -32,6 +32,7 @@ def box_muller(xp: Namespace, radial: Array, angular: Array, dtype: object) -> l
     uniform = word_to_real(xp, radial, dtype, 2.0**-32, 2.0**-33)
     square = -2 * log_of_normal(xp, uniform)
     sine, cosine = sincospi(xp, word_to_real(xp, angular, dtype, 2.0**-31, -1.0))
+    # The root is slow, and comes last so that nothing but its own product waits for it.
     radius = xp.sqrt(square)
     return [radius * cosine, radius * sine]
 

@@ -122,10 +122,9 @@ class LocalSteps:
             most = self.most_bend[step]
             return in_order(xp, in_order(xp, self.vols.element(index + 2) - above - rise, -most)[1], most)[0]
 
+        vol = below + with_slope(xp, place, share, lambda: 1.0) * rise
         # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
-        return below + with_slope(xp, place, share, lambda: 1.0) * rise, rise + with_slope(
-            xp, place, xp.zeros_like(place), bend
-        )
+        return vol, rise + with_slope(xp, place, xp.zeros_like(place), bend)
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         vol, rise = self._vol_at(xp, state[0], step)
