@@ -56,7 +56,7 @@ class SumWriter(Builder):
             )
             reduced = self.with_scattered(reduced, pair) if self.scatters else reduced
             slot = self.emit(f"add i64 {self.emit(f'mul i64 {item}, {pairs}')}, {pair}")
-            address = self.emit(f"getelementptr double, ptr %sums, i64 {slot}")
+            address = self.element("%sums", "float64", slot)
             self.lines.append(f"store double {reduced}, ptr {address}")
 
     def with_scattered(self, total: str, tally: str) -> str:
@@ -158,12 +158,9 @@ class SumWriter(Builder):
         order = sorted(range(self.lanes), key=lambda lane: (lane // 4, lane % size))
         mixed = [lane + part * self.lanes for lane in order for part in range(size)]
         values = self.shuffled(self.vector("float64"), self.names[first], self.names[last], mixed)
-        by_lane, kind = (
-            dict(zip(order, self.each_lane(values, "double", "values", size), strict=True)),
-            f"<{size} x double>",
-        )
+        by_lane = dict(zip(order, self.each_lane(values, "double", "values", size), strict=True))
         for lane, address in enumerate(self.lane_addresses(self.pair_of("0"), _PAIR, first.args[0])):
-            self.add_to(address, kind, by_lane[lane])
+            self.add_to(address, f"<{size} x double>", by_lane[lane])
 
     def pair_of(self, tally: str) -> str:
         """What is scattered to a tally, beside what went with it to the next. The pairs follow all the totals."""

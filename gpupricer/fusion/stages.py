@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gpupricer.fusion.graph import Node
 from gpupricer.fusion.kernel import Trace
-from gpupricer.fusion.neighbours import is_widened, neighbours
+from gpupricer.fusion.neighbours import is_widened
 from gpupricer.fusion.traced import COMPARISONS
 
 # In cycles, on AMD's Zen 3. Other operations take the first figure on reals, and one cycle on integers. A conversion
@@ -89,9 +89,9 @@ class _Run(NamedTuple):
 class Planner:
     """Of one kernel's runs: the stretches of its code that hold no loop or branch."""
 
-    def __init__(self, trace: Trace, cuts: bool) -> None:
+    def __init__(self, trace: Trace, neighbours: dict[Node, tuple[Node, Node]], cuts: bool) -> None:
         schedule = trace.schedule
-        self._cuts, self._neighbours = cuts, neighbours(schedule)
+        self._cuts, self._neighbours = cuts, neighbours
         # A loop uses its starts, and a carry its update. None stands for the sums.
         self.users: dict[Node, list[Node | None]] = defaultdict(list, {node: [None] for node in trace.features})
         for node in schedule.live:
@@ -113,9 +113,8 @@ class Planner:
         last_use |= dict.fromkeys(read_last, len(nodes) - 1)
         lasting = (node for node in nodes if sum(user not in own for user in self.users[node]) > read_last.count(node))
         run = _Run(nodes, operands, last_use | dict.fromkeys(lasting, len(nodes)))
-        return list(
-            run.stages(run.cheapest_cuts(self._within_pairs(nodes)) if self._cuts and nodes else [0, len(nodes)])
-        )
+        cuts = run.cheapest_cuts(self._within_pairs(nodes)) if self._cuts and nodes else [0, len(nodes)]
+        return list(run.stages(cuts))
 
     def _folds(self, node: Node) -> bool:
         """Whether it costs little or nothing in its user's instruction, as in a minimum or a multiply-add."""

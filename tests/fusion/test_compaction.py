@@ -34,7 +34,7 @@ def test_paths_that_are_over_are_skipped_and_change_no_sum(count, dtype):
     for found, truth in zip(packed[:, :-1, :-1], plain[:, :-1, :-1], strict=True):
         assert found == pytest.approx(truth, abs=tolerance * abs(truth).max())
     all_stop, most_stop, none_stops, *_ = packed[:, 0, -1] / count
-    assert all_stop <= 20
+    assert all_stop == 20  # One stretch, which is the root of twice the trips.
     assert most_stop < 100 or count == 1
     assert none_stops == 200
 
