@@ -19,6 +19,5 @@ from gpupricer.fusion.primitives import (
     stack_groups,
     to_index,
     with_slope,
-    with_slopes,
     word_to_real,
 )

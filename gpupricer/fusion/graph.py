@@ -7,7 +7,7 @@ that the kernel writes, stay in the block that made them.
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -55,6 +55,18 @@ class Node:
     varying: bool
     # The outermost block in which it can be computed.
     home: Block
+
+
+Edges = Callable[[Node], Iterable[Node]]
+
+
+def reached(starts: Iterable[Node], edges: Edges) -> set[Node]:
+    found, pending = set[Node](), list(starts)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += edges(node)
+    return found
 
 
 class Memory(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from gpupricer.arrays import Array, Namespace, insertion_sort, rows, total
+from gpupricer.arrays import Array, Namespace, insertion_sort, rows
 from gpupricer.fusion.control import lesser, loop
 from gpupricer.fusion.jobs import Stored
 from gpupricer.fusion.memory import UNROLLED, by_counter, rolled
@@ -62,16 +62,8 @@ def frozen(xp: Namespace, x: Array) -> Array:
 
 
 def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]) -> Array:
-    """`value`, a long function of x whose derivative has a short form. The way back then holds none of its terms."""
+    """`value`, a long function of x alone whose derivative has a short form. The way back holds none of its terms."""
     return xp.with_slope(x, value, slope()) if isinstance(x, Traced) else value
-
-
-def with_slopes(xp: Namespace, inputs: Sequence[Array], value: Array, slopes: Callable[[], Sequence[Array]]) -> Array:
-    """As `with_slope`, for a function of several arrays of one shape."""
-    if not isinstance(value, Traced):
-        return value
-    values = [value, *[xp.zeros_like(value)] * (len(inputs) - 1)]
-    return total(xp.with_slope(*each) for each in zip(inputs, values, slopes(), strict=True))
 
 
 def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.arrays import insertion_sort
 from gpupricer.fusion.advice import unknown_function
-from gpupricer.fusion.graph import Graph, UntraceableError
+from gpupricer.fusion.graph import Graph, Node, UntraceableError, reached
 from gpupricer.fusion.memory import UNROLLED, by_counter, rolled
 from gpupricer.fusion.remainder import floor_divide, remainder
 from gpupricer.fusion.traced import COMPARISONS, Traced
@@ -75,9 +75,15 @@ class Tracer:
         element = by_counter(x)
         value = self.reshape(rolled(self, x.nodes.size, 1, lambda row: [self.apply(op, element(row))]), x.shape)
         # A log that is not finite may be on a branch not chosen, where 0 times its slope must be 0.
-        return self.with_slope(x, value, value if op == "exp" else self.where(self.apply("frozen", x > 0), 1 / x, 0.0))
+        return self._sloped(x, value, value if op == "exp" else self.where(self.apply("frozen", x > 0), 1 / x, 0.0))
 
     def with_slope(self, x: Traced, value: Traced, slope: Traced) -> Traced:
+        """Each element of `value` may depend on its own of `x` alone, since any other derivative would be lost."""
+        if any(_reads_more_than(*pair) for pair in np.broadcast(x.nodes, value.nodes)):
+            raise AssertionError("with_slope was given a value that depends on more than its x")
+        return self._sloped(x, value, slope)
+
+    def _sloped(self, x: Traced, value: Traced, slope: Traced) -> Traced:
         return self.apply("sloped", x, self.apply("frozen", value), self.apply("frozen", slope))
 
     def record(self, op: str, dtype: str, *arrays: Traced, value: Any = None) -> Traced:
@@ -231,6 +237,11 @@ class Tracer:
         if left.varying or right.shape != (left.shape[-1], 1):
             raise UntraceableError("it has paths on the left of @: write weights @ spots, or xp.sum(a * b, axis=0)")
         return self._reduce("add", left[..., None] * right, axis=-2)
+
+
+def _reads_more_than(source: Node, node: Node) -> bool:
+    others = reached([node], lambda each: () if each is source else each.args) - {source}
+    return any(each.op in ("load", "reload", "carry", "result") for each in others)
 
 
 def _dtype_name(dtype: Any) -> str:

@@ -1,24 +1,13 @@
 """Reads a recorded graph as a program, and records it again into another. A transform changes what it passes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from gpupricer.fusion.control import loop, when
-from gpupricer.fusion.graph import Block, Graph, Memory, Node, Schedule
+from gpupricer.fusion.graph import Block, Edges, Graph, Memory, Node, Schedule, reached
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
-
-Edges = Callable[[Node], Iterable[Node]]
-
-
-def reached(starts: Iterable[Node], edges: Edges) -> set[Node]:
-    found, pending = set[Node](), list(starts)
-    while pending:
-        if (node := pending.pop()) not in found:
-            found.add(node)
-            pending += edges(node)
-    return found
 
 
 def as_recorded(nodes: Iterable[Node]) -> list[Node]:

@@ -6,8 +6,8 @@ from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.derivatives.ramp import slope
-from gpupricer.fusion.derivatives.replay import Program, reached
-from gpupricer.fusion.graph import Node
+from gpupricer.fusion.derivatives.replay import Program
+from gpupricer.fusion.graph import Node, reached
 from gpupricer.fusion.tracer import Tracer
 
 # From (xp, the node's adjoint, a getter) to one argument's share of that adjoint. The getter takes the place of an

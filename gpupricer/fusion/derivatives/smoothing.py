@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from gpupricer.arrays import Array
 from gpupricer.fusion.control import when
 from gpupricer.fusion.derivatives.ramp import ramp
-from gpupricer.fusion.derivatives.replay import Program, Replay, as_recorded, reached
-from gpupricer.fusion.graph import Node, UntraceableError
+from gpupricer.fusion.derivatives.replay import Program, Replay, as_recorded
+from gpupricer.fusion.graph import Node, UntraceableError, reached
 from gpupricer.fusion.kernel import Buffer
 from gpupricer.fusion.memory import tally
 from gpupricer.fusion.traced import COMPARISONS, Traced

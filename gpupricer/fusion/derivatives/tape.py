@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from gpupricer.fusion.derivatives.replay import Program, as_recorded, reached
+from gpupricer.fusion.derivatives.replay import Program, as_recorded
 from gpupricer.fusion.derivatives.rules import OWN, RULES, places_read
-from gpupricer.fusion.graph import Block, Memory, Node
+from gpupricer.fusion.graph import Block, Memory, Node, reached
 
 # A loop whose tape would take more numbers than this for each path keeps checkpoints, and runs again between them.
 TAPE_SLOTS = 3072

@@ -1,4 +1,4 @@
-"""A local vol's step: its moments by quadrature, and the slopes that it gives its derivatives."""
+"""A local vol's step, and its moments by quadrature."""
 
 import numpy as np
 import pytest
@@ -25,14 +25,3 @@ def test_the_spot_keeps_its_mean_and_limits_are_left_out_only_where_they_do_noth
     differs = (ends != end_of(0.0, whole, skew, NORMALS, has_limits=False)).any(axis=1)
     assert differs.tolist() == [milstein.needs_limits(*pair) for pair in zip(whole, abs(skew), strict=True)]
     assert 0 < differs.sum() < len(differs)
-
-
-@pytest.mark.parametrize("has_limits", [True, False])
-def test_its_slopes_are_those_of_its_value(has_limits, monkeypatch):
-    rng, given = np.random.default_rng(0), []
-    *inputs, normals = rng.normal(size=500), rng.uniform(0, 0.6, 500), rng.uniform(-0.9, 0.9, 500), rng.normal(size=500)
-    monkeypatch.setattr(milstein, "with_slopes", lambda xp, inputs, value, slopes: given.append(slopes()) or value)
-    end_of(*inputs, normals, has_limits)
-    for nudge, slope in zip(1e-7 * np.eye(3)[..., None], given[0], strict=True):
-        up, down = (end_of(*(inputs + sign * nudge), normals, has_limits) for sign in (1, -1))
-        np.testing.assert_allclose((up - down) / 2e-7, slope, atol=1e-7)

@@ -1,7 +1,6 @@
 """A step of a log return whose vol moves with it. It has the right mean, and second order in its variance and skew."""
 
 from gpupricer.arrays import Array, HostArray, Namespace, clipped
-from gpupricer.fusion import with_slopes
 from gpupricer.fusion.elementary import polynomial
 from gpupricer.methods.simulation.path import Advance
 
@@ -25,22 +24,10 @@ def milstein_step(
     def limited(free: Array, most: float) -> Array:
         return clipped(xp, free, -most, most) if has_limits else free
 
-    def through_limit(slope: Array, value: Array, free: Array) -> Array:
-        return xp.where(value == free, slope, 0.0) if has_limits else slope
-
     skew = limited(free_skew, _MOST_SKEW)
     square = limited(whole * skew, _MOST_SQUARE)
     deviation, weight = whole - square * (whole + skew), polynomial(square, (2, 1, 0.5))
     drifted = start - square * polynomial(square, (4 / 3, 1, 1))
     end = drifted + (deviation + square * normals) * normals - deviation**2 * weight
-
-    def slopes() -> list[Array]:
-        of_deviation = normals - 2 * deviation * weight
-        of_square = normals**2 - deviation**2 * (1 + 4 * square) - 2 * weight - of_deviation * (whole + skew)
-        of_product, of_sum = through_limit(of_square, square, whole * skew), -of_deviation * square
-        of_skew = through_limit(of_sum + of_product * whole, skew, free_skew)
-        return [1.0, of_deviation + of_sum + of_product * skew, of_skew]
-
-    end = with_slopes(xp, [start, whole, free_skew], end, slopes)
     midway = whole + skew * (end - start)
     return Advance((end,), midway * midway, 4 * square)
