@@ -10,9 +10,12 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.backends import KernelRunner
-from gpupricer.fusion import JobBatch, Table, flatten, frozen, loop, order, when
+from gpupricer.fusion import JobBatch, Table, flatten, frozen, loop, order, when, with_slope
 from gpupricer.fusion.derivatives import tape
-from gpupricer.fusion.derivatives.gradient import Gradient, Jumps
+from gpupricer.fusion.derivatives.gradient import Gradient
+from gpupricer.fusion.derivatives.jumps import Jumps
+from gpupricer.fusion.kernel import BufferType, Recorder
+from gpupricer.fusion.tracer import Tracer
 
 PATHS, STEPS, SLOTS = 64, 11, 3
 OPERATIONS = [
@@ -89,7 +92,7 @@ def exact(program, reals):
 def tallies(function, job, backend, widths=None, paths=PATHS):
     flat = flatten(job)
     runner, gradient = KernelRunner(backend, JobBatch.of([flat], "float64")), Gradient(function, (STEPS, STEPS))
-    jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths)
+    jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths, "float64")
     arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), flat.reals.size, "float64")
     found = runner.total(gradient, 0, paths, 1, arguments)[0]
     assert runner.provenance.fallback is None
@@ -150,7 +153,7 @@ JUMPS = {
     "inside a curve": (lambda xp, x, level: xp.where(x >= level, 3.0, 1.0) ** 2, 6.6, -8),
     "a count that ties": (lambda xp, x, level: xp.astype(count_above(xp, x, level) >= 2, xp.real), 0.5, -1),
     "a count that equals": (lambda xp, x, level: xp.astype(count_above(xp, x, level) == 0, xp.real), 0.3, 1),
-    "a floor that ties": (lambda xp, x, level: xp.where(xp.maximum(x - level, 0.0) > 0, 1.0, 0.0), 0.7, -1),
+    "a count as a condition": (lambda xp, x, level: xp.where(1.0 * count_above(xp, x, level), 1.0, 0.0), 0.7, -1),
     "floor": (lambda xp, x, level: xp.floor(x + level), 0.3, 1),
     "ceil": (lambda xp, x, level: xp.ceil(x - level), 0.7, -1),
     "round": (lambda xp, x, level: xp.round(x + level), 0.8, 1),
@@ -167,6 +170,12 @@ def test_a_jump_has_its_part_of_the_derivative(name):
         return function(xp, (xp.astype(kernel_paths.index, xp.real) + 0.5) / paths, level)
 
     found = tallies(kernel, 0.3, gp.get_backend("numpy"), 0.01, paths) / paths
-    # A ramp on one side of a jump moves the mean by its half-width.
-    assert found[0] == pytest.approx(mean, abs=0.011 * abs(slope))
-    assert found[1] == pytest.approx(slope, rel=0.02)
+    assert found[:2] == pytest.approx([mean, slope], rel=1e-3)
+
+
+def test_a_slope_given_by_hand_cannot_leave_out_an_input():
+    xp = Tracer("float64")
+    first, second = Recorder(xp).buffer("reals", BufferType("float64", 2)).load(0)
+    assert with_slope(xp, first, first * first, lambda: 2 * first).node.op == "sloped"
+    with pytest.raises(AssertionError, match="depends on more than its x"):
+        with_slope(xp, first, first * second, lambda: second)

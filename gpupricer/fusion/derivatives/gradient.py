@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray
 from gpupricer.fusion.control import when
 from gpupricer.fusion.derivatives import ramp
+from gpupricer.fusion.derivatives.jumps import MOST_JUMPS, SURVEYED, Jumps, LineTracer, jumps_of
 from gpupricer.fusion.derivatives.replay import Program
 from gpupricer.fusion.derivatives.reverse import Reverse
-from gpupricer.fusion.derivatives.smoothing import MOST_JUMPS, SURVEYED, Smoothing
+from gpupricer.fusion.derivatives.smoothing import Smoothing
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import (
     ArgumentTypes,
@@ -31,24 +31,8 @@ _MOST_SCRATCH = 8192
 _PATHS_AT_ONCE = 64
 # The steepness of a ramp that is a jump in all but name.
 _SHEER = 1e30
-# Ties rarer than this share of the visits are an accident of rounding.
-_RARE = 1e-4
 # What a launch tallies.
-_VALUE, _JUMPS, _DERIVATIVES = range(3)
-
-
-class Jumps(NamedTuple):
-    """What a survey saw of each jump: the quantity compared, less what it was compared with."""
-
-    # The geometric mean of its size, or 1 where it was never seen, and how often a path meets it.
-    distance: HostArray
-    visits: HostArray
-    has_ties: HostArray
-
-    @classmethod
-    def of(cls, means: HostArray) -> "Jumps":
-        visits, logs, ties = means[1:].reshape(-1, SURVEYED).T
-        return cls(np.exp(logs / np.where(visits > 0, visits, 1)), visits, ties > _RARE * (visits + ties))
+_JUMPS, _DERIVATIVES = range(2)
 
 
 @dataclass(frozen=True)
@@ -63,19 +47,20 @@ class Gradient(Transform):
     longest: tuple[int, ...]
 
     @staticmethod
-    def survey(dtype: str, counts_jumps: bool = True) -> dict[str, object]:
-        """The arguments for the sharp value, followed if need be by what `Jumps.of` reads."""
+    def survey(dtype: str) -> dict[str, object]:
+        """The arguments for the sharp value, followed by what `Jumps.of` reads."""
         ramps = np.tile(np.array([_SHEER, 1], dtype)[:, None], (1, MOST_JUMPS, 1, 1))
-        return {
-            "ramps": ramps,
-            "sweep": _JUMPS if counts_jumps else _VALUE,
-            "tallies": 1 + SURVEYED * MOST_JUMPS * counts_jumps,
-        }
+        return {"ramps": ramps, "sweep": _JUMPS, "tallies": 1 + SURVEYED * MOST_JUMPS}
 
     @staticmethod
     def smoothed(jumps: Jumps, half_widths: HostArray, reals: int, dtype: str) -> dict[str, object]:
-        ramps = np.stack([1 / half_widths, jumps.has_ties], axis=1).astype(dtype)
+        ramps = np.stack([1 / np.where(jumps.is_count, 0.5, half_widths), jumps.is_count], axis=1).astype(dtype)
         return {"ramps": ramps[None, ..., None], "sweep": _DERIVATIVES, "tallies": 1 + reals}
+
+    def line_of(self, jump: int, layout: Layout, arguments: ArgumentTypes, dtype: str) -> str:
+        """Where a jump is in the user's code. `arguments` are the function's own."""
+        _, value = record(self.function, layout, arguments, xp := LineTracer(dtype))
+        return xp.lines[jumps_of(Program(xp.graph, value.node))[jump]]
 
     def trace(self, layout: Layout, arguments: ArgumentTypes, dtype: str, lowerings: Lowerings) -> Trace:
         theirs = tuple(argument for argument in arguments if argument[0] not in ("ramps", "sweep", "tallies"))

@@ -42,6 +42,9 @@ class Program:
             return *node.args, *self.stores[node.value]
         return node.args[:2] if node.op == "loop" else node.args
 
+    def unfrozen_inputs(self, node: Node) -> Sequence[Node]:
+        return () if node.op == "frozen" else self.inputs(node)
+
     def downstream(self, starts: Iterable[Node], inputs: Edges) -> set[Node]:
         users = defaultdict(list)
         for node in self.nodes:

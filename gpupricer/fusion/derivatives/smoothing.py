@@ -4,50 +4,32 @@ A comparison becomes a weight that passes from 0 to 1 across a width. Logic beco
 choice becomes a blend.
 """
 
-from collections.abc import Sequence
-
 from gpupricer.arrays import Array
 from gpupricer.fusion.control import when
+from gpupricer.fusion.derivatives.jumps import EQUALITIES, ROUNDINGS, SURVEYED, jumps_of, observed
 from gpupricer.fusion.derivatives.ramp import ramp
-from gpupricer.fusion.derivatives.replay import Program, Replay, as_recorded
-from gpupricer.fusion.graph import Node, UntraceableError, reached
+from gpupricer.fusion.derivatives.replay import Program, Replay
+from gpupricer.fusion.graph import Node
 from gpupricer.fusion.kernel import Buffer
 from gpupricer.fusion.memory import tally
-from gpupricer.fusion.traced import COMPARISONS, Traced
+from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
-
-MOST_JUMPS = 1024
-# A survey tallies these for each jump, after the value: its visits at a distance, the sum of their logs, and its ties.
-SURVEYED = 3
-# A distance past this is a stand-in for "never", and says nothing of the jump's scale.
-_FAR = 1e20
-_ROUNDINGS, _EQUALITIES = ("floor", "ceil", "round"), ("equal", "not_equal")
 
 
 class Smoothing(Replay):
     """A row of `ramps` is 1 over a jump's half-width, and whether the ramp lies all on one side of the jump.
 
-    That is for a quantity that often ties, such as a count: a tie then keeps the weight that it has when sharp.
+    That is for a count, whose ties then keep the weight that they have when sharp.
     """
 
-    def __init__(self, program: Program, xp: Tracer, ramps: Buffer, counts_jumps: Traced) -> None:
+    def __init__(self, program: Program, xp: Tracer, ramps: Buffer, is_survey: Traced) -> None:
         super().__init__(program, xp)
-        self._ramps, self._counts_jumps = ramps, counts_jumps
-
-        def unfrozen(node: Node) -> Sequence[Node]:
-            return () if node.op == "frozen" else program.inputs(node)
-
-        moving = program.downstream(program.job_data(), unfrozen) & reached([program.output], unfrozen)
-        found = [node for node in moving if node.varying and node.op in (*COMPARISONS, *_ROUNDINGS)]
-        jumps = {node for node in found if node.op not in _EQUALITIES}
-        # Only what a jump has made can equal anything with a chance above 0.
-        jumps |= program.downstream(jumps, unfrozen).intersection(found)
-        if len(jumps) > MOST_JUMPS:
-            raise UntraceableError(f"it has over {MOST_JUMPS:,} comparisons")
-        self._jumps = {node: number for number, node in enumerate(as_recorded(jumps))}
+        self._ramps, self._is_survey = ramps, is_survey
+        self._jumps = {node: number for number, node in enumerate(jumps_of(program))}
         # The flags and counts that become real numbers.
         self._weights = program.downstream(
-            (node for node in jumps if node.dtype == "bool"), lambda node: () if _is_real(node) else unfrozen(node)
+            (node for node in self._jumps if node.dtype == "bool"),
+            lambda node: () if _is_real(node) else program.unfrozen_inputs(node),
         )
 
     def as_carried(self, carry: Node, start: Traced) -> Traced:
@@ -59,7 +41,7 @@ class Smoothing(Replay):
             return super().evaluate(node)
         args = [self.values[arg] if _is_real(arg) else xp.astype(self.values[arg], xp.real) for arg in node.args]
         if node in self._jumps:
-            return self._rounded(node, *args) if node.op in _ROUNDINGS else self._compared(node, *args)
+            return self._rounded(node, *args) if node.op in ROUNDINGS else self._compared(node, *args)
         match node.op, args:
             case "frozen", [weight]:
                 return xp.apply("frozen", weight > 0.5)
@@ -77,33 +59,31 @@ class Smoothing(Replay):
         return xp.astype(xp.apply(node.op, *args), xp.real)
 
     def _compared(self, node: Node, left: Traced, right: Traced) -> Array:
-        distance = right - left if "less" in node.op else left - right
-        if node.op not in _EQUALITIES:
-            return self._step(node, distance, holds_at_0="equal" in node.op)
-        scaled = distance * self._surveyed(node, distance)[0]
+        value, level = (right, left) if "less" in node.op else (left, right)
+        if node.op not in EQUALITIES:
+            return self._step(node, value, level, holds_at_level="equal" in node.op)
+        scaled = (value - level) * self._surveyed(node, value, level)[0]
         equal = ramp(self.xp, scaled + 1) * ramp(self.xp, 1 - scaled)
         return equal if node.op == "equal" else 1 - equal
 
     def _rounded(self, node: Node, value: Traced) -> Array:
         value = value + 0.5 if node.op == "round" else value
         nearest, is_ceiling = self.xp.round(value), node.op == "ceil"
-        return nearest - (0 if is_ceiling else 1) + self._step(node, value - nearest, holds_at_0=not is_ceiling)
+        return nearest - (0 if is_ceiling else 1) + self._step(node, value, nearest, holds_at_level=not is_ceiling)
 
-    def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Array:
-        steepness, is_one_sided = self._surveyed(node, distance)
-        return ramp(self.xp, distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
+    def _step(self, node: Node, value: Traced, level: Traced, holds_at_level: bool) -> Array:
+        steepness, is_one_sided = self._surveyed(node, value, level)
+        return ramp(self.xp, (value - level) * steepness + (is_one_sided if holds_at_level else -is_one_sided))
 
-    def _surveyed(self, node: Node, distance: Traced) -> list[Traced]:
+    def _surveyed(self, node: Node, value: Traced, level: Traced) -> list[Traced]:
         """The jump's row of `ramps`. In a survey, its distances are tallied too."""
         xp, number = self.xp, self._jumps[node]
 
         def survey(_: None) -> None:
-            is_apart = (distance != 0) & (abs(distance) < _FAR)
-            seen = is_apart, xp.where(is_apart, xp.log(abs(distance)), 0.0), distance == 0
-            for place, value in enumerate(seen, 1 + SURVEYED * number):
-                tally(xp, place, value)
+            for place, seen in enumerate(observed(xp, node, value, level), 1 + SURVEYED * number):
+                tally(xp, place, seen)
 
-        when(self._counts_jumps, survey, None)
+        when(self._is_survey, survey, None)
         return list(self._ramps.gather(number, 0)[:, 0])
 
 

@@ -14,13 +14,15 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import KernelCall
-from gpupricer.fusion import JobBatch, flatten
-from gpupricer.fusion.derivatives.gradient import Gradient, Jumps
+from gpupricer.fusion import JobBatch, UntraceableError, flatten
+from gpupricer.fusion.derivatives.gradient import Gradient
+from gpupricer.fusion.derivatives.jumps import Jumps
 from gpupricer.fusion.jobs import FlatJob, rebuild
+from gpupricer.fusion.kernel import argument_types
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.derivatives.route import Measured, Route
-from gpupricer.methods.simulation.derivatives.sampler import FEWEST_SAMPLES, Sampler
+from gpupricer.methods.simulation.derivatives.sampler import Sampler
 from gpupricer.methods.simulation.estimates import GROUPS, noise_of
 from gpupricer.methods.simulation.estimator import residual
 from gpupricer.models import Market
@@ -44,6 +46,11 @@ _COST = 3
 _MOST_WITH_TWINS, _MOST_WITH_CONTROLS = 3, 5
 # Tapes come in powers of two from this size, so that few kernels are compiled.
 _SHORTEST_TAPE = 16
+
+_TIES = (
+    "{line} tests numbers that can be exactly equal: compare what they were made from, "
+    "as in spot <= strike for xp.maximum(spot - strike, 0) == 0, or keep a flag"
+)
 
 
 class Nudge(NamedTuple):
@@ -95,17 +102,24 @@ class Pathwise(Route):
         trips = [*[len(nodes) - 1] * bool(trade.stopping), int(np.diff(nodes).max())]
         longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
         self._gradient = Gradient(residual, longest)
-        self._jumps = Jumps.of(self._survey(FEWEST_SAMPLES, counts_jumps=True).mean(axis=0))
+        self._sharp, self._jumps = self._survey()
         self.has_width = bool(self._jumps.visits.any())
         self.fewest_halvings = int(self._jumps.visits.max() > _OFTEN and sampler.samples >= _LONG_RUN)
         self._smooth: dict[int, HostArray] = {}
-        self._sharp: HostArray | None = None
         # The latest pilot, by its halvings. The whole run goes on from it.
         self._piloted: dict[int, _Sums] = {}
 
-    def _survey(self, samples: int, counts_jumps: bool) -> HostArray:
-        own = Gradient.survey(self._sampler.trade.settings.dtype, counts_jumps)
-        return self._extended(_Sums(), self._sampler.arguments | own, samples).means
+    def _survey(self) -> tuple[HostArray, Jumps]:
+        """Each group's mean over the pilot with no smoothing, and the jumps that it met."""
+        arguments, dtype = self._sampler.arguments, self._sampler.trade.settings.dtype
+        means = self._extended(_Sums(), arguments | Gradient.survey(dtype), self._sampler.pilot).means
+        jumps = Jumps.of(means.mean(axis=0), dtype)
+        if jumps.has_ties.any():
+            line = self._gradient.line_of(
+                int(jumps.has_ties.argmax()), self._job.layout, argument_types(arguments), dtype
+            )
+            raise UntraceableError(_TIES.format(line=line))
+        return means[:, 0], jumps
 
     def _job_for(self, market: Market[Any], law: Law) -> FlatJob:
         trade = self._sampler.trade
@@ -151,8 +165,6 @@ class Pathwise(Route):
 
     def fall(self, halvings: int) -> float:
         """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
-        if self._sharp is None:
-            self._sharp = self._survey(self._sampler.pilot, counts_jumps=False)[:, 0]
         wide, narrow = (self._smooth[each] - self._sharp for each in (halvings - 1, halvings))
         noise = narrow.std(ddof=1) / math.sqrt(len(narrow))
         is_plain = abs(narrow.mean()) > 4 * noise + _CHAIN_ERROR * abs(self._sharp.mean())

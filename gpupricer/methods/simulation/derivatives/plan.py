@@ -59,10 +59,11 @@ def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Deriva
         try:
             found = findings(_pathwise(sampler, smooth, sized(1.0), opening), sampler)
         except (UntraceableError, FloatingPointError) as error:
-            warnings.append(f"derivatives came from bumps, which is slower, since paths have none ({error})")
+            warnings.append(f"derivatives came from bumps, which is slower, since {error}")
     left = [figure for figure in figures if figure not in found]
     if len(left) > _MOST_BUMPED:
-        raise InputError(f"its {len(left):,} derivatives would each need bumps: ask for fewer, or give one correlation")
+        refusal = f"its {len(left):,} derivatives would each need bumps: ask for fewer, or give one correlation"
+        raise InputError("; ".join([refusal, *warnings]))
     routes = [Bumps(sampler, at) for at in _stencil_makers(left, sized) if at(1.0)]
     for number, route in enumerate(routes):
         sampler.progress = stage(progress, share + (1 - share) * number / len(routes), (1 - share) / len(routes))
