@@ -63,10 +63,8 @@ def test_a_further_barrier_knocks_out_less(market, terms, side, near, more, meth
 def test_the_barrier_formula_and_the_bridge_agree_with_a_rebate(market, terms, side, distance):
     option = gp.Barrier(**terms, barrier=100 * math.exp(side[1] * distance), barrier_type=f"{side[0]}_out", rebate=20)
     simulated = gp.price(option, market, gp.MonteCarlo(paths=2**16))
-    # Where the result says that its error bar means little, the paths that were missed pay no more than this.
-    assert abs(simulated.price - price(option, market)) <= SIGMAS * simulated.stderr + (
-        0.02 if simulated.warnings else 0
-    )
+    # An outcome so rare that five paths should have met it may be missed, and the error bar then knows nothing of it.
+    assert abs(simulated.price - price(option, market)) <= SIGMAS * simulated.stderr + 5 / 2**16 * option.rebate
 
 
 @given(markets, terms, st.floats(-1, 1), st.sampled_from([gp.BestOf, gp.WorstOf, gp.Basket, gp.Asian]))

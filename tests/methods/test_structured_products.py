@@ -105,7 +105,7 @@ def test_three_methods_agree_on_random_double_barriers_and_touches(seed):
 @pytest.mark.parametrize("monitoring", ["continuous", 12])
 def test_a_double_touch_under_heston(monitoring):
     touch = gp.Touch(maturity=1, barrier=[75, 130], barrier_type="double_in", paid="at_hit", monitoring=monitoring)
-    assert_within_error(result := gp.price(touch, HESTON, QUICK), gp.price(touch, HESTON, "pde").price, result.bias)
+    assert_within_error(gp.price(touch, HESTON, QUICK), gp.price(touch, HESTON, "pde").price)
 
 
 def test_a_touch_that_is_hit_today_is_settled():
@@ -120,7 +120,7 @@ def test_a_seasoned_asian_is_a_share_of_a_fresh_one():
     fresh = gp.Asian(type="call", strike=(100 - 0.25 * 106) / 0.75, maturity=0.75)
     truth = 0.75 * gp.price(fresh, ONE).price
     assert gp.price(seasoned, ONE).price == pytest.approx(truth, abs=1e-5)
-    assert_within_error(result := gp.price(seasoned, ONE, gp.MonteCarlo(paths=2**14)), truth, result.bias)
+    assert_within_error(gp.price(seasoned, ONE, gp.MonteCarlo(paths=2**14)), truth)
 
 
 @pytest.mark.slow
@@ -128,7 +128,7 @@ def test_each_heston_asset_keeps_its_own_law():
     both = HESTON.replace(spot=[100, 90], v0=[0.05, 0.1], xi=[0.4, 0.7], rho=[-0.6, 0.2], correlation=0.7)
     result = gp.price(gp.Basket(type="put", strike=80, maturity=1, weights=[0, 1]), both, QUICK)
     alone = HESTON.replace(spot=90, v0=0.1, xi=0.7, rho=0.2)
-    assert_within_error(result, gp.price(gp.Vanilla(type="put", strike=80, maturity=1), alone).price, result.bias)
+    assert_within_error(result, gp.price(gp.Vanilla(type="put", strike=80, maturity=1), alone).price)
 
 
 @pytest.mark.slow

@@ -174,7 +174,7 @@ def test_simulated_changes_agree_with_the_other_methods(row, terms):
     truth, found = risk([CALL | exact], **options), risk([CALL | terms | {"paths": 2**15}], **options)
     assert truth.stderr == 0 < found.stderr
     for wanted, got in zip(truth.scenarios, found.scenarios, strict=True):
-        assert abs(got.change - wanted.change) < 4 * got.stderr + got.bias < 0.2 * abs(wanted.change)
+        assert abs(got.change - wanted.change) < 4 * got.stderr < 0.2 * abs(wanted.change)
 
 
 def test_default_paths_are_thinned_only_for_the_changes():

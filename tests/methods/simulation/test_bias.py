@@ -51,7 +51,7 @@ def test_the_default_grids_bias_is_taken_out(trade, settings):
     truth, result = priced(trade).price, priced(trade, paths=2**18, **settings)
     assert result.warnings == []
     assert result.bias < 3e-4 * truth
-    assert_within_error(result, truth, result.bias)
+    assert_within_error(result, truth)
 
 
 def test_a_heston_barrier_at_its_default_steps():
@@ -63,7 +63,7 @@ def test_a_heston_barrier_at_its_default_steps():
 def test_a_target_is_for_the_whole_error():
     result = priced(ASIAN, scheme="riemann", target_error=5e-4)
     assert math.hypot(result.stderr, result.bias) <= 5e-4
-    assert_within_error(result, 7.041077, result.bias)
+    assert_within_error(result, 7.041077)
     assert "would not cut the bias" in priced(ASIAN, steps=2, target_error=5e-4).warnings[-1]
 
 
@@ -92,7 +92,7 @@ def test_monte_carlo_follows_a_thin_region_of_exercise(name):
     trade, truth = THIN[name]
     result, by_tree = priced(trade, greeks=True, paths=2**18), priced(trade, greeks=True)
     assert result.bias < 0.01 * truth
-    assert_within_error(result, truth, result.bias)
+    assert_within_error(result, truth)
     for greek, value in result.greeks.items():
         assert (abs(np.subtract(value, by_tree.greeks[greek])) < SIGMAS * np.array(result.greeks_stderr[greek])).all()
 
@@ -101,13 +101,13 @@ def test_monte_carlo_follows_a_thin_region_of_exercise(name):
 def test_a_third_asset_that_never_leads_changes_nothing_on_a_ridge():
     trade, truth = THIN["best-of put"]
     result = priced(trade, spot=[100, 20, 95], vol=[0.2, 0.3, 0.35], paths=2**18)
-    assert_within_error(result, truth, result.bias)
+    assert_within_error(result, truth)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in random_trades.KINDS if "Asians" not in kind])
-def test_random_trades_are_right_or_warned(kind):
+def test_random_trades_are_right(kind):
     for number, trade in enumerate(random_trades.draw(kind, 4, seed=7)):
-        result = priced(trade, method="mc", seed=number, paths=2**16)
-        verdict = random_trades.judge(result, random_trades.truth_of(trade))
-        assert verdict.is_right or verdict.is_warned, (trade, result)
+        result, truth = priced(trade, method="mc", seed=number, paths=2**16), random_trades.truth_of(trade)
+        # Time steps and an exercise rule may leave a basis point of the spot.
+        assert abs(result.price - truth.price) <= SIGMAS * result.stderr + truth.error + 0.01, (trade, result)

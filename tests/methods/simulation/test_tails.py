@@ -40,7 +40,7 @@ def test_rare_outcomes_are_sampled_more_often(product, market):
     result = gp.price(product, market, gp.MonteCarlo())
     assert result.warnings == []
     assert result.stderr < 0.01 * result.price
-    assert_within_error(result, gp.price(product, market).price, result.bias)
+    assert_within_error(result, gp.price(product, market).price)
 
 
 def test_a_target_is_reached_with_the_tilt():
@@ -58,7 +58,7 @@ def test_a_heavy_lognormal_tail_is_covered_over_seeds():
 def test_a_heston_call_whose_moments_explode_is_priced_by_parity():
     result = gp.price(CALL.replace(maturity=15), EXPLOSIVE, gp.MonteCarlo(paths=2**16))
     assert result.warnings == []
-    assert_within_error(result, 22.134175, result.bias)
+    assert_within_error(result, 22.134175)
 
 
 @pytest.mark.parametrize(

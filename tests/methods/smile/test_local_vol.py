@@ -72,7 +72,7 @@ def test_random_surfaces_are_repriced(seed):
 def test_paths_agree_with_the_grid_on_market_quotes(time, strike):
     call = gp.Vanilla(type="call", strike=strike, maturity=time)
     result, on_grid = (gp.price(call, SX5E, method) for method in ("mc", "pde"))
-    assert_within_error(result, on_grid.price, result.bias)
+    assert_within_error(result, on_grid.price)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_quotes_are_repriced_with_curves_and_cash_dividends():
     model = SKEW.replace(**CASH)
     truth = gp.price(CALL, gp.BlackScholes(**dict(model) | {"vol": CALL_VOL})).price
     assert gp.price(CALL, model, "pde").price == pytest.approx(truth, abs=CALL_GREEKS["vega"] * BASIS_POINT)
-    assert_within_error(result := gp.price(CALL, model, "mc"), truth, result.bias)
+    assert_within_error(gp.price(CALL, model, "mc"), truth)
 
 
 @pytest.mark.slow
@@ -148,7 +148,7 @@ def test_a_rippling_fit_says_what_its_derivatives_may_miss():
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
 def test_paths_agree_with_the_grid(product, sampler):
     result = gp.price(product, SKEW, gp.MonteCarlo(paths=2**17, sampler=sampler))
-    assert_within_error(result, gp.price(product, SKEW, "pde").price, result.bias)
+    assert_within_error(result, gp.price(product, SKEW, "pde").price)
 
 
 @pytest.mark.slow
@@ -158,7 +158,7 @@ def test_each_of_several_assets_keeps_its_own_smile():
     second = gp.Basket(type="put", strike=80, maturity=1, weights=[0, 1])
     result = gp.price(second, model, gp.MonteCarlo(paths=2**17), sensitivities=True)
     terms = 100, 80, 1, other.vols[2][2], 0.02, 0.01
-    assert_within_error(result, black_scholes("put", *terms), result.bias)
+    assert_within_error(result, black_scholes("put", *terms))
     vegas = np.sum(result.sensitivities["vol"], axis=(1, 2))
     np.testing.assert_allclose(vegas, [0, call_greeks(*terms)["vega"]], atol=0.3)
 
