@@ -109,5 +109,9 @@ def test_a_third_asset_that_never_leads_changes_nothing_on_a_ridge():
 def test_random_trades_are_right(kind):
     for number, trade in enumerate(random_trades.draw(kind, 4, seed=7)):
         result, truth = priced(trade, method="mc", seed=number, paths=2**16), random_trades.truth_of(trade)
-        # Time steps and an exercise rule may leave a basis point of the spot.
-        assert abs(result.price - truth.price) <= SIGMAS * result.stderr + truth.error + 0.01, (trade, result)
+        # Steps may leave a basis point of the spot. A rule fitted to Heston's heavy tails may lose 1% of the price.
+        allowed, lost = (
+            SIGMAS * result.stderr + truth.error + 0.01,
+            0.01 * truth.price * (kind == "Heston early exercise"),
+        )
+        assert -allowed - lost <= result.price - truth.price <= allowed, (trade, result)
