@@ -33,7 +33,7 @@ def alone(model, asset):
 def prepaid_forward(model, time):
     """For a time from the one cash dividend to the rate's first pillar."""
     rate = model.rate.values[0]
-    if not hasattr(model, "dividend"):
+    if model.cash_dividends is None:
         return model.spot * math.exp(-rate * time)
     [paid_at], [amount] = model.cash_dividends.times, model.cash_dividends.values
     return (model.spot - amount * math.exp((model.dividend - rate) * paid_at)) * math.exp(-model.dividend * time)

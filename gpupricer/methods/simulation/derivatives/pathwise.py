@@ -166,9 +166,12 @@ class Pathwise(Route):
     def fall(self, halvings: int) -> float:
         """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
         wide, narrow = (self._smooth[each] - self._sharp for each in (halvings - 1, halvings))
-        noise = narrow.std(ddof=1) / math.sqrt(len(narrow))
-        is_plain = abs(narrow.mean()) > 4 * noise + _CHAIN_ERROR * abs(self._sharp.mean())
-        return float(np.clip(abs(wide.mean() / narrow.mean()), 1.25, 16)) if is_plain else 16.0
+        return float(np.clip(abs(wide.mean() / narrow.mean()), 1.25, 16)) if self.moves_price(halvings) else 16.0
+
+    def moves_price(self, halvings: int) -> bool:
+        moved = self._smooth[halvings] - self._sharp
+        noise = moved.std(ddof=1) / math.sqrt(len(moved))
+        return bool(abs(moved.mean()) > 4 * noise + _CHAIN_ERROR * abs(self._sharp.mean()))
 
     @cached_property
     def _places(self) -> Any:

@@ -56,6 +56,10 @@ class Route:
         """The factor by which the last halving cut the bias, once both widths have been measured on the pilot."""
         raise NotImplementedError
 
+    def moves_price(self, halvings: int) -> bool:
+        """Whether the width plainly biases the price. Two widths can agree by chance, and this needs only one."""
+        return False
+
 
 class Finding(NamedTuple):
     """A figure, with an error bar that takes in its width's bias, its exercise rule's and float32's rounding."""
@@ -107,7 +111,7 @@ def _narrowed(route: Route, sampler: Sampler) -> tuple[int, HostArray, HostArray
         change, noise = narrow.change_from(wide)
         bias, stderr = change / (route.fall(halvings) - 1), narrow.stderr * math.sqrt(sampler.pilot / sampler.samples)
         is_unsettled = (change > clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
-        if not is_unsettled.any() and np.mean(noise > _WILD * narrow.stderr) < 0.5:
+        if not (is_unsettled.any() or route.moves_price(halvings) or np.mean(noise > _WILD * narrow.stderr) >= 0.5):
             break
         wide = narrow
     return halvings, bias, is_unsettled
