@@ -17,7 +17,7 @@ import gpupricer as gp
 from bench.measures import HEADINGS, ratio_row, side_by_side
 from bench.peers import quantlib_desk
 from bench.timing import Timing, interleaved, print_table
-from gpupricer.book.reading.reader import ReadOptions
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.valuation import read_market, rows_of
 
 _LADDER = {"spot": "-15%:15%:7", "vol": "-0.05:0.05:5"}

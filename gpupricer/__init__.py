@@ -25,6 +25,7 @@ _NAMES = {
         "BestOf",
         "Digital",
         "Product",
+        "Share",
         "Touch",
         "Vanilla",
         "WorstOf",

@@ -10,8 +10,9 @@ import numbers
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum, auto
+from inspect import Parameter, Signature, cleandoc, signature
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
@@ -19,6 +20,11 @@ from pydantic_core import ErrorDetails
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
 
 MAX_ASSETS = 1_000
 MAX_DATES = 100_000
@@ -48,7 +54,30 @@ class WithUnit(float):
     """A number that was written with its unit, as in 550% or 50Y, and so is not suspected of being in another."""
 
 
-class Spec(BaseModel):
+class SpecClass(ModelMetaclass):
+    """Shows `help` a class's own fields, and none of pydantic's insides."""
+
+    def __dir__(cls) -> list[str]:
+        own = (name for each in cls.__mro__ if isinstance(each, SpecClass) for name in vars(each))
+        return [name for name in own if not name.startswith(("_", "model_"))]
+
+    @property
+    def __signature__(cls: Any) -> Signature:
+        if "__init__" in vars(cls):
+            return Signature(
+                [each.replace(annotation=each.empty) for each in signature(cls.__init__).parameters.values()][1:]
+            )
+        defaults = {
+            name: Parameter.empty if info.is_required() else info.default for name, info in cls.model_fields.items()
+        }
+        return Signature([Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()])
+
+    @__signature__.setter
+    def __signature__(cls, value: Any) -> None:
+        """Pydantic's own lists every validator."""
+
+
+class Spec(BaseModel, metaclass=SpecClass):
     """A frozen description, validated when built. Bad input raises `InputError`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
@@ -64,6 +93,11 @@ class Spec(BaseModel):
 
     # Without this mark pydantic would call the constructor again from inside the validator.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        listed = "".join(f"\n{name}: {info.description}" for name, info in cls.model_fields.items())
+        cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n{listed}"
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""

@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import os
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Self
@@ -70,16 +69,23 @@ class Surface(Spec):
         return self
 
     @classmethod
-    def read(
-        cls, path: str | os.PathLike[str], *, valuation_date: datetime.date | str | None = None, **options: Any
-    ) -> "Surface":
-        """From a CSV or xlsx file: a grid, or a list of quotes. Expiries that are dates need `valuation_date`.
+    def read(cls, path: Any, *, valuation_date: datetime.date | str | None = None, **options: Any) -> "Surface":
+        """From a file or a DataFrame: a grid, or a list of quotes. Expiries that are dates need a valuation date.
 
-        `options` are `decimal`, `date_order`, `encoding` and `sheet`, as for a book.
+        `spot` turns shares of the spot into strikes, and `underlying` chooses among several. The other `options` are
+        those of a book: `decimal`, `date_order`, `encoding`, `sheet`, `rename` and `keep`.
         """
         from gpupricer.book.surfaces import read_surface
 
-        return read_surface(path, valuation_date, options)
+        return read_surface(path, options | {"valuation_date": valuation_date})
+
+    def __repr__(self) -> str:
+        quotes = [vol for row in self.vols for vol in row if vol is not None]
+        axes = {"times": self.times, "strikes": self.strikes, "vols": quotes}
+        spans = (f"{len(each)} {name} from {min(each):g} to {max(each):g}" for name, each in axes.items())
+        return f"Surface({', '.join(spans)})"
+
+    __str__ = __repr__
 
 
 def _checked_count(time: float, strikes: Sequence[float], row: Sequence[Any]) -> int:

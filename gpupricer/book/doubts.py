@@ -5,11 +5,13 @@ from typing import Any
 
 from gpupricer.book.vocabulary import FIELDS, Fields
 from gpupricer.curve import Curve
-from gpupricer.spec import Form, WithUnit, is_list
+from gpupricer.spec import SAME_TIME, Form, WithUnit, is_list
 from gpupricer.surface import Surface
 
 # The largest sizes that pass without a word. Few markets go past them, and most numbers in the wrong unit do.
 USUAL_LIMITS = {"rate": 0.25, "dividend": 0.25, "vol": 2.0, "maturity": 30.0}
+# A payment follows its fixing by no more than this, in years.
+_LONGEST_LAG = 15 / 365
 _CURVES = tuple(name for name, field in FIELDS.items() if field.form is Form.TERM)
 _SCHEDULES = tuple(name for name, field in FIELDS.items() if field.form is Form.SCHEDULE)
 
@@ -32,7 +34,21 @@ def doubts(fields: Fields) -> list[str]:
     for name in _SCHEDULES:
         if type(value := fields.get(name)) is list and len(value) == 1 and isinstance(value[0], WithUnit):
             found.append(f"{name} is one date, {value[0]:.4g} years from now: for a date every so often, give a count")
+    if (
+        fields.get("product") == "autocallable"
+        and type(dates := fields["call_times"]) is list
+        and _is_paid_later(dates, fields.get("maturity"))
+    ):
+        found.append(
+            "maturity is a few days after the last of call_times, and is a call date too, with a coupon of its own: "
+            "if it is only the day of payment, give the last call date as the maturity"
+        )
     return found
+
+
+def _is_paid_later(dates: list[Any], maturity: Any) -> bool:
+    *_, earlier, last = 0.0, 0.0, *dates
+    return bool(SAME_TIME < maturity - last <= min(_LONGEST_LAG, (last - earlier) / 3))
 
 
 def _too_large(name: str, value: float) -> str:

@@ -1,64 +1,61 @@
 """A file with a row for each underlying, from which trades take the market fields that they do not give."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+import math
+import re
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-from gpupricer.book.reading.cells import Dated
-from gpupricer.book.reading.reader import ReadOptions, open_book, rows_in
-from gpupricer.book.reading.tables import Unusable
+from gpupricer.book.reading.cells import Dated, is_absent
+from gpupricer.book.reading.files import FileKind, as_records, open_file, reading_the
+from gpupricer.book.reading.options import ReadOptions
+from gpupricer.book.reading.reader import rows_in
+from gpupricer.book.reading.tables import Table, Unusable
 from gpupricer.book.rows import Row, names_in
-from gpupricer.book.vocabulary import FIELDS, Fields, carried
+from gpupricer.book.timing import date_doubts
+from gpupricer.book.vocabulary import FIELDS, SIZES, Fields, carried
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS
+from gpupricer.models.correlation import ROUNDING
 from gpupricer.spec import is_list, nearest, shown
 
 # The fields of which a trade has one, however many its assets.
 _COMMON = ("model", "rate", "valuation_date")
 # What an asset has where its row gives nothing and another's does.
 _ABSENT = {"dividend": 0.0, "cash_dividends": None}
-
-
-@contextmanager
-def reading_the(what: str) -> Iterator[None]:
-    """The reader calls whatever it reads a book."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error).replace("the book", f"the {what}").replace("book =", f"{what} =")
-        raise InputError(message if what in message else f"in the {what}: {message}") from None
-
-
-def as_records(source: Any, key: str) -> Any:
-    """A mapping from names to mappings as a record for each name. Any other source is left as it is."""
-    is_by_name = isinstance(source, Mapping) and source and all(isinstance(each, Mapping) for each in source.values())
-    return [{key: name, **fields} for name, fields in source.items()] if is_by_name else source
+_MARKET = FileKind("market", ("market", "market data"), frozenset({"spot"}))
+_PREFIX = re.compile(r"^corr(elation)?[ _.:]+", re.IGNORECASE)
+# Finding the nearest name takes a pass over the market, so a book of unknown ones gets only so many guesses.
+_MOST_GUESSES = 20
 
 
 class MarketTable:
     def __init__(self, source: Any, options: ReadOptions) -> None:
-        # What is to be kept or renamed may be in the book instead.
-        options = replace(options, sheet=None, elsewhere=[*options.choices.keep, *options.choices.rename])
         with reading_the("market"):
-            opened = open_book(as_records(source, "underlying"), options)
-            rows = rows_in(opened, options, {})
-        self.headings = opened.headings
+            opened = open_file(as_records(source, "underlying"), _MARKET, options)
+            tables = [_with_matrix_joined(table, options) for table in opened.tables]
+            rows = rows_in(opened._replace(tables=tables), options, {})
         self.rows: dict[str, Row] = {}
         for row in rows:
             self.rows[_checked_name(row, self.rows)] = row
         self._places = {name: place for place, name in enumerate(self.rows)}
+        self._by_lower_case, self._guesses = {name.lower(): name for name in self.rows}, 0
         self._known: dict[object, tuple[Fields, list[str]]] = {}
 
-    def joined(self, row: Row) -> Row:
+    def joined(self, row: Row, is_date_chosen: bool) -> Row:
         """A trade that cannot be joined gets a field that says why, and so fails alone."""
         if not (names := names_in(row)):
             return row
-        own, model = row.fields, row.fields.get("model")
-        if (key := (names, model, frozenset(own))) not in self._known:
+        own, model, is_share = row.fields, row.fields.get("model"), row.fields.get("product") == "share"
+        today = None if is_date_chosen else own.get("valuation_date")
+        if (key := (names, model, is_share, today, frozenset(own))) not in self._known:
             try:
-                self._known[key] = self._fields(names, model, {*own, *["vol"] * (carried(own, "quote") is not None)})
+                given = {*own, *["vol"] * (carried(own, "quote") is not None)}
+                given |= {"vol"} - self._row(names[0]).fields.keys() if is_share else set()
+                fields, warnings = self._fields(names, model, given)
+                for date in dict.fromkeys(self.rows[name].fields.get("valuation_date") for name in names):
+                    warnings += date_doubts("the book", today, "the market", date)
+                self._known[key] = fields, warnings
             except InputError as error:
                 self._known[key] = {"market": Unusable(str(error))}, []
         fields, warnings = self._known[key]
@@ -74,12 +71,15 @@ class MarketTable:
         fields |= {name: _by_asset(name, rows) for name in by_asset}
         if len(rows) > 1 and "correlation" not in given:
             fields["correlation"] = self._correlation(rows)
-        warnings = dict.fromkeys(f"in the market: {warning}" for row in rows.values() for warning in row.warnings)
+        warnings = dict.fromkeys(f"in the market: {warning}" for row in rows.values() for warning in _doubts(row))
         return {name: value for name, value in fields.items() if value is not None}, list(warnings)
 
     def _row(self, name: str) -> Row:
         if name not in self.rows:
-            guess = nearest(name, self.rows) or {each.lower(): each for each in self.rows}.get(name.lower())
+            self._guesses += 1
+            guess = self._by_lower_case.get(name.lower()) or nearest(
+                name, self.rows if self._guesses <= _MOST_GUESSES else ()
+            )
             mend = f"did you mean {shown(guess)}?" if guess else "give it a row there"
             raise InputError(f"underlying {shown(name)} is not in the market: {mend}")
         for field in self.rows[name].fields.keys() - FIELDS.keys():
@@ -89,7 +89,7 @@ class MarketTable:
     def _correlation(self, rows: Mapping[str, Row]) -> Any:
         cells = {name: _cell("correlation", name, row) for name, row in rows.items()}
         for name, cell in cells.items():
-            if is_list(cell) and (len(cell) != len(self.rows) or cell[self._places[name]] != 1):
+            if is_list(cell) and (len(cell) != len(self.rows) or not _agree(cell[self._places[name]], 1)):
                 raise InputError(
                     f"the market's correlation for {shown(name)} is not its row of the matrix: "
                     f"give {len(self.rows)} numbers in the file's order, with 1 for itself, or one for all pairs"
@@ -97,8 +97,8 @@ class MarketTable:
 
         def between(first: str, second: str) -> Any:
             sides = ((cells[first], second), (cells[second], first))
-            said = [cell[self._places[other]] if is_list(cell) else cell for cell, other in sides if cell is not None]
-            if not said or said[0] != said[-1]:
+            entries = (cell[self._places[other]] if is_list(cell) else cell for cell, other in sides)
+            if not (said := [entry for entry in entries if entry is not None]) or not _agree(said[0], said[-1]):
                 found = f"two correlations, {shown(said[0])} and {shown(said[1])}," if said else "no correlation"
                 raise InputError(f"the market has {found} between {shown(first)} and {shown(second)}: give one")
             return said[0]
@@ -110,6 +110,41 @@ class MarketTable:
         return [[pairs.get(frozenset((row, column)), 1.0) for column in rows] for row in rows]
 
 
+def _agree(first: Any, second: Any) -> bool:
+    """To the last digits, which `np.corrcoef` does not make symmetric."""
+    return (
+        math.isclose(first, second, abs_tol=ROUNDING)
+        if {type(first), type(second)} <= {float, int}
+        else bool(first == second)
+    )
+
+
+def _with_matrix_joined(table: Table, options: ReadOptions) -> Table:
+    """Columns that are headed by the underlyings' names hold their correlations. One triangle may be empty."""
+    fields = list(map(options.field_of, table.headings))
+    if "underlying" not in fields or "correlation" in fields:
+        return table
+    names = [str(cell).strip() for cell in table.columns[fields.index("underlying")]]
+    columns = {_PREFIX.sub("", heading): at for at, heading in enumerate(table.headings)}
+    if len(names) < 2 or not columns.keys() >= set(names):
+        return table
+    rows = [list(row) for row in zip(*(table.columns[columns[name]] for name in names), strict=True)]
+    matrix = [
+        [(1 if at == own else None) if is_absent(cell) else cell for at, cell in enumerate(row)]
+        for own, row in enumerate(rows)
+    ]
+    others = sorted(set(range(len(fields))) - {columns[name] for name in names})
+    return table._replace(
+        headings=[*(table.headings[at] for at in others), "correlation"],
+        columns=[*(table.columns[at] for at in others), matrix],
+    )
+
+
+def _doubts(row: Row) -> list[str]:
+    sizes = [name for name in SIZES if name in row.fields]
+    return [*row.warnings, *(f"{name} is only kept, and changes no position: move it to the book" for name in sizes)]
+
+
 def _checked_name(row: Row, earlier: Mapping[str, Row]) -> str:
     name = row.fields.get("underlying")
     if not isinstance(name, str):
@@ -118,7 +153,8 @@ def _checked_name(row: Row, earlier: Mapping[str, Row]) -> str:
         raise InputError(f"the market has {shown(name)} in rows {earlier[name].place} and {row.place}: keep one")
     for field in row.fields.keys() & FIELDS.keys() - row.kept - {"id", "underlying", *_COMMON}:
         if FIELDS[field].section != "Market" or field == "quote":
-            raise InputError(f"the market gives {field}, which belongs to a trade: move it to the book, or --keep it")
+            mend = "move it to the book" + ", or --keep it" * (field not in SIZES)
+            raise InputError(f"the market gives {field}, which belongs to a trade: {mend}")
     return name
 
 

@@ -15,7 +15,7 @@ _FORMS = {bool: Form.FLAG, int: Form.COUNT, float: Form.NUMBER, str: Form.TEXT, 
 
 @contextmanager
 def known_by_name(products: Sequence[type[Product]]) -> Iterator[None]:
-    """A field that is named as a built-in one is read as that is."""
+    """A field that is named as a built-in one is read as that is, unless that is a side or a multiplier."""
     before = dict(FIELDS)
     try:
         for product in products:
@@ -36,9 +36,9 @@ def _add(product: type[Product]) -> None:
     FIELDS["product"] = choice._replace(choices=(*choice.choices, name), description=f"{name}, {choice.description}")
     for field, info in product.model_fields.items():
         default = None if info.is_required() else info.default
-        FIELDS.setdefault(
-            field, Field(_form(info.annotation), info.description or f"a field of {name}", "Product", (), default)
-        )
+        if field not in FIELDS or field in ("side", "multiplier"):
+            about = info.description or f"a field of {name}"
+            FIELDS[field] = Field(_form(info.annotation), about, "Product", (), default)
 
 
 def _form(annotation: Any) -> Form:

@@ -1,11 +1,14 @@
 """Shocks to a market: a spot's is relative, and a vol's or a rate's is added."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.book.reading.cells import Dialect, read_value
+from gpupricer.book.reading.headings import Meaning, meaning_of
 from gpupricer.book.rows import Row, names_in
 from gpupricer.curve import shifted
 from gpupricer.errors import InputError
@@ -17,6 +20,10 @@ from gpupricer.spec import WithUnit, is_list, nearest, shown, to_number
 MAX_SCENARIOS = 100_000
 # A bare number past these is more likely a level, or a percentage without its sign.
 _LARGEST = {"spot": 2.0, "vol": 1.0, "rate": 0.25}
+# Past these it may be.
+_USUAL = {"spot": 0.5, "vol": 0.5, "rate": 0.05}
+_WITH_UNIT = re.compile(r"(.+?)[ _(\[]*(%|pct|percent|bps?)?[)\]]?", re.IGNORECASE)
+_LONGEST_NAME = 200
 
 
 class Move(NamedTuple):
@@ -40,21 +47,30 @@ class Target(NamedTuple):
 Shocks = Mapping[Target, float]
 
 
-def target_of(name: object) -> Target | None:
-    underlying, dot, field = (part.strip() for part in str(name).rpartition("."))
-    return Target(underlying if dot else None, field.lower()) if field.lower() in Move._fields else None
+def meaning_of_shock(heading: str) -> Meaning | None:
+    """As in ACME.spot, ACME Vol (%) or rate_bp. The meaning's field is the whole name, as `to_target` takes it."""
+    ends = (mark.end() for mark in re.finditer(r"[._ :]+", heading[:_LONGEST_NAME]))
+    for underlying, rest in [(None, heading), *((heading[:end].rstrip("._ :"), heading[end:]) for end in ends)]:
+        parts = _WITH_UNIT.fullmatch(rest.strip())
+        # A field's shortest names are tickers too.
+        if parts and len(parts[1]) > 1 and (meaning := meaning_of(parts[1])) and meaning.field in Move._fields:
+            unit = meaning.unit or ("" if not parts[2] else "bp" if "b" in parts[2].lower() else "%")
+            return Meaning(str(Target(underlying, meaning.field)), unit)
+    return None
 
 
 def to_target(name: object) -> Target:
-    if target := target_of(name):
-        return target
+    underlying, dot, field = (part.strip() for part in str(name).rpartition("."))
+    if field.lower() in Move._fields:
+        return Target(underlying if dot else None, field.lower())
     raise InputError(f"{shown(name)} cannot be shocked: give spot, vol or rate, or one underlying's, as in ACME.spot")
 
 
-def read_shock(target: Target, cell: Any, dialect: Dialect) -> float:
+def read_shock(target: Target, cell: Any, dialect: Dialect, unit: str = "") -> float:
+    """A `WithUnit` where it was written with one."""
     try:
         # A rate may be written in all the ways that a shock may: 0.01, 1% or 100bp.
-        size = to_number(read := read_value("rate", cell, dialect))
+        size = to_number(read := read_value("rate", cell, dialect, unit))
     except ValueError as error:
         mend = str(error).partition(": ")[2] if "--decimal" in str(error) else "give one such as -0.1 or -10%"
         raise InputError(f"the shock {target} = {shown(cell)} is not plainly a number: {mend}") from None
@@ -65,7 +81,18 @@ def read_shock(target: Target, cell: Any, dialect: Dialect) -> float:
         )
     if target.field == "spot" and size <= -1:
         raise InputError(f"the shock {target} = {shown(cell)} leaves no spot: give one above -100%")
-    return size + 0.0
+    return WithUnit(size + 0.0) if isinstance(read, WithUnit) else size + 0.0
+
+
+def unit_doubt(target: Target, sizes: Sequence[float], is_history: bool = False) -> str | None:
+    """For one target's shocks. Those of days gone by are mostly far smaller than a stress's."""
+    bare, usual = [size for size in sizes if not isinstance(size, WithUnit)], _USUAL[target.field]
+    if not bare or (max(map(abs, bare)) <= usual and not (is_history and median(map(abs, bare)) > usual / 5)):
+        return None
+    size = max(bare, key=abs)
+    is_ratio = target.field == "spot" and all(0.5 < each < 1.5 for each in bare)
+    mend = f"give {size - 1:.6g} if it is a ratio" if is_ratio else f"write {size:g}% if it is a percentage"
+    return f"the shock {target} = {size:g} is taken as {100 * size:+g}%: {mend}, or write {100 * size:g}% to confirm it"
 
 
 def read_ladder(shocks: Any, dialect: Dialect) -> dict[Target, list[float]]:
@@ -86,7 +113,7 @@ def _sizes(target: Target, given: Any, dialect: Dialect) -> list[float]:
         if not (count.strip().isdecimal() and len(count) < 9 and 2 <= int(count) <= MAX_SCENARIOS):
             raise InputError(f"the shocks {target} = {shown(given)} must end in a count, from 2 to {MAX_SCENARIOS:,}")
         first, last = (read_shock(target, end, dialect) for end in ends)
-        return [round(size, 14) + 0.0 for size in np.linspace(first, last, int(count)).tolist()]
+        return [type(last)(round(size, 14) + 0.0) for size in np.linspace(first, last, int(count)).tolist()]
     cells = (
         given.split("|" if "|" in given else ",") if isinstance(given, str) else given if is_list(given) else [given]
     )
@@ -120,14 +147,16 @@ def move_of(shocks: Shocks, underlying: str | None) -> Move:
     return Move(common.spot + own.spot * (1 + common.spot), common.vol + own.vol, common.rate + own.rate)
 
 
-def as_it_stands(trade: Trade) -> tuple[Trade, bool]:
-    """What is left of a trade today, and whether its spots still matter. No shock undoes a hit."""
+def as_it_stands(trade: Trade) -> tuple[Trade, tuple[str, ...]]:
+    """What is left of a trade today, and the shocks that it still feels. No shock undoes a hit."""
     check_assets(trade.product, trade.market.assets)
     left = settle(trade.product, trade.market.spots)
-    return (trade, left.follows_spot) if isinstance(left, Payment) else (trade._replace(product=left), True)
+    if isinstance(left, Payment):
+        return trade, ("spot", "rate") if left.follows_spot else ("rate",)
+    return trade._replace(product=left), Move._fields
 
 
-def shocked(model: Model, moves: Sequence[Move], moves_spots: bool = True) -> Model:
+def shocked(model: Model, moves: Sequence[Move], felt: Collection[str]) -> Model:
     """A surface's quotes stay at their strikes when the spot moves, as they do for delta."""
     market = market_of(model)
     if len({move.rate for move in moves}) > 1:
@@ -135,9 +164,9 @@ def shocked(model: Model, moves: Sequence[Move], moves_spots: bool = True) -> Mo
     if moves[0].rate:
         market = market.bumped(rate=shifted(model.rate, moves[0].rate))
     for asset, move in enumerate(moves):
-        if move.spot and moves_spots:
+        if move.spot and "spot" in felt:
             market = market.with_entry("spot", asset, market.each("spot")[asset] * (1 + move.spot))
-        if move.vol:
+        if move.vol and "vol" in felt:
             if (lowest := market.lowest_vol(asset)) + move.vol <= 0:
                 raise InputError(f"the shock of {move.vol:g} leaves nothing of a vol of {lowest:g}: give a smaller one")
             market = market.with_vol_shift(asset, move.vol)

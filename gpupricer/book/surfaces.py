@@ -1,30 +1,97 @@
-"""Reads a file of implied vols as a `Surface`."""
+"""Turns a file's quotes into a surface, for a trade's underlying, spot and date."""
 
-import os
+import datetime
+import warnings
 from collections.abc import Mapping
-from pathlib import Path
+from functools import lru_cache
 from typing import Any
 
 from gpupricer.book.reading.cells import Dated, read_value
-from gpupricer.book.reading.quote_files import read_quotes
-from gpupricer.book.reading.reader import ReadOptions
-from gpupricer.book.timing import in_years
+from gpupricer.book.reading.options import ReadOptions
+from gpupricer.book.reading.quote_files import Quotes, read_quotes
+from gpupricer.book.reading.tables import Unusable
+from gpupricer.book.rows import Row, names_in
+from gpupricer.book.timing import date_doubts, in_years
 from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.spec import is_list, shown
 from gpupricer.surface import Surface
 
-_OPTIONS = ("decimal", "date_order", "encoding", "sheet")
+_OPTIONS = ("decimal", "date_order", "encoding", "sheet", "rename", "keep")
+_FIELDS = ("underlying", "spot", "valuation_date")
+_MOST_CELLS = 10**6
 
 
-def read_surface(path: str | os.PathLike[str], valuation_date: Any, given: Mapping[str, Any]) -> Surface:
-    for name in given.keys() - set(_OPTIONS):
-        raise InputError(f"{shown(name)} is not an option: give {', '.join(_OPTIONS)} or valuation_date")
-    options = ReadOptions(**given)
-    quotes = read_quotes(Path(path), **given)
-    if isinstance(quotes, Dated):
-        today = valuation_date and read_value("valuation_date", valuation_date, options.dialect)
-        quotes = in_years({"vol": quotes, "valuation_date": today})[0]["vol"]
+def read_surface(source: Any, given: Mapping[str, Any]) -> Surface:
+    for unknown in given.keys() - {*_OPTIONS, *_FIELDS}:
+        raise InputError(f"{shown(unknown)} is not an option: give one of {', '.join(_OPTIONS + _FIELDS)}")
+    options = ReadOptions(**{name: given[name] for name in _OPTIONS if name in given})
+    name, spot, today = (given.get(each) and read_value(each, given[each], options.dialect) for each in _FIELDS)
+    quotes = read_quotes(_with_corner(source), options, options.sheet)
+    options.check_all_found()
+    fields, doubts = _surface_of(quotes, name, spot, today)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
     try:
-        return Surface(**quotes)
+        return Surface(**in_years({"vol": fields, "valuation_date": today})[0]["vol"])
     except InputError as error:
-        raise InputError(f"{shown(str(path))} is not a valid surface: {error}") from None
+        raise InputError(f"{quotes.name} is not valid: {error}") from None
+
+
+def _with_corner(source: Any) -> Any:
+    """A pandas pivot holds the names of a grid's two axes apart."""
+    names = [axis.name for axis in source.axes] if hasattr(type(source), "rename_axis") else []
+    return source.rename_axis("\\".join(map(str, names))) if len(names) == 2 and all(names) else source
+
+
+def with_surfaces(row: Row) -> Row:
+    """The row with a surface's fields in place of any `Quotes`."""
+    vol = row.fields.get("vol")
+    is_dated = type(vol) is Dated
+    each = vol.value if isinstance(vol, Dated) else vol
+    if not any(type(one) is Quotes for one in (each if type(each) is list else [each])):
+        return row
+    spots, names = row.fields.get("spot"), names_in(row)
+    spots = list(spots) if is_list(spots) else [spots]  # type: ignore[arg-type]
+    today = date if isinstance(date := row.fields.get("valuation_date"), datetime.date) else None
+    found, doubts = [], list[str]()
+    for asset, one in enumerate(each if type(each) is list else [each] * len(spots)):
+        if type(one) is Quotes:
+            spot = spots[asset] if asset < len(spots) and isinstance(spots[asset], float | int) else None
+            try:
+                one, more = _surface_of(one, names[asset] if asset < len(names) else None, spot, today)
+            except InputError as error:
+                return row._replace(fields={**row.fields, "vol": Unusable(str(error))})
+            doubts += more
+        is_dated |= type(one) is Dated
+        found.append(one.value if type(one) is Dated else one)
+    value = found[0] if type(each) is not list and all(one == found[0] for one in found) else found
+    fields = {**row.fields, "vol": Dated(value) if is_dated else value}
+    return row._replace(fields=fields, warnings=(*row.warnings, *dict.fromkeys(doubts)))
+
+
+@lru_cache(maxsize=256)
+def _surface_of(quotes: Quotes, name: str | None, spot: float | None, today: Any) -> tuple[Any, list[str]]:
+    """Its fields, which are `Dated` if they wait for the trade's own date, and any warnings."""
+    doubts = [*quotes.warnings, *date_doubts("the trade", today, quotes.name, quotes.date)]
+    if name not in quotes.vols:
+        if len(quotes.vols) > 1:
+            raise InputError(f"{quotes.name} has the quotes of {shown(list(quotes.vols))}: give one as the underlying")
+        [only] = quotes.vols
+        doubts += [f"{quotes.name} has the quotes of {shown(only)}, not {shown(name)}"] * bool(name and only)
+        name = only
+    vols, scale = quotes.vols[name], (spot or quotes.spots[name]) if quotes.is_by_moneyness else 1
+    if not isinstance(scale, float | int):
+        raise InputError(f"spot is missing: give it, since the strikes of {quotes.name} are shares of it")
+    try:
+        times, strikes = (sorted(set(axis)) for axis in zip(*vols, strict=True))
+    except TypeError:
+        raise InputError(f"the expiries of {quotes.name} mix dates and times: write them all one way") from None
+    if len(times) * len(strikes) > _MOST_CELLS:
+        raise InputError(f"{quotes.name} has {len(times):,} expiries and {len(strikes):,} strikes: give fewer")
+    rows = [[vols.get((time, strike)) for strike in strikes] for time in times]
+    prices = [float(f"{scale * strike:.15g}") for strike in strikes] if quotes.is_by_moneyness else strikes
+    fields: Any = {"times": times, "strikes": prices, "vols": rows}
+    if isinstance(times[0], datetime.date):
+        dated = {"vol": Dated(fields), "valuation_date": quotes.date}
+        fields = (dated if today or not quotes.date else in_years(dated)[0])["vol"]
+    return fields, doubts

@@ -13,6 +13,13 @@ from gpupricer.spec import WithUnit
 _YEAR = datetime.timedelta(days=DAYS_IN_YEAR)
 # With a week to go, half a day moves an at-the-money price by over 3%.
 _FEW_DAYS = 7
+# A past date may have left its mark on the trade.
+_PAST = {
+    "fixings": "remove it, and put an Asian's spot in past_fixings",
+    "monitoring": "remove it if the barrier was not hit that day",
+    "call_times": "remove it if the note was not called that day, and count any coupon in memory in missed_coupons",
+    "knock_in_times": "remove it, and set knocked_in if the note was knocked in that day",
+}
 
 
 def in_years(fields: Fields) -> tuple[Fields, list[str]]:
@@ -38,6 +45,13 @@ def in_years(fields: Fields) -> tuple[Fields, list[str]]:
     for field in dated:
         rest[field] = clock.converted(field, rest[field].value)
     return rest, list(dict.fromkeys(clock.warnings))
+
+
+def date_doubts(used: str, today: Any, other: str, date: Any) -> list[str]:
+    """A warning if two inputs are of different days."""
+    if not (isinstance(today, datetime.date) and isinstance(date, datetime.date)) or day_of(today) == day_of(date):
+        return []
+    return [f"{used} is valued on {day_of(today)}, but {other} is of {day_of(date)}: give both the same date"]
 
 
 def _instant(date: datetime.date) -> datetime.datetime | None:
@@ -95,7 +109,7 @@ class _Clock:
             return self.years("expiry", self.expiry)
         years = self.years(name, date)
         if years < 0:
-            mend = "remove it, and put an Asian's spot in past_fixings" if name == "fixings" else "remove it"
+            mend = _PAST.get(name, "remove it")
             raise InputError(f"{name} holds {date}, which is before valuation_date = {self.today}: {mend}")
         return years
 

@@ -3,21 +3,25 @@
 import gc
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 from gpupricer.backends import BackendLike, LocalExecutor
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
 from gpupricer.book.doubts import doubts
+from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
 from gpupricer.book.quotes import split_quote, with_implied, with_vols
 from gpupricer.book.reading.cells import Dated
-from gpupricer.book.reading.reader import ReadOptions, open_book, read_fields, rows_in
+from gpupricer.book.reading.files import BOOK, open_file
+from gpupricer.book.reading.options import ReadOptions
+from gpupricer.book.reading.quote_files import names_files
+from gpupricer.book.reading.reader import read_fields, rows_in
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, overridden
 from gpupricer.book.settling import settled
+from gpupricer.book.surfaces import with_surfaces
 from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import CARRIED, Fields
+from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, carried
 from gpupricer.errors import BackendError, InputError
 from gpupricer.implied import Implied
 from gpupricer.methods.base import Trade
@@ -79,16 +83,31 @@ def read_market(source: Any, options: ReadOptions) -> MarketTable | None:
 
 
 def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> list[Row]:
+    """The book is the last of a call's files to be read."""
     fields = read_fields(overrides, options)
-    options = replace(options, elsewhere=market.headings) if market else options
     with collector_paused():
-        return completed(rows_in(open_book(book, options), options, fields), fields, market)
+        opened = open_file(book, BOOK, options, options.sheet)
+        # A misspelt choice explains more than the faults that follow from it, but it may be meant for a surface.
+        vols = (
+            cells
+            for table in opened.tables
+            for at, cells in zip(table.headings, table.columns, strict=True)
+            if options.field_of(at) == "vol"
+        )
+        if (options.keep or options.rename) and not any(names_files("vol", cell) for cells in vols for cell in cells):
+            options.check_all_found()
+        rows = completed(rows_in(opened, options, fields), fields, market)
+    options.check_all_found()
+    return rows
 
 
 def completed(rows: list[Row], overrides: Fields, market: MarketTable | None) -> list[Row]:
-    """With the overrides laid over them, and the market under them."""
+    """With the overrides laid over them, and their symbols' terms and the market under them."""
     rows = [overridden(row, overrides) for row in rows] if overrides else rows
-    return list(map(market.joined, rows)) if market else rows
+    rows = with_symbols_read(rows, overrides, market.rows if market else ())
+    rows = [market.joined(row, "valuation_date" in overrides) for row in rows] if market else rows
+    rows = [row if type(row.fields.get("vol", 0.0)) is float else with_surfaces(row) for row in rows]
+    return [with_sizes_checked(row) if "side" in row.fields or "multiplier" in row.fields else row for row in rows]
 
 
 def trade_of(row: Row) -> Trade:
@@ -180,9 +199,13 @@ def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tupl
 
 def _in_its_row(result: Result, row: Row) -> Result:
     fields, extra = row.fields, row.extra
-    if "quantity" in fields or "underlying" in fields:
+    if not fields.keys().isdisjoint(CARRIED):
         # A kept one is in `extra` already, as its cell was written.
-        names = [name for name in CARRIED if name in fields and name not in row.kept]
+        names = [
+            name
+            for name in CARRIED
+            if name in fields and name not in row.kept and (name not in YIELDING or carried(fields, name) is not None)
+        ]
         extra = {name: fields[name] for name in names if not isinstance(fields[name], Unusable)} | dict(extra)
     elif not (result.error or extra or row.warnings or result.frame_label is not row.label):
         return result

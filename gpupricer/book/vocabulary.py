@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, BlackScholes, Model
-from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Product, WorstOf
+from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Product, Share, WorstOf
 from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import METHODS, Method, MonteCarlo
 from gpupricer.spec import Form, Spec, name_of, shown
@@ -18,14 +18,19 @@ from gpupricer.spec import Form, Spec, name_of, shown
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]
 
-# The fields that play no part in a price, and are carried into its result.
-CARRIED = ("underlying", "quantity")
+# The fields that size and sign a position. Like its underlying, they play no part in a price, and are carried with it.
+SIZES = ("quantity", "multiplier", "side")
+CARRIED = ("underlying", *SIZES)
+SIDES = dict.fromkeys(("buy", "b", "bought", "bot", "long", "l", "purchase", "buytoopen", "bto"), 1)
+SIDES |= dict.fromkeys(("sell", "s", "sold", "sld", "short", "sale", "written", "selltoopen", "sto", "sellshort"), -1)
 LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset({"rate", "dividend"})
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
 PERCENT_FIELDS |= {"coupon", "call_level", "coupon_level", "protection"}
 # A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
-YIELDING = frozenset({*Autocallable.model_fields, "paid", "past_average", "elapsed"} - {"maturity"})
+YIELDING = frozenset(
+    {*Autocallable.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity"}
+)
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.
@@ -71,6 +76,8 @@ def _gather() -> dict[str, Field]:
         "quantity": Field(
             Form.NUMBER, "the units held, negative if short; price is still that of one", "Product", (), 1
         ),
+        "multiplier": Field(Form.NUMBER, "the units in one contract, which scale quantity", "Product", (), 1),
+        "side": Field(Form.TEXT, "buy or sell, which signs quantity", "Product"),
         "product": choice("Product", *PRODUCTS),
         "expiry": Field(Form.DATE, "the expiry date, in place of maturity", "Product"),
         "valuation_date": Field(Form.DATE, "today's date, from which other dates are counted (ACT/365F)", "Product"),
@@ -98,6 +105,11 @@ def field_name(heading: object) -> str:
 
 
 _BY_LETTERS = {name.replace("_", ""): name for name in FIELDS}
+
+
+def side_word(cell: object) -> str:
+    """A cell as `SIDES` would have it."""
+    return re.sub(r"[\s_\-]+", "", str(cell)).lower()
 
 
 class Recipe(NamedTuple):
@@ -189,9 +201,10 @@ def build_trade(fields: Fields) -> Trade:
     if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf | Autocallable):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     terms = {name: fields[name] for name in of_product}
+    unneeded: dict[str, Any] = {"vol": 0.0, "rate": 0.0} if product is Share and issubclass(model, BlackScholes) else {}
     return Trade(
         product(**(_with_lists(product, terms) if product in OWN_PRODUCTS.values() else terms)),
-        model(**{name: fields[name] for name in of_model}),
+        model(**unneeded | {name: fields[name] for name in of_model}),
         method and method(**{name: fields[name] for name in of_method}),
         get("id"),
     )

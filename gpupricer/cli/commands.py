@@ -11,7 +11,7 @@ from typer.core import TyperCommand, TyperGroup
 from gpupricer._version import __version__
 from gpupricer.book.own_products import known_by_name
 from gpupricer.book.reading.cells import read_value
-from gpupricer.book.reading.reader import ReadOptions
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Row
 from gpupricer.book.shocks import read_ladder
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
@@ -258,7 +258,11 @@ def run(arguments: Sequence[str]) -> None:
 
 def _app(arguments: Sequence[str]) -> typer.Typer:
     app = typer.Typer(
-        cls=_with_bare_switches(TyperGroup), no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+        rich_markup_mode="rich",
+        cls=_with_bare_switches(TyperGroup),
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
     )
     app.callback()(_root)
     commands = {command.__name__: command for command in (price, risk, compare, sweep, converge, doctor, parity)}

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from gpupricer.book.reading.cells import FLAG_WORDS
-from gpupricer.book.reading.reader import ReadOptions
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.cli.output import Format
 from gpupricer.errors import InputError
@@ -35,10 +35,14 @@ class Options:
     confidence: float = 0.95
     format: Format | None = None
     output: Path | None = None
+    bias: bool = False
 
 
 def _option(help: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel=panel, metavar=metavar, show_default=False)
+    # Rich would take [lower, upper] for markup.
+    return typer.Option(
+        *names, help=help.replace("[", r"\["), rich_help_panel=panel, metavar=metavar, show_default=False
+    )
 
 
 Book = Annotated[
@@ -85,10 +89,10 @@ def _book_option(kind: Any, help: str, metavar: str) -> Any:
 _READING = {
     "keep": _book_option(list[str], "Columns to carry into the results, by commas.", "COLUMNS"),
     "rename": _book_option(list[str], "What headings mean, by commas, as in IV=vol.", "HEADING=FIELD"),
-    "decimal": _book_option(str, "point or comma, where the book does not show it.", "MARK"),
-    "date_order": _book_option(str, "dmy or mdy, where the book does not show it.", "ORDER"),
-    "encoding": _book_option(str, "The code page of a book that is not Unicode.", "NAME"),
-    "sheet": _book_option(str, "The sheet of an xlsx book.", "NAME"),
+    "decimal": _book_option(str, "point or comma, where a file does not show it.", "MARK"),
+    "date_order": _book_option(str, "dmy or mdy, where a file does not show it.", "ORDER"),
+    "encoding": _book_option(str, "The code page of a file that is not Unicode.", "NAME"),
+    "sheet": _book_option(str, "The sheet of an xlsx book. Any file's name may also end in :SHEET.", "NAME"),
 }
 _MARKET = _book_option(str, "A file like a book, with a row of market fields for each underlying.", "FILE")
 _LOAD = Annotated[
@@ -107,6 +111,7 @@ _RUNNING = {
         _option(f"{', '.join(Format)}. By default a table, or what the output's name ends in.", metavar="FORMAT"),
     ],
     "output": Annotated[Path | None, _option("Write the results to this file.", "--output", "-o", metavar="FILE")],
+    "bias": Annotated[bool, _option("Add a last column: the error that more paths would not remove.", "--bias")],
 }
 
 
@@ -140,14 +145,17 @@ def _read_options(keep: list[str] | None, rename: list[str] | None, **others: An
 
 def with_trade_options(command: Command, running: bool = True) -> Command:
     """Give a command the options for running, for reading a book and for each field, as its first argument."""
-    for_running, own = _RUNNING if running else {}, list(inspect.signature(command).parameters.values())[1:]
+    # A loaded product keeps its own bias.
+    for_running = {name: kind for name, kind in _RUNNING.items() if running and not (name == "bias" and name in FIELDS)}
+    own = list(inspect.signature(command).parameters.values())[1:]
     others = for_running | _READING | {"market": _MARKET, "load": _LOAD}
     for name in FIELDS.keys() & {*others, *(parameter.name for parameter in own)}:
         raise InputError(f"a loaded product has the field {name}, but {flag(name)} is taken: rename the field")
 
-    def called(load: object, market: str | None, **values: Any) -> None:
+    def called(load: list[str] | None, market: str | None, **values: Any) -> None:
         fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
         reading = _read_options(**{name: values.pop(name) for name in _READING})
+        reading.files.update(dict.fromkeys(load or (), "loaded file"))
         command(Options(fields, reading, market, **{name: values.pop(name) for name in for_running}), **values)
 
     parameters = own + [

@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
+from gpupricer.book.writing.columns import with_bias_carried
 from gpupricer.book.writing.files import check_writable, is_stream, replacing
 from gpupricer.book.writing.text import to_csv, to_json
 from gpupricer.cli.results_table import results_table
@@ -38,14 +39,13 @@ class Output:
     # None for standard output.
     path: Path | None
     format: Format
+    # Whether columns include `bias`, which JSON always has.
+    with_bias: bool = False
 
     @classmethod
-    def checked(cls, path: Path | None, format: Format | None, inputs: Mapping[str, str | None]) -> Self:
-        """`inputs` are the files that are to be read, by what they are."""
+    def checked(cls, path: Path | None, format: Format | None, with_bias: bool) -> Self:
         if path is not None:
             check_writable(path)
-            for what, source in inputs.items():
-                _check_is_not(path, source, what)
             format = _format_of(path, format)
             # Replacing the file behind /dev/stdout would lose what `>>` was meant to keep.
             path = None if _is_open_as(path, sys.stdout) else path
@@ -60,7 +60,22 @@ class Output:
                     f'writing {format} needs {library}: run pip install ".[{format}]" in the gpupricer checkout, '
                     "or write CSV"
                 )
-        return cls(path, format)
+        return cls(path, format, with_bias)
+
+    def check_is_none_of(self, inputs: Mapping[str, str]) -> None:
+        """`inputs` say what each file is, by its path."""
+        if not (self.path and self.path.is_file()):
+            return
+        for given, what in inputs.items():
+            source = os.path.expanduser(given)
+            if (
+                _is_open_as(self.path, sys.stdin)
+                if given == "-"
+                else os.path.isfile(source) and self.path.samefile(source)
+            ):
+                raise InputError(
+                    f"the output {str(self.path)!r} is the {what} itself, which would be lost: choose another"
+                )
 
     @property
     def width(self) -> int | None:
@@ -78,6 +93,8 @@ class Output:
                 draft.write_bytes(data)
 
     def formatted(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> str | bytes:
+        if self.with_bias and self.format is not Format.JSON:
+            results = with_bias_carried(results)
         if self.format is Format.XLSX:
             from gpupricer.book.writing.xlsx import to_xlsx
 
@@ -120,11 +137,3 @@ def _is_open_as(path: Path, stream: Any) -> bool:
     with suppress(AttributeError, OSError, ValueError):  # No such file, or a stream that has none behind it.
         return os.path.samestat(path.stat(), os.fstat(stream.fileno()))
     return False
-
-
-def _check_is_not(path: Path, given: str | None, what: str) -> None:
-    if given is None or not os.path.isfile(path):
-        return
-    source = os.path.expanduser(given)
-    if _is_open_as(path, sys.stdin) if given == "-" else os.path.isfile(source) and path.samefile(source):
-        raise InputError(f"the output {str(path)!r} is the {what} itself, which would be lost: choose another")

@@ -25,12 +25,12 @@ from gpupricer.studies.risk.scenarios import Scenarios
 def run_risk(
     book: str | None, options: Options, shocks: dict[str, str], source: str | None, plot: Path | None, wanted: Wanted
 ) -> NoReturn:
-    inputs = {"book": book, "market": options.market, "scenario file": source}
-    output = Output.checked(options.output, options.format, inputs)
+    output = Output.checked(options.output, options.format, options.bias)
     if output.format not in (Format.TABLE, Format.JSON, Format.XLSX):
         raise InputError(f"a risk report has several tables, and {output.format} holds one: write .xlsx, .json or .txt")
     scenarios, market = Scenarios(shocks, source, options.reading), read_market(options.market, options.reading)
     rows = rows_on(market, book, options)
+    output.check_is_none_of(options.reading.files)
     with running(options, wanted) as run:
         stop: BaseException | None = None
         report: Any

@@ -28,6 +28,7 @@ from gpupricer.result import Result
 Work: TypeAlias = Callable[[list[Row], RunOptions], list[Result]]
 
 _ERRORS_SHOWN = 10
+_OTHER_SHEETS = ". Any file's name may end in :SHEET"
 
 
 def say(message: str) -> None:
@@ -46,10 +47,14 @@ def rows_on(market: MarketTable | None, book: str | None, options: Options) -> l
         raise InputError(
             "there is nothing to price: give a book, or flags such as --type call --strike 100 (see --help)"
         )
+    rows = completed([Row({"id": "1"} | read_fields(options.fields, options.reading))], {}, market)
     for name in ("keep", "rename", "encoding", "sheet"):
-        if getattr(options.reading, name) and (name == "sheet" or not market):
-            raise InputError(f"--{name} applies only to a book: give one, or remove it")
-    return completed([Row({"id": "1"} | read_fields(options.fields, options.reading))], {}, market)
+        if getattr(options.reading, name) and (name == "sheet" or not options.reading.headings):
+            raise InputError(
+                f"--{name} applies only to a book: give one, or remove it" + _OTHER_SHEETS * (name == "sheet")
+            )
+    options.reading.check_all_found()
+    return rows
 
 
 @contextmanager
@@ -67,10 +72,11 @@ def running(options: Options, wanted: Wanted) -> Iterator[RunOptions]:
 
 def run_session(book: str | None, options: Options, work: Work, wanted: Wanted | None = None) -> NoReturn:
     Result().confidence_interval(options.confidence)
-    output = Output.checked(options.output, options.format, {"book": book, "market": options.market})
+    output = Output.checked(options.output, options.format, options.bias)
     with collector_paused():
         rows = read_rows(book, options)
         gc.freeze()  # The rows last until exit, so no collection need ever look at them.
+    output.check_is_none_of(options.reading.files)
     with running(options, wanted or Wanted()) as run:
         stop: BaseException | None = None
         try:

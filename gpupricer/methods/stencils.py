@@ -97,7 +97,8 @@ def of_payment(
     short_rate = float(accumulated(market.model.rate, SMALLEST_BUMP)) / SMALLEST_BUMP
     values = {Figure("rho"): -time * value, Figure("theta"): short_rate * value if time else 0.0}
     for asset, bump in enumerate(np.diag(SMALLEST_BUMP * spots)):
-        slope = (amount(spots + bump) - amount(spots - bump)) / float(2 * bump.sum())
+        up, down = spots + bump, spots - bump
+        slope = (amount(up) - amount(down)) / float((up - down).sum())
         values |= {Figure(name, (asset,)): slope * discount * (name == "delta") for name in ("delta", "gamma", "vega")}
     values |= {Figure("gamma", pair): 0.0 for pair in pairs(range(market.assets * wanted.cross_gammas), 2)}
     for figure, at, _, _ in field_directions(market, 1.0, 1.0, 1.0) if wanted.sensitivities else ():

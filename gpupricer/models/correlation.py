@@ -11,7 +11,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.spec import MAX_ASSETS, Form, is_list, to_number, to_numbers
 
 # What arithmetic on a valid correlation matrix may leave in its entries and eigenvalues.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 def _to_correlation(value: Any) -> float | tuple[tuple[float, ...], ...] | None:
@@ -26,11 +26,11 @@ def _to_correlation(value: Any) -> float | tuple[tuple[float, ...], ...] | None:
     if not rows or any(len(row) != len(rows) for row in rows):
         raise ValueError("is not a square matrix")
     matrix = np.array(rows)
-    for row, column in np.argwhere(abs(matrix - matrix.T) > _ROUNDING) + 1:
+    for row, column in np.argwhere(abs(matrix - matrix.T) > ROUNDING) + 1:
         raise ValueError(f"is not symmetric at row {row}, column {column}")
-    if abs(np.diag(matrix) - 1).max() > _ROUNDING:
+    if abs(np.diag(matrix) - 1).max() > ROUNDING:
         raise ValueError("does not have 1 all along its diagonal")
-    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * len(rows):
+    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -ROUNDING * len(rows):
         raise ValueError(f"is not positive semi-definite (it has the eigenvalue {lowest:.3g})")
     return rows
 
@@ -52,7 +52,7 @@ def check_correlation(correlation: Correlation, assets: int) -> None:
     elif isinstance(correlation, Sequence):
         if len(correlation) != assets:
             raise ValueError(f"correlation has {len(correlation)} rows: give {assets}, one for each spot")
-    elif correlation * (assets - 1) < -1 - _ROUNDING:
+    elif correlation * (assets - 1) < -1 - ROUNDING:
         raise ValueError(
             f"correlation = {correlation:g} is impossible for every pair of {assets} assets: "
             f"give at least {-1 / (assets - 1):.6g}"

@@ -9,10 +9,11 @@ from gpupricer.products.custom import Product
 from gpupricer.products.digital import Digital
 from gpupricer.products.exercisable import Exercisable, exercise_dates, payout_of
 from gpupricer.products.rainbow import BestOf, WorstOf
+from gpupricer.products.share import Share
 from gpupricer.products.vanilla import Vanilla
 from gpupricer.spec import name_of
 
 PRODUCTS: dict[str, type[Contract]] = {
     name_of(product): product
-    for product in (Vanilla, Digital, Barrier, Asian, BestOf, WorstOf, Basket, Touch, Autocallable)
+    for product in (Vanilla, Digital, Barrier, Asian, BestOf, WorstOf, Basket, Touch, Autocallable, Share)
 }

@@ -6,17 +6,12 @@ from collections.abc import Iterator
 from difflib import SequenceMatcher
 from functools import lru_cache
 from types import CodeType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pydantic import BaseModel, PydanticSchemaGenerationError, PydanticUserError
+from pydantic import PydanticSchemaGenerationError, PydanticUserError
 
 from gpupricer.errors import InputError
-from gpupricer.spec import shown
-
-if TYPE_CHECKING:
-    from pydantic._internal._model_construction import ModelMetaclass
-else:
-    ModelMetaclass = type(BaseModel)
+from gpupricer.spec import SpecClass, shown
 
 # The methods that a user may override.
 HOOKS = ("dates", "start", "step", "cash_flow", "payoff", "exercise_value")
@@ -24,7 +19,7 @@ HOOKS = ("dates", "start", "step", "cash_flow", "payoff", "exercise_value")
 _NEAR = 0.75
 
 
-class ProductClass(ModelMetaclass):
+class ProductClass(SpecClass):
     """Says in our own words what pydantic finds wrong with a user's fields."""
 
     def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> type:

@@ -9,7 +9,8 @@ from typing import Any
 
 from gpupricer.backends import BackendLike
 from gpupricer.book.reading.cells import Dated, Dialect, read_value, unmarked
-from gpupricer.book.reading.reader import ReadOptions, read_fields
+from gpupricer.book.reading.options import ReadOptions
+from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, names_in, overridden
 from gpupricer.book.shocks import Shocks, Target, as_it_stands, assets_of, check_targets, move_of, read_ladder, shocked
@@ -139,8 +140,8 @@ def _price_shocked(
     for at, trade in trades.items():
         try:
             moves = [move_of(points[at], name) for name in assets_of(rows[at], trade)]
-            left, moves_spots = as_it_stands(trade)
-            moved[at] = left._replace(model=shocked(trade.model, moves, moves_spots))
+            left, felt = as_it_stands(trade)
+            moved[at] = left._replace(model=shocked(trade.model, moves, felt))
         except InputError as error:
             yield at, Result(error=str(error))
     yield from price_by_row(moved, run)

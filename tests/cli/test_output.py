@@ -2,9 +2,11 @@
 
 import csv
 import datetime
+import errno
 import io
 import json
 import os
+import pydoc
 import re
 import signal
 import subprocess
@@ -16,6 +18,7 @@ import pyarrow.parquet
 import pytest
 from openpyxl.utils.escape import unescape
 
+import gpupricer as gp
 from gpupricer.book.writing import xlsx as writing_xlsx
 from gpupricer.book.writing.carried import as_json
 from gpupricer.book.writing.parquet import to_parquet
@@ -256,3 +259,36 @@ def test_a_signal_waits_for_the_writing(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(output, "to_csv", signalled)
     assert cli("price", FLAGS, "-o", tmp_path / "out.csv")[0] == 143
     assert ((tmp_path / "out.csv").read_text(), signal.getsignal(signal.SIGTERM)) == ("whole", signal.SIG_DFL)
+
+
+def test_bias_is_a_last_column_when_it_is_asked_for(cli):
+    flags = (
+        "price --product asian --type call --strike 1 --maturity 1 --spot 1 --vol 0.2 --rate 0 "
+        "--paths 4096 --steps 2 --scheme riemann"
+    )
+    plain, more = (cli(flags, "--format csv", extra)[1].splitlines() for extra in ("", "--bias"))
+    assert more[0] == plain[0] + ",bias"
+    model = gp.BlackScholes(spot=1, vol=0.2, rate=0)
+    result = gp.price(
+        gp.Asian(type="call", strike=1, maturity=1), model, gp.MonteCarlo(paths=4096, steps=2, scheme="riemann")
+    )
+    assert gp.to_frame(result, bias=True)["bias"].tolist() == [float(more[1].split(",")[-1])] == [result.bias]
+    assert result.bias > 0
+
+
+def test_a_workbook_with_no_room_says_so(cli, tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(openpyxl.Workbook, "save", full)
+    status, _, err = cli("price --product share --spot 1 -o", tmp_path / "results.xlsx")
+    assert (status, err.count("\n")) == (2, 1)
+    assert "the workbook could not be put together" in err
+
+
+def test_help_keeps_brackets_and_leaves_out_pydantic(cli):
+    assert "[lower," in cli("price --help")[1]
+    text = pydoc.render_doc(gp.Autocallable)
+    assert "coupon_level: the share of initial" in text
+    assert "Validator" not in text
+    assert text.count("\n") < 40

@@ -97,6 +97,8 @@ def model_of(name, assets, is_flat=False):
 
 def _products(assets):
     for name, kind in (PRODUCTS | {"own": Cliquet}).items():
+        if kind is gp.Share:  # It has no paths, and a test of its own.
+            continue
         terms = _for_assets({field: TERMS[field] for field in kind.model_fields if field in TERMS}, assets)
         try:
             check_assets(kind(**terms), assets)

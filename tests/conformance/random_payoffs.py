@@ -1,6 +1,6 @@
 """Products made at random from the operations that fuse, and their Greeks by bumps in plain NumPy.
 
-Those of even seeds are made to tie: a number is compared with one that it may equal exactly. Only counts tie in the rest.
+With an even seed, a number is compared with one that it may equal exactly. With an odd one, only counts tie.
 """
 
 import random

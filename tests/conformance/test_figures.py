@@ -4,8 +4,9 @@ import gpupricer as gp
 from gpupricer.fusion import UntraceableError
 from gpupricer.methods.simulation.derivatives import plan
 from gpupricer.models import MODELS
+from gpupricer.result import numbers_in
 from tests.conformance.bumps import Bumper
-from tests.conformance.cases import FLAT, TRADES, each_of, model_of, takes_surface
+from tests.conformance.cases import FLAT, MARKETS, TRADES, each_of, model_of, takes_surface
 from tests.conformance.checks import EVERYTHING, assert_agree, figures_of
 
 # Steps are given, so that a bumped price is on the grid that the derivatives are on. No bump changes their count.
@@ -39,6 +40,13 @@ def test_every_figure_matches_a_bump_of_the_price(case, monkeypatch):
         truth["greeks", "theta", ()] = theta_by_bumps(case, monkeypatch)
     assert found.keys() - truth.keys() == {("price", "", ())}
     assert_agree(found, truth, BUMP_BIAS)
+
+
+@each_of([case for case in MARKETS if case.assets == 1], "local_vol-1")
+def test_a_share_moves_with_its_spot_and_nothing_else(case):
+    result = gp.price(gp.Share(), case.model, **EVERYTHING)
+    assert (result.price, result.greeks.pop("delta"), result.sensitivities.pop("spot")) == (case.model.spot, 1, 1)
+    assert set(numbers_in([result.cross_gammas, *result.greeks.values(), *result.sensitivities.values()])) == {0}
 
 
 def can_be_flat(case):

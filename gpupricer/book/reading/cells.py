@@ -172,7 +172,11 @@ class _NumericCell:
 
     def _parsed(self, form: Form, text: str, is_time: bool) -> Any:
         def entry(part: str) -> Any:
-            return self._time(part) if is_time else self._number(part, whole=form is Form.COUNT)
+            return (
+                self._time(part)
+                if is_time
+                else self._number(part, whole=form is Form.COUNT or self.name == "multiplier")
+            )
 
         if form in (Form.NUMBER, Form.COUNT):
             return entry(text)

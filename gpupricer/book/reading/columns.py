@@ -2,20 +2,40 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from gpupricer.book.reading.cells import is_absent
-from gpupricer.book.reading.choices import MOST_NAMED, ColumnChoices
-from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of, words_of
+from gpupricer.book.reading.cells import Dialect, is_absent, read_value
+from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of, unit_for, words_of
+from gpupricer.book.reading.options import MOST_NAMED, ReadOptions
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
-from gpupricer.book.vocabulary import CARRIED, FIELDS, YIELDING, field_name
+from gpupricer.book.vocabulary import CARRIED, FIELDS, SIDES, SIZES, YIELDING, field_name, side_word
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
 # How pandas heads the row numbers that it writes.
 _ROW_NUMBERS = re.compile(r"|Unnamed: 0(\.[0-9]+)*|index|level_0")
 _TWO_WAYS = frozenset({"maturity", "expiry"})
+# One of these words in an unknown heading suggests that it sizes or signs a position, unless the heading is a quote's.
+_SIZING = {
+    "multiplier": {"multiplier", "mult", "ratio"},
+    "quantity": {
+        "qty",
+        "quantity",
+        "pos",
+        "size",
+        "notional",
+        "nominal",
+        "shares",
+        "contracts",
+        "lots",
+        "units",
+        "held",
+    },
+    "side": {"side", "sign", "buy", "sell", "long", "short", "bought", "sold"},
+}
+_QUOTING = {"bid", "ask", "last", "tick"}
 
 
 class Column(NamedTuple):
@@ -34,21 +54,28 @@ class Columns(NamedTuple):
 
 
 def sort_columns(
-    table: Table, choices: ColumnChoices, kept: Mapping[str, bool], own: Collection[str], supplied: Collection[str]
+    table: Table, options: ReadOptions, kept: Mapping[str, bool], own: Collection[str], supplied: Collection[str]
 ) -> Columns:
     """`own` are further fields, of the user's own products, and `supplied` those that flags give."""
     columns, faults = _headed(table, kept)
     fields: dict[str, Column] = {}
-    claimed = {choices.field_of(heading) for heading in columns if choices.renamed(heading)}
+    claimed = {options.field_of(heading) for heading in columns if options.renamed(heading)}
     displaced, unused = [], []
-    # An index comes last, since it gives way to the columns.
-    for heading in sorted(columns, key=table.index_headings.__contains__):
-        renamed = choices.renamed(heading)
+    # An index comes last, since it gives way to the columns. So does a kept column that may size the position.
+    for heading in sorted(columns, key=lambda each: (each in table.index_headings, _gives_way(each, kept))):
+        renamed = options.renamed(heading)
         name = renamed or heading
         meaning = Meaning(name) if name in own else meaning_of(name)
         is_outright = bool(renamed) or name in own or field_name(heading) in FIELDS
+        if meaning and meaning.field == "quantity" and not is_outright and _holds_sides(columns[heading]):
+            meaning = Meaning("side")
         if meaning and not renamed and meaning.field in claimed:
             displaced.append(heading)
+        elif meaning and _gives_way(heading, kept) and not renamed and name not in own:
+            if meaning.field in fields or not _has_any_readable(meaning.field, columns[heading]):
+                unused.append(heading)
+            else:
+                fields[meaning.field] = Column(heading, columns[heading])
         elif meaning is None or (not is_outright and (kept.get(heading) or not _has_any(columns[heading]))):
             unused.append(heading)
         elif is_outright or heading not in table.index_headings or meaning.field not in fields:
@@ -60,10 +87,10 @@ def sort_columns(
 
     taken = _taken(fields, unused, supplied)
     strays = {
-        choices.renamed(heading) or heading: columns[heading]
+        options.renamed(heading) or heading: columns[heading]
         for heading in unused
         if heading not in kept and _has_any(columns[heading])
-        if heading not in table.index_headings or guess_field(heading, taken)
+        if heading not in table.index_headings or guess_field(heading, taken) or _sizing(heading, columns[heading])
     }
     if strays:
         # With no Heston trade about, these are Greeks, and one message should name all that there is to keep.
@@ -71,17 +98,58 @@ def sort_columns(
         strays |= {column.heading: column.cells for column in greeks if column.heading not in kept}
         faults["unknown columns"] = _unknown(strays, taken, table.has_header)
     carried = {
-        heading if heading in displaced else _carried_name(heading, choices): columns[heading]
+        heading if heading in displaced else _carried_name(heading, options): columns[heading]
         for heading in (*kept, *displaced)
         if heading in columns
     }
-    lookalikes = [heading for heading in kept if heading in unused and not choices.renamed(heading)]
+    lookalikes = [
+        heading
+        for heading in kept
+        if heading in unused and not options.renamed(heading) and not _gives_way(heading, kept)
+    ]
     return Columns(
         fields | {name: Column(name, cells) for name, cells in faults.items()},
         carried,
         frozenset(field for field, column in fields.items() if column.heading in kept),
         [warning for heading in lookalikes if (warning := _lookalike(heading, fields, taken))],
     )
+
+
+def _gives_way(heading: str, kept: Collection[str]) -> bool:
+    """Whether it is a kept column that sizes or signs the position, which it does unless another column does."""
+    meaning = heading in kept and field_name(heading) != "quantity" and meaning_of(heading)
+    return bool(meaning and meaning.field in SIZES)
+
+
+def _holds_sides(cells: Sequence[Any]) -> bool:
+    return _has_any(cells) and all(is_absent(cell) or side_word(cell) in SIDES for cell in cells)
+
+
+def _has_any_readable(field: str, cells: Sequence[Any]) -> bool:
+    for cell in cells:
+        with suppress(InputError):
+            if side_word(cell) in SIDES if field == "side" else read_value(field, cell, Dialect()):
+                return not is_absent(cell)
+    return False
+
+
+@lru_cache(maxsize=1024)
+def _sized_by(heading: str) -> str | None:
+    if meaning := meaning_of(heading):
+        return meaning.field if meaning.field in SIZES else None
+    words = words_of(heading)
+    return None if words & _QUOTING else next((field for field, each in _SIZING.items() if words & each), None)
+
+
+def _sizing(heading: str, cells: Sequence[Any]) -> str | None:
+    return "side" if _holds_sides(cells) else _sized_by(heading)
+
+
+def may_size_or_sign(heading: str, cell: Any, used: Collection[str]) -> str | None:
+    """The field that a carried cell may have been meant for. `used` are those that kept columns do give."""
+    if is_absent(cell) or ((meaning := meaning_of(heading)) and meaning.field in used):
+        return None
+    return "side" if isinstance(cell, str) and SIDES.get(side_word(cell), 1) < 0 else _sized_by(heading)
 
 
 def _check_one_way(fields: Mapping[str, Column], kept: Collection[str]) -> None:
@@ -144,8 +212,8 @@ def _joined(field: str, first: Column, second: Column, has_header: bool) -> Colu
     return first._replace(cells=[b if is_absent(a) else a if is_absent(b) else Unusable(fault) for a, b in pairs])
 
 
-def _carried_name(heading: str, choices: ColumnChoices) -> str:
-    if renamed := choices.renamed(heading):
+def _carried_name(heading: str, options: ReadOptions) -> str:
+    if renamed := options.renamed(heading):
         return heading if meaning_of(renamed) else renamed
     return heading if field_name(heading) in (*CARRIED, *YIELDING) else field_name(heading)
 
@@ -159,31 +227,33 @@ def _lookalike(heading: str, fields: Mapping[str, Column], taken: Collection[str
         warning += f", and {field} is taken from {shown(fields[field].heading)}"
     elif field in taken:
         return f"{warning}, since that is given another way"
-    return f'{warning}: to use it, pass --rename "{heading}={meaning or field}" (rename=)'
+    return (
+        f'{warning}: to use it, pass --rename "{heading}={meaning}" (rename=)'
+        if meaning
+        else f"{warning}: {_mend(heading, field, ())}"
+    )
 
 
 def _unknown(strays: Mapping[str, Sequence[Any]], taken: frozenset[str], has_header: bool) -> list[Unusable | None]:
     """For each row, the fault of having cells in unknown columns. If no row escapes it, it is the header's."""
+    sizing = tuple((heading, field) for heading, cells in strays.items() if (field := _sizing(heading, cells)))
     filled = [
         tuple(heading for heading, cell in zip(strays, row, strict=True) if not is_absent(cell))
         for row in zip(*strays.values(), strict=True)
     ]
     if has_header and all(filled):
-        raise InputError(_unknown_message(tuple(strays), taken))
-    return [Unusable(_unknown_message(headings, taken)) if headings else None for headings in filled]
+        raise InputError(_unknown_message(tuple(strays), taken, sizing))
+    return [Unusable(_unknown_message(headings, taken, sizing)) if headings else None for headings in filled]
 
 
 @lru_cache(maxsize=256)
-def _unknown_message(headings: tuple[str, ...], taken: frozenset[str]) -> str:
-    """Keeping is advised only for what resembles no field, since a kept column plays no part in the price."""
-    guesses: dict[str, str] = {}
+def _unknown_message(headings: tuple[str, ...], taken: frozenset[str], sizing: tuple[tuple[str, str], ...]) -> str:
+    """Keeping is advised only for what resembles no field, since a kept column plays no part in a price or a total."""
+    guesses = {heading: field for heading, field in sizing if heading in headings}
     for heading in headings[:MOST_NAMED]:
-        if field := guess_field(heading, {*taken, *guesses.values()}):
+        if heading not in guesses and (field := guess_field(heading, {*taken, *guesses.values()})):
             guesses[heading] = field
-    faults = [
-        f'{shown(heading)} is not a field: did you mean {field}? Then pass --rename "{heading[:80]}={field}" (rename=)'
-        for heading, field in guesses.items()
-    ]
+    faults = [f"{shown(heading)} is not a field: {_mend(heading, field, taken)}" for heading, field in guesses.items()]
     others = [heading for heading in headings if heading not in guesses]
     if len(others) == 1:
         faults.append(f"{shown(others[0])} is not a field: remove it, or carry it through with --keep (keep=)")
@@ -191,3 +261,13 @@ def _unknown_message(headings: tuple[str, ...], taken: frozenset[str]) -> str:
         names = ",".join(heading[:80] if heading.isprintable() else shown(heading) for heading in others[:MOST_NAMED])
         faults.append(f'{len(others)} columns are not fields: remove them, or carry them through with --keep "{names}"')
     return "; ".join(faults)
+
+
+def _mend(heading: str, field: str, taken: Collection[str]) -> str:
+    if field in taken:
+        return f"{field} is given already, so work it into that, or if it changes no position name it in --keep (keep=)"
+    if (unit := unit_for(heading, field)) is None:
+        return f"{field} cannot be a percentage, so work it out, in a column named {field}"
+    new = Meaning("maturity" if unit in ("D", "W", "M") else field, unit)
+    question = f"is it {FIELDS[field].description.partition(';')[0]}" if field in SIZES else f"did you mean {field}"
+    return f'{question}? Then pass --rename "{heading[:80]}={new}" (rename=)'

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 from gpupricer.book.vocabulary import FIELDS, PERCENT_FIELDS, RATE_FIELDS
 
-# A heading with two common meanings is left out, such as Date, Price, Side, Yield or Dividends.
+# A heading with two common meanings is left out, such as Date, Price, Size, Yield or Dividends.
 _USUAL = {
     "id": "trade id, trade ref, trade no, trade number, deal id, position id, option id, contract id, contract symbol, "
     "contract name, option symbol",
     "underlying": "underlier, ticker, symbol, underlying symbol, underlying ticker, underlying name, underlying asset",
-    "quantity": "qty, position, position size",
+    "quantity": "qty, position, position size, contracts, lots, units, net quantity, net qty, net position, "
+    "number of contracts, no of contracts",
+    "multiplier": "contract size, contract multiplier, lot size, mult",
+    "side": "buy sell, buy or sell, b s, long short, long or short, l s, direction",
     "product": "product type",
     "type": "option type, opt type, option typ, call put, put call, call or put, put or call, cp, pc, cp flag, "
     "call put flag, put call flag, right, option right, contract type",
@@ -102,6 +105,14 @@ def meaning_of(heading: str) -> Meaning | None:
     return None
 
 
+def unit_for(heading: str, field: str) -> str | None:
+    """The unit that an unknown heading shows, or None if that is one which the field cannot have."""
+    words = words_of(heading) | {"%"} if "%" in heading else words_of(heading)
+    unit = next((_UNITS[word] for word in _UNITS if word in words), "")
+    field = "maturity" if field == "expiry" else field
+    return unit if field in _UNIT_FIELDS[unit] else None if unit in ("%", "bp") else ""
+
+
 def words_of(heading: str) -> set[str]:
     return {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:_LONGEST_HEADING])}
 
@@ -113,5 +124,7 @@ def guess_field(heading: str, taken: Container[str] = ()) -> str | None:
     names = {name: field for name, field in _SPELLINGS.items() if len(name) > 2 and abs(len(name) - len(bare)) <= 2}
     guesses = [names[name] for name in difflib.get_close_matches(bare, names, cutoff=_LIKENESS)]
     guesses += [field for name, field in names.items() if sorted(name) == sorted(bare)]
+    if words & {"div", "divs", "dividend", "dividends"} and words & {"amount", "amt", "cash", "share"}:
+        guesses.insert(0, "cash_dividends")
     guesses += [field for field, telltales in _TELLTALES.items() if words.intersection(telltales.split())]
     return next((field for field in guesses if field not in taken), None)

@@ -2,152 +2,240 @@
 
 import datetime
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
-from gpupricer.book.reading.cells import Dated, Dialect, is_absent, read_value
-from gpupricer.book.reading.dates import looks_like_date, read_tenor, settle_date_order
-from gpupricer.book.reading.headings import letters, meaning_of
-from gpupricer.book.reading.numerals import Numerals
-from gpupricer.book.reading.sources import load
+from gpupricer.book.reading.cells import Dated, Dialect, Percentage, is_absent, read_value
+from gpupricer.book.reading.columns import Column
+from gpupricer.book.reading.dates import looks_like_date, read_tenor
+from gpupricer.book.reading.files import FileKind, open_file, with_sheet
+from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.tables import Covered, Table, Unusable
+from gpupricer.book.reading.titles import read_titles
 from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.spec import MAX_VOL, WithUnit, shown
 
-_SUFFIXES = (".csv", ".tsv", ".xlsx")
-# What a heading may call the expiries or the strikes, besides what a book may.
+_NAMES_FILE = re.compile(r"\.(csv|tsv|xlsx(:[^|]+)?)\s*$", re.IGNORECASE)
+# What a heading may call the expiries, the strikes or the vols, besides what a book may.
 _PLURALS = dict.fromkeys(("time", "times", "expiries", "maturities", "years"), "maturity")
-_PLURALS |= {"strikes": "strike", "vols": "vol"}
-_CORNER = "write expiry or strike in its top left cell, for whichever the first column holds"
+_PLURALS |= {"strikes": "strike", "vols": "vol", "midvol": "vol", "midiv": "vol"}
+_MONEYNESS = re.compile(r"(?:(?:spot)?moneyness|ks|relativestrike|strike(?=%|pct))(%|pct)?(?:(?:of)?spot)?")
+_CORNER = "write expiry, strike or moneyness in its top left cell, for whichever the first column holds"
+# Each part of a quote, and the columns that may give it. The first that a file has is used.
+_PARTS = {"time": ("expiry", "maturity"), "strike": ("strike", "moneyness"), "vol": ("vol",)}
+_ABOUT = ("underlying", "valuation_date", "spot")
+# Whole expiries that reach this are more likely months, and shares of the spot past this are percentages.
+_MANY_YEARS, _LARGEST_SHARE = 12, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Quotes:
+    """A file's vols by expiry and strike, which become a surface once a trade's date and spot are known."""
+
+    name: str
+    # By underlying, or under None where the file names none.
+    vols: Mapping[str | None, Mapping[tuple[Any, float], float]]
+    spots: Mapping[str | None, float | None]
+    is_by_moneyness: bool
+    date: datetime.date | None
+    warnings: Sequence[str]
 
 
 class _Quote(NamedTuple):
     time: Any
     strike: Any
     vol: Any
+    # Its position in the table.
     row: int
 
 
-def read_quotes(
-    path: Path,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Any:
-    """The fields of a `Surface`. They are `Dated` if the expiries are dates."""
+def _axis(text: str) -> Meaning | None:
+    if found := _MONEYNESS.fullmatch(letters(text)):
+        return Meaning("moneyness", "%" * bool(found[1]))
+    return Meaning(_PLURALS[letters(text)]) if letters(text) in _PLURALS else meaning_of(text)
+
+
+def _axes(heading: str) -> list[Meaning | None]:
+    """A grid's corner may name both axes, as in expiry/strike, and then the first is that of the rows."""
+    return [whole] if (whole := _axis(heading)) else [_axis(part) for part in re.split(r"[\\/]", heading, maxsplit=1)]
+
+
+def _part_of_quote(heading: str) -> Meaning | None:
+    # A grid's whole header, split on the wrong delimiter, is none.
+    meaning = None if re.search(r"[,;\t|]\s*[0-9]", heading) else _axes(heading)[0]
+    return meaning if meaning and any(meaning.field in fields for fields in _PARTS.values()) else None
+
+
+_SURFACE = FileKind(
+    "surface",
+    ("surface", "vols"),
+    meaning_of=_part_of_quote,
+    header=f"the headings expiry, strike and vol, or for a grid {_CORNER}",
+)
+
+
+def read_quotes(source: Any, options: ReadOptions, sheet: str | None = None) -> Quotes:
+    name = f"the surface {str(source)!r}" if isinstance(source, str | Path) else "the surface"
     try:
-        tables, _ = load(path, _role, encoding, sheet)
-        if len(tables) > 1:
-            raise InputError("it holds several tables: give each surface a file of its own")
-        quotes, units = _cells(tables[0])
-        numerals = Numerals.settle(decimal, list(zip(*quotes, strict=True))[:3], tables[0].point_presumed)
-        dialect = Dialect(numerals, date_order or settle_date_order([[quote.time for quote in quotes]]))
-        return _fields([_read(quote, dialect, units) for quote in quotes])
+        table, *others = open_file(source, _SURFACE, options, sheet).tables
+        if others:
+            raise InputError("it holds several tables: give each surface a file or a sheet of its own")
+        return _QuoteTable(table, options).read(name)
     except InputError as error:
         reason = str(error).replace("the book", "the file").replace("each trade", "each quote")
-        if "has no header row" in reason:
-            reason = f"it has neither the headings expiry, strike and vol, nor those of a grid: {_CORNER}"
-        raise InputError(f"the surface {shown(str(path))} cannot be read: {reason}") from None
+        raise InputError(f"{name} cannot be read: {reason}") from None
 
 
-def _role(heading: str) -> str | None:
-    """A grid's corner may name both axes, as in expiry/strike, and then the first is that of the rows."""
-    if re.search(r"[,;\t|]\s*[0-9]", heading):
-        # A grid's whole header, split on the wrong delimiter.
-        return None
-    for text in (heading, heading.replace("\\", "/").partition("/")[0]):
-        if field := _PLURALS.get(letters(text)) or ((meaning := meaning_of(text)) and meaning.field):
-            return "maturity" if field == "expiry" else field
-    return None
+class _QuoteTable:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self._table, self._options = table, options
+        self._columns: dict[str, Column] = {}
+        # Of each part of a quote.
+        self._meanings: dict[str, Meaning] = {}
+        self._others: list[Column] = []
+        for heading, cells in zip(table.headings, table.columns, strict=True):
+            if not (heading or all(map(is_absent, cells)) or self._is_row_numbers(cells)):
+                raise InputError(f"a column has no heading: name it, or for a grid {_CORNER}")
+            if heading:
+                self._sort(Column(heading, cells))
+
+    def _is_row_numbers(self, cells: Sequence[Any]) -> bool:
+        return list(map(str, cells)) == list(map(str, range(len(cells))))
+
+    def _sort(self, column: Column) -> None:
+        heading, renamed = column.heading, self._options.renamed
+        meaning = _SURFACE.meaning(heading, self._options) or meaning_of(renamed(heading) or heading)
+        if not meaning or not (meaning.field in _ABOUT or _part_of_quote(meaning.field)):
+            self._others.append(column)
+        elif (earlier := self._columns.get(meaning.field)) and bool(renamed(earlier.heading)) == bool(renamed(heading)):
+            raise InputError(
+                f"{shown(earlier.heading)} and {shown(heading)} both give the {meaning.field}: "
+                f'remove one, or choose, as in --rename "{heading}={meaning}" (rename=)'
+            )
+        elif not earlier or renamed(heading):
+            self._columns[meaning.field] = column._replace(unit=meaning.unit)
+
+    def _cells(self) -> list[_Quote]:
+        """The quotes as they are written. The columns that give them are taken out of those that are left."""
+        kept, parts = self._options.kept_among(self._table.headings), {}
+        self._others = [column for column in self._others if column.heading not in kept]
+        for part, fields in _PARTS.items():
+            if field := next((field for field in fields if field in self._columns), None):
+                parts[part] = self._columns.pop(field)
+                self._meanings[part] = Meaning(field, parts[part].unit)
+        if len(parts) == len(_PARTS):
+            return list(map(_Quote, *(column.cells for column in parts.values()), range(len(self._table.places))))
+        if parts.keys() in ({"time"}, {"strike"}):
+            return list(self._of_grid(*parts.popitem()))
+        lacking = next(part for part in _PARTS if part not in parts).replace("time", "expiry")
+        likely = [each.heading for each in self._others if guess_field(each.heading) == lacking] or ["HEADING"]
+        raise InputError(
+            f'it has no column for the {lacking}: name one, as in --rename "{likely[0]}={lacking}" (rename=)'
+        )
+
+    def _of_grid(self, down: str, labels: Column) -> Iterator[_Quote]:
+        columns, self._others, across = self._others, [], "strike" if down == "time" else "time"
+        named = _axes(self._options.renamed(labels.heading) or labels.heading)[1:]
+        if named and not (named[0] and named[0].field in _PARTS[across]):
+            raise InputError(f"{shown(labels.heading)} does not name expiries and strikes: write such as expiry/strike")
+        self._meanings |= {
+            across: named[0] if named and named[0] else Meaning(_PARTS[across][0]),
+            "vol": Meaning("vol"),
+        }
+        if down == "time" and any(looks_like_date(each.heading) or read_tenor(each.heading, float) for each in columns):
+            raise InputError(f"its headings are expiries or deltas, and not strikes: {_CORNER}")
+        for heading, cells, _ in columns:
+            for row, (label, cell) in enumerate(zip(labels.cells, cells, strict=True)):
+                yield _Quote(label, heading, cell, row) if down == "time" else _Quote(heading, label, cell, row)
+
+    def read(self, name: str) -> Quotes:
+        written = [quote for quote in self._cells() if type(quote.vol) is Covered or not is_absent(quote.vol)]
+        if not written:
+            raise InputError("it has no quote: give at least one")
+        title_date, warnings = read_titles(self._table.titles, {"spot", "vol", "strike", "maturity", "expiry"})
+        about = [self._columns.pop(field, Column(field, [None] * len(self._table.places))).cells for field in _ABOUT]
+        times, strikes, vols, _ = zip(*written, strict=True)
+        dates = [*about[1], title_date]
+        dialect = self._options.dialect_of([times, strikes, vols], [times, dates], self._table.point_presumed)
+        in_percent = {isinstance(each, Percentage) or str(each).strip().endswith("%") for each in strikes}
+        if len(in_percent) > 1:
+            raise InputError("its strikes mix prices and percentages: write them all one way")
+        is_by_moneyness = self._meanings["strike"].field == "moneyness" or any(in_percent)
+        quotes, doubts = _in_likely_units(
+            [self._read(each, dialect, is_by_moneyness) for each in written], is_by_moneyness
+        )
+
+        names = [_value("underlying", cell, dialect) for cell in about[0]]
+        by_name: dict[str | None, dict[tuple[Any, float], float]] = {}
+        for time, strike, vol, row in quotes:
+            if by_name.setdefault(names[row], {}).setdefault((time, strike), vol) != vol:
+                place = self._table.places[row]
+                raise InputError(
+                    f"row {place} quotes expiry {time} and strike {strike:g} again, differently: remove one"
+                )
+        if len(days := {_value("valuation_date", cell, dialect) for cell in dates} - {None}) > 1:
+            raise InputError("it has several valuation dates: keep one day's quotes")
+        if unused := [shown(each.heading) for each in (*self._others, *self._columns.values())]:
+            warnings.append(f"{', '.join(unused)} played no part: if that is right, say so with --keep (keep=)")
+        spots = {each: _value("spot", cell, dialect) for each, cell in zip(names, about[2], strict=True)}
+        said = [f"in {name}, {warning}" for warning in (*warnings, *doubts)]
+        return Quotes(name, by_name, spots, is_by_moneyness, next(iter(days), None), said)
+
+    def _read(self, quote: _Quote, dialect: Dialect, is_by_moneyness: bool) -> _Quote:
+        # A share of the spot is written as a weight is.
+        names = "maturity", "weights" if is_by_moneyness else "strike", "vol"
+        try:
+            each = zip(names, quote, (self._meanings[part].unit for part in _PARTS), strict=False)
+            values = [_value(name, cell, dialect, unit) for name, cell, unit in each]
+            for part, cell, value in zip(_PARTS, quote, values, strict=False):
+                if isinstance(value, bool) or not isinstance(value, float | int | datetime.date):
+                    raise InputError(f"{part} = {shown(cell)} is not a single number: give one")
+        except InputError as error:
+            place = (
+                f"row {self._table.places[quote.row]}, at expiry {shown(quote.time)} and strike {shown(quote.strike)}"
+            )
+            raise InputError(f"in {place}, {str(error).replace('weights', 'moneyness')}") from None
+        return _Quote._make([*values, quote.row])
 
 
-def _unit(heading: str) -> str:
-    return meaning.unit if (meaning := meaning_of(heading)) else ""
+def _value(name: str, cell: Any, dialect: Dialect, unit: str = "") -> Any:
+    if isinstance(cell, Unusable | Covered):
+        raise InputError(cell.reason)
+    found = None if is_absent(cell) else read_value(name, cell, dialect, unit)
+    return found.value if isinstance(found, Dated) else tuple(found) if isinstance(found, list) else found
 
 
-def _cells(table: Table) -> tuple[list[_Quote], dict[str, str]]:
-    """The quotes as they are written, and the units that the headings give."""
-    headed = [(heading, cells) for heading, cells in zip(table.headings, table.columns, strict=True) if heading]
-    for heading, cells in zip(table.headings, table.columns, strict=True):
-        if not (heading or all(map(is_absent, cells))):
-            raise InputError(f"a column has no heading: name it, or for a grid {_CORNER}")
-    roles = [_role(heading) for heading, _ in headed]
-    units = {role: _unit(heading) for role, (heading, _) in zip(roles, headed, strict=True) if role}
-    if "vol" in roles:
-        if sorted(map(str, roles)) != ["maturity", "strike", "vol"]:
-            names = ", ".join(shown(heading) for heading, _ in headed)
-            raise InputError(f"its columns are {names}: a list of quotes has just expiry, strike and vol")
-        columns = (headed[roles.index(role)][1] for role in ("maturity", "strike", "vol"))
-        quotes = list(map(_Quote, *columns, table.places))
-    elif roles[0] in ("maturity", "strike"):
-        quotes = list(_of_grid(headed, table.places, is_by_time=roles[0] == "maturity"))
-    else:
-        raise InputError(f"it starts with {shown(headed[0][0])}: {_CORNER}")
-    return [quote for quote in quotes if type(quote.vol) is Covered or not is_absent(quote.vol)], units
+def _in_likely_units(quotes: list[_Quote], is_by_moneyness: bool) -> tuple[list[_Quote], list[str]]:
+    """Bare numbers that make sense only as percentages are taken so."""
+    times, strikes, vols, _ = zip(*quotes, strict=True)
+    doubts = []
+    if all(type(time) in (float, int) and time % 1 == 0 for time in times) and max(times) >= _MANY_YEARS:
+        doubts.append(f"expiries up to {max(times):g} are taken as years: write {max(times):g}M, or Y to confirm them")
+    if is_by_moneyness and WithUnit not in map(type, strikes) and median(strikes) > _LARGEST_SHARE:
+        quotes = [quote._replace(strike=quote.strike / 100) for quote in quotes]
+    if not any(isinstance(vol, WithUnit) for vol in vols) and min(vols) > MAX_VOL:
+        doubts.append(f"vols such as {vols[0]:g} are taken as percentages: write {vols[0]:g}% to confirm them")
+        quotes = [quote._replace(vol=quote.vol / 100) for quote in quotes]
+    return quotes, doubts
 
 
-def _of_grid(headed: Sequence[tuple[str, Sequence[Any]]], places: Sequence[int], is_by_time: bool) -> Iterator[_Quote]:
-    (_, labels), *columns = headed
-    if is_by_time and any(looks_like_date(heading) or read_tenor(heading, float) for heading, _ in columns):
-        raise InputError(f"its headings are expiries: {_CORNER}")
-    for heading, cells in columns:
-        for label, cell, place in zip(labels, cells, places, strict=True):
-            yield _Quote(label, heading, cell, place) if is_by_time else _Quote(heading, label, cell, place)
-
-
-def _read(quote: _Quote, dialect: Dialect, units: dict[str, str]) -> _Quote:
-    def value(name: str, cell: Any) -> Any:
-        if isinstance(cell, Unusable | Covered):
-            raise InputError(cell.reason)
-        found = None if is_absent(cell) else read_value(name, cell, dialect, units.get(name, ""))
-        found = found.value if isinstance(found, Dated) else found
-        if isinstance(found, bool) or not isinstance(
-            found, float | int | (datetime.date if name == "maturity" else int)
-        ):
-            raise InputError(f"{name} = {shown(cell)} is not a single number: give one")
-        return found
-
-    try:
-        return _Quote(*map(value, ("maturity", "strike", "vol"), quote), quote.row)  # type: ignore[call-arg]
-    except InputError as error:
-        place = f"row {quote.row}, at expiry {shown(quote.time)} and strike {shown(quote.strike)}"
-        raise InputError(f"in {place}, {error}") from None
-
-
-def _fields(quotes: Sequence[_Quote]) -> Any:
-    vols: dict[tuple[Any, float], float] = {}
-    for time, strike, vol, row in quotes:
-        if vols.setdefault((time, strike), vol) != vol:
-            raise InputError(f"row {row} quotes expiry {time} and strike {strike:g} again, differently: remove one")
-    if not vols:
-        raise InputError("it has no quote: give at least one")
-    try:
-        times, strikes = (sorted(set(axis)) for axis in zip(*vols, strict=True))
-    except TypeError:
-        raise InputError("its expiries mix dates and times: write them all one way") from None
-    if len(times) * len(strikes) > 10**6:
-        raise InputError(f"it has {len(times):,} expiries and {len(strikes):,} strikes: give fewer")
-    fields = {"times": times, "strikes": strikes, "vols": [[vols.get((t, k)) for k in strikes] for t in times]}
-    return Dated(fields) if isinstance(times[0], datetime.date) else fields
-
-
-def read_named(text: str, folder: Path | None, dialect: Dialect, is_confined: bool) -> Any:
-    """The surface in a file that a cell or a flag names, or a list of them. A book may name only its own folder's."""
+def read_named(text: str, folder: Path | None, options: ReadOptions, is_confined: bool) -> Quotes | list[Quotes]:
+    """The quotes in a file that a cell or a flag names, or a list of them. A book may name only its own folder's."""
     names = [name.strip() for name in text.split("|")]
     if folder is None:
         raise InputError(
             f"vol = {shown(text)} names a file, which only a book's own file may: give gp.Surface.read(path)"
         )
-    for name in names:
-        if is_confined and ("\0" in name or not (folder / name).resolve().is_relative_to(folder.resolve())):
+    for name in names if is_confined else ():
+        if "\0" in name or not Path(with_sheet(str(folder / name))[0]).resolve().is_relative_to(folder.resolve()):
             raise InputError(f"vol = {shown(name)} is outside the book's folder: move the file there, or below it")
-    read = [read_quotes(folder / name, date_order=dialect.date_order) for name in names]
-    values = [each.value if isinstance(each, Dated) else each for each in read]
-    value = values if len(values) > 1 else values[0]
-    return Dated(value) if any(isinstance(each, Dated) for each in read) else value
+    read = [read_quotes(folder / name, options) for name in names]
+    return read if len(read) > 1 else read[0]
 
 
 def names_files(name: str | None, cell: Any) -> bool:
-    return name == "vol" and isinstance(cell, str) and cell.strip().lower().endswith(_SUFFIXES)
+    return name == "vol" and isinstance(cell, str) and _NAMES_FILE.search(cell) is not None

@@ -1,24 +1,23 @@
 """From any source of a book to rows of fields."""
 
-import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import repeat
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
-from gpupricer.book.reading.choices import ColumnChoices
 from gpupricer.book.reading.columns import Column, Columns, sort_columns
-from gpupricer.book.reading.dates import settle_date_order
+from gpupricer.book.reading.files import Opened
 from gpupricer.book.reading.headings import guess_field, meaning_of
 from gpupricer.book.reading.numerals import Numerals, plain_text
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import names_files, read_named
-from gpupricer.book.reading.sources import load
 from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
+from gpupricer.book.reading.totals import without_totals
 from gpupricer.book.rows import Row
 from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, YIELDING, Fields
 from gpupricer.errors import InputError
@@ -27,7 +26,7 @@ from gpupricer.spec import Form, WithUnit, shown
 
 _NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CHOICE, Form.FLAG}
 # The fields for which a bare number needs no more than `float`.
-_PLAIN = {name for name, field in FIELDS.items() if field.form in (Form.NUMBER, Form.NUMBERS, Form.TERM)} - {"quantity"}
+_PLAIN = {name for name, field in FIELDS.items() if field.form in (Form.NUMBER, Form.NUMBERS, Form.TERM)} - set(CARRIED)
 _MAY_HOLD_DATES = {"maturity"} | {
     n for n, field in FIELDS.items() if field.form in (Form.DATE, Form.SCHEDULE, Form.TERM)
 }
@@ -36,43 +35,13 @@ _GUESSED = "the book is not valid UTF-8, so its encoding was guessed: if this te
 _LEAST_PERCENTAGES = {"vol": 0.01, "rate": 0.001, "dividend": 0.001, "correlation": 0.01}
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    keep: Sequence[str] = ()
-    decimal: str | None = None
-    date_order: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    # From a heading to the field that it stands for.
-    rename: Mapping[str, str] | None = None
-    # The headings of another file, which `keep` and `rename` also serve.
-    elsewhere: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        for name, choices in (("decimal", ("point", "comma")), ("date_order", ("dmy", "mdy"))):
-            if getattr(self, name) not in (None, *choices):
-                raise InputError(f"{name} = {shown(getattr(self, name))} is not known: give {' or '.join(choices)}")
-        rename = {} if self.rename is None else self.rename
-        if not isinstance(rename, Mapping) or not all(isinstance(n, str) and n for n in (*rename, *rename.values())):
-            raise InputError(f"rename = {shown(rename)} does not map headings to fields: give such as {{'IV': 'vol'}}")
-
-    @property
-    def choices(self) -> ColumnChoices:
-        return ColumnChoices(self.keep, self.rename or {}, self.elsewhere)
-
-    @property
-    def dialect(self) -> Dialect:
-        """For values that come with no file around them."""
-        return Dialect(Numerals.settle(self.decimal, (), point_presumed=True), self.date_order)
-
-
 def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
     """Fields from flags or keywords, which must all be known."""
     for name in given.keys() - FIELDS.keys() - PYTHON_ONLY:
         guess = meaning.field if (meaning := meaning_of(name)) else guess_field(name)
         raise InputError(f"{shown(name)} is not a field: {f'did you mean {guess}?' if guess else 'remove it'}")
     return {
-        name: read_named(value, Path(), options.dialect, is_confined=False)
+        name: read_named(value, Path(), options, is_confined=False)
         if names_files(name, value)
         else read_value(name, value, options.dialect)
         for name, value in given.items()
@@ -80,42 +49,26 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
     }
 
 
-class Opened(NamedTuple):
-    """A source's cells, not yet read as fields."""
-
-    tables: list[Table]
-    # Whether its encoding was a guess.
-    guessed: bool
-    # Where the files that it names are, if it is a file itself.
-    folder: Path | None
-
-    @property
-    def headings(self) -> list[str]:
-        return [heading for table in self.tables for heading in table.headings]
-
-
-def open_book(source: Any, options: ReadOptions) -> Opened:
-    tables, guessed = load(source, options.choices.field_of, options.encoding, options.sheet)
-    is_file = isinstance(source, str | os.PathLike) and source != "-"
-    return Opened(tables, guessed, Path(source).expanduser().parent if is_file else None)
-
-
 def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
-    (tables, guessed, folder), choices = book, options.choices
-    kept = choices.kept_among(book.headings)
-    own = _own_fields(tables, choices, overrides)
+    tables, guessed, folder = [without_totals(table, options) for table in book.tables], book.guessed, book.folder
+    kept = options.kept_among(book.headings)
+    own = _own_fields(tables, options, overrides)
     loaded = {name for product in OWN_PRODUCTS.values() for name in product.model_fields}
     parts, today = [], None
     for table in tables:
-        columns = sort_columns(table, choices, kept, own | loaded, overrides)
-        date, warnings = read_titles(table.titles, overrides)
+        columns = sort_columns(table, options, kept, own | loaded, overrides)
+        date, warnings = read_titles(table.titles, {*overrides, *columns.fields.keys() & {"side"}})
         today = today if date is None else date
-        parts.append(_with_date(columns._replace(warnings=columns.warnings + warnings), today, len(table.places)))
+        parts.append(
+            _with_date(
+                columns._replace(warnings=[*columns.warnings, *warnings, *table.notes]), today, len(table.places)
+            )
+        )
 
     named = [(name, column.cells) for part in parts for name, column in part.fields.items() if name in FIELDS]
     numeric = [cells for name, cells in named if FIELDS[name].form in _NUMERIC]
-    numerals = Numerals.settle(options.decimal, numeric, tables[0].point_presumed)
+    numerals = options.dialect_of(numeric, (), tables[0].point_presumed).numerals
     plain = [_plain_columns(columns, numerals) for columns in parts]
     dated = (
         column.cells
@@ -123,25 +76,30 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
         for name, column in columns.fields.items()
         if name in _MAY_HOLD_DATES and name not in done
     )
-    dialect = Dialect(numerals, options.date_order or settle_date_order(dated))
-    rows = list[Row]()
+    dialect = options.dialect_of((), dated, point_presumed=True)._replace(numerals=numerals)
+    rows, named_by = list[Row](), partial(read_named, folder=folder, options=options, is_confined=True)
     for table, columns, done in zip(tables, parts, plain, strict=True):
         values = {
-            name: done.get(name) or _read_column(None if name in own else name, column, dialect, folder)
+            name: done.get(name) or _read_column(None if name in own else name, column, dialect, named_by)
             for name, column in columns.fields.items()
         }
         rows += _rows(table, columns, values | dict(_yielded(columns, values, overrides)), len(rows) + 1)
     return [_with_doubt_of_text(row) for row in rows] if guessed else rows
 
 
-def _own_fields(tables: list[Table], choices: ColumnChoices, overrides: Fields) -> set[str]:
+def _own_fields(tables: list[Table], options: ReadOptions, overrides: Fields) -> set[str]:
     """The fields that only Python can give, such as those of the user's own products. They are passed on as given."""
     products = {overrides["product"]} if "product" in overrides else set()
     for table in tables:
         for heading, cells in zip(table.headings, table.columns, strict=True):
-            if choices.field_of(heading) == "product":
+            if options.field_of(heading) == "product":
                 products |= {cell for cell in cells if isinstance(cell, type)}
-    names = {name for product in products for name in _declared(product) if name not in FIELDS or name in CARRIED}
+    names = {
+        name
+        for product in products
+        for name in _declared(product)
+        if name not in FIELDS or name in set(CARRIED) - YIELDING
+    }
     return names | PYTHON_ONLY
 
 
@@ -188,7 +146,9 @@ def _plain_columns(columns: Columns, numerals: Numerals) -> dict[str, list[Any]]
     return plain
 
 
-def _read_column(name: str | None, column: Column, dialect: Dialect, folder: Path | None = None) -> list[Any]:
+def _read_column(
+    name: str | None, column: Column, dialect: Dialect, read_file: Callable[[str], Any] = str
+) -> list[Any]:
     """Each distinct text is read once. None is an absent field. With no name, cells are passed on as they are."""
     cells = column.cells
 
@@ -206,7 +166,7 @@ def _read_column(name: str | None, column: Column, dialect: Dialect, folder: Pat
             return cell
         try:
             if names_files(name, cell):
-                return read_named(cell, folder, dialect, is_confined=True)
+                return read_file(cell)
             return read_value(name, cell, dialect, column.unit)
         except InputError as error:
             return Unusable(str(error))

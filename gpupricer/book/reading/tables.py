@@ -27,6 +27,8 @@ class Table(NamedTuple):
     labels: Sequence[FrameLabel] = ()
     # What to say of a row, by its place.
     warnings: Mapping[int, str] = {}
+    # What to say of every row.
+    notes: Sequence[str] = ()
 
 
 class Unusable(NamedTuple):

@@ -8,11 +8,12 @@ from gpupricer.book.reading.cells import Dialect, read_value
 from gpupricer.book.reading.dates import is_date
 from gpupricer.book.reading.headings import meaning_of
 from gpupricer.book.reading.tables import Line, Unusable, is_filled
-from gpupricer.book.vocabulary import FIELDS, LABELS, field_name
+from gpupricer.book.vocabulary import FIELDS, SIDES, SIZES, field_name, side_word
 from gpupricer.errors import InputError
 from gpupricer.spec import Form
 
 _DATED_TITLE = re.compile(r"\b(?:as[ _-]?(?:of|at)(?:[ _]date)?|(?:valuation|pricing)[ _]date)\b[\s:=]*([^()]+)", re.I)
+_SALES = re.compile(r"\b(?<!long/)(shorts?|sold|sells|sales|written)\b(?![- ](dated|term))", re.I)
 _LONGEST_TITLE = 200
 
 
@@ -23,16 +24,21 @@ def read_titles(titles: Sequence[Line], supplied: Container[str]) -> tuple[Any, 
         cells = list(filter(is_filled, row))
         # In "Product, Barrier, Market", Barrier may be no value.
         is_band = len(cells) > 2 and all(isinstance(cell, str) and not re.search("[0-9]", cell) for cell in cells)
+        if "side" not in supplied and any(isinstance(cell, str) and _SALES.search(cell) for cell in cells):
+            warnings.append(
+                f"row {place} speaks of sales, but a title signs no trade: give a side, or negative quantities"
+            )
         for label, value in _pairs(cells):
             meaning = meaning_of(label)
-            if meaning is None or meaning.field in LABELS or meaning.field in supplied:
+            if meaning is None or meaning.field in ("id", "underlying") or meaning.field in supplied:
                 continue
             if meaning.field == "valuation_date" and (is_date(value) or isinstance(value, Unusable)):
                 dates[_canonical(value)] = value
             elif _could_be(meaning.field, value):
                 fault = f"row {place}: {meaning.field} is above the header, and is not used: make it a column or a flag"
                 # Only a row that starts with the field's very name is surely meant as that field.
-                if label is cells[0] and not is_band and field_name(label.rstrip(": ")) == meaning.field:
+                is_outright = label is cells[0] and not is_band and field_name(label.rstrip(": ")) == meaning.field
+                if is_outright and meaning.field not in SIZES:
                     raise InputError(fault)
                 warnings.append(fault)
     if len(dates) > 1:
@@ -64,6 +70,8 @@ def _canonical(date: Any) -> Any:
 
 def _could_be(field: str, value: Any) -> bool:
     """Whether a cell is a value for the field, and not the next title of a band such as "Product, Market"."""
+    if field == "side":
+        return side_word(value) in SIDES
     if FIELDS[field].form not in (Form.CHOICE, Form.FLAG) and (not isinstance(value, str) or re.search("[0-9]", value)):
         return True
     try:

@@ -1,11 +1,11 @@
 """Results as named columns, which every format of output starts from."""
 
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 from itertools import chain
 from operator import attrgetter
 from typing import Any
 
-from gpupricer.result import GREEK_NAMES, TABLES, Result
+from gpupricer.result import GREEK_NAMES, TABLES, Result, amended
 
 _BEFORE_INTERVAL = ("id", "price", "stderr")
 _WHAT_RAN = ("method", "backend", "fused", "paths", "seed", "seconds")
@@ -63,6 +63,17 @@ def carried_columns(results: Sequence[Result], taken: Container[str]) -> dict[st
             heading = f"book_{heading}"
         columns[heading] = [result.extra.get(name) for result in results]
     return columns
+
+
+def with_bias_carried(results: Iterable[Result]) -> list[Result]:
+    """It then comes last, so that every other column keeps its place."""
+    return [
+        amended(
+            each,
+            extra={"book_" * (name == "bias") + name: cell for name, cell in each.extra.items()} | {"bias": each.bias},
+        )
+        for each in results
+    ]
 
 
 def flat_columns(results: Sequence[Result], confidence: float) -> dict[str, list[Any]]:

@@ -3,19 +3,23 @@
 from collections.abc import Iterable
 from typing import Any
 
-from gpupricer.book.writing.columns import flat_columns
+from gpupricer.book.writing.columns import flat_columns, with_bias_carried
+from gpupricer.errors import InputError
 from gpupricer.result import Result
+from gpupricer.spec import shown
 
 
-def to_frame(results: Iterable[Result], confidence: float = 0.95) -> Any:
-    """Results as a pandas DataFrame, with the columns of the CSV output. Needs pandas.
+def to_frame(results: Iterable[Result] | Result, confidence: float = 0.95, *, bias: bool = False) -> Any:
+    """Results as a pandas DataFrame, with the columns of the CSV output, and `bias` if it is asked for. Needs pandas.
 
     The results of a DataFrame have its index, so that a column of theirs can be assigned to it.
     """
     import pandas
 
-    listed = list(results)
-    frame = pandas.DataFrame(flat_columns(listed, confidence))
+    listed = list(results) if isinstance(results, Iterable) else [results]
+    if not all(isinstance(result, Result) for result in listed):
+        raise InputError(f"results = {shown(results)} are not results: give what price or price_book returned")
+    frame = pandas.DataFrame(flat_columns(with_bias_carried(listed) if bias else listed, confidence))
     labels = [result.frame_label for result in listed if result.frame_label]
     if len(labels) < len(listed) or len({len(names) for names, _ in labels}) != 1:
         return frame

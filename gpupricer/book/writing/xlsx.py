@@ -4,7 +4,9 @@ import datetime
 import io
 import math
 import re
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -15,6 +17,7 @@ from openpyxl.utils import get_column_letter
 
 from gpupricer.book.writing.carried import as_number, as_text, looks_like_formula
 from gpupricer.book.writing.columns import carried_columns, own_columns
+from gpupricer.errors import InputError
 from gpupricer.result import Result
 
 # Excel's limits. The header takes one row.
@@ -36,7 +39,27 @@ def to_xlsx(results: Sequence[Result], confidence: float, warn: Callable[[str], 
 
 def workbook_of(tables: Mapping[str, Mapping[str, Sequence[Any]]], warn: Callable[[str], None]) -> bytes:
     """A sheet for each table, and more for rows past a sheet's limit. `warn` is told of text too long for a cell."""
-    workbook, cut = Workbook(write_only=True), dict[str, None]()
+    workbook = Workbook(write_only=True)
+    try:
+        return _filled(workbook, tables, warn)
+    except OSError as error:
+        for sheet in workbook.worksheets:
+            _abandon(sheet)
+        raise InputError(
+            f"the workbook could not be put together in {tempfile.gettempdir()!r} ({error.strerror}): "
+            "make room there, set TMPDIR to another folder, or write CSV or JSON"
+        ) from None
+
+
+def _abandon(sheet: Any) -> None:
+    """Left open, its writers would fail again when they are collected, and print tracebacks."""
+    for writer in (sheet._rows, sheet._writer):  # noqa: SLF001  # openpyxl has no public way.
+        with suppress(Exception):
+            writer.close()
+
+
+def _filled(workbook: Any, tables: Mapping[str, Mapping[str, Sequence[Any]]], warn: Callable[[str], None]) -> bytes:
+    cut = dict[str, None]()
 
     def cell(sheet: Any, name: str, value: Any) -> Any:
         if _is_native(value):

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpupricer.backends import BackendLike
 from gpupricer.book.market import MarketTable
-from gpupricer.book.reading.reader import ReadOptions
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Row, names_in
 from gpupricer.book.valuation import price_rows, read_market, rows_of, unpriced_by
 from gpupricer.errors import BackendError, InputError
@@ -83,9 +83,7 @@ def assess(
 
     def finished(unpriced: str = "") -> RiskReport:
         left = [_record(scenario, Outcome(), 0.0, unpriced) for scenario in scenarios[len(records) :]]
-        return _report(
-            rows, results, net or NetRisk(positions.priced), [*records, *left], wanted.rungs, confidence, run
-        )
+        return _report(rows, results, net or NetRisk(positions.priced), [*records, *left], wanted, confidence, run)
 
     try:
         with reporting(run.progress) as report:
@@ -108,7 +106,7 @@ def _record(scenario: Scenario, outcome: Outcome, base: float, error: str | None
     figures = {"value": base + change, "change": change, "stderr": outcome.change.stderr, "bias": outcome.bias}
     return Record(
         name=scenario.name,
-        shocks={str(target): size for target, size in scenario.shocks.items()},
+        shocks={str(target): float(size) for target, size in scenario.shocks.items()},
         **(dict.fromkeys(figures) if error else figures),
         failed=outcome.failed,
         error=error,
@@ -121,7 +119,7 @@ def _report(
     results: list[Result],
     net: NetRisk,
     scenarios: list[Record],
-    rungs: int,
+    wanted: Scenarios,
     confidence: float,
     run: RunOptions,
 ) -> RiskReport:
@@ -129,14 +127,14 @@ def _report(
     freedom = min((result.degrees_of_freedom for result in results if result.degrees_of_freedom), default=None)
     whole = Result(price=figures["value"], stderr=figures["stderr"], degrees_of_freedom=freedom)
     figures |= zip(("ci_low", "ci_high"), whole.confidence_interval(confidence) or (), strict=True)
-    warnings = _warnings(results, scenarios)
+    warnings = [*wanted.warnings, *_warnings(results, scenarios)]
     if run.wanted.greeks:
         figures |= _with_errors(net.overall)
     if run.wanted.sensitivities:
         totals = {name: None if name in net.gaps else net.by_input[name] for name in sorted(net.by_input, key=_stem)}
         figures["sensitivities"] = {name: total and total.value for name, total in totals.items()}
         figures["sensitivities_stderr"] = {name: total and total.stderr for name, total in totals.items()}
-    if history := scenarios[rungs:]:
+    if history := scenarios[wanted.rungs :]:
         figures |= _tail(history, warnings)
     return RiskReport(
         failed=[str(result.id) for result in results if result.error],

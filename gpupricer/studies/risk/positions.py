@@ -1,11 +1,12 @@
 """A book as its distinct trades, each priced once and held in its net quantity."""
 
 import math
+from collections import defaultdict
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
+from gpupricer.book.holdings import size_doubts, units_of
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, names_in
 from gpupricer.book.shocks import assets_of
@@ -18,10 +19,6 @@ from gpupricer.result import Result, amended, with_noise
 _MOST_UNITS = 1e15
 
 
-def quantity_of(row: Row) -> Any:
-    return 1 if (quantity := carried(row.fields, "quantity")) is None else quantity
-
-
 def labels_of(row: Row, assets: int) -> Sequence[str]:
     """What a trade's assets are listed under. Without an `underlying`, that is its own id."""
     name = str(row.fields["id"])
@@ -29,12 +26,12 @@ def labels_of(row: Row, assets: int) -> Sequence[str]:
 
 
 def _check(row: Row, trade: Trade) -> None:
-    """A price can do without these two cells, and a position cannot."""
+    """A price can do without these cells, and a position cannot."""
     for name in CARRIED:
         if isinstance(cell := carried(row.fields, name), Unusable):
             raise InputError(cell.reason)
-    if abs(quantity_of(row)) > _MOST_UNITS:
-        raise InputError(f"quantity = {quantity_of(row):g} is over the limit of {_MOST_UNITS:g}: give the units held")
+    if abs(units_of(row)) > _MOST_UNITS:
+        raise InputError(f"quantity = {units_of(row):g} is over the limit of {_MOST_UNITS:g}: give the units held")
     assets_of(row, trade)
 
 
@@ -50,7 +47,7 @@ class Position:
 
     @property
     def quantity(self) -> float:
-        return math.fsum(map(quantity_of, self.rows.values()))
+        return math.fsum(map(units_of, self.rows.values()))
 
     @property
     def ids(self) -> list[str]:
@@ -78,7 +75,9 @@ class Positions:
 
     def price(self, trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
         """A `Pricing` for the book's rows."""
-        distinct: dict[object, Position] = {}
+        distinct, doubts = dict[object, Position](), defaultdict(list)
+        for at, doubt in size_doubts(self._rows):
+            doubts[at].append(doubt)
         for at, trade in trades.items():
             try:
                 _check(self._rows[at], trade)
@@ -98,4 +97,6 @@ class Positions:
             for number, result in priced:
                 position = self._all[number]
                 position.trade, position.result = sharing[number], None if result.error else result
-                yield from ((at, amended(with_noise(result, None), id=trades[at].id)) for at in position.rows)
+                for at in position.rows:
+                    warnings = [*doubts.get(at, ()), *result.warnings]
+                    yield at, amended(with_noise(result, None), id=trades[at].id, warnings=warnings)

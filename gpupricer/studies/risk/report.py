@@ -1,19 +1,21 @@
 """What `risk` gives back, and its tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import html
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from gpupricer.book.holdings import units_of
 from gpupricer.book.rows import Row
 from gpupricer.book.writing.columns import carried_columns
 from gpupricer.errors import InputError
 from gpupricer.result import Result, numbers_in, with_error
 from gpupricer.spec import shown
-from gpupricer.studies.risk.positions import labels_of, quantity_of
+from gpupricer.studies.risk.positions import labels_of
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 
 Columns = dict[str, list[Any]]
-_IDS_SHOWN = 10
+_IDS_SHOWN, _ROWS_SHOWN = 10, 40
 
 
 class Record(dict[str, Any]):
@@ -78,6 +80,22 @@ class RiskReport:
         warnings = "".join(f", warning={warning!r}" for warning in self.warnings)
         return f"RiskReport({failed}value={with_error(self.value, self.stderr or None)}, {counts}{warnings})"
 
+    def _repr_html_(self) -> str:
+        tables = tables_of(self)
+        return "".join(_html(name, tables[name]) for name in ("summary", "underlyings", "scenarios") if name in tables)
+
+
+def _html(title: str, columns: Columns) -> str:
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        texts = ("" if cell is None else f"{cell:,.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
+
+    filled = {name: cells for name, cells in columns.items() if any(cell not in (None, "") for cell in cells)}
+    rows = list(zip(*filled.values(), strict=True))
+    caption = title + f", the first {_ROWS_SHOWN} of {len(rows):,}" * (len(rows) > _ROWS_SHOWN)
+    lines = [line("th", filled), *(line("td", row) for row in rows[:_ROWS_SHOWN])]
+    return f"<table><caption>{caption}</caption>{''.join(lines)}</table>"
+
 
 def listed(ids: Sequence[str]) -> str:
     return ", ".join(ids[:_IDS_SHOWN]) + f" and {len(ids) - _IDS_SHOWN:,} more" * (len(ids) > _IDS_SHOWN)
@@ -132,17 +150,18 @@ def _trades(report: RiskReport, rows: Sequence[Row]) -> Columns:
     pairs = sorted(zip(report.trades, rows, strict=True), key=lambda pair: not pair[0].error)
     lines = [(result, line) for result, row in pairs for line in _lines(result, row)]
     columns = _columns([line for _, line in lines], "id", "underlying", "quantity", "price", "stderr", "value")
-    kept = carried_columns([result for result, _ in lines], columns.keys() - {"underlying", "quantity"})
-    return columns | {name: cells for name, cells in kept.items() if name not in columns}
+    kept = carried_columns([result for result, _ in lines], {*columns, "bias"} - {"underlying", "quantity"})
+    columns |= {name: cells for name, cells in kept.items() if name not in columns}
+    return columns | {"bias": [result.bias if "price" in line else None for result, line in lines]}
 
 
 def _lines(result: Result, row: Row) -> Iterator[dict[str, Any]]:
-    greeks, quantity = {name: numbers_in(value) for name, value in (result.greeks or {}).items()}, quantity_of(row)
+    greeks, quantity = {name: numbers_in(value) for name, value in (result.greeks or {}).items()}, units_of(row)
     for asset, label in enumerate(labels_of(row, len(greeks.get("delta", [None])))):
         line = {
             "id": result.id,
             "underlying": label,
-            "quantity": quantity if isinstance(quantity, int | float) else None,
+            "quantity": quantity,
         }
         if result.price is not None and not asset:
             line |= {"price": result.price, "stderr": result.stderr, "value": quantity * result.price}

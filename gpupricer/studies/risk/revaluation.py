@@ -103,18 +103,18 @@ def _valuations(
         return found
 
     @cache
-    def markets(model: Model, names: tuple[str | None, ...], moves_spots: bool) -> list[Model | Result]:
-        return [_shocked_or_failed(model, moves, moves_spots) for moves in by_moves(names)]
+    def markets(model: Model, names: tuple[str | None, ...], felt: tuple[str, ...]) -> list[Model | Result]:
+        return [_shocked_or_failed(model, moves, felt) for moves in by_moves(names)]
 
     for position in positions:
-        (trade, moves_spots), quantity = as_it_stands(position.trade), position.quantity
+        (trade, felt), quantity = as_it_stands(position.trade), position.quantity
         names = position.names or (None,) * trade.market.assets
         if trade.shared and position.result and by_moves(names):
             from gpupricer.methods.simulation.sharing import for_scenarios
 
             trade = trade._replace(shared=for_scenarios(trade.shared, position.result))
             yield _Valuation(position, quantity, trade, [])
-        for model, moved in zip(markets(trade.model, names, moves_spots), by_moves(names).values(), strict=True):
+        for model, moved in zip(markets(trade.model, names, felt), by_moves(names).values(), strict=True):
             if isinstance(model, Result):
                 for outcome in moved:
                     outcome.add(position, quantity, model)
@@ -122,8 +122,8 @@ def _valuations(
                 yield _Valuation(position, quantity, trade._replace(model=model), moved)
 
 
-def _shocked_or_failed(model: Model, moves: Sequence[Move], moves_spots: bool) -> Model | Result:
+def _shocked_or_failed(model: Model, moves: Sequence[Move], felt: tuple[str, ...]) -> Model | Result:
     try:
-        return shocked(model, moves, moves_spots)
+        return shocked(model, moves, felt)
     except InputError as error:
         return Result(error=str(error))

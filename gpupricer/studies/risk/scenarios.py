@@ -3,33 +3,39 @@
 import itertools
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from gpupricer.book.market import as_records, reading_the
 from gpupricer.book.reading.cells import Dialect, is_absent
-from gpupricer.book.reading.numerals import Numerals
-from gpupricer.book.reading.reader import ReadOptions
-from gpupricer.book.reading.sources import load
+from gpupricer.book.reading.columns import Column
+from gpupricer.book.reading.dates import looks_like_date
+from gpupricer.book.reading.files import FileKind, as_records, open_file, reading_the
+from gpupricer.book.reading.headings import Meaning
+from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.tables import Covered, Table, Unusable, is_filled
 from gpupricer.book.shocks import (
     MAX_SCENARIOS,
     Shocks,
     Target,
     check_targets,
+    meaning_of_shock,
     read_ladder,
     read_shock,
-    target_of,
     to_target,
+    unit_doubt,
 )
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
 # The headings of a column that names the scenarios. Pandas writes an index with none.
-_NAME = re.compile(r"scenario|name|id|date|day|label|description|(note|remark|comment)s?|unnamed: 0", re.IGNORECASE)
+_NAME = re.compile(
+    r"(scenario[ _]?)?(|name|id|date|day|label|description)|(note|remark|comment)s?|unnamed: 0", re.IGNORECASE
+)
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|average|mean", re.IGNORECASE)
 # That is hours of work even by formula.
 _MOST_VALUATIONS = 10**8
+_MOST_DOUBTS = 5
 
 
 class Scenario(NamedTuple):
@@ -42,7 +48,13 @@ class Scenarios:
         self.ladder = {} if shocks is None else read_ladder(shocks, options.dialect)
         self.rungs = math.prod(map(len, self.ladder.values())) if self.ladder else 0
         _check_count(self.rungs)
-        self.listed = [] if source is None else _read(source, options, self.rungs)
+        self.listed, notes = ([], []) if source is None else _read(source, options, self.rungs)
+        by_target, is_history = defaultdict(list), all(looks_like_date(each.name or "") for each in self.listed)
+        for target, size in (pair for scenario in self.listed for pair in scenario.shocks.items()):
+            by_target[target].append(size)
+        doubts = [unit_doubt(*pair, is_history) for pair in by_target.items()]
+        doubts += [unit_doubt(*pair) for pair in self.ladder.items()]
+        self.warnings = [*notes, *[doubt for doubt in doubts if doubt][:_MOST_DOUBTS]]
 
     def all(self) -> list[Scenario]:
         rungs = itertools.product(*self.ladder.values()) if self.ladder else ()
@@ -62,8 +74,13 @@ def _check_count(count: int) -> None:
         raise InputError(f"there are {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}: give fewer")
 
 
-def _meaning(heading: str) -> str | None:
-    return heading if target_of(heading) or _NAME.fullmatch(heading.strip()) else None
+def _meaning(heading: str) -> Meaning | None:
+    return meaning_of_shock(heading) or (Meaning(heading) if heading and _NAME.fullmatch(heading.strip()) else None)
+
+
+_FILE = FileKind(
+    "scenario file", ("scenarios",), meaning_of=_meaning, header="one such as date, ACME.spot, ACME.vol, rate"
+)
 
 
 def _with_index_named(source: Any) -> Any:
@@ -72,28 +89,27 @@ def _with_index_named(source: Any) -> Any:
     return source.rename_axis("scenario") if is_unnamed and source.index.dtype.kind not in "iu" else source
 
 
-def _read(source: Any, options: ReadOptions, others: int) -> list[Scenario]:
-    with reading_the("scenario file"):
-        try:
-            tables, _ = load(as_records(_with_index_named(source), "scenario"), _meaning, options.encoding, None)
-        except InputError as error:
-            if "header row" not in str(error):
-                raise
-            raise InputError("the book has no header row: give one such as date, ACME.spot, ACME.vol, rate") from None
+def _read(source: Any, options: ReadOptions, others: int) -> tuple[list[Scenario], list[str]]:
+    """And any warnings."""
+    with reading_the(_FILE.name):
+        tables = open_file(as_records(_with_index_named(source), "scenario"), _FILE, options).tables
         _check_count(others + sum(len(table.places) for table in tables))
-        if found := [scenario for table in tables for scenario in _scenarios_in(table, options.decimal)]:
-            return found
-        raise InputError("the book has no scenario: give a row for each")
+        if not (found := [scenario for table in tables for scenario in _scenarios_in(table, options)]):
+            raise InputError("the book has no scenario: give a row for each")
+    hidden = {text for table in tables for place, text in table.warnings.items() if place in table.places}
+    return found, [
+        f"in the scenario file, {text.replace('trade', 'scenario')}" for text in sorted(hidden)[:_MOST_DOUBTS]
+    ]
 
 
-def _scenarios_in(table: Table, decimal: str | None) -> Iterator[Scenario]:
-    columns, labels = _sorted_columns(table)
-    dialect = Dialect(Numerals.settle(decimal, columns.values(), table.point_presumed))
+def _scenarios_in(table: Table, options: ReadOptions) -> Iterator[Scenario]:
+    columns, labels = _sorted_columns(table, options)
+    dialect = options.dialect_of([column.cells for column in columns.values()], (), table.point_presumed)
     for row, place in enumerate(table.places):
         parts = (str(column[row]).strip().removesuffix(" 00:00:00") for column in labels if is_filled(column[row]))
-        name, cells = " ".join(parts), {target: column[row] for target, column in columns.items()}
+        name = " ".join(parts)
         try:
-            if not (shocks := _shocks_in(cells, dialect)) and table.has_header:
+            if not (shocks := dict(_shocks_in(columns, row, dialect))) and table.has_header:
                 raise InputError("it has no shock: remove it, or write 0 if nothing moved")
             if _SUMMARY.fullmatch(name):
                 raise InputError(f"{shown(name)} looks like no scenario: remove it, or name it otherwise")
@@ -102,30 +118,30 @@ def _scenarios_in(table: Table, decimal: str | None) -> Iterator[Scenario]:
         yield Scenario(name or f"row {place}", shocks)
 
 
-def _shocks_in(cells: Mapping[Target, Any], dialect: Dialect) -> Shocks:
+def _shocks_in(columns: Mapping[Target, Column], row: int, dialect: Dialect) -> Iterator[tuple[Target, float]]:
     """An empty cell is no move, but n/a is a move that is not known."""
-    for cell in cells.values():
-        if isinstance(cell, Unusable | Covered):
+    for target, (_, cells, unit) in columns.items():
+        if isinstance(cell := cells[row], Unusable | Covered):
             raise InputError(cell.reason)
-    given = {
-        target: cell for target, cell in cells.items() if (cell.strip() if type(cell) is str else not is_absent(cell))
-    }
-    return {target: read_shock(target, cell, dialect) for target, cell in given.items()}
+        if cell.strip() if type(cell) is str else not is_absent(cell):
+            yield target, read_shock(target, cell, dialect, unit)
 
 
-def _sorted_columns(table: Table) -> tuple[Mapping[Target, Sequence[Any]], list[Sequence[Any]]]:
-    """Those of shocks, and those that name a scenario."""
-    columns, labels = {}, []
+def _sorted_columns(table: Table, options: ReadOptions) -> tuple[Mapping[Target, Column], list[Sequence[Any]]]:
+    """Those of shocks, and those that name a scenario, as a kept one does."""
+    columns, labels, kept = {}, [], options.kept_among(table.headings)
     for number, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
-        is_label = _NAME.fullmatch(heading) or heading in table.index_headings or not (heading or number)
-        if is_label and not target_of(heading):
-            labels.append(cells)
-        elif not heading and any(map(is_filled, cells)):
-            raise InputError(f"column {number + 1} has no heading: give it one such as ACME.spot")
-        elif heading:
-            if (target := to_target(heading)) in columns:
+        meaning = _FILE.meaning(heading, options)
+        if meaning and not _NAME.fullmatch(meaning.field):
+            if (target := to_target(meaning.field)) in columns:
                 raise InputError(f"the book has two columns for {target}: remove one")
-            columns[target] = cells
+            columns[target] = Column(heading, cells, meaning.unit)
+        elif meaning or heading in kept or heading in table.index_headings or not (heading or number):
+            labels.append(cells)
+        elif heading:
+            raise InputError(f"{shown(heading)} cannot be shocked: head it spot, vol or rate, or as in ACME.spot")
+        elif any(map(is_filled, cells)):
+            raise InputError(f"column {number + 1} has no heading: give it one such as ACME.spot")
     if table.places and not columns:
         raise InputError("the book has no shock: give columns such as ACME.spot, ACME.vol and rate")
     return columns, labels

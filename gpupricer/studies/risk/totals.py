@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.book.holdings import units_of
 from gpupricer.curve import Curve
 from gpupricer.methods.figures import Figure, entries, given_fields
 from gpupricer.result import Result, noise_in, numbers_in
-from gpupricer.studies.risk.positions import Position, labels_of, quantity_of
+from gpupricer.studies.risk.positions import Position, labels_of
 from gpupricer.surface import Surface
 
 BY_UNDERLYING, OVERALL = ("delta", "gamma", "vega"), ("rho", "theta")
@@ -88,7 +89,7 @@ def _holdings(position: Position) -> Iterator[tuple[Sequence[str], float]]:
     if position.names:
         yield position.names, position.quantity
     else:
-        yield from ((labels_of(row, position.trade.market.assets), quantity_of(row)) for row in position.rows.values())
+        yield from ((labels_of(row, position.trade.market.assets), units_of(row)) for row in position.rows.values())
 
 
 def _greek(result: Result, name: str, asset: int) -> tuple[float, float | None, HostArray | None]:

@@ -124,7 +124,7 @@ def test_nothing_is_dropped_in_silence(data, message):
         ('[{"type": "call",]', "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         (b"PK\x03\x04junk", "xlsx"),
-        (workbook([HEADER, ROWS[0]], [HEADER, ROWS[1]]), "--sheet"),
+        (workbook([HEADER, ROWS[0]], [HEADER, ROWS[1]]), "FILE.xlsx:Sheet1"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 17 else "",
 )

@@ -29,7 +29,7 @@ def test_the_usual_headings(text):
 
 
 @pytest.mark.parametrize(
-    "heading", ["Volume", "Date", "Trade Date", "Price", "Side", "Strike (%)", "Strike (% of spot)", "Vol (30d)", "ty"]
+    "heading", ["Volume", "Date", "Trade Date", "Price", "Size", "Strike (%)", "Strike (% of spot)", "Vol (30d)", "ty"]
 )
 def test_a_heading_that_may_mean_something_else_is_no_field(heading):
     assert meaning_of(heading) is None
@@ -38,7 +38,7 @@ def test_a_heading_that_may_mean_something_else_is_no_field(heading):
 def test_guesses_are_sensible():
     slips = {"strik": "strike", "sopt": "spot", "Annual Div": "dividend", "midIV": "vol", "Volatilty": "vol"}
     assert {heading: guess_field(heading) for heading in slips} == slips
-    assert not any(map(guess_field, ["Notional", "Volume", "Date", "delta", "Trader", "Desk", "Open Int", "Notes"]))
+    assert not any(map(guess_field, ["Desk", "Volume", "Date", "delta", "Trader", "Desk", "Open Int", "Notes"]))
     assert not any(map(guess_field, ["Bid", "Mid", "inTheMoney", "lastTradeDate", "contractSize"]))
 
 
@@ -81,7 +81,7 @@ def test_rename_finds_a_header_in_any_language_and_may_give_a_unit():
 
 @pytest.mark.parametrize(
     ("rename", "message"),
-    [({"IV": "vol"}, "'IV', which the book lacks"), ({"vol": "voll"}, "did you mean vol"), ("IV=vol", "rename = ")],
+    [({"IV": "vol"}, "'IV', which no file has"), ({"vol": "voll"}, "did you mean vol"), ("IV=vol", "rename = ")],
 )
 def test_a_wrong_rename(rename, message):
     with pytest.raises(gp.InputError, match=message):
@@ -89,13 +89,13 @@ def test_a_wrong_rename(rename, message):
 
 
 def test_a_fault_in_the_header_is_one_short_message():
-    text = f"{HEADER},Notional,Annual Div,delta,theta\n" + f"{LINE},1,0.04,0.5,-3\n" * 50
+    text = f"{HEADER},Desk,Annual Div,delta,theta\n" + f"{LINE},1,0.04,0.5,-3\n" * 50
     with pytest.raises(gp.InputError) as fault:
         priced(text)
     assert len(str(fault.value)) < 250
     assert '--rename "Annual Div=dividend"' in str(fault.value)
-    assert '--keep "Notional,delta,theta"' in str(fault.value)
-    results = priced(text, keep=["Notional", "delta", "theta"], rename={"Annual Div": "dividend"})
+    assert '--keep "Desk,delta,theta"' in str(fault.value)
+    results = priced(text, keep=["Desk", "delta", "theta"], rename={"Annual Div": "dividend"})
     assert [result.price for result in results] == pytest.approx([WITH_YIELD] * 50)
 
 

@@ -8,19 +8,19 @@ from gpupricer.book.reading.decoding import decode, fetch
 from gpupricer.book.reading.sources import frames, records
 from gpupricer.book.reading.sources.delimited import from_delimited
 from gpupricer.book.reading.sources.layout import FieldOf
-from gpupricer.book.reading.sources.workbooks import from_workbook
+from gpupricer.book.reading.sources.workbooks import SheetChoice, from_workbook
 from gpupricer.book.reading.tables import Table
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
 
-def load(source: Any, field_of: FieldOf, encoding: str | None, sheet: str | None) -> tuple[list[Table], bool]:
+def load(source: Any, field_of: FieldOf, encoding: str | None, sheet: SheetChoice) -> tuple[list[Table], bool]:
     """A table for each header in the source, and whether its encoding was a guess."""
     is_file = isinstance(source, str | os.PathLike) or hasattr(type(source), "read")
     data = fetch(source) if is_file else None
     if isinstance(data, bytes) and data.startswith(b"PK\x03\x04"):
         return from_workbook(data, sheet, field_of), False
-    if sheet is not None:
+    if sheet.named is not None:
         raise InputError("sheet applies only to an xlsx book: remove it")
     if isinstance(data, bytes) and data.startswith(b"PAR1"):
         return [frames.from_parquet(data)], False

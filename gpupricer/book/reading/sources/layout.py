@@ -17,7 +17,6 @@ TITLE_ROWS = 100
 CLEAR_HEADER = 3
 _MOST_COLUMNS = 1000
 _NUMBER = re.compile(r"[-+($€£ ]*[.,]?[0-9][-0-9.,:/|%eE) ]*")
-_NO_HEADER = "the book has no header row: give a row of field names, such as type, strike, maturity, spot, vol, rate"
 
 
 class _Section(NamedTuple):
@@ -54,9 +53,9 @@ def _first_header(early: list[Line], field_of: FieldOf) -> int:
     """The early row that names the most fields, unless a table with fewer comes before it."""
     if not early:
         raise InputError("the book is empty: give a header row and a row for each trade")
-    scores = [len(fields_named(row, field_of)) for _, row in early]
-    if not max(scores):
-        raise InputError(_NO_HEADER)
+    scores = [(len(fields_named(row, field_of)), not _is_title(row)) for _, row in early]
+    if not max(scores)[0]:
+        raise InputError("the book has no header row")
     best = scores.index(max(scores))
     for position in range(best):
         (_, row), (_, below) = early[position : position + 2]

@@ -24,7 +24,15 @@ _HIDDEN = re.compile(rb"""hidden=["'](?:1|true)["']""")
 # A program that cannot compute formulas saves 0 for each, and leaves one of these marks for the spreadsheet.
 _NOT_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
 _LITERAL = re.compile(r'"[^"]*"|\\.')
-_TERMS = frozenset({"type", "strike", "maturity", "expiry", "product"})
+_OF_QUOTES = frozenset({"underlying", "valuation_date", "spot", "expiry", "maturity", "strike", "vol"})
+
+
+class SheetChoice(NamedTuple):
+    """The sheet that the user named, the usual names of one for this kind of file, and the fields that mark it."""
+
+    named: str | None
+    usual: tuple[str, ...]
+    marks: frozenset[str]
 
 
 class _Range(NamedTuple):
@@ -43,7 +51,7 @@ class _Range(NamedTuple):
         return cls(name, *range_boundaries(name))
 
 
-def from_workbook(data: bytes, sheet: str | None, field_of: FieldOf) -> list[Table]:
+def from_workbook(data: bytes, sheet: SheetChoice, field_of: FieldOf) -> list[Table]:
     if find_spec("openpyxl") is None:
         raise InputError(
             'reading xlsx needs openpyxl: run pip install ".[xlsx]" in the gpupricer checkout, or save as CSV'
@@ -58,7 +66,7 @@ def from_workbook(data: bytes, sheet: str | None, field_of: FieldOf) -> list[Tab
         ) from None
 
 
-def _tables(data: bytes, sheet: str | None, field_of: FieldOf) -> list[Table]:
+def _tables(data: bytes, sheet: SheetChoice, field_of: FieldOf) -> list[Table]:
     from openpyxl.reader.excel import ExcelReader
 
     written, computed = (ExcelReader(io.BytesIO(data), read_only=True, data_only=flag) for flag in (False, True))
@@ -67,7 +75,7 @@ def _tables(data: bytes, sheet: str | None, field_of: FieldOf) -> list[Table]:
         reader.read()
         for page in reader.wb.worksheets:
             page.reset_dimensions()
-    title = _choose_sheet({page.title: page for page in written.wb.worksheets}, sheet, field_of)
+    title, rivals = _choose_sheet({page.title: page for page in written.wb.worksheets}, sheet, field_of)
     xml = written.archive.read(next(part.target for page, part in written.parser.find_sheets() if page.name == title))
     is_computed = not _NOT_COMPUTED.search(written.archive.read(written.parser.workbook_part_name))
 
@@ -75,24 +83,31 @@ def _tables(data: bytes, sheet: str | None, field_of: FieldOf) -> list[Table]:
     merges = [_Range.named(name.decode()) for name in _MERGE.findall(xml)]
     hidden = {place: f"row {place} is hidden in the sheet: delete it if it is no trade" for place in _hidden_rows(xml)}
     tables = find_tables(_unmerged(rows, merges), field_of, point_presumed=False)
-    return [table._replace(warnings=hidden) for table in tables]
+    notes = [
+        f"the sheet {rival!r} is not read, though it looks like {title!r}: name the one to read" for rival in rivals
+    ]
+    return [table._replace(warnings=hidden, notes=notes) for table in tables]
 
 
-def _choose_sheet(sheets: dict[str, Any], wanted: str | None, field_of: FieldOf) -> str:
-    if wanted is not None:
-        if wanted not in sheets:
-            raise InputError(f"sheet = {shown(wanted)} is not in the workbook: give one of {list(sheets)}")
-        return wanted
+def _choose_sheet(sheets: dict[str, Any], choice: SheetChoice, field_of: FieldOf) -> tuple[str, list[str]]:
+    """And any others that seem to hold the same kind of thing."""
+    by_name = {title.strip().lower(): title for title in sheets}
+    if choice.named is not None:
+        if (title := choice.named if choice.named in sheets else by_name.get(choice.named.lower())) is None:
+            raise InputError(f"sheet = {shown(choice.named)} is not in the workbook: give one of {list(sheets)}")
+        return title, []
     named = {
         title: max((fields_named(row, field_of) for row in islice(page.values, TITLE_ROWS)), key=len, default=set())
         for title, page in sheets.items()
     }
-    # A sheet of market data names fields too, but none of a trade's terms.
-    with_trades = [title for title, fields in named.items() if len(fields) >= CLEAR_HEADER and fields & _TERMS]
-    with_trades = with_trades or [title for title, fields in named.items() if len(fields) >= CLEAR_HEADER]
-    if len(with_trades) > 1:
-        raise InputError(f"the sheets {with_trades} all hold trades: choose one with --sheet (sheet=)")
-    return max(with_trades or named, key=lambda title: len(named[title]))
+    clear = [title for title, fields in named.items() if len(fields) >= CLEAR_HEADER]
+    marked = [title for title in clear if named[title] & choice.marks]
+    if title := next((by_name[name] for name in choice.usual if named.get(by_name.get(name, ""))), None):
+        # A sheet of quotes has expiries and strikes too, and nothing else but vols.
+        return title, [other for other in marked if other != title and named[other] - _OF_QUOTES]
+    if len(likely := marked or clear) > 1:
+        raise InputError(f"the book could be any of the sheets {likely}: choose one, as in FILE.xlsx:{likely[0]}")
+    return max(likely or named, key=lambda title: len(named[title])), []
 
 
 def _hidden_rows(xml: bytes) -> Iterator[int]:

@@ -1,0 +1,107 @@
+"""How much of a trade is held, and what a broker's symbol says of it."""
+
+import datetime
+import re
+from collections.abc import Container, Iterator, Sequence
+from typing import Any
+
+from gpupricer.book.reading.cells import Dated
+from gpupricer.book.reading.columns import may_size_or_sign
+from gpupricer.book.reading.dates import day_of
+from gpupricer.book.reading.tables import Unusable
+from gpupricer.book.rows import Row
+from gpupricer.book.vocabulary import SIDES, SIZES, Fields, carried, side_word
+from gpupricer.spec import shown
+
+# The Options Clearing Corporation's: the root, the expiry, C or P, and the strike in thousandths.
+_OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)
+_LISTED = {"exercise": "american", "multiplier": 100}
+_TERMS = frozenset({"product", "type", "strike", "maturity", "expiry"})
+
+
+def units_of(row: Row) -> Any:
+    """The quantity, signed by the side and scaled by the multiplier. None where one of them cannot be read."""
+    quantity, multiplier, side = (carried(row.fields, name) for name in SIZES)
+    if Unusable in map(type, (quantity, multiplier, side)):
+        return None
+    return (1 if quantity is None else quantity) * (multiplier or 1) * (1 if side is None else SIDES[side_word(side)])
+
+
+def with_sizes_checked(row: Row) -> Row:
+    quantity, multiplier, side = (carried(row.fields, name) for name in SIZES)
+    faults = {}
+    if not isinstance(multiplier, Unusable | None) and not (isinstance(multiplier, float | int) and multiplier > 0):
+        faults["multiplier"] = (
+            f"multiplier = {shown(multiplier)} is not a positive number: give the units in one contract"
+        )
+    if not isinstance(side, Unusable | None) and side_word(side) not in SIDES:
+        faults["side"] = f"side = {shown(side)} is not known: give buy or sell, or long or short"
+    elif isinstance(side, str) and isinstance(quantity, float | int) and quantity < 0:
+        twice = (
+            f"side = {shown(side)} and quantity = {quantity:g} both give a sign: give a positive quantity, or no side"
+        )
+        if SIDES[side_word(side)] > 0:
+            return row._replace(warnings=(*row.warnings, f"this is taken as a sale, but {twice}"))
+        faults["side"] = twice
+    return row._replace(fields={**row.fields, **{n: Unusable(text) for n, text in faults.items()}}) if faults else row
+
+
+def size_doubts(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
+    """By the row's position: what may have been meant to change its size, and does not."""
+    given = [name for name in SIZES if any(carried(row.fields, name) is not None for row in rows)]
+    for at, row in enumerate(rows):
+        is_listed = "multiplier" not in row.fields and _OCC_SYMBOL.fullmatch(str(row.fields["id"]))
+        for name in sorted({*given, *["multiplier"] * bool(is_listed)} - row.fields.keys()):
+            if name != "multiplier" or row.fields.get("product") != "share":
+                default = "buy" if name == "side" else 1
+                yield at, f"{name} is not given, and is taken as {default}: write it in to confirm it"
+        for heading, cell in row.extra.items():
+            if field := may_size_or_sign(heading, cell, row.kept):
+                yield (
+                    at,
+                    f'{shown(heading)} is only kept: if it is the {field}, pass --rename "{heading}={field}" (rename=)',
+                )
+
+
+def with_symbols_read(rows: list[Row], overridden: Container[str], underlyings: Container[str]) -> list[Row]:
+    """Among rows that give option symbols, one with a bare ticker is a share. A market may know a symbol by name."""
+    symbols = [_symbol_of(row.fields, underlyings) for row in rows]
+    if not any(symbols):
+        return rows
+    return [
+        _as_listed(row, symbol, overridden)
+        if symbol
+        else row._replace(fields={**row.fields, "product": "share"})
+        if _TERMS.isdisjoint(row.fields) and isinstance(row.fields.get("underlying"), str)
+        else row
+        for row, symbol in zip(rows, symbols, strict=True)
+    ]
+
+
+def _symbol_of(fields: Fields, underlyings: Container[str]) -> re.Match[str] | None:
+    name = fields.get("underlying")
+    if type(name) is str and name[-1].isdigit() and name not in underlyings and (found := _OCC_SYMBOL.fullmatch(name)):
+        return found
+    # An id is only a label where the row has its terms.
+    has_terms = "type" in fields and "strike" in fields and ("maturity" in fields or "expiry" in fields)
+    return None if has_terms or "product" in fields else _OCC_SYMBOL.fullmatch(str(fields["id"]))
+
+
+def _as_listed(row: Row, symbol: re.Match[str], overridden: Container[str]) -> Row:
+    root, day, letter, strike = symbol.groups()
+    fields = dict(row.fields)
+    if fields.get("underlying", symbol.string) == symbol.string:
+        fields["underlying"] = root
+    try:
+        expiry = datetime.date.fromisoformat(f"20{day}")
+    except ValueError:
+        fault = f"the symbol {shown(symbol.string)} has no such expiry as {day}: write it as YYMMDD"
+        return row._replace(fields=fields | {"expiry": Unusable(fault)})
+    terms = {"type": "call" if letter in "Cc" else "put", "strike": int(strike) / 1000}
+    for name, value in (terms | {"maturity" if "maturity" in fields else "expiry": expiry}).items():
+        own = fields.setdefault(name, value)
+        own = own.value if isinstance(own, Dated) else own
+        is_like = isinstance(own, type(value) | int if name == "strike" else type(value))
+        if is_like and name not in overridden and (day_of(own) if value is expiry else own) != value:
+            fields[name] = Unusable(f"{name} = {own} is not the {value} of the symbol {symbol.string!r}: mend one")
+    return row._replace(fields=_LISTED | fields)
