@@ -33,6 +33,11 @@ def new_high(xp, high, spots):
     return 10.0 * (spots[0] >= xp.maximum(high, spots[0])), 10.0 * (spots[0] >= high)
 
 
+def reset_level(xp, high, spots):
+    level, is_up = xp.where(spots[1] > 104, 110.0, 90.0), spots[1] > 104
+    return 1.0 * (spots[0] > level), 1.0 * (is_up & (spots[0] > 110)) + 1.0 * (~is_up & (spots[0] > 90))
+
+
 def with_payoff(pays, which):
     class Note(gp.Product):
         def dates(self):
@@ -42,7 +47,7 @@ def with_payoff(pays, which):
             return 100.0
 
         def step(self, xp, high, spots, time):
-            return xp.where(time < 0.9, xp.maximum(high, spots[0]), high)
+            return xp.where(time < 0.9, xp.where(spots[0] > high, spots[0], high), high)
 
         def payoff(self, xp, high, spots):
             return pays(xp, high, spots)[which]
@@ -51,20 +56,20 @@ def with_payoff(pays, which):
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("pays", [rebate, bonus, number_as_condition, laggard, new_high])
+@pytest.mark.parametrize("pays", [rebate, bonus, number_as_condition, laggard, new_high, reset_level])
 def test_a_payoff_that_ties_has_the_greeks_of_its_twin_that_does_not(pays, dtype):
     method = gp.MonteCarlo(paths=2**18, dtype=dtype)
     tied, twin = (gp.price(with_payoff(pays, which), PAIR, method, greeks=True) for which in (0, 1))
     assert tied.price == pytest.approx(twin.price, rel=1e-5)
     assert_agree(figures_of(tied), figures_of(twin), share=0.0)
     lines, first = inspect.getsourcelines(pays)
-    assert (
-        f"{pays.__name__} on line {first + len(lines) - 1} tests numbers that can be exactly equal" in tied.warnings[0]
-    )
+    assert f"{pays.__name__} on line {first + len(lines) - 1} tests a number that can tie or jump" in tied.warnings[0]
     assert not twin.warnings
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=pytest.mark.slow if seed > 3 else ()) for seed in range(60)])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=pytest.mark.slow if seed > 3 else ()) for seed in range(120)]
+)
 def test_a_random_payoff_has_the_sensitivities_of_its_bumps(seed):
     product, method = product_of(source_of(seed)), gp.MonteCarlo(paths=2**18, seed=seed)
     found = figures_of(gp.price(product, gp.BlackScholes(**MARKET), method, sensitivities=True))

@@ -40,16 +40,29 @@ def _can_jump(node: Node) -> bool:
     return node.op in ROUNDINGS or (node.op in COMPARISONS and node.args[0] is not node.args[1])
 
 
-def observed(xp: Tracer, node: Node, value: Traced, level: Traced) -> Sequence[Any]:
-    """Whether a visit is at a distance from the jump, that distance's log, whether it is no count, and whether it ties.
+def only_for_counts(program: Program, jumps: Sequence[Node]) -> set[Node]:
+    """The jumps that no ramp suits unless they test a count.
 
-    An equality is written in order to tie, so it counts as one however seldom it holds.
+    An equality is written in order to tie, however seldom it holds. A number that has itself jumped crosses the second
+    ramp within a sliver of the first, which so few paths meet that their error bar means nothing.
     """
+
+    def inputs(node: Node) -> Sequence[Node]:
+        # where(a > b, a, b) is a maximum, which does not jump.
+        is_extreme = node.op == "select" and set(node.args[0].args) == set(node.args[1:])
+        return node.args[1:] if is_extreme else program.unfrozen_inputs(node)
+
+    jumped = program.downstream(jumps, inputs)
+    return {node for node in jumps if node.op in EQUALITIES or not jumped.isdisjoint(node.args)}
+
+
+def observed(xp: Tracer, value: Traced, level: Traced, is_only_for_counts: bool) -> Sequence[Any]:
+    """Whether a visit is at a distance from the jump, that distance's log, whether it is no count, and if it ties."""
     # Fused with a product, the difference of two equal numbers need not be 0.
     size = xp.where(value == level, 0.0, abs(value - level))
     is_apart = (size > 0) & (size < _FAR)
     is_fraction = is_apart & ((size != xp.round(size)) | (size > _LARGEST_COUNT))
-    return is_apart, xp.where(is_apart, xp.log(size), 0.0), is_fraction, (size == 0) | (node.op in EQUALITIES)
+    return is_apart, xp.where(is_apart, xp.log(size), 0.0), is_fraction, (size == 0) | is_only_for_counts
 
 
 class Jumps(NamedTuple):
@@ -60,7 +73,7 @@ class Jumps(NamedTuple):
     visits: HostArray
     # A whole number, whose ramp fills the gap between two of its values.
     is_count: HostArray
-    # Any other that is often exactly 0. Paths cross on one side of it only, so no ramp is both narrow and quiet.
+    # Any other that is `only_for_counts` or often exactly 0, which paths cross on one side only. It needs bumps.
     has_ties: HostArray
 
     @classmethod

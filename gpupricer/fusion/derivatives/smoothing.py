@@ -6,7 +6,7 @@ choice becomes a blend.
 
 from gpupricer.arrays import Array
 from gpupricer.fusion.control import when
-from gpupricer.fusion.derivatives.jumps import EQUALITIES, ROUNDINGS, SURVEYED, jumps_of, observed
+from gpupricer.fusion.derivatives.jumps import EQUALITIES, ROUNDINGS, SURVEYED, jumps_of, observed, only_for_counts
 from gpupricer.fusion.derivatives.ramp import ramp
 from gpupricer.fusion.derivatives.replay import Program, Replay
 from gpupricer.fusion.graph import Node
@@ -26,6 +26,7 @@ class Smoothing(Replay):
         super().__init__(program, xp)
         self._ramps, self._is_survey = ramps, is_survey
         self._jumps = {node: number for number, node in enumerate(jumps_of(program))}
+        self._only_for_counts = only_for_counts(program, list(self._jumps))
         # The flags and counts that become real numbers.
         self._weights = program.downstream(
             (node for node in self._jumps if node.dtype == "bool"),
@@ -80,7 +81,9 @@ class Smoothing(Replay):
         xp, number = self.xp, self._jumps[node]
 
         def survey(_: None) -> None:
-            for place, seen in enumerate(observed(xp, node, value, level), 1 + SURVEYED * number):
+            for place, seen in enumerate(
+                observed(xp, value, level, node in self._only_for_counts), 1 + SURVEYED * number
+            ):
                 tally(xp, place, seen)
 
         when(self._is_survey, survey, None)

@@ -48,7 +48,7 @@ _MOST_WITH_TWINS, _MOST_WITH_CONTROLS = 3, 5
 _SHORTEST_TAPE = 16
 
 _TIES = (
-    "{line} tests numbers that can be exactly equal: compare what they were made from, "
+    "{line} tests a number that can tie or jump: compare what it was made from, "
     "as in spot <= strike for xp.maximum(spot - strike, 0) == 0, or keep a flag"
 )
 
