@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 from gpupricer.backends import GPU_SPEEDUP, HOST, Backend, BackendLike, Executor, LocalExecutor, Request, running_on
 from gpupricer.backends.backend import fallback_for, warning_from
-from gpupricer.backends.faults import IncompleteGpuError
 from gpupricer.backends.selector import instead_of_gpu, would_fuse
-from gpupricer.errors import InputError
+from gpupricer.errors import GpuMemoryError, IncompleteGpuError, InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import applicable_methods, choose_method, pricer_for, refusal
@@ -182,6 +181,8 @@ def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progre
         return _price_batch(batch.pricer, batch.trades, PricingContext(backend, executor, batch.wanted, progress))
     except IncompleteGpuError as error:
         if (cpu := fallback_for(backend)) is None:
+            if isinstance(error, GpuMemoryError):
+                return [Result(id=trade.id, error=str(error)) for trade in batch.trades]
             raise
         local = LocalExecutor(instead_of_gpu(cpu, str(error)))
         return _place_batch(batch, local, local, progress)
@@ -218,6 +219,8 @@ def _price_batch(pricer: Pricer, trades: Sequence[Trade], context: PricingContex
     except (InputError, ArithmeticError, MemoryError) as error:
         if len(trades) > 1:
             return [result for trade in trades for result in _price_batch(pricer, [trade], context)]
+        if isinstance(error, MemoryError) and fallback_for(context.backend):
+            raise GpuMemoryError(f"the GPU ran out of memory ({error})") from error
         return [Result(id=trades[0].id, error=_describe(error))]
     seconds, method = (time.perf_counter() - started) / len(trades), name_of(trades[0].method)
     return [_complete(*each, method, context.backend, seconds) for each in zip(results, trades, strict=True)]

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -102,6 +103,11 @@ def announcing(say: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _SAY.reset(token)
+
+
+def tell(message: str) -> None:
+    """Advice that belongs to no one result: a message on the command line, and in Python a warning."""
+    (_SAY.get() or warnings.warn)(message)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from gpupricer.backends.backend import Backend, free_bytes, rows_per_block, to_d
 from gpupricer.backends.eager import host_paths
 from gpupricer.backends.executor import GPU_SPEEDUP, Executor, FixedTable, KernelCall, LocalExecutor
 from gpupricer.backends.faults import running_on
-from gpupricer.backends.lanes import LaneCall, run_lanes
+from gpupricer.backends.lanes import LaneCall, LaneRunner
 from gpupricer.backends.pacing import padded
 from gpupricer.backends.runner import KernelRunner, Provenance, passes_for
 from gpupricer.backends.selector import HOST, BackendLike, Request, backend_name, get_backend

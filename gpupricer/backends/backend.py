@@ -1,7 +1,7 @@
 """Where arrays live and how kernels run there."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Backend:
     _fallback: "Backend | None" = field(default=None, compare=False, repr=False)
     # What each result should say, where "auto" passed over a GPU that is there but does not work.
     _warning: str | None = field(default=None, compare=False, repr=False)
+    # Whether a GPU gets even the work that is too small to pay.
+    _takes_all: bool = field(default=False, repr=False)
 
 
 def fallback_for(backend: Backend) -> Backend | None:
@@ -36,6 +38,24 @@ def fallback_for(backend: Backend) -> Backend | None:
 
 def warning_from(backend: Backend) -> str | None:
     return backend._warning  # noqa: SLF001
+
+
+def takes_all(backend: Backend) -> bool:
+    return backend._takes_all or not backend.fuse  # noqa: SLF001
+
+
+def taking_all(backend: Backend) -> Backend:
+    """For parity, which must see the GPU's own answer to everything."""
+    return replace(backend, _takes_all=True, _fallback=None)
+
+
+def multiprocessors(backend: Backend) -> int:
+    return int(backend.device.attributes["MultiProcessorCount"])
+
+
+def float64_slowdown(backend: Backend) -> int:
+    """How many times slower a GPU's arithmetic is in float64 than in float32."""
+    return int(backend.device.attributes["SingleToDoublePrecisionPerfRatio"])
 
 
 def activated(backend: Backend) -> AbstractContextManager[Any]:

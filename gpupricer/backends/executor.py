@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray
-from gpupricer.backends.backend import Backend, to_device
+from gpupricer.backends.backend import Backend, takes_all, to_device
 from gpupricer.backends.runner import KernelRunner, Provenance
 from gpupricer.backends.selector import BackendLike, Request, can_wait, get_backend, resolve
 from gpupricer.fusion import JobBatch, KernelFunction
@@ -80,9 +80,9 @@ class LocalExecutor:
         return self.backend.name == "cupy"
 
     def backend_for(self, elements: float) -> Backend:
-        """Where to do eager work on arrays of this size. With `fuse=False` a GPU gets all of it, as parity needs."""
-        would_fuse_on_gpu = self._chosen is None or (self._chosen.name == "cupy" and self._chosen.fuse)
-        return self._cpu if would_fuse_on_gpu and elements < _FEWEST_GPU_ELEMENTS else self.backend
+        """Where to do eager work on arrays of this size."""
+        may_decline = self._chosen is None or (self._chosen.name == "cupy" and not takes_all(self._chosen))
+        return self._cpu if may_decline and elements < _FEWEST_GPU_ELEMENTS else self.backend
 
     @cached_property
     def _cpu(self) -> Backend:

@@ -7,11 +7,7 @@ import numpy as np
 
 from gpupricer.backends.backend import Backend, activated
 from gpupricer.backends.probe import gpu_fault
-from gpupricer.errors import BackendError, is_gpu_fault
-
-
-class IncompleteGpuError(BackendError):
-    """The GPU runs fused kernels, but lacks something that CuPy's own operations need, such as cuBLAS."""
+from gpupricer.errors import BackendError, IncompleteGpuError, is_gpu_fault
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Compiles a kernel function for a backend, and launches it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -8,12 +8,16 @@ import numpy as np
 
 from gpupricer.arrays import Array
 from gpupricer.backends.threads import share_out
+from gpupricer.errors import GpuMemoryError
 from gpupricer.fusion import UntraceableError, cuda, jit
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
 from gpupricer.fusion.llvm_sums import TALLY_SPACE
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
+
+# CUDA_ERROR_OUT_OF_MEMORY.
+_OUT_OF_MEMORY = 2
 
 
 class Counters:
@@ -104,7 +108,7 @@ class _GpuKernel(Kernel):
         super().__init__(traced, parameters)
         self._kernel = cupy.RawKernel(text, cuda.KERNEL_NAME)
         with activity("compiling a GPU kernel, which CuPy will keep for later runs", is_announced=True):
-            self._kernel.compile()
+            _with_room(self._kernel.compile)
 
     def block(self, passes: int) -> int:
         return self._threads * passes
@@ -116,20 +120,52 @@ class _GpuKernel(Kernel):
         if sums := self.sums(values):
             values["gram"] = cupy.empty((launch.rows, *((sums,) if self._has_tallies else self._entries.shape)))
             values["sums"], values["arrivals"] = cupy.empty(items * sums), launch.counters.at_least(items)
-        self._kernel((items,), (self._threads,), tuple(self._checked(values)))
+        given = tuple(self._checked(values))
+        _with_room(lambda: self._kernel((items,), (self._threads,), given))
         return values.get("gram")
 
 
-@lru_cache(maxsize=256)
+def _with_room(call: Callable[[], None]) -> None:
+    """Code and local memory are outside CuPy's pool, which may be holding what they need. Such a fault does no harm."""
+    import cupy
+
+    for is_last in (False, True):
+        try:
+            call()
+            return
+        except cupy.cuda.driver.CUDADriverError as error:
+            if error.status != _OUT_OF_MEMORY:
+                raise
+            if is_last:
+                raise GpuMemoryError(
+                    "the GPU has too little free memory for a kernel's local space: free some, or use the backend numpy"
+                ) from error
+            cupy.get_default_memory_pool().free_all_blocks()
+
+
 def fuse(backend: str, function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str) -> Kernel | str:
-    """The kernel, or the reason there is none."""
+    """The kernel, or the reason there is none. A compiler's fault is not remembered, since its cause may go."""
     try:
-        if backend == "cupy":
-            return _GpuKernel(trace(function, layout, arguments, dtype, cuda.LOWERINGS))
-        return _CpuKernel(trace(function, layout, arguments, dtype, jit.lowerings_for(jit.host_processor())))
+        return compiled(backend, function, layout, arguments, dtype)
+    except (MemoryError, GpuMemoryError):
+        raise
+    except Exception as error:
+        return _reason(error)
+
+
+@lru_cache(maxsize=256)
+def compiled(
+    backend: str, function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str
+) -> Kernel | str:
+    lowerings = cuda.LOWERINGS if backend == "cupy" else jit.lowerings_for(jit.host_processor())
+    try:
+        traced = trace(function, layout, arguments, dtype, lowerings)
     except MemoryError:
         raise
-    except UntraceableError as error:
-        return str(error)
     except Exception as error:  # If the fault is in the function itself, running it eagerly will raise it.
-        return f"{type(error).__name__}: {str(error).strip()[:300]}"
+        return _reason(error)
+    return _GpuKernel(traced) if backend == "cupy" else _CpuKernel(traced)
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, UntraceableError) else f"{type(error).__name__}: {str(error).strip()[:300]}"

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from gpupricer.fusion import BLOCK
 
+# Short enough for Ctrl-C and a display watchdog, long enough to hide the wait between launches.
+LAUNCH_SECONDS = 0.15
+
 
 class Span(NamedTuple):
     """`length` paths from `start`, in a subtree of `size` paths (see numerics/pairwise.py)."""

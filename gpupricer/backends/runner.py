@@ -1,22 +1,22 @@
 """Runs kernel functions over ranges of paths on one backend: fused where it can be, else eagerly."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, HostArray
-from gpupricer.backends.backend import Backend, free_bytes, to_device, to_host
+from gpupricer.backends.backend import Backend, float64_slowdown, free_bytes, multiprocessors, to_device, to_host
 from gpupricer.backends.eager import GPU_SPAN, run_eagerly
 from gpupricer.backends.fused import Counters, Kernel, Launch, fuse
 from gpupricer.backends.interpreter import interpret
-from gpupricer.backends.pacing import Pacer, Span, padded
+from gpupricer.backends.pacing import LAUNCH_SECONDS, Pacer, Span, padded
 from gpupricer.fusion import JobBatch
 from gpupricer.fusion.kernel import KernelFunction, Transform, argument_types, buffer_values
 from gpupricer.numerics.pairwise import PairwiseSum
+from gpupricer.progress import tell
 
-# Short enough for Ctrl-C and a display watchdog, long enough to hide the wait between launches.
-LAUNCH_SECONDS = 0.15
 # Draws in a launch made before any was timed. The GPU's figure allows for a slow card in float64.
 _FIRST_CPU_LAUNCH, _FIRST_GPU_LAUNCH = 2**24, 2**28
 # On the CPU the sums of a launch stay this small, so memory does not grow with the path count.
@@ -31,6 +31,11 @@ _EAGER_TEMPORARIES = 512
 _THREADS_PER_MULTIPROCESSOR, _THREADS_PER_CARD = 512, 2**17
 # A GPU thread takes more paths until it has made this many draws, beside which adding up its sums costs little.
 _DRAWS_PER_THREAD, _MOST_PASSES = 256, 16
+# CUDA sets aside a thread's local memory for all the threads that a card can hold. Tapes may take this share so.
+_GPU_TAPE_SHARE = 1 / 4
+_LONG_RUN, _SLOW_FLOAT64 = 10.0, 16
+# By device.
+_float64_seconds: defaultdict[int, float] = defaultdict(float)
 
 
 class Provenance(NamedTuple):
@@ -48,6 +53,17 @@ def passes_for(paths: int, work: int) -> int:
     """
     wanted = min(paths // _THREADS_PER_CARD, _DRAWS_PER_THREAD // max(work, 1), _MOST_PASSES)
     return 1 << max(wanted.bit_length() - 1, 0)
+
+
+def _suggest_float32(gpu: Backend, seconds: float) -> None:
+    """Once, when a card that is slow in float64 has spent long in it."""
+    before = _float64_seconds[gpu.device.id]
+    _float64_seconds[gpu.device.id] += seconds
+    if before < _LONG_RUN <= before + seconds and (slowdown := float64_slowdown(gpu)) >= _SLOW_FLOAT64:
+        tell(
+            f"this GPU's arithmetic is {slowdown} times slower in float64 than in float32, so paths may be up to that "
+            "much quicker with --dtype float32 (dtype=), whose rounding is far below a standard error"
+        )
 
 
 class KernelRunner:
@@ -102,7 +118,9 @@ class KernelRunner:
                     raise
             else:
                 sums.add(span.size, gram)
-                pacer.record(span, time.perf_counter() - started)
+                pacer.record(span, seconds := time.perf_counter() - started)
+                if self.backend.name == "cupy" and self.batch.dtype == "float64":
+                    _suggest_float32(self.backend, seconds)
                 progress(span.length)
         total: HostArray = sums.total()
         return total
@@ -123,7 +141,7 @@ class KernelRunner:
 
     @cached_property
     def _resident_threads(self) -> int:
-        return int(self.backend.device.attributes["MultiProcessorCount"]) * _THREADS_PER_MULTIPROCESSOR
+        return multiprocessors(self.backend) * _THREADS_PER_MULTIPROCESSOR
 
     @cached_property
     def _free_bytes(self) -> int:
@@ -134,6 +152,10 @@ class KernelRunner:
         if not backend.fuse:
             return None
         if (key := (function, argument_types(arguments))) not in self._kernels:
+            if backend.name == "cupy" and isinstance(function, Transform):
+                threads = multiprocessors(backend) * backend.device.attributes["MaxThreadsPerMultiProcessor"]
+                room = self._free_bytes * _GPU_TAPE_SHARE / threads / self._reals.dtype.itemsize
+                function = function.within(room)
             kernel = fuse(backend.name, function, batch.layout, key[1], batch.dtype)
             if isinstance(kernel, str):
                 self._fallback = kernel

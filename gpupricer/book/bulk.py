@@ -22,7 +22,7 @@ from gpupricer.book.reading.cells import Percentage
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
 from gpupricer.book.vocabulary import CARRIED, LABELS, Fields
-from gpupricer.errors import InputError
+from gpupricer.errors import IncompleteGpuError, InputError
 from gpupricer.implied import VOL_TOLERANCE
 from gpupricer.methods.base import PricingContext, Trade
 from gpupricer.methods.columns import Columns
@@ -131,8 +131,11 @@ def _priced(
         trades = trades._replace(vol=np.where((errors <= VOL_TOLERANCE) & (found <= MAX_VOL), found, np.nan))
         vols = found.tolist()
     backend = executor.backend_for(pricer.array_size([like] * len(positions)))
-    with running_on(backend):
-        figures = pricer.price_columns(like, trades, PricingContext(backend, executor, wanted, lambda share: None))
+    try:
+        with running_on(backend):
+            figures = pricer.price_columns(like, trades, PricingContext(backend, executor, wanted, lambda share: None))
+    except (IncompleteGpuError, InputError):
+        return {}  # One by one, these rows move to the CPU or say what is wrong.
     figures.values[np.isnan(trades.vol)] = np.nan
     seconds = (time.perf_counter() - started) / len(positions)
     results = figures.results(Result(method=name_of(like.method), backend=backend.name, seconds=seconds))

@@ -220,6 +220,20 @@ def parity(
     raise typer.Exit(print_parity(rows, backend, threads, device, Wanted(greeks, sensitivities, cross_gammas)))
 
 
+def trial(
+    backend: Annotated[
+        str | None,
+        typer.Option(
+            help="cupy, to fail where no GPU works, or numpy to try none.", metavar="NAME", show_default=False
+        ),
+    ] = None,
+) -> None:
+    """Time a few real jobs on the GPU and the CPU, check that they agree, and print a report to paste."""
+    from gpupricer.cli.diagnostics import print_trial
+
+    raise typer.Exit(print_trial(backend))
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
         print(f"gpupricer {__version__}")
@@ -265,9 +279,13 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     app.callback()(_root)
-    commands = {command.__name__: command for command in (price, risk, compare, sweep, converge, doctor, parity)}
+    commands = {command.__name__: command for command in (price, risk, compare, sweep, converge, doctor, parity, trial)}
     # Building a command's many options takes time, so only the one that was asked for is built.
     for name in {*arguments[:1]} & commands.keys() or commands:
-        command = commands[name] if name == "doctor" else with_trade_options(commands[name], running=name != "parity")
+        command = (
+            commands[name]
+            if name in ("doctor", "trial")
+            else with_trade_options(commands[name], running=name != "parity")
+        )
         app.command(cls=_with_bare_switches(TyperCommand))(command)
     return app

@@ -1,34 +1,38 @@
-"""What `doctor` and `parity` print."""
+"""What `doctor`, `parity` and `trial` print."""
 
 import os
 import platform
-import sys
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 
 from gpupricer._version import __version__
 from gpupricer.backends import get_backend
+from gpupricer.backends.backend import taking_all
 from gpupricer.backends.probe import gpu_fault
 from gpupricer.backends.threads import usable_cores
 from gpupricer.book.rows import Row
 from gpupricer.book.valuation import trade_of
 from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.session import say
-from gpupricer.cli.table import aligned, harmless
-from gpupricer.errors import InputError
+from gpupricer.cli.table import Streamed, harmless
+from gpupricer.cli.trial import JOBS, trial_of
+from gpupricer.errors import BackendError, InputError
 from gpupricer.fusion.disk import VARIABLE, private_folder
 from gpupricer.fusion.jit import host_processor
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import BlackScholes
 from gpupricer.parity.comparison import Comparison, ParityCase, backends_at_hand, check
-from gpupricer.parity.trades import parity_set
+from gpupricer.parity.trades import parity_set, wide_set
 from gpupricer.pricing import price
 from gpupricer.products import Vanilla
-from gpupricer.progress import reporting
 from gpupricer.settings import MonteCarlo
+from gpupricer.spec import shown
 
 _REQUIRED = ("numpy", "array-api-compat", "llvmlite", "scipy", "pydantic")
 _OPTIONAL = ("distributed", "dask-cuda", "matplotlib", "openpyxl", "pyarrow")
+# The lines of the diagnosis that describe the machine, and cannot hold a path.
+_REPORTED = ("gpupricer", "python", "numpy", "llvmlite", "cupy", "threads", "CPU kernels       fused", "CUDA", "device")
+_LONGEST_NAME = 40
 
 
 def _versions() -> Iterator[tuple[str, str]]:
@@ -62,7 +66,7 @@ def _kernel_cache() -> str:
 
 def _gpus() -> Iterator[tuple[str, str]]:
     try:
-        from cupy.cuda import runtime
+        from cupy.cuda import Device, runtime
 
         driver = runtime.driverGetVersion()
         yield "CUDA driver", f"{driver // 1000}.{driver % 1000 // 10}" if driver else "none"
@@ -71,12 +75,13 @@ def _gpus() -> Iterator[tuple[str, str]]:
             memory = card["totalGlobalMem"] / 2**30
             watchdog = ", display watchdog on" * bool(card.get("kernelExecTimeoutEnabled"))
             name = f"{card['name'].decode()}, sm_{card['major']}{card['minor']}"
-            yield f"device {number}", f"{name}, {memory:.1f} GiB{watchdog}"
+            slowdown = Device(number).attributes["SingleToDoublePrecisionPerfRatio"]
+            yield f"device {number}", f"{name}, {memory:.1f} GiB{watchdog}, float64 {slowdown}x slower than float32"
     except Exception:  # The reason for auto's choice, printed next, gives the cause.
         yield "devices", "no GPU found"
 
 
-def print_diagnosis() -> None:
+def print_diagnosis() -> list[str]:
     auto = get_backend("auto")
     lines = [
         *_versions(),
@@ -90,8 +95,9 @@ def print_diagnosis() -> None:
         lines.append(("CuPy's operations", gpu_fault(auto.device.id, fuse=False) or "work too"))
     if default := os.environ.get("GPUPRICER_BACKEND"):
         lines.append(("default backend", f"{default}, from GPUPRICER_BACKEND"))
-    for name, text in lines:
-        print(f"{name:<18}{harmless(text)}")
+    printed = [f"{name:<18}{harmless(text)}" for name, text in lines]
+    print(*printed, sep="\n", flush=True)
+    return printed
 
 
 def print_parity(
@@ -99,35 +105,62 @@ def print_parity(
 ) -> int:
     get_backend(required, device=device)
     backends, no_gpu = backends_at_hand(threads, device)
-    cases, unread = parity_set() if rows is None else [], 0
+    cases, unread = [*parity_set(), *(() if no_gpu else wide_set())] if rows is None else [], 0
     for row in rows or ():
         try:
             cases.append(ParityCase(trade_of(row)))
         except InputError as error:
             say(f"row {row.place or 1}: {error}")
             unread += 1
-    found: list[Comparison] = []
-    with reporting(sys.stderr.isatty()) as report:
-        for done, case in enumerate(cases, 1):
-            found += check(case._replace(wanted=Wanted(*map(max, case.wanted, wanted))), backends)
-            report(done / len(cases))
-
-    figures = {
-        "price": ["" if each.result.price is None else f"{each.result.price:.12g}" for each in found],
-        "difference": [f"{each.difference:.1e}" for each in found],
-        "tolerance": [f"{each.tolerance:.1e}" for each in found],
-        "seconds": [f"{each.result.seconds:.3f}" for each in found],
-    }
-    columns = {
-        "trade": [each.result.id or "" for each in found],
-        "backend": [f"{each.backend.name} {'fused' if each.backend.fuse else 'eager'}" for each in found],
-        "dtype": [each.dtype for each in found],
-        **figures,
-        "verdict": [f"FAILED: {each.fault}" if each.fault else "ok" for each in found],
-    }
-    failed = sum(bool(each.fault) for each in found)
-    print(aligned(columns, list(figures)))
-    print(f"{len(found) - failed} of {len(found)} agree with eager NumPy in float64. Seconds include compiling.")
+    width = min(max((len(case.trade.id or "") for case in cases), default=0), _LONGEST_NAME)
+    table = Streamed(
+        {"trade": width, "backend": 11, "dtype": 7}, {"price": 17, "difference": 0, "tolerance": 0, "seconds": 0}
+    )
+    faults = list[str | None]()
+    for case in cases:
+        try:
+            for each in check(case._replace(wanted=Wanted(*map(max, case.wanted, wanted))), backends):
+                table.add(*_cells(each))
+                faults.append(each.fault)
+        except BackendError as error:
+            raise BackendError(f"at the trade {shown(case.trade.id)}, {error}") from error
+    print(f"{faults.count(None)} of {len(faults)} agree with eager NumPy in float64. Seconds include compiling.")
     if no_gpu:
         print(f"No GPU was checked: {harmless(no_gpu)}")
-    return SOME_FAILED if failed or unread else OK
+    return SOME_FAILED if any(faults) or unread else OK
+
+
+def _cells(each: Comparison) -> list[str]:
+    result, backend = each.result, f"{each.backend.name} {'fused' if each.backend.fuse else 'eager'}"
+    price, verdict = (
+        "" if result.price is None else f"{result.price:.12g}",
+        f"FAILED: {each.fault}" if each.fault else "ok",
+    )
+    gaps = (f"{gap:.1e}" for gap in (each.difference, each.tolerance))
+    return [result.id or "", backend, each.dtype, price, *gaps, f"{result.seconds:.3f}", verdict]
+
+
+def print_trial(wanted: str | None) -> int:
+    """The CPU's half runs in any case."""
+    chosen, machine = get_backend(wanted or "auto"), print_diagnosis()
+    backends = {"CPU": get_backend("numpy")} | ({"GPU": taking_all(chosen)} if chosen.name == "cupy" else {})
+    timed = [f"{name} {heat}" for name in backends for heat in ("cold", "warm")]
+    print("\nSeconds for each job. Cold is its first run in this process, which may have to compile.")
+    figures = dict.fromkeys([*timed, *["speed-up"] * ("GPU" in backends)], 0)
+    table, failed = Streamed({"job": max(map(len, JOBS)), "dtype": 7}, figures), False
+    for job in JOBS:
+        try:
+            for dtype, runs, fault in trial_of(job, list(backends.values())):
+                seconds = [f"{each:.2f}" if run.figures else "" for run in runs for each in (run.cold, run.warm)]
+                speed_up = ["" if fault else f"{runs[0].warm / run.warm:.1f}x" for run in runs[1:]]
+                table.add(job, dtype, *seconds, *speed_up, f"FAILED: {fault}" if fault else "agrees, and repeats")
+                failed |= bool(fault)
+        except BackendError as error:
+            table.add(job, "", *[""] * len(figures), f"FAILED: {error}")
+            failed = True
+            break
+    if "GPU" not in backends:
+        print("No GPU was tried, so float32 was compared with float64 on the CPU.")
+    print("\nTo report this, paste the block below. It holds no path and no trade of yours.\n")
+    print("```text", *(line for line in machine if line.startswith(_REPORTED)), "", *table.lines, "```", sep="\n")
+    return SOME_FAILED if failed else OK

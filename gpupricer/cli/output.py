@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from gpupricer.book.writing.columns import with_bias_carried
-from gpupricer.book.writing.files import check_writable, is_stream, replacing
+from gpupricer.book.writing.files import check_writable, is_stream, save
 from gpupricer.book.writing.text import to_csv, to_json
 from gpupricer.cli.results_table import results_table
 from gpupricer.cli.table import harmless
@@ -89,8 +89,7 @@ class Output:
                 data = data[sys.stdout.buffer.write(data) :]
             sys.stdout.buffer.flush()
         else:
-            with replacing(self.path) as draft:
-                draft.write_bytes(data)
+            save(self.path, data)
 
     def formatted(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> str | bytes:
         if self.with_bias and self.format is not Format.JSON:

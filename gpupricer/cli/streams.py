@@ -47,13 +47,14 @@ def guarded_streams(reader_gone: int, unwritable: int) -> Iterator[None]:
             finally:
                 if sys.stdout:
                     sys.stdout.flush()
-        except BrokenPipeError:
-            _discard(sys.stdout)
-            sys.exit(reader_gone)
         except OSError as error:
-            if error.filename or error.errno not in _WRITE_FAULTS:
+            # Windows calls a closed pipe an invalid argument.
+            is_closed = isinstance(error, BrokenPipeError) or (error.errno == errno.EINVAL and sys.platform == "win32")
+            if error.filename or not (is_closed or error.errno in _WRITE_FAULTS):
                 raise
             _discard(sys.stdout)
+            if is_closed:
+                sys.exit(reader_gone)
             print(
                 f"gpupricer: standard output could not be written ({error.strerror}): send it elsewhere",
                 file=sys.stderr,

@@ -1,6 +1,6 @@
 """Text in columns, for a terminal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 _GAP = 2
@@ -67,8 +67,20 @@ def side_by_side(columns: Iterable[Column]) -> str:
     return "".join((" " * _GAP).join(row).rstrip() + "\n" for row in rows)
 
 
-def aligned(columns: dict[str, list[str]], to_the_right: Sequence[str] = ()) -> str:
-    return side_by_side(Column(heading, cells, heading in to_the_right) for heading, cells in columns.items())
+class Streamed:
+    """Prints each row as soon as it is known: labels, figures and a verdict. Columns are given their least widths."""
+
+    def __init__(self, labels: Mapping[str, int], figures: Mapping[str, int]) -> None:
+        self._widths = [max(width, len(heading)) for heading, width in {**labels, **figures, "verdict": 0}.items()]
+        self._pads = [*[str.ljust] * len(labels), *[str.rjust] * len(figures), str.ljust]
+        self.lines: list[str] = []
+        self.add(*labels, *figures, "verdict")
+        self.add(*("-" * width for width in self._widths))
+
+    def add(self, *cells: str) -> None:
+        each = zip(self._pads, map(harmless, cells), self._widths, strict=True)
+        self.lines.append((" " * _GAP).join(pad(cell, width) for pad, cell, width in each).rstrip())
+        print(self.lines[-1], flush=True)
 
 
 def panels(labels: Sequence[Column], groups: Iterable[Sequence[Column]], width: float) -> list[list[Column]]:

@@ -81,7 +81,8 @@ def render(trace: Trace) -> CudaSource:
     wide = sorted(filter(_is_wide, trace.schedule.live), key=lambda node: node.number)
     constants = "\n".join(f"__constant__ double {_name(node)} = {_literal(node.value, node.dtype)};" for node in wide)
     tallied = {TYPES[node.dtype] for node in trace.schedule.live if node.op == "tally"}
-    text = f"""{constants}{"".join(map(cuda_sums.tally_function, tallied))}
+    functions = "".join(map(cuda_sums.tally_function, tallied)) + cuda_sums.ATOMIC_ADD * ("atomicAdd" in body)
+    text = f"""{constants}{functions}
 extern "C" __global__ void __launch_bounds__({sums.threads}, 1) {KERNEL_NAME}(
 {declared}) {{
   const unsigned int thread = threadIdx.x;

@@ -26,6 +26,17 @@ _SHARED_BYTES = 48 * 1024 - 16
 # A thread keeps its own total of every product if they fit in 32 registers and the path code leaves room for
 # them. The parity set's longer kernels use most of the 255 registers, and their sums are a small part of them.
 _MOST_REGISTER_BYTES, _MOST_OPERATIONS = 128, 1_000
+# Before compute capability 6.0 a float64 has no atomic addition, so its bits are swapped in until none has intervened.
+ATOMIC_ADD = """
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 600
+__device__ void atomicAdd(double *total, double value) {
+  unsigned long long *const bits = (unsigned long long *)total;
+  for (unsigned long long seen = *bits, before = ~seen; seen != before;) {
+    before = seen;
+    seen = atomicCAS(bits, before, __double_as_longlong(__longlong_as_double(before) + value));
+  }
+}
+#endif"""
 
 
 class Summation(NamedTuple):

@@ -24,6 +24,9 @@ def private_folder() -> Path:
     if not (given or os.path.isabs(caches)):
         raise OSError("there is no home folder")
     folder = Path(given or os.path.join(caches, "gpupricer"))
+    # Windows has no owner or mode to read here, and keeps only a user's profile private unasked.
+    if not hasattr(os, "geteuid") and not folder.resolve().is_relative_to(Path(os.path.expanduser("~")).resolve()):
+        raise OSError(f"{folder} is outside this user's profile, where others may be able to write")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not _is_private(folder.stat()):
         raise OSError(f"{folder} is not this user's alone to write to")

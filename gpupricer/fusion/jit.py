@@ -21,6 +21,7 @@ from gpupricer.fusion.tracer import Lowerings
 _COMPILING = threading.Lock()
 # In numbers, for all the paths that run together. That is a megabyte, the size of a core's own cache.
 _MOST_SCRATCH = 2**17
+_THREAD, _PAGE = threading.local(), 4096
 
 
 class Processor(NamedTuple):
@@ -126,8 +127,19 @@ def _load(source: str, parameters: tuple[Parameter, ...]) -> Callable[..., None]
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        address = engine.get_function_address("kernel")
-    kinds = [ctypes.c_void_p if parameter.pointer else ctypes.c_uint64 for parameter in parameters]
-    function = ctypes.CFUNCTYPE(None, ctypes.c_uint64, ctypes.c_uint64, ctypes.c_void_p, *kinds)(address)
+        address, sizer = map(engine.get_function_address, ("kernel", "space_bytes"))
+    pointer, word = ctypes.c_void_p, ctypes.c_uint64
+    kinds = [pointer if parameter.pointer else word for parameter in parameters]
+    function, size = (
+        ctypes.CFUNCTYPE(None, pointer, word, word, pointer, *kinds)(address),
+        ctypes.CFUNCTYPE(word)(sizer)(),
+    )
     function.engine = engine  # type: ignore[attr-defined]  # The engine owns the machine code.
-    return function
+    return lambda *arguments: function(_space(size), *arguments)
+
+
+def _space(size: int) -> int:
+    """The address of this thread's working space, which is kept from one kernel to the next so as to stay in cache."""
+    if getattr(_THREAD, "size", -1) < size:
+        _THREAD.size, _THREAD.space = size, ctypes.create_string_buffer(size + _PAGE)
+    return -(-ctypes.addressof(_THREAD.space) // _PAGE) * _PAGE

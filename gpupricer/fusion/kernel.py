@@ -22,7 +22,7 @@ from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Lowerings, Tracer
 
 BLOCK = 1024
-# Scratch space lives on a thread's stack.
+# In numbers for each path. A GPU holds them in local memory.
 _MOST_SCRATCH = 2048
 
 
@@ -65,6 +65,10 @@ class Transform:
 
     def trace(self, layout: Layout, arguments: "ArgumentTypes", dtype: str, lowerings: Lowerings) -> "Trace":
         raise NotImplementedError
+
+    def within(self, slots: float) -> "Transform":
+        """The same function, made to need about this many numbers of working space for a path, or fewer."""
+        return self
 
 
 KernelFunction: TypeAlias = Callable[..., Array | None] | Transform

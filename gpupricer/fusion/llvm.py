@@ -82,8 +82,10 @@ class Writer(SumWriter):
         )
         # Without these attributes LLVM keeps to 256-bit vectors on most AVX-512 processors.
         attributes = 'nounwind "min-legal-vector-width"="2048" "prefer-vector-width"="512"'
-        head = f"define void @kernel(i64 %begin, i64 %end, ptr noalias %sums, {parameters}) {attributes} {{\nentry:"
-        return "\n".join([*self.declarations, head, *self.allocations, *self.lines, "ret void\n}\n"])
+        first = "ptr noalias %space, i64 %begin, i64 %end, ptr noalias %sums"
+        head = f"define void @kernel({first}, {parameters}) {attributes} {{\nentry:"
+        size = f"define i64 @space_bytes() {{\nret i64 {self.space_bytes}\n}}"
+        return "\n".join([*self.declarations, size, head, *self.allocations, *self.lines, "ret void\n}\n"])
 
     def write_item(self, item: str) -> None:
         row = self.emit(f"udiv i64 {item}, %blocks")

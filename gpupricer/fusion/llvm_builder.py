@@ -8,6 +8,8 @@ from gpupricer.fusion.graph import Node
 
 TYPES = {"bool": "i1", "uint32": "i32", "uint64": "i64", "int64": "i64", "float32": "float", "float64": "double"}
 BYTES = {"uint32": 4, "uint64": 8, "int64": 8, "float32": 4, "float64": 8}
+# A thread may have as little as 128 kB of stack, and spilled registers need some of that.
+_STACK_BYTES, _LINE = 2**15, 64
 
 
 class Builder:
@@ -16,11 +18,18 @@ class Builder:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
         self.allocations: list[str] = []
+        self._stack_left, self.space_bytes = _STACK_BYTES, 0
         self.names: MutableMapping[Node, str] = {}
 
     def allocated(self, name: str, dtype: str, size: int) -> str:
-        """An array on the stack."""
-        self.allocations.append(f"%{name} = alloca {TYPES[dtype]}, i64 {size}, align 64")
+        """An array on the stack or, once that has had its share, in the thread's `space`."""
+        length = -(-size * BYTES.get(dtype, 1) // _LINE) * _LINE
+        if length <= self._stack_left:
+            self._stack_left -= length
+            self.allocations.append(f"%{name} = alloca {TYPES[dtype]}, i64 {size}, align {_LINE}")
+        else:
+            self.allocations.append(f"%{name} = getelementptr i8, ptr %space, i64 {self.space_bytes}")
+            self.space_bytes += length
         return f"%{name}"
 
     def element(self, array: str, dtype: str, place: str) -> str:

@@ -1,6 +1,6 @@
 """A CPU kernel that takes a tile of paths through its code a stage at a time (see stages.py).
 
-Each stage is a short loop over the tile's vectors. A value that a later stage needs waits in a *slot*, on the stack.
+Each stage is a short loop over the tile's vectors. A value that a later stage needs waits in a *slot*, in memory.
 """
 
 from collections import ChainMap

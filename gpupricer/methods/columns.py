@@ -14,8 +14,7 @@ from gpupricer.result import GREEK_NAMES, Result, amended
 
 # A forward is given the sign 0.
 SIGNS = {"call": 1.0, "put": -1.0, "forward": 0.0}
-# A GPU thread takes a whole trade, and is far slower than a core, so fewer trades than this stay on the CPU. It is a
-# cautious guess, not a measurement.
+# Fewer trades than this could fill no GPU (see backends/lanes.py), so none is looked for.
 FEWEST_GPU_TRADES = 512
 
 
@@ -68,6 +67,8 @@ class Figures(NamedTuple):
     # Estimates of the prices' errors, where the method has them.
     errors: HostArray | None = None
     fused: bool = False
+    # Where they were found, if that may not be the batch's own backend.
+    backend: str | None = None
 
     def results(self, blank: Result) -> Iterator[Result | None]:
         details = repeat(None) if self.errors is None else map(ErrorEstimate, self.errors.tolist())
@@ -75,7 +76,8 @@ class Figures(NamedTuple):
         prices, *greeks = (self.values + 0.0).T.tolist()
         delta, gamma, vega, rho, theta = GREEK_NAMES
         named = [{delta: a, gamma: b, vega: c, rho: d, theta: e} for a, b, c, d, e in zip(*greeks, strict=True)]
-        is_finite, shared = np.ravel(np.isfinite(self.values).all(axis=1)).tolist(), amended(blank, fused=self.fused)
+        is_finite = np.ravel(np.isfinite(self.values).all(axis=1)).tolist()
+        shared = amended(blank, fused=self.fused, backend=self.backend or blank.backend)
         for price, own, detail, is_priced in zip(prices, named or repeat(None), details, is_finite, strict=False):
             fields = (result := amended(shared)).__dict__
             fields["price"], fields["greeks"], fields["details"] = price, own, detail

@@ -6,9 +6,10 @@ from itertools import repeat
 from typing import NamedTuple
 
 from gpupricer.backends import Backend, get_backend
+from gpupricer.backends.backend import taking_all
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
-from gpupricer.methods.columns import FEWEST_GPU_TRADES, ErrorEstimate
+from gpupricer.methods.columns import ErrorEstimate
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.pricers import choose_method, pricer_for, refusal
 from gpupricer.pricing import RunOptions, price_all
@@ -26,6 +27,8 @@ _FLOAT32, _FLOAT32_STDERRS, _FLOAT32_EARLY_STDERRS = 2e-5, 0.25, 1.0
 # A price is judged as if it were at least this share of the spot.
 _LEAST_SIZE = 1e-4
 _SMALL_GRID = PDE(points=16, steps=2)
+# Enough for several thread blocks, the last of them not full.
+_GRID_COPIES = 70
 
 
 class ParityCase(NamedTuple):
@@ -54,7 +57,7 @@ def backends_at_hand(threads: int | None = None, device: int | None = None) -> t
     return [*cpu, get_backend("cupy", fuse=False, device=device), auto], None
 
 
-def _figures(result: Result) -> list[tuple[float, float]]:
+def figures_of(result: Result) -> list[tuple[float, float]]:
     """Each figure with its standard error."""
     figures = [(result.price, result.stderr), (result.stderr, result.stderr), (result.upper_bound, result.upper_stderr)]
     for name in filter(vars(result).get, TABLES[::2]):
@@ -76,7 +79,9 @@ def _judge(case: ParityCase, result: Result, reference: Result, backend: Backend
     of_greeks = _TINY_BUMPS if isinstance(reference.details, ErrorEstimate) else relative
     gaps = [
         (abs(found - expected), (of_greeks if place else relative) * max(abs(expected), least) + of_stderr * error)
-        for place, ((found, _), (expected, error)) in enumerate(zip(_figures(result), _figures(reference), strict=True))
+        for place, ((found, _), (expected, error)) in enumerate(
+            zip(figures_of(result), figures_of(reference), strict=True)
+        )
     ]
     difference, tolerance = max(gaps, key=lambda gap: gap[0] / gap[1])
     return Comparison(result, backend, dtype, difference, tolerance, None if difference <= tolerance else "mismatch")
@@ -103,9 +108,8 @@ def check(case: ParityCase, backends: Sequence[Backend]) -> Iterator[Comparison]
         trade = (
             case.trade._replace(method=method.replace(dtype=dtype)) if isinstance(method, MonteCarlo) else case.trade
         )
-        # A few grids would be left to the CPU.
-        copies = FEWEST_GPU_TRADES if backend.name == "cupy" and backend.fuse and has_kernels else 1
-        return price_all([trade] * copies, RunOptions(backend, case.wanted))[0]
+        copies = _GRID_COPIES if backend.name == "cupy" and backend.fuse and has_kernels else 1
+        return price_all([trade] * copies, RunOptions(taking_all(backend), case.wanted))[-1]
 
     eager = get_backend("numpy", fuse=False)
     reference = priced(eager, "float64")

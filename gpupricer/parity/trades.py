@@ -117,6 +117,19 @@ _TRADES: dict[str, dict[str, Any]] = {
     "local vol grid": _PUT | _ONE | _SMILE | _SMALL_GRID | {"exercise": "american"},
     "pde": _ASIAN | _ONE | {"method": "pde", "steps": 20, "points": 60},
 }
+# Only runs this wide give each thread several paths, and have thousands of blocks meet at the fences at once. There is
+# one for each way in which a GPU sums: in registers, in shared memory and by tallies.
+_WIDE = {"paths": 2**21 + 6000}
+_WIDE_TRADES = {
+    "wide vanilla": _TRADES["vanilla"] | _WIDE,
+    "wide bermudan best-of": _TRADES["bermudan best-of"] | _WIDE | {"exercise_times": 2, "training_paths": 2**19},
+    "wide digital with Greeks": _TRADES["digital with Greeks"] | _WIDE,
+}
+
+
+def wide_set() -> list[ParityCase]:
+    """For a real GPU alone."""
+    return [ParityCase(build_trade(fields | {"id": name}), _wanted(name)) for name, fields in _WIDE_TRADES.items()]
 
 
 def parity_set() -> list[ParityCase]:

@@ -16,9 +16,9 @@ FUSED, EAGER = gp.get_backend("numpy"), gp.get_backend("numpy", fuse=False)
 @pytest.fixture(params=[(16, 64), None], ids=["in stages", "uncut"])
 def _either_way(request, monkeypatch):
     monkeypatch.setattr(jit, "_in_stages", lambda trace, processor: request.param)
-    fused.fuse.cache_clear()
+    fused.compiled.cache_clear()
     yield
-    fused.fuse.cache_clear()
+    fused.compiled.cache_clear()
 
 
 @pytest.mark.usefixtures("_either_way")
@@ -73,9 +73,9 @@ _ONE = {"spot": 36, "vol": 0.2, "rate": 0.02}
 def test_a_path_that_is_over_is_dropped_and_its_price_is_the_same(terms, is_packed, monkeypatch):
     def figures(finder):
         monkeypatch.setattr(jit, "shrinking_loop", finder)
-        fused.fuse.cache_clear()
+        fused.compiled.cache_clear()
         [result] = gp.price_book([terms | {"paths": 3000, "method": "mc"}], backend=FUSED)
-        fused.fuse.cache_clear()
+        fused.compiled.cache_clear()
         return result.price, result.stderr, result.bias
 
     loops, shrinking_loop = [], jit.shrinking_loop

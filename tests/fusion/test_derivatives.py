@@ -2,7 +2,6 @@
 
 import random
 from types import SimpleNamespace
-from unittest import mock
 
 import mpmath
 import numpy as np
@@ -89,9 +88,9 @@ def exact(program, reals):
     return total * PATHS / 2
 
 
-def tallies(function, job, backend, widths=None, paths=PATHS):
+def tallies(function, job, backend, widths=None, paths=PATHS, slots=tape.TAPE_SLOTS):
     flat = flatten(job)
-    runner, gradient = KernelRunner(backend, JobBatch.of([flat], "float64")), Gradient(function, (STEPS, STEPS))
+    runner, gradient = KernelRunner(backend, JobBatch.of([flat], "float64")), Gradient(function, (STEPS, STEPS), slots)
     jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths, "float64")
     arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), flat.reals.size, "float64")
     found = runner.total(gradient, 0, paths, 1, arguments)[0]
@@ -111,10 +110,10 @@ def test_a_random_program_has_its_exact_derivatives(seed):
             [value, *((exact(program, point + bump * unit) - value) / bump for unit in np.eye(len(reals)))], float
         )
     # With little room for tapes, loops keep checkpoints.
-    with mock.patch.object(tape, "TAPE_SLOTS", tape.TAPE_SLOTS if seed % 2 else 8):
-        for fuse in (True, False):
-            found = tallies(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse))
-            assert found == pytest.approx(truth, rel=1e-9, abs=1e-9 * abs(truth).max())
+    slots = tape.TAPE_SLOTS if seed % 2 else 8
+    for fuse in (True, False):
+        found = tallies(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse), slots=slots)
+        assert found == pytest.approx(truth, rel=1e-9, abs=1e-9 * abs(truth).max())
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(40)])

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import gpupricer as gp
-from gpupricer.backends.fused import fuse
+from gpupricer.backends import fused
 from gpupricer.fusion import disk, jit
 
 
@@ -21,7 +21,7 @@ def test_a_later_process_compiles_nothing_unless_the_version_differs(folder, mon
     monkeypatch.setattr(jit, "object_code", lambda *given: compiled.append(None) or object_code(*given))
 
     def afresh():
-        fuse.cache_clear()
+        fused.compiled.cache_clear()
         jit._load.cache_clear()
         call, market = gp.Vanilla(type="call", strike=1, maturity=1), gp.BlackScholes(spot=1, vol=0.2, rate=0)
         return gp.price(call, market, gp.MonteCarlo(paths=999)).price, len(compiled)
@@ -30,7 +30,7 @@ def test_a_later_process_compiles_nothing_unless_the_version_differs(folder, mon
     assert afresh() == (price, count) == (price, 1)
     monkeypatch.setattr(jit, "__version__", "later")
     assert afresh() == (price, 2)
-    assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0] * 3
+    assert os.name == "nt" or [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0] * 3
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-1], lambda data: data[:-1] + b"?"])
@@ -41,6 +41,15 @@ def test_a_damaged_file_is_made_again(folder, damage):
     assert disk.remembered("key", lambda: b"second") == disk.remembered("key", pytest.fail) == b"second"
 
 
+def test_with_no_modes_to_read_only_the_users_profile_is_trusted(folder, monkeypatch):
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    for profile, second in [(folder.parent, b"first"), (folder.parent / "elsewhere", b"second")]:
+        for variable in ("HOME", "USERPROFILE"):
+            monkeypatch.setenv(variable, str(profile))
+        assert [disk.remembered("key", code.encode) for code in ("first", "second")] == [b"first", second]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
 def test_a_folder_that_others_can_write_to_is_not_trusted(folder, cli):
     disk.remembered("key", lambda: b"first")
     folder.chmod(0o777)

@@ -39,9 +39,9 @@ def target(request, monkeypatch):
         monkeypatch.setattr(
             jit, "host_processor", lambda: host._replace(features=host.features.replace("+avx512", "-avx512"))
         )
-    fused.fuse.cache_clear()
+    fused.compiled.cache_clear()
     yield
-    fused.fuse.cache_clear()
+    fused.compiled.cache_clear()
 
 
 def compiled(name, values):

@@ -1,7 +1,7 @@
 """A kernel function that sums a value over paths, with its derivative to each of its job's real numbers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpupricer.fusion.derivatives.jumps import MOST_JUMPS, SURVEYED, Jumps, Line
 from gpupricer.fusion.derivatives.replay import Program
 from gpupricer.fusion.derivatives.reverse import Reverse
 from gpupricer.fusion.derivatives.smoothing import Smoothing
+from gpupricer.fusion.derivatives.tape import TAPE_SLOTS
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import (
     ArgumentTypes,
@@ -45,6 +46,13 @@ class Gradient(Transform):
 
     function: Callable[..., Array]
     longest: tuple[int, ...]
+    # For each loop's tape.
+    tape_slots: int = TAPE_SLOTS
+
+    def within(self, slots: float) -> "Gradient":
+        """In powers of two, so that a small change in free memory compiles nothing."""
+        each = slots / max(sum(trips > 1 for trips in self.longest), 1)
+        return self if each >= self.tape_slots else replace(self, tape_slots=1 << max(int(each).bit_length() - 1, 0))
 
     @staticmethod
     def survey(dtype: str) -> dict[str, object]:
@@ -73,7 +81,9 @@ class Gradient(Transform):
         smoothing = Smoothing(program, smooth.xp, ramps, smooth.scalar("sweep") == _JUMPS)
         smoothing.run(program.root, set(program.nodes))
 
-        reverse = Reverse(Program(smooth.xp.graph, smoothing.values[program.output].node), final.xp, self.longest)
+        reverse = Reverse(
+            Program(smooth.xp.graph, smoothing.values[program.output].node), final.xp, self.longest, self.tape_slots
+        )
         tally(final.xp, 0, reverse.forwards())
         start, is_wanted = final.start_of("reals"), final.scalar("sweep") == _DERIVATIVES
         when(is_wanted, lambda _: reverse.backwards(lambda address: address - start + 1), None)

@@ -62,10 +62,10 @@ def _for_each(xp: Tracer, count: int, do: Callable[[Traced], None]) -> None:
 
 
 class Reverse(Replay):
-    def __init__(self, program: Program, xp: Tracer, longest: Sequence[int]) -> None:
+    def __init__(self, program: Program, xp: Tracer, longest: Sequence[int], tape_slots: int) -> None:
         super().__init__(program, xp)
         self._active, self._risky = active_nodes(program), risky_nodes(program)
-        self._plans = Planner(program, self._active, longest).plans
+        self._plans = Planner(program, self._active, longest, tape_slots).plans
         # For each scope, its tape and then each level of checkpoints.
         self._tapes = {block: [_Tape(xp, plan.fan) for _ in range(plan.levels)] for block, plan in self._plans.items()}
         self._pass = _Pass()

@@ -39,10 +39,10 @@ class TapePlan:
     def is_empty(self) -> bool:
         return not (self.kept or self.keeps_memories)
 
-    def fit(self, trips: int) -> None:
+    def fit(self, trips: int, slots: int) -> None:
         held = sum(memory.slots for memory in self.memories)
         trip, checkpoint, self.fan = len(self.kept) + held * self.keeps_memories, len(self.carries) + held, trips
-        while self.fan * (trip + (self.levels - 1) * checkpoint) > TAPE_SLOTS and self.fan > _LEAST_FAN:
+        while self.fan * (trip + (self.levels - 1) * checkpoint) > slots and self.fan > _LEAST_FAN:
             self.levels += 1
             self.fan = 2 ** math.ceil(math.log2(trips) / self.levels)
 
@@ -50,8 +50,8 @@ class TapePlan:
 class Planner:
     """`longest` bounds the trips of loops whose bounds are not constants: the outermost first, then those inside."""
 
-    def __init__(self, program: Program, active: set[Node], longest: Sequence[int]) -> None:
-        self._program, self._active = program, active
+    def __init__(self, program: Program, active: set[Node], longest: Sequence[int], slots: int) -> None:
+        self._program, self._active, self._slots = program, active, slots
         self.plans: dict[Block, TapePlan] = {}
         self._plan(program.root, longest)
 
@@ -120,5 +120,5 @@ class Planner:
         is_constant = first.op == stop.op == "constant"
         plan = self._plan(loop.value, longest if is_constant else longest[1:])
         if not plan.is_empty:
-            plan.fit(max(stop.value - first.value, 1) if is_constant else longest[0])
+            plan.fit(max(stop.value - first.value, 1) if is_constant else longest[0], self._slots)
         return [*plan.outer, *plan.remade]

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, dot, rows
-from gpupricer.backends import Backend, LaneCall, run_lanes
+from gpupricer.backends import Backend, LaneCall, LaneRunner
 from gpupricer.fusion import Buffer, Paths, Table, loop
 from gpupricer.methods.columns import Columns, Figures
 from gpupricer.numerics import black, normal_cdf, normal_pdf
@@ -151,11 +151,13 @@ def price_americans(backend: Backend, trades: Columns, greeks: bool, progress: R
     # With no interest to earn, only a yield below the rate makes early exercise pay.
     is_early, has_two_boundaries = (rate > 0) | (dividend < rate), (dividend < rate) & (rate < 0)
 
+    runner = LaneRunner(backend)
+
     def held(lanes: HostArray, resolution: Resolution, progress: Report) -> tuple[HostArray, HostArray]:
         counts = np.where(is_early.repeat(lanes.shape[1])[:, None], resolution, resolution._replace(iterations=0))
         space, terms = {"gaps": (_FINE.nodes, 1)}, {"terms": lanes.reshape(-1, 1, lanes.shape[-1])}
         call = LaneCall(american_put, counts, terms, space, 3, _quadrature(resolution))
-        european, premium, boundary = run_lanes(backend, call, progress).reshape(len(lanes), -1, 3).T
+        european, premium, boundary = runner.run(call, progress).reshape(len(lanes), -1, 3).T
         return european + np.where(is_early, premium, 0.0), np.where(is_early, boundary[0], 0.0)
 
     with np.errstate(all="ignore"):
@@ -171,4 +173,4 @@ def price_americans(backend: Backend, trades: Columns, greeks: bool, progress: R
             exercised += [trades.sign, *[np.zeros(len(spot))] * 4]
         values = np.where(spot <= boundary, exercised, figures).T
         values[has_two_boundaries] = np.nan
-        return Figures(values, abs(value - rough), backend.fuse)
+        return Figures(values, abs(value - rough), backend.fuse, runner.ran_on)

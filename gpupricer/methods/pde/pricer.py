@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import GPU_SPEEDUP, Executor
+from gpupricer.backends import GPU_SPEEDUP, Executor, LaneRunner
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import DELTA, FEWEST_GPU_TRADES, PRICE, Columns, Figures, is_flat
 from gpupricer.methods.directions import directions
@@ -134,7 +134,11 @@ def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Resul
         moves = [(each.at(_NUDGE * each.bump).market, _NUDGE * each.bump) for each in (*fields, fields[0])]
         pairs, size = list(zip(moves[::2], moves[1::2], strict=False)), _scheme_for(trade).batch
         solved = (
-            _solved([grid_problems(trade, pair) for pair in pairs[first : first + size]], context)
+            _solved(
+                LaneRunner(context.backend),
+                [grid_problems(trade, pair) for pair in pairs[first : first + size]],
+                context,
+            )
             for first in range(0, len(pairs), size)
         )
         values, errors, allowed = np.hstack(list(solved))[..., _MOVED].reshape(3, -1)[:, : len(fields)]
@@ -147,11 +151,11 @@ def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Resul
     return with_figures(result, trade.market, context.wanted, figures)
 
 
-def _solved(by_trade: Sequence[Sequence[GridProblem]], context: PricingContext) -> HostArray:
+def _solved(runner: LaneRunner, by_trade: Sequence[Sequence[GridProblem]], context: PricingContext) -> HostArray:
     """The figures, their errors, and the errors that are allowed, each with a row for each trade."""
     problems = [problem for own in by_trade for problem in own]
     starts = np.cumsum([0, *map(len, by_trade[:-1])])
-    values, errors = solve(context.backend, problems, context.progress)
+    values, errors = solve(runner, problems, context.progress)
     values = np.add.reduceat(values * np.array([[problem.weight] for problem in problems]), starts)
     sizes, spots, least = np.array([(own[0].size, own[0].spot, own[0].least) for own in by_trade]).T
     # Extrapolation must not undercut what can be had for certain.
@@ -164,8 +168,8 @@ def _solved(by_trade: Sequence[Sequence[GridProblem]], context: PricingContext) 
 
 def _on_grids(trades: Iterable[Trade], context: PricingContext) -> list[Result]:
     problems = [grid_problems(trade, greek_moves(trade) if any(context.wanted) else ()) for trade in trades]
-    values, errors, allowed = _solved(problems, context)
-    results = Figures(values, errors[:, PRICE], context.backend.fuse).results(Result())
+    values, errors, allowed = _solved(runner := LaneRunner(context.backend), problems, context)
+    results = Figures(values, errors[:, PRICE], context.backend.fuse, runner.ran_on).results(Result())
     return [
         amended(result or Result(price=math.nan), warnings=_warnings(("the price", *GREEK_NAMES), misses, is_off))
         for result, misses, is_off in zip(results, errors.tolist(), (errors > allowed).tolist(), strict=True)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import Backend, LaneCall, run_lanes
+from gpupricer.backends import LaneCall, LaneRunner
 from gpupricer.methods.columns import DELTA, PRICE
 from gpupricer.methods.pde.mesh import Mesh
 from gpupricer.methods.pde.problem import GridProblem
@@ -34,7 +34,7 @@ def allowed_errors(greeks: HostArray, size: HostArray, spot: HostArray) -> HostA
     return np.asarray(_GREEK_SHARE * abs(greeks) + floors)
 
 
-def solve(backend: Backend, problems: Sequence[GridProblem], progress: Report) -> tuple[HostArray, HostArray]:
+def solve(runner: LaneRunner, problems: Sequence[GridProblem], progress: Report) -> tuple[HostArray, HostArray]:
     """The figures and their errors, with a row for each problem (see columns.py)."""
     alike = defaultdict(list)
     for number, problem in enumerate(problems):
@@ -46,7 +46,7 @@ def solve(backend: Backend, problems: Sequence[GridProblem], progress: Report) -
         # Neighbours run in lockstep, so they should have about as many periods.
         numbers.sort(key=lambda number: problems[number].terms["periods"].shape[1])
         own = stage(progress, done / len(problems), len(numbers) / len(problems))
-        values[numbers], errors[numbers] = _Ladder(backend, [problems[each] for each in numbers]).climb(own)
+        values[numbers], errors[numbers] = _Ladder(runner, [problems[each] for each in numbers]).climb(own)
         done += len(numbers)
     return values, errors
 
@@ -54,8 +54,8 @@ def solve(backend: Backend, problems: Sequence[GridProblem], progress: Report) -
 class _Ladder:
     """Problems with one scheme and one size of grid. Their terms are shaped (problems, markets, rows, width)."""
 
-    def __init__(self, backend: Backend, problems: Sequence[GridProblem]) -> None:
-        self._backend, self._lead = backend, problems[0]
+    def __init__(self, runner: LaneRunner, problems: Sequence[GridProblem]) -> None:
+        self._runner, self._lead = runner, problems[0]
         self._bumps = np.array([problem.bumps for problem in problems])
         self._periods = np.array([problem.terms["periods"].shape[1] for problem in problems])
         self._terms = {}
@@ -97,7 +97,7 @@ class _Ladder:
 
     def _figures(self, level: int, live: HostArray, progress: Report) -> tuple[HostArray, HostArray]:
         """The figures on one grid. Then, for an option that is exercised today, the exact ones, and else NaNs."""
-        found = run_lanes(self._backend, self._call(2**level, live), progress).reshape(len(live), -1, 4)
+        found = self._runner.run(self._call(2**level, live), progress).reshape(len(live), -1, 4)
         value, delta, gamma, theta = found[:, 0].T
         gain, sign, zero = self._least[live], self._claim.sign[live], np.zeros(len(live))
         is_exercised = (gain > 0) & (value - gain <= _EXERCISED * self._spot[live])
@@ -132,4 +132,6 @@ class _Ladder:
         first = np.broadcast_arrays(size, lines, claim.may_have_band, self._periods[live].repeat(markets))
         counts = np.column_stack([*first, by_period])
         space = spot_space(size, lines) | lead.scheme.space(size, lines)
-        return LaneCall(lead.scheme.function, counts.astype(np.int64), terms, space, 4)
+        # A step in two dimensions makes about four passes over the nodes.
+        work = size * lines * (4 if lines > 1 else 1) * periods.steps.sum(axis=1).max()
+        return LaneCall(lead.scheme.function, counts.astype(np.int64), terms, space, 4, work=work)

@@ -24,11 +24,12 @@ def _start():
 def _run(module, name, arguments):
     import cupy
 
-    from gpupricer.backends import fused, probe
+    from gpupricer.backends import fused, probe, runner
     from tests.backends.gpu.simulator import gpu
 
-    fused.fuse.cache_clear()
+    fused.compiled.cache_clear()
     probe.gpu_fault.cache_clear()
+    runner._float64_seconds.clear()
     cupy.clear_memo()
     gpu.reset()
     with pytest.MonkeyPatch.context() as monkeypatch:

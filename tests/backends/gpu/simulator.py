@@ -23,8 +23,8 @@ from tests.backends.gpu import host
 
 _POINTER = c_ssize_t
 _CACHE = tempfile.TemporaryDirectory(prefix="cupy-cache-")
-# The numbers by which CUDA asks for a device's compute capability, multiprocessors and warp size.
-_MAJOR, _MINOR, _MULTIPROCESSORS, _WARP_SIZE = 75, 76, 16, 10
+# The numbers by which CUDA asks for a device's compute capability, multiprocessors, warp size and float64 speed.
+_MAJOR, _MINOR, _MULTIPROCESSORS, _WARP_SIZE, _FLOAT64_SLOWDOWN = 75, 76, 16, 10, 87
 
 
 class Gpu:
@@ -36,6 +36,9 @@ class Gpu:
 
     def reset(self):
         self.free_bytes, self.largest_allocation = 2**34, 2**40
+        self.multiprocessors, self.float64_slowdown = 108, 2
+        # CUDA's status for each of our next launches, which is 0 for success.
+        self.statuses = []
         # False to count our launches too, without running them.
         self.executes = True
         # "launches" of any kind, of which "foreign" and "cleared" are not ours; "waits", "compiled" and "refusals".
@@ -74,6 +77,9 @@ class Gpu:
         self.counts.update(launches=1, foreign=source is None)
         if source is None:
             return
+        if self.statuses and (status := self.statuses.pop(0)):
+            self.thread.status = status
+            return
         self.grids.append(blocks)
         if not self.executes:
             return
@@ -101,7 +107,8 @@ class Gpu:
         ctypes.memmove(target, source, size)
 
     def attribute(self, which, device):
-        return {_MAJOR: 8, _MINOR: 0, _MULTIPROCESSORS: 108, _WARP_SIZE: 32}.get(which, 1024)
+        own = {_MULTIPROCESSORS: self.multiprocessors, _FLOAT64_SLOWDOWN: self.float64_slowdown}
+        return ({_MAJOR: 8, _MINOR: 0, _WARP_SIZE: 32} | own).get(which, 1024)
 
 
 gpu = Gpu()
@@ -196,13 +203,30 @@ def install():
             raise cupy.cuda.memory.OutOfMemoryError(size, gpu.used_bytes)
         return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
 
-    compiler._compile_module_with_cache = compile_ours
+    class RawKernel(cupy.RawKernel):
+        """Raises a launch's status as the driver's wrapper would, which a callback cannot."""
+
+        def __call__(self, *arguments):
+            super().__call__(*arguments)
+            if status := vars(gpu.thread).pop("status", 0):
+                raise driver_error(status)
+
+    compiler._compile_module_with_cache, cupy.RawKernel = compile_ours, RawKernel
     # With no pool each array has an allocation of its exact size, so the address sanitizer knows where it ends.
     cupy.cuda.set_allocator(allocate)
     # Thrust and CUB are linked to the CUDA runtime statically, where they cannot be redirected.
     cupy._core.set_routine_accelerators([])
     cupy._core.set_reduction_accelerators([])
     cupy.argsort = lambda array, **options: cupy.zeros(array.shape, np.int64)
+
+
+def driver_error(status):
+    """CuPy's own constructor asks the real driver for the status's name."""
+    from cupy_backends.cuda.api.driver import CUDADriverError
+
+    error = CUDADriverError.__new__(CUDADriverError, f"CUDA status {status}")
+    error.status = status
+    return error
 
 
 def counting_backend(fuse=True):

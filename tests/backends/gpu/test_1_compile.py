@@ -21,7 +21,7 @@ def _needs_nvrtc():
 
 def test_the_parity_set_leaves_nothing_out():
     trades = [case.trade for case in CASES.values()]
-    assert {type(trade.product) for trade in trades if trade.id in SAMPLED} > set(PRODUCTS.values())
+    assert {type(trade.product) for trade in trades if trade.id in SAMPLED} > set(PRODUCTS.values()) - {gp.Share}
     assert {type(trade.model) for trade in trades} == set(MODELS.values())
     assert {type(trade.method) for trade in trades} == set(METHODS.values())
 
@@ -62,6 +62,14 @@ def test_packs_of_scenarios_compile_without_spills(monkeypatch):
 def test_a_small_gram_matrix_is_summed_in_registers(name):
     cubin = nvrtc.compile_for(sources_of(CASES[name], "float64")["sample"].text, 80).cubin
     assert not [each.opcode for each in nvrtc.path_loop(cubin) if each.opcode.startswith(("BAR", "LDS", "STS"))]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["vanilla", "bermudan best-of", "local vol with derivatives"])
+def test_the_oldest_cards_are_served_even_by_a_surfaces_atomics(name):
+    texts = [source.text for source in sources_of(CASES[name], "float64").values()]
+    assert any("atomicAdd" in text for text in texts) == ("local vol" in name)
+    assert all(nvrtc.compile_for(text, 50).registers for text in texts)
 
 
 def test_the_kernels_for_many_assets_and_for_simulate_compile():

@@ -348,6 +348,6 @@ def test_doctor_lists_the_devices_and_tries_cupys_own_operations(gpu, monkeypatc
     lose_cublas(monkeypatch)
     with contextlib.redirect_stdout(io.StringIO()) as out:
         print_diagnosis()
-    assert "Simulated, sm_80, 16.0 GiB, display watchdog on" in out.getvalue()
+    assert "Simulated, sm_80, 16.0 GiB, display watchdog on, float64 2x slower than float32" in out.getvalue()
     assert "GPU 0 passed" in out.getvalue()
     assert "libcublas" in out.getvalue()

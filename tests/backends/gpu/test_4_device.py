@@ -4,9 +4,10 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.parity.comparison import check
-from tests.backends.gpu.kernels import CASES
+from gpupricer.parity.trades import parity_set, wide_set
 
 pytestmark = pytest.mark.gpu
+CASES = {case.trade.id: case for case in (*parity_set(), *wide_set())}
 
 
 @pytest.mark.parametrize("name", CASES)

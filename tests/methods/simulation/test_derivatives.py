@@ -1,6 +1,7 @@
 """Derivatives by simulation, against formulas, grids and quadrature, within their own error bars."""
 
 import random
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ import pytest
 import gpupricer as gp
 from examples.autocallable import MARKET as THREE
 from examples.autocallable import NOTE
-from gpupricer.fusion.derivatives import tape
 from gpupricer.methods.simulation.derivatives import pathwise, plan
 from gpupricer.result import numbers_in
 from tests.truth import SIGMAS, exchange_greeks
@@ -152,14 +152,17 @@ def test_a_large_matrix_has_the_entries_that_nudging_each_gives(monkeypatch):
     assert np.triu(whole, 1).sum() > 1
 
 
+@dataclass(frozen=True)
+class CrampedGradient(pathwise.Gradient):
+    tape_slots: int = 100
+
+
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
 def test_checkpoints_and_threads_change_nothing(sampler, monkeypatch):
     trade = DISCRETE.replace(monitoring=40), ONE, gp.MonteCarlo(paths=2**17, sampler=sampler)
     one, three = (gp.price(*trade, sensitivities=True, backend=gp.get_backend("numpy", threads=n)) for n in (1, 3))
     assert (one.sensitivities, one.sensitivities_stderr) == (three.sensitivities, three.sensitivities_stderr)
-    monkeypatch.setattr(tape, "TAPE_SLOTS", 100)
-    # Another bound on the loop is another kernel.
-    monkeypatch.setattr("gpupricer.methods.simulation.derivatives.pathwise._SHORTEST_TAPE", 128)
+    monkeypatch.setattr(pathwise, "Gradient", CrampedGradient)
     assert gp.price(*trade, sensitivities=True).sensitivities == pytest.approx(one.sensitivities, rel=1e-9)
 
 
