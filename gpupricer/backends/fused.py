@@ -16,6 +16,8 @@ from gpupricer.fusion.llvm_sums import TALLY_SPACE
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
 
+# Up to this many operations a kernel takes under 64 kB of stack. On 200 assets its spilled registers take 570 kB.
+_LONG = 2_500
 # CUDA_ERROR_OUT_OF_MEMORY.
 _OUT_OF_MEMORY = 2
 
@@ -72,6 +74,7 @@ class Kernel:
 class _CpuKernel(Kernel):
     def __init__(self, traced: Trace) -> None:
         super().__init__(traced, traced.parameters)
+        self._needs_stack = len(traced.schedule.live) > _LONG
         with activity("compiling a CPU kernel"):
             self._function = jit.compile_kernel(traced)
 
@@ -88,7 +91,7 @@ class _CpuKernel(Kernel):
             totals = [_aligned(TALLY_SPACE * sums.shape[-1])] if self._has_tallies else []
             self._function(begin, end, *raw, *(each.ctypes.data for each in totals))
 
-        share_out(work, launch.rows * launch.blocks, launch.threads)
+        share_out(work, launch.rows * launch.blocks, launch.threads, self._needs_stack)
         if self._has_tallies:
             return sum_blocks(np, sums)
         return sum_blocks(np, sums).take(self._entries, axis=1) if self._pairs else None

@@ -10,17 +10,17 @@ import threading
 import gpupricer as gp
 from gpupricer.backends import fused
 
-def on_a_small_stack(work, items, threads):
+def on_a_small_stack(*arguments):
     threading.stack_size(128 * 1024)
-    thread = threading.Thread(target=work, args=(0, items))
+    thread = threading.Thread(target=share_out, args=arguments)
     thread.start()
     thread.join()
 
-fused.share_out = on_a_small_stack
+share_out, fused.share_out = fused.share_out, on_a_small_stack
 book = [
     {"product": "barrier", "barrier": 80, "barrier_type": "down_out", "monitoring": 700, "spot": 100},
     {"product": "asian", "fixings": 200, "spot": 100, "sampler": "sobol"},
-    {"product": "basket", "spot": [100] * 60, "correlation": 0.3},
+    {"product": "basket", "spot": [100] * 150, "correlation": 0.3},
     {"product": "best_of", "spot": [100] * 10, "correlation": 0.3, "exercise": "bermudan", "exercise_times": 4},
 ]
 terms = {"type": "call", "strike": 100, "maturity": 1, "vol": 0.2, "rate": 0.02, "dividend": 0.05, "paths": 4096}

@@ -44,7 +44,7 @@ def printed(command, *arguments):
     ("count", "terms", "ran_on"),
     [
         (1000, {}, "numpy"),
-        (2000, {"cash_dividends": "0.5:1"}, "cupy+numpy"),
+        pytest.param(2000, {"cash_dividends": "0.5:1"}, "cupy+numpy", marks=pytest.mark.slow),
         pytest.param(512, HESTON, "numpy", marks=pytest.mark.slow),
     ],
 )
@@ -73,8 +73,8 @@ def test_grid_launches_follow_the_clock(gpu, monkeypatch, seconds, blocks):
 
 @pytest.mark.slow
 def test_grids_that_do_not_fit_are_shared_with_the_cpu(gpu):
-    backend, book = gp.get_backend("cupy"), americans(1100)
     gpu.multiprocessors = 2
+    backend, book = gp.get_backend("cupy"), americans(1100)
     shared = gp.price_book(book, backend=backend)
     gpu.largest_allocation = 2**14
     cramped = gp.price_book(book, backend=backend)
@@ -89,8 +89,9 @@ def test_a_grids_kernel_that_does_not_load_is_explained_and_not_remembered(gpu, 
     def refuse(*arguments, **options):
         raise driver_error(218)
 
+    gpu.multiprocessors = 2
     auto, book = gp.get_backend("auto"), americans(1024)
-    gpu.multiprocessors, gpu.executes = 2, False
+    gpu.executes = False
     with monkeypatch.context() as patch:
         patch.setattr(compiler, "_compile_module_with_cache", refuse)
         moved = gp.price_book(book, backend=auto)
