@@ -119,10 +119,17 @@ def test_no_advice_turns_a_percentage_into_a_price_or_hides_a_multiplier():
     assert "changes no position" in said(risk(PLAIN, market=market, keep=["multiplier"]))
 
 
-@pytest.mark.parametrize("total", ["Total,,,,,100", ",GRAND TOTAL:,,,,700", "Y Total,,,,,-300\nTotals,,,,,"])
+@pytest.mark.parametrize(
+    "total", ["Total,,,,,100", "Total,,,73,3,100", ",GRAND TOTAL:,,,,700", "Y Total,,,,,-300\nTotals,,,,,"]
+)
 def test_a_totals_row_is_no_trade(total):
     report = risk(PLAIN + total)
     assert (report.value, len(report.trades), said(report)) == (pytest.approx(VALUE), 2, "")
+
+
+def test_remarks_are_kept_unasked():
+    report = risk(book("quantity,Remarks", "400,rolled", "-300,"))
+    assert (report.value, report.trades[0].extra["Remarks"]) == (pytest.approx(VALUE), "rolled")
 
 
 def test_a_brokers_symbols_are_american_options_on_100_shares_and_a_bare_ticker_is_a_share():

@@ -105,6 +105,11 @@ def meaning_of(heading: str) -> Meaning | None:
     return None
 
 
+def is_remarks(heading: str) -> bool:
+    """Whether it heads free text, which can be no slip for a field, and so is kept unasked."""
+    return letters(heading).removesuffix("s") in ("remark", "note", "comment", "description", "memo")
+
+
 def unit_for(heading: str, field: str) -> str | None:
     """The unit that an unknown heading shows, or None if that is one which the field cannot have."""
     words = words_of(heading) | {"%"} if "%" in heading else words_of(heading)

@@ -11,7 +11,7 @@ import numpy as np
 from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
 from gpupricer.book.reading.columns import Column, Columns, sort_columns
 from gpupricer.book.reading.files import Opened
-from gpupricer.book.reading.headings import guess_field, meaning_of
+from gpupricer.book.reading.headings import guess_field, is_remarks, meaning_of
 from gpupricer.book.reading.numerals import Numerals, plain_text
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import names_files, read_named
@@ -52,9 +52,11 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
 def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
     tables, guessed, folder = [without_totals(table, options) for table in book.tables], book.guessed, book.folder
-    kept = options.kept_among(book.headings)
     own = _own_fields(tables, options, overrides)
     loaded = {name for product in OWN_PRODUCTS.values() for name in product.model_fields}
+    remarks = [heading for heading in book.headings if is_remarks(heading) and heading not in own | loaded]
+    kept = options.kept_among(book.headings)
+    kept |= {heading: True for heading in remarks if not options.renamed(heading)}
     parts, today = [], None
     for table in tables:
         columns = sort_columns(table, options, kept, own | loaded, overrides)

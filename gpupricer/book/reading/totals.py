@@ -13,33 +13,38 @@ from gpupricer.book.vocabulary import FIELDS, LABELS, SIDES, side_word
 from gpupricer.errors import InputError
 
 _TOTAL = re.compile(r"(?:grand |sub[ -]?|net )?totals?:?", re.IGNORECASE)
-# As in "ACME Total". Such a row is a total only if it adds up.
+# As in "ACME Total". Such a row is a total only if its quantity adds up.
 _NAMED_TOTAL = re.compile(r"(?:sub[ -]?)?total:? .+|.+ (?:sub[ -]?)?total:?", re.IGNORECASE)
 
 
 def without_totals(table: Table, options: ReadOptions) -> Table:
+    """A total gives no term of a trade, unless that is the sum of its column too."""
     fields = dict(zip(map(options.field_of, table.headings), table.columns, strict=True))
     labelled = [*table.columns[:1], *(fields[name] for name in ("id", "underlying", "type") if name in fields)]
-    labels = {at: cell.strip() for column in labelled for at, cell in _holding_total(column)}
-    terms = [column for name, column in fields.items() if name in FIELDS and name not in (*LABELS, "quote")]
-    totals = {at for at, label in labels.items() if all(is_absent(each[at]) or each[at] == label for each in terms)}
-    if not totals:
+    if not (labels := {at: cell.strip() for column in labelled for at, cell in _holding_total(column)}):
         return table
-    units = [_units(cell, options) for cell in fields.get("quantity", [None] * len(table.places))]
-    sides = [SIDES.get(side_word(cell), 1) for cell in fields.get("side", [None] * len(units))]
-    held = [0.0 if at in totals else each or 0.0 for at, each in enumerate(units)]
-    sums = [[0.0, *accumulate(each)] for each in (held, map(abs, held), map(math.prod, zip(held, sides, strict=True)))]
-    is_trade, notes = [True] * len(units), []
-    for at in sorted(totals):
-        # It may be the total of any number of the rows above it.
-        total = units[at]
-        adds_up = total is None or any(math.isclose(run[at] - run[top], total) for run in sums for top in range(at))
-        is_trade[at] = not (_TOTAL.fullmatch(labels[at]) or (adds_up and _NAMED_TOTAL.fullmatch(labels[at])))
-        if not (is_trade[at] or adds_up):
-            notes.append(
-                f"row {table.places[at]} is left out as a total, but its quantity is {total:,g} and those above it "
-                f"add up to {sums[0][at]:,g}: see that no row is missing"
-            )
+
+    def numbers(column: Sequence[Any]) -> list[float]:
+        return [0.0 if at in labels else _number(cell, options) or 0.0 for at, cell in enumerate(column)]
+
+    blank = [None] * len(table.places)
+    terms = [column for name, column in fields.items() if name in FIELDS and name not in (*LABELS, "quote")]
+    quantities, sides = fields.get("quantity", blank), fields.get("side", blank)
+    held = numbers(quantities)
+    unsigned = list(map(abs, held))
+    signed = [units * SIDES.get(side_word(side), 1) for units, side in zip(held, sides, strict=True)]
+    is_trade, notes = [True] * len(blank), []
+    for at, label in sorted(labels.items()):
+        given = (column for column in terms if not (is_absent(column[at]) or column[at] == label))
+        if all(_is_sum(_number(column[at], options), numbers(column[:at]), at) for column in given):
+            total = _number(quantities[at], options)
+            adds_up = total is None or any(_is_sum(total, each, at) for each in (held, signed, unsigned))
+            is_trade[at] = not (_TOTAL.fullmatch(label) or adds_up)
+            if not (is_trade[at] or adds_up):
+                notes.append(
+                    f"row {table.places[at]} is left out as a total, but its quantity is {total:,g} and those above "
+                    f"it add up to {sum(held[:at]):,g}: see that no row is missing"
+                )
     return table._replace(
         columns=[list(compress(column, is_trade)) for column in table.columns],
         places=list(compress(table.places, is_trade)),
@@ -51,10 +56,19 @@ def without_totals(table: Table, options: ReadOptions) -> Table:
 def _holding_total(column: Sequence[Any]) -> Iterator[tuple[int, str]]:
     texts = column if set(map(type, column)) == {str} else [cell if type(cell) is str else "" for cell in column]
     if "total" in "".join(texts).lower():
-        yield from ((at, text) for at, text in enumerate(texts) if "total" in text.lower())
+        patterns = _TOTAL, _NAMED_TOTAL
+        yield from (
+            (at, text) for at, text in enumerate(texts) if any(each.fullmatch(text.strip()) for each in patterns)
+        )
 
 
-def _units(cell: Any, options: ReadOptions) -> float | None:
+def _is_sum(total: float | None, column: Sequence[float], row: int) -> bool:
+    """Of any number of the rows just above that one."""
+    sums = accumulate(column[above] for above in reversed(range(row)))
+    return total is not None and any(math.isclose(each, total, abs_tol=1e-9) for each in sums)
+
+
+def _number(cell: Any, options: ReadOptions) -> float | None:
     try:
         return None if is_absent(cell) else float(read_value("quantity", cell, options.dialect))
     except InputError:
