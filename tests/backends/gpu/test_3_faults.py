@@ -95,7 +95,7 @@ def test_a_grids_kernel_that_does_not_load_is_explained_and_not_remembered(gpu, 
     with monkeypatch.context() as patch:
         patch.setattr(compiler, "_compile_module_with_cache", refuse)
         moved = gp.price_book(book, backend=auto)
-        with pytest.raises(gp.BackendError, match="grid's kernel could not be compiled .*status 218"):
+        with pytest.raises(gp.BackendError, match=r"grid's kernel could not be compiled .*status 218"):
             gp.price_book(book, backend="cupy")
     assert prices(moved) == prices(gp.price_book(book, backend="numpy"))
     assert "ran on the CPU, because the grid's kernel" in moved[0].warnings[0]
