@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import Any, TypeAlias
 
 from gpupricer.errors import InputError
+from gpupricer.estimate import Estimate
 
 Greeks: TypeAlias = Mapping[str, float | list[float]]
 # The names of the levels of a DataFrame's index, and one row's label in it.
@@ -53,7 +54,7 @@ class Result:
     extra: Mapping[str, Any] = field(default_factory=dict)
     # Each result holds its own, so that `to_frame` is right for results that were filtered or reordered.
     frame_label: FrameLabel | None = field(default=None, compare=False)
-    _noise: Mapping[object, Any] | None = field(default=None, compare=False)
+    _estimates: Mapping[object, Estimate] | None = field(default=None, compare=False)
 
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float] | None:
         """The interval that sampling error alone allows, or None where nothing was sampled."""
@@ -111,13 +112,19 @@ def amended(result: Result, **changes: Any) -> Result:
     return changed
 
 
-def with_noise(result: Result, noise: Mapping[object, Any] | None) -> Result:
-    """For a trade on shared paths: how far each group of them fell from its price, under None, and from each figure."""
-    return amended(result, _noise=noise)
+def with_estimates(result: Result, estimates: Mapping[object, Estimate] | None) -> Result:
+    """For a trade on shared paths: that of its price, under None, and of each figure."""
+    return amended(result, _estimates=estimates)
 
 
-def noise_in(result: Result) -> Mapping[object, Any]:
-    return result._noise or {}  # noqa: SLF001  # `Result` is public, and this is no part of its interface.
+def estimate_of(result: Result, figure: object, value: float | None, stderr: float | None) -> Estimate:
+    """`value` and `stderr` are what the result shows for the figure."""
+    kept = result._estimates  # noqa: SLF001  # `Result` is public, and this is no part of its interface.
+    return (kept and kept.get(figure)) or Estimate(value or 0.0, other_error=stderr or 0.0)
+
+
+def price_of(result: Result) -> Estimate:
+    return estimate_of(result, None, result.price, result.stderr)
 
 
 def numbers_in(table: Any) -> list[Any]:

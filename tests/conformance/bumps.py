@@ -3,8 +3,9 @@
 import numpy as np
 
 import gpupricer as gp
+from gpupricer.estimate import Estimate
 from gpupricer.pricing import RunOptions, on_shared_paths, price_all, to_trade
-from gpupricer.result import noise_in
+from gpupricer.result import price_of
 
 # Each field's bump, where it is not a twentieth of its value.
 _BUMPS = {"rate": 0.004, "dividend": 0.004, "cash_dividends": 0.4, "correlation": 0.04, "rho": 0.05, "xi": 0.05}
@@ -59,8 +60,8 @@ class Bumper:
         results = dict(zip(pairs, price_all(trades, run), strict=True))
 
         def total(weights):
-            noise = sum(weight * noise_in(results[pair])[None] for pair, weight in weights.items())
-            return sum(weight * results[pair].price for pair, weight in weights.items()), np.linalg.norm(noise)
+            found = Estimate.total((weight, price_of(results[pair])) for pair, weight in weights.items())
+            return found.value, found.stderr
 
         return {key: total(weights) for key, weights in stencils.items()}
 

@@ -74,5 +74,5 @@ def test_net_figures_and_their_error_bars_match_those_over_many_seeds(case):
     ratios = dict(zip(runs[0], values.std(0, ddof=1) / np.sqrt((errors**2).mean(0)), strict=True))
     most = np.sqrt(chi2.isf(1e-5, SEEDS - 1) / (SEEDS - 1))
     assert {name: ratio for name, ratio in ratios.items() if not ratio < most} == {}
-    # Errors that cannot be netted are added up, so a bar may be too wide. Most may not be twice too wide.
+    # Biases are added up with no sign, so a bar may be too wide. Most may not be twice too wide.
     assert np.median(list(ratios.values())) > 0.5

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from functools import partial
 
 from gpupricer.backends import Executor, padded
+from gpupricer.estimate import Estimate
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.simulation.derivatives.route import Derivatives
-from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES
-from gpupricer.methods.simulation.exercise.dual_bound import NO_GAP, DualityGap, duality_gap
+from gpupricer.methods.simulation.exercise.dual_bound import duality_gap
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.importance import best_tilted, is_rare
 from gpupricer.methods.simulation.levels import SAMPLING_SHARE, Correction, corrections
-from gpupricer.methods.simulation.results import Shortfalls, to_result
+from gpupricer.methods.simulation.moments import ENOUGH_SAMPLES
+from gpupricer.methods.simulation.results import to_result
 from gpupricer.methods.simulation.runs import Run, Runner
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.progress import Report, stage
@@ -24,6 +25,8 @@ _DEFAULT_CAP, _FIRST_TRY = 2**32, 2**14
 _PATIENCE = 2**22
 # The paths that a target needs are forecast from a noisy variance, so they get a margin, and grow by at most a factor.
 _MARGIN, _MOST_GROWTH = 1.05, 256
+# A guessed loss of up to this share of a target is allowed for by more paths, which cost less than measuring it.
+_GUESSED_SHARE = 0.7
 # Most noise cancels in a scenario's change. On this many times fewer paths, a desk's ladder to 15% of the spot is still
 # as accurate as its value.
 _THINNING = 4
@@ -45,20 +48,21 @@ class SimulatedBatch:
         later = _DERIVATIVES_SHARE * any(wanted)
         progress, self._differentiating = stage(progress, 0, 1 - later), stage(progress, 1 - later, later)
         training, bound = _TRAINING_SHARE * bool(self._lead.stopping), _UPPER_BOUND_SHARE * settings.upper_bound
-        self._training, self._bounding = stage(progress, 0, training), stage(progress, 1 - bound, bound)
-        self._sampling = stage(progress, training, 1 - training - bound)
+        self._training, self._sampling = stage(progress, 0, training), stage(progress, training, 1 - training - bound)
+        self._bounding = stage(progress, 1 - bound, bound) if bound else lambda share: None
 
     def price(self) -> list[Result]:
         runs = self._sampled(self._trades, self._runner.rules(self._trades, self._training), self._sampling)
         runs = self._with_tilts(runs)
+        if self._settings.upper_bound or _loss_decides(runs[0]):
+            self._runner.each(_measure_gap, runs, self._bounding)
         if self._settings.target_error:
             self._to_target(runs[0], self._sampling)
         corrected = self._corrections(runs)
-        gaps = self._runner.each(_gap, runs, self._bounding) if self._settings.upper_bound else [None] * len(runs)
         found = self._derivatives(runs) if any(self._wanted) else [None] * len(runs)
         return [
-            to_result(run, Shortfalls(correction, gap), self._runner.provenances, self._wanted, derivatives)
-            for run, correction, gap, derivatives in zip(runs, corrected, gaps, found, strict=True)
+            to_result(run, correction, self._runner.provenances, self._wanted, derivatives)
+            for run, correction, derivatives in zip(runs, corrected, found, strict=True)
         ]
 
     def _count_for(self, paths: int) -> int:
@@ -83,10 +87,10 @@ class SimulatedBatch:
 
     def _to_target(self, run: Run, progress: Report) -> None:
         """Such a trade is in a batch of its own."""
-        target = self._settings.target_error * (SAMPLING_SHARE if run.trade.step_error else 1.0)
+        target = (run.target or 0.0) * (SAMPLING_SHARE if run.trade.step_error else 1.0)
         while (count := run.count) < self._most:
-            ratio = (run.estimates.stderr / target) ** 2
-            is_untrusted = run.estimates.effective_samples < ENOUGH_SAMPLES and run.paths < _PATIENCE
+            ratio = (run.moments.stderr / target) ** 2
+            is_untrusted = run.moments.effective_samples < ENOUGH_SAMPLES and run.paths < _PATIENCE
             if not math.isfinite(ratio) or (ratio <= 1 and not is_untrusted):
                 break
             # Sobol's points are at their best in powers of two, and its variance falls about as samples^(-3/2).
@@ -107,7 +111,7 @@ class SimulatedBatch:
 
     def _corrections(self, runs: Sequence[Run]) -> list[Correction]:
         biased = {
-            job: run for job, run in enumerate(runs) if run.trade.step_error and math.isfinite(run.estimates.stderr)
+            job: run for job, run in enumerate(runs) if run.trade.step_error and math.isfinite(run.moments.stderr)
         }
         found = corrections(self._runner, [*biased.values()], self._most_samples) if biased else []
         by_job = dict(zip(biased, found, strict=True))
@@ -119,9 +123,15 @@ class SimulatedBatch:
         return self._runner.each(partial(differentiate, wanted=self._wanted), runs, self._differentiating)
 
 
-def _gap(runner: Runner, run: Run, progress: Report) -> DualityGap | None:
-    if not (run.trade.stopping and run.rule):
-        return NO_GAP
-    gap = duality_gap(run.trade.stopping, run.rule, run.fit, runner.executor, progress)
-    runner.provenances |= gap.provenances
-    return gap
+def _loss_decides(run: Run) -> bool:
+    """Whether the usual loss of an exercise rule, which is a guess on the high side, would take much of a target."""
+    target = run.trade.settings.target_error
+    can_measure = run.trade.stopping and not run.trade.claim.is_exercised_between_dates
+    return bool(target and can_measure and (run.usual_loss or 0.0) > _GUESSED_SHARE * target)
+
+
+def _measure_gap(runner: Runner, run: Run, progress: Report) -> None:
+    run.gap = Estimate()  # With no choice to make, none is made wrongly.
+    if run.trade.stopping and run.rule:
+        run.gap, provenances = duality_gap(run.trade.stopping, run.rule, run.fit, runner.executor, progress)
+        runner.provenances |= provenances

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES
+from gpupricer.methods.simulation.moments import ENOUGH_SAMPLES
 from gpupricer.methods.simulation.runs import Run, Runner
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 
@@ -24,7 +24,7 @@ _LEAST_GAIN = 2
 
 
 def is_rare(run: Run) -> bool:
-    trade, (mean, stderr, _, effective) = run.trade, run.estimates
+    trade, (mean, stderr, _, effective) = run.trade, run.moments
     is_wide = stderr * math.sqrt(run.samples) > WIDE * abs(mean) and run.samples > _SPIKY * effective
     can_tilt = trade.can_tilt and trade.minds_rarity and run.samples >= _TRIAL_SAMPLES and math.isfinite(stderr)
     return bool(can_tilt and (is_wide or effective < ENOUGH_SAMPLES))
@@ -35,7 +35,7 @@ def best_tilted(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[
     most = max(most_samples // (_TRIAL_SAMPLES * len(_DISTANCES)), 1)
     candidates = [
         [
-            run.trade.tilted(distance * rays, abs(run.estimates.mean), fade)
+            run.trade.tilted(distance * rays, abs(run.moments.mean), fade)
             for rays, fade in _ways(run.trade)[:most]
             for distance in _DISTANCES
         ]
@@ -54,7 +54,7 @@ def best_tilted(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[
 
 def _variance(run: Run) -> float:
     """Relative to the price. A run that missed the event shows few effective samples, or a price of about 0."""
-    mean, stderr, _, effective = run.estimates
+    mean, stderr, _, effective = run.moments
     return run.samples * (stderr / mean) ** 2 if mean and effective >= ENOUGH_SAMPLES else math.inf
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import padded
 from gpupricer.errors import InputError
-from gpupricer.methods.simulation.estimates import GROUPS, noise_of
+from gpupricer.estimate import Estimate
 from gpupricer.methods.simulation.merging import RATIO, coarsened, refined
 from gpupricer.methods.simulation.runs import Run, Runner
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
@@ -35,13 +35,10 @@ _GROWTH = 1.25
 
 
 class Correction(NamedTuple):
-    """What to add to a price, its standard error, and the size of the bias that is left."""
+    """What to add to a price, and the size of the bias that is left."""
 
-    change: float = 0.0
-    stderr: float = 0.0
+    change: Estimate = Estimate()
     bias: float = 0.0
-    # See `noise_of`.
-    noise: HostArray | None = None
 
 
 class Level(NamedTuple):
@@ -52,14 +49,10 @@ class Level(NamedTuple):
     # The fine grid's own bias, as a share of the difference.
     beyond: float
 
-    def means(self, is_last: bool = True) -> HostArray:
-        """What it adds to the price, by each group of paths."""
-        return np.asarray((self.is_above + self.beyond * is_last) * (self.fine.means - self.coarse.means))
-
-    def difference(self, is_last: bool = True) -> tuple[float, float]:
-        """What it adds to the price, and the standard error of that."""
-        means = self.means(is_last)
-        return float(means.mean()), float(np.linalg.norm(noise_of(means)))
+    def difference(self, number: int = 0, is_last: bool = True) -> Estimate:
+        """What it adds to the price. Each level has paths of its own, which its number names."""
+        weight = self.is_above + self.beyond * is_last
+        return Estimate.of_groups(weight * (self.fine.means - self.coarse.means), ("level", number))
 
     @property
     def cost(self) -> float:
@@ -148,7 +141,7 @@ class _Ladder:
 
     def __init__(self, runner: Runner, base: Run, probe: Level, most_samples: int) -> None:
         self._runner, self._base, self._levels = runner, base, [probe]
-        self._most_samples, self._target = most_samples, base.trade.settings.target_error
+        self._most_samples, self._target = most_samples, base.target
 
     def correction(self) -> Correction:
         if (bias := self._probed()) <= self._allowed(0.0) or self._base.trade.settings.steps:
@@ -159,7 +152,7 @@ class _Ladder:
             is_full = sum(level.is_above for level in self._levels) >= (
                 _MOST_FOR_TARGET if self._target else _MOST_LEVELS
             )
-            is_small = found.bias <= max(self._allowed(found.stderr), self._base.negligible_bias)
+            is_small = found.bias <= max(self._allowed(found.change.stderr), self._base.negligible_bias)
             if is_small or is_full or not _can_refine(top.trade):
                 return found
             self._levels += _levels(self._runner, [top], [_above(top.trade)])
@@ -168,13 +161,14 @@ class _Ladder:
     def _allowed(self, stderr: float) -> float:
         if self._target:
             return float(self._target) * math.sqrt(1 - SAMPLING_SHARE**2)
-        return _SMALL * math.hypot(self._base.estimates.stderr, stderr)
+        return _SMALL * math.hypot(self._base.moments.stderr, stderr)
 
     def _probed(self) -> float:
         """The size of the priced grid's bias, from as many paths as show whether it matters."""
         [probe] = self._levels
         while True:
-            bias, noise = probe.difference()
+            found = probe.difference()
+            bias, noise = found.value, found.stderr
             # Noise adds to the square of an estimate.
             size = math.sqrt(max(bias**2 - noise**2, 0.0))
             is_small = max(size, _SMALL * noise) <= self._allowed(0.0) or _CLEARLY * noise < self._base.negligible_bias
@@ -186,31 +180,25 @@ class _Ladder:
             _extend(self._runner, [level], 2 * level.fine.samples)
         return has_room
 
-    def _parts(self) -> list[tuple[float, float]]:
-        return [level.difference(level is self._levels[-1]) for level in self._levels]
+    def _parts(self) -> list[Estimate]:
+        return [level.difference(number, level is self._levels[-1]) for number, level in enumerate(self._levels)]
 
     def _so_far(self) -> Correction:
-        (changes, errors), last, step_error = (
-            zip(*self._parts(), strict=True),
-            self._levels[-1],
-            self._base.trade.step_error,
-        )
+        parts, last, step_error = self._parts(), self._levels[-1], self._base.trade.step_error
         assert step_error
-        extrapolated = changes[-1] * last.beyond / (last.is_above + last.beyond)
-        groups = [level.means(level is last) for level in self._levels]
-        noise = sum(np.pad(noise_of(means), (0, GROUPS - len(means))) for means in groups)
-        return Correction(sum(changes), math.hypot(*errors), step_error.doubt * abs(extrapolated), np.asarray(noise))
+        extrapolated = parts[-1].value * last.beyond / (last.is_above + last.beyond)
+        return Correction(sum(parts, Estimate()), step_error.doubt * abs(extrapolated))
 
     def _balance(self) -> None:
         """Paths go where they cut the most variance for their cost, until that is the base run or the target is met."""
         base = self._base
         while True:
-            errors = [error for _, error in self._parts()]
-            if self._target and math.hypot(base.estimates.stderr, *errors) <= SAMPLING_SHARE * self._target:
+            errors = [part.stderr for part in self._parts()]
+            if self._target and math.hypot(base.moments.stderr, *errors) <= SAMPLING_SHARE * self._target:
                 return
             gains = [error**2 / level.cost for error, level in zip(errors, self._levels, strict=True)]
             # Doubling a level quarters its gain, so this leaves it within a factor of two of the base's.
-            is_behind = max(gains) > 2 * base.estimates.stderr**2 / (base.samples * base.trade.work)
+            is_behind = max(gains) > 2 * base.moments.stderr**2 / (base.samples * base.trade.work)
             if is_behind and self._doubled(self._levels[int(np.argmax(gains))]):
                 continue
             if not self._target or base.samples >= self._most_samples:

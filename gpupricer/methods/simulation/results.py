@@ -3,24 +3,23 @@
 import math
 from collections.abc import Iterator, Set
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import Provenance
+from gpupricer.estimate import Estimate
 from gpupricer.methods.figures import Wanted, with_figures
 from gpupricer.methods.simulation.derivatives.route import Derivatives, Finding
-from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, GROUPS, Estimates, noise_of
-from gpupricer.methods.simulation.exercise.dual_bound import DualityGap
 from gpupricer.methods.simulation.exercise.policy import with_accrued
 from gpupricer.methods.simulation.exercise.report import ExerciseRule
 from gpupricer.methods.simulation.levels import Correction
+from gpupricer.methods.simulation.moments import ENOUGH_SAMPLES, Moments
 from gpupricer.methods.simulation.runs import Run
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.methods.simulation.walk import host_walker
 from gpupricer.methods.stencils import of_payment
-from gpupricer.result import Result, with_noise
+from gpupricer.result import Result, with_estimates
 
 # Below this share of the price, a standard error is smaller than what float32 paths round away.
 _FLOAT32_RESOLUTION = 5e-7
@@ -31,25 +30,13 @@ _CLEARLY = 4
 _MATTERS, _LARGE_LOSS = 2, 0.02
 
 
-class Shortfalls(NamedTuple):
-    """What a run's own mean and error bar leave out."""
-
-    of_steps: Correction
-    gap: DualityGap | None
-
-    def of_rule(self, run: Run) -> float | None:
-        """On a ridge the dual bound is loose, since it sees the end of a step from part way through."""
-        is_tight = not run.trade.claim.is_exercised_between_dates
-        return max(self.gap.mean, 0.0) if self.gap and is_tight else run.usual_loss
-
-
 def to_result(
-    run: Run, shortfalls: Shortfalls, provenances: Set[Provenance], wanted: Wanted, derivatives: Derivatives | None
+    run: Run, correction: Correction, provenances: Set[Provenance], wanted: Wanted, derivatives: Derivatives | None
 ) -> Result:
-    (correction, gap), trade, paths = shortfalls, run.trade, run.paths
-    _, _, plain_variance, effective = run.estimates
-    price, stderr = run.estimates.mean + correction.change, math.hypot(run.estimates.stderr, correction.stderr)
-    bias = correction.bias + (shortfalls.of_rule(run) or 0.0)
+    trade, paths, (_, _, plain_variance, effective) = run.trade, run.paths, run.moments
+    estimate, bias = run.estimate + correction.change, correction.bias + (run.loss or 0.0)
+    price, stderr = estimate.value, estimate.stderr
+    upper = estimate + run.gap if run.gap and trade.settings.upper_bound else None
     reasons = sorted({provenance.fallback for provenance in provenances if provenance.fallback})
     warnings = [f"ran eagerly, which is slower, because it could not be fused ({reason})" for reason in reasons]
     result = Result(
@@ -62,47 +49,34 @@ def to_result(
         seed=trade.settings.seed,
         degrees_of_freedom=run.replicas - 1 or None,
         variance_reduction=plain_variance / paths / stderr**2 if effective > 0 and stderr else None,
-        upper_bound=gap and price + gap.mean,
-        upper_stderr=gap and math.hypot(stderr, gap.stderr),
-        warnings=[*warnings, *_of_error_bar(run, price, stderr), *_of_bias(run, shortfalls, price, stderr)],
+        upper_bound=upper.value if upper else None,
+        upper_stderr=upper.stderr if upper else None,
+        warnings=[*warnings, *_of_error_bar(run, price, stderr), *_of_bias(run, correction.bias, price, stderr)],
         details=trade.stopping and run.rule and ExerciseRule(trade.stopping, run.rule),
     )
     if trade.settings.target_error and math.hypot(stderr, bias) > trade.settings.target_error:
         result.warnings.append(_missed_target(trade.settings.target_error, paths, stderr, bias))
     # Holding on tends to the value of exercise as the dates close up, so extrapolation may pass that by its own error.
-    margin = correction.bias + _CLEARLY * stderr if correction.change else 0.0
+    margin = correction.bias + _CLEARLY * stderr if correction.change.value else 0.0
     now = _value_today(trade, trade.law.forward[0]) if trade.is_exercisable_today else -math.inf
-    if now > max(price - margin, run.estimates.mean):
-        result = _exercised_today(result, now, run.estimates, max(price + bias - now, 0.0))
+    if now > max(price - margin, run.moments.mean):
+        result = _exercised_today(result, now, run.moments, max(price + bias - now, 0.0))
+        estimate = replace(run.estimate, value=now)
         if derivatives:
             exact = of_payment(lambda spots: max(_value_today(trade, spots), 0.0), 0.0, trade.market, wanted)
-            derivatives = Derivatives({figure: Finding(value, 0.0) for figure, value in exact.items()}, [])
+            derivatives = Derivatives({figure: Finding(Estimate(value)) for figure, value in exact.items()}, [])
+    found = derivatives.found if derivatives else {}
     if trade.shared and result.stderr:
-        result = with_noise(result, _noise(run, correction, derivatives))
+        of_price: dict[object, Estimate] = {None: estimate}
+        result = with_estimates(result, of_price | {figure: each.estimate for figure, each in found.items()})
     if derivatives is None:
         return result
-    found = derivatives.found
     # A field may have thousands of entries, and one warning speaks for them all.
     doubts = {(figure.name, figure.is_field): each.doubt for figure, each in found.items() if each.doubt}
     result.warnings.extend([*derivatives.warnings, *(doubts.values() if effective >= ENOUGH_SAMPLES else ())])
-    values = {figure: each.value for figure, each in found.items()}
-    errors = {figure: each.stderr for figure, each in found.items()}
+    values = {figure: each.estimate.value for figure, each in found.items()}
+    errors = {figure: each.estimate.stderr for figure, each in found.items()}
     return with_figures(result, trade.market, wanted, values, errors)
-
-
-def _noise(run: Run, correction: Correction, derivatives: Derivatives | None) -> dict[object, HostArray]:
-    """A correction comes from other paths, so it has entries of its own."""
-
-    def joined(*parts: HostArray | None) -> HostArray:
-        noise = np.zeros((2, GROUPS))
-        for row, part in zip(noise, parts, strict=False):
-            if part is not None:
-                row[: len(part)] = part
-        return noise.ravel()
-
-    found = derivatives.found if derivatives else {}
-    of_price: dict[object, HostArray] = {None: joined(noise_of(run.means), correction.noise)}
-    return of_price | {figure: joined(each.noise) for figure, each in found.items() if each.noise is not None}
 
 
 def _value_today(trade: SimulatedTrade, spots: HostArray) -> float:
@@ -114,8 +88,8 @@ def _value_today(trade: SimulatedTrade, spots: HostArray) -> float:
     return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else -math.inf
 
 
-def _exercised_today(held: Result, now: float, estimates: Estimates, bias: float) -> Result:
-    price, stderr = estimates.mean, estimates.stderr
+def _exercised_today(held: Result, now: float, moments: Moments, bias: float) -> Result:
+    price, stderr = moments.mean, moments.stderr
     clearly = now - price > _CLEARLY * stderr
     return replace(
         held,
@@ -130,7 +104,7 @@ def _exercised_today(held: Result, now: float, estimates: Estimates, bias: float
 
 
 def _of_error_bar(run: Run, price: float, stderr: float) -> Iterator[str]:
-    effective, settings = run.estimates.effective_samples, run.trade.settings
+    effective, settings = run.moments.effective_samples, run.trade.settings
     if run.trade.unseen:
         yield (
             "the error bar cannot be trusted: the model's tail is so heavy that outcomes too rare for this run "
@@ -163,8 +137,8 @@ def _missed_target(target: float, paths: int, stderr: float, bias: float) -> str
     )
 
 
-def _of_bias(run: Run, shortfalls: Shortfalls, price: float, stderr: float) -> Iterator[str]:
-    of_steps, of_rule = shortfalls.of_steps.bias, shortfalls.of_rule(run)
+def _of_bias(run: Run, of_steps: float, price: float, stderr: float) -> Iterator[str]:
+    of_rule = run.loss
     if of_steps > max(_MATTERS * stderr, run.negligible_bias):
         mend = (
             "raise steps, or leave it out" if run.trade.settings.steps else "it is more than extra steps could remove"
@@ -172,5 +146,5 @@ def _of_bias(run: Run, shortfalls: Shortfalls, price: float, stderr: float) -> I
         yield f"the time steps leave a bias of about {of_steps:.2g}, which is not in the error bar: {mend}"
     if of_rule is None:
         yield "a lower bound, since the exercise rule may not be the best: upper_bound measures by how much"
-    elif not shortfalls.gap and of_rule > max(_MATTERS * stderr, _LARGE_LOSS * abs(price)):
+    elif not run.gap and of_rule > max(_MATTERS * stderr, _LARGE_LOSS * abs(price)):
         yield f"a lower bound, by a bias of perhaps {of_rule:.1g} from the exercise rule: upper_bound measures it"

@@ -13,13 +13,14 @@ from gpupricer.arrays import HostArray
 from gpupricer.backends import Executor, FixedTable, KernelCall, Provenance, passes_for
 from gpupricer.backends.executor import Item, Value
 from gpupricer.backends.gathering import gathered
+from gpupricer.estimate import Estimate, deviations_of
 from gpupricer.fusion import BLOCK, JobBatch
 from gpupricer.methods.simulation.draws import PILOT, PRICING
-from gpupricer.methods.simulation.estimates import Estimates, estimate, fit_controls, no_fit, with_rarity_seen
 from gpupricer.methods.simulation.estimator import FEATURES, ONE, RESIDUAL, sample
 from gpupricer.methods.simulation.exercise.loss import usual_loss
 from gpupricer.methods.simulation.exercise.regression import ContinuationFit
 from gpupricer.methods.simulation.exercise.training import fit_rules
+from gpupricer.methods.simulation.moments import Moments, fit_controls, moments_of, no_fit, with_rarity_seen
 from gpupricer.methods.simulation.packs import Pack, packs_of
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.numerics.sobol import byte_tables
@@ -30,6 +31,8 @@ from gpupricer.progress import Report, stage
 _PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT, _UNCONTROLLED_PILOT = 1 / 32, BLOCK, 8 * BLOCK, 32
 # With early exercise each finer grid needs a rule of its own, which is too dear for this share of the price.
 _NEGLIGIBLE_IF_EARLY = 2e-4
+# A loss of this share of a target takes ten times the paths to make up for.
+_MOST_LOSS = 0.95
 
 
 @dataclass
@@ -44,7 +47,9 @@ class Run:
     count: int = 0
     # Gram matrices, shaped (replicas, 1, k, k), and what they show.
     sums: Any = 0.0
-    estimates: Estimates = Estimates(0.0, 0.0, 0.0, 0.0)  # noqa: RUF009  # A tuple cannot change.
+    moments: Moments = Moments(0.0, 0.0, 0.0, 0.0)  # noqa: RUF009  # A tuple cannot change.
+    # The dual bound's distance above the price, once that has been measured.
+    gap: Estimate | None = None
 
     @property
     def samples(self) -> int:
@@ -60,16 +65,34 @@ class Run:
         return np.asarray(self.sums[:, 0, ONE, RESIDUAL] / self.count)
 
     @property
+    def estimate(self) -> Estimate:
+        """A run in one group takes its error from the paths' own variance, which is then its one deviation."""
+        mean, stderr, *_ = self.moments
+        return Estimate.sampled(mean, deviations_of(self.means) if self.replicas > 1 else np.array([stderr]))
+
+    @property
     def usual_loss(self) -> float | None:
         """Of its exercise rule. None where that is not known."""
-        problem, deviation = self.trade.stopping, math.sqrt(self.estimates.plain_variance)
-        return usual_loss(problem, self.rule, self.estimates.mean, deviation) if problem and self.rule else 0.0
+        problem, deviation = self.trade.stopping, math.sqrt(self.moments.plain_variance)
+        return usual_loss(problem, self.rule, self.moments.mean, deviation) if problem and self.rule else 0.0
+
+    @property
+    def loss(self) -> float | None:
+        """As measured, or else as is usual. On a ridge the dual bound is loose, since it sees a step's end too soon."""
+        is_tight = not self.trade.claim.is_exercised_between_dates
+        return max(self.gap.value, 0.0) if self.gap and is_tight else self.usual_loss
+
+    @property
+    def target(self) -> float | None:
+        """What the exercise rule's loss leaves of `target_error`, or all of it if that is too little to aim for."""
+        whole, loss = self.trade.settings.target_error, self.loss or 0.0
+        return math.sqrt(whole**2 - loss**2) if whole and loss < _MOST_LOSS * whole else whole
 
     @property
     def negligible_bias(self) -> float:
         """A time grid's bias below this is worth neither a finer grid nor a warning, whatever the error bar."""
         is_lenient = self.trade.stopping and not self.trade.settings.target_error
-        return max(self.usual_loss or 0.0, _NEGLIGIBLE_IF_EARLY * abs(self.estimates.mean) if is_lenient else 0.0)
+        return max(self.usual_loss or 0.0, _NEGLIGIBLE_IF_EARLY * abs(self.moments.mean) if is_lenient else 0.0)
 
 
 def call_for(runs: Sequence[Run], stream: int = PRICING) -> KernelCall:
@@ -152,10 +175,10 @@ class Runner:
         for run, more in zip(runs, by_run.reshape(len(runs), replicas, 1, *grams.shape[2:]), strict=True):
             if run.count < count:
                 run.count, run.sums = count, run.sums + more[..., :FEATURES, :FEATURES]
-        columns = estimate(np.stack([run.sums for run in runs], axis=1), np.array([run.fit for run in runs]))
+        columns = moments_of(np.stack([run.sums for run in runs], axis=1), np.array([run.fit for run in runs]))
         for run, *own in zip(runs, *(column[:, 0].tolist() for column in columns), strict=True):
             is_plain = not (run.trade.generator.tilt or run.trade.generator.bridge)
-            run.estimates = with_rarity_seen(Estimates(*own), run.samples) if is_plain else Estimates(*own)
+            run.moments = with_rarity_seen(Moments(*own), run.samples) if is_plain else Moments(*own)
 
 
 def _share_of(progress: Callable[[int], None], share: float, paths: int) -> None:

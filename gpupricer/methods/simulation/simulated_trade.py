@@ -19,10 +19,10 @@ from gpupricer.methods.law import Law, market_grid
 from gpupricer.methods.simulation.claims.table import CLAIMS, ClaimRecipe
 from gpupricer.methods.simulation.dynamics.lognormal import Lognormal
 from gpupricer.methods.simulation.dynamics.table import DYNAMICS, DynamicsRecipe
-from gpupricer.methods.simulation.estimates import GROUPS
 from gpupricer.methods.simulation.estimator import Estimator
 from gpupricer.methods.simulation.exercise.problem import StoppingProblem
 from gpupricer.methods.simulation.merging import Merging
+from gpupricer.methods.simulation.moments import GROUPS
 from gpupricer.methods.simulation.path import Rough
 from gpupricer.methods.simulation.shadow import shadowed
 from gpupricer.methods.simulation.shared_paths import path_tree

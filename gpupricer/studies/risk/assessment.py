@@ -88,7 +88,7 @@ def assess(
     try:
         with reporting(run.progress) as report:
             results = price_rows(rows, run._replace(progress=stage(report, 0, share)), positions.price)
-            value = (net := NetRisk(positions.priced)).value.value
+            value = (net := NetRisk(positions.priced)).value.sum.value
             outcomes = outcomes_of(positions.priced, scenarios, run, stage(report, share, 1 - share))
             for scenario, outcome in zip(scenarios, outcomes, strict=True):
                 records.append(_record(scenario, outcome, value, outcome.error))
@@ -123,7 +123,7 @@ def _report(
     confidence: float,
     run: RunOptions,
 ) -> RiskReport:
-    figures: dict[str, Any] = {"value": net.value.value, "stderr": net.value.stderr, "bias": net.bias}
+    figures: dict[str, Any] = {"value": net.value.sum.value, "stderr": net.value.sum.stderr, "bias": net.bias}
     freedom = min((result.degrees_of_freedom for result in results if result.degrees_of_freedom), default=None)
     whole = Result(price=figures["value"], stderr=figures["stderr"], degrees_of_freedom=freedom)
     figures |= zip(("ci_low", "ci_high"), whole.confidence_interval(confidence) or (), strict=True)
@@ -131,7 +131,9 @@ def _report(
     if run.wanted.greeks:
         figures |= _with_errors(net.overall)
     if run.wanted.sensitivities:
-        totals = {name: None if name in net.gaps else net.by_input[name] for name in sorted(net.by_input, key=_stem)}
+        totals = {
+            name: None if name in net.gaps else net.by_input[name].sum for name in sorted(net.by_input, key=_stem)
+        }
         figures["sensitivities"] = {name: total and total.value for name, total in totals.items()}
         figures["sensitivities_stderr"] = {name: total and total.stderr for name, total in totals.items()}
     if history := scenarios[wanted.rungs :]:
@@ -153,8 +155,8 @@ def _stem(name: str) -> str:
 
 
 def _with_errors(totals: Mapping[str, Any]) -> Record:
-    errors = {f"{name}_stderr": total.stderr for name, total in totals.items()}
-    return Record({name: total.value for name, total in totals.items()} | errors)
+    errors = {f"{name}_stderr": total.sum.stderr for name, total in totals.items()}
+    return Record({name: total.sum.value for name, total in totals.items()} | errors)
 
 
 def _warnings(results: Sequence[Result], scenarios: Sequence[Record]) -> list[str]:

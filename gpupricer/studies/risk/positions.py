@@ -14,7 +14,7 @@ from gpupricer.book.vocabulary import CARRIED, carried
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions, on_shared_paths, price_trades
-from gpupricer.result import Result, amended, with_noise
+from gpupricer.result import Result, amended, with_estimates
 
 _MOST_UNITS = 1e15
 
@@ -99,4 +99,4 @@ class Positions:
                 position.trade, position.result = sharing[number], None if result.error else result
                 for at in position.rows:
                     warnings = [*doubts.get(at, ()), *result.warnings]
-                    yield at, amended(with_noise(result, None), id=trades[at].id, warnings=warnings)
+                    yield at, amended(with_estimates(result, None), id=trades[at].id, warnings=warnings)

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from gpupricer.book.shocks import Move, as_it_stands, move_of, shocked
 from gpupricer.errors import InputError
+from gpupricer.estimate import Estimate
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import Model
 from gpupricer.pricing import RunOptions, price_trades
 from gpupricer.progress import Report, stage
-from gpupricer.result import Result
+from gpupricer.result import Result, price_of
 from gpupricer.studies.risk.positions import Position
 from gpupricer.studies.risk.scenarios import Scenario
-from gpupricer.studies.risk.totals import Total, price_error
 
 # About so many valuations are held at once. A block has at least so many scenarios, which fill packs and lanes.
 _AT_ONCE, _FEWEST_SCENARIOS = 2**14, 64
@@ -28,7 +28,7 @@ class Outcome:
     """What one scenario does to the book."""
 
     def __init__(self) -> None:
-        self.change, self.bias = Total(), 0.0
+        self.change, self.bias = Estimate(), 0.0
         self.failed: list[str] = []
         self.error: str | None = None
         self._warnings: list[str] = []
@@ -42,10 +42,7 @@ class Outcome:
             self.failed += position.ids
             self.error = self.error or f"{position.ids[0]}: {result.error}"
             return
-        (noise, rest), (base_noise, base_rest) = price_error(result), price_error(base)
-        if base_noise is not None:
-            noise = -base_noise if noise is None else noise - base_noise
-        self.change.add(quantity, result.price - base.price, noise, rest + base_rest)
+        self.change = Estimate.total([(1, self.change), (quantity, price_of(result)), (-quantity, price_of(base))])
         self.bias += abs(quantity) * max(result.bias or 0.0, base.bias or 0.0)
         for warning in result.warnings:
             if warning not in base.warnings:

@@ -1,17 +1,15 @@
 """Sums over a book, with error bars that allow for the paths that its trades share."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from gpupricer.arrays import HostArray
 from gpupricer.book.holdings import units_of
 from gpupricer.curve import Curve
+from gpupricer.estimate import Estimate
 from gpupricer.methods.figures import Figure, entries, given_fields
-from gpupricer.result import Result, noise_in, numbers_in
+from gpupricer.result import Result, estimate_of, numbers_in, price_of
 from gpupricer.studies.risk.positions import Position, labels_of
 from gpupricer.surface import Surface
 
@@ -19,36 +17,17 @@ BY_UNDERLYING, OVERALL = ("delta", "gamma", "vega"), ("rho", "theta")
 
 
 class Total:
-    """The part of each error that has no `noise` may go either way, so all those parts are taken to add up."""
+    """The sum of what is added to it."""
 
     def __init__(self) -> None:
-        self._terms: list[float] = []
-        self._noise: Any = 0.0
-        self._rest = 0.0
+        self._terms: list[tuple[float, Estimate]] = []
 
-    def add(self, quantity: float, value: float, noise: HostArray | None = None, rest: float = 0.0) -> None:
-        self._terms.append(quantity * value)
-        self._rest += abs(quantity) * rest
-        if noise is not None:
-            self._noise = self._noise + quantity * noise
+    def add(self, quantity: float, estimate: Estimate) -> None:
+        self._terms.append((quantity, estimate))
 
-    def add_figure(self, quantity: float, value: float, stderr: float | None, noise: HostArray | None) -> None:
-        sampled = 0.0 if noise is None else float(noise @ noise)
-        self.add(quantity, value, noise, math.sqrt(max((stderr or 0.0) ** 2 - sampled, 0.0)))
-
-    @property
-    def value(self) -> float:
-        return math.fsum(self._terms) + 0.0
-
-    @property
-    def stderr(self) -> float:
-        return math.hypot(float(np.linalg.norm(self._noise)), self._rest)
-
-
-def price_error(result: Result) -> tuple[HostArray | None, float]:
-    """Its noise, or else its standard error."""
-    noise = noise_in(result).get(None)
-    return noise, (result.stderr or 0.0) * (noise is None)
+    @cached_property
+    def sum(self) -> Estimate:
+        return Estimate.total(self._terms)
 
 
 class NetRisk:
@@ -61,17 +40,17 @@ class NetRisk:
         for position in positions:
             result = position.result
             assert result and result.price is not None  # noqa: PT018
-            self.value.add(position.quantity, result.price, *price_error(result))
+            self.value.add(position.quantity, price_of(result))
             self.bias += abs(position.quantity) * (result.bias or 0.0)
             for name in OVERALL * bool(result.greeks):
-                self.overall[name].add_figure(position.quantity, *_greek(result, name, 0))
+                self.overall[name].add(position.quantity, _greek(result, name, 0))
             for labels, quantity in _holdings(position):
                 self._add(position, result, labels, quantity)
 
     def _add(self, position: Position, result: Result, labels: Sequence[str], quantity: float) -> None:
         for asset, label in enumerate(labels if result.greeks else ()):
             for name, total in self.by_underlying[label].items():
-                total.add_figure(quantity, *_greek(result, name, asset))
+                total.add(quantity, _greek(result, name, asset))
         for field, terms in given_fields(position.trade.market).items() if result.sensitivities else ():
             for place, _ in entries(terms):
                 if field == "correlation" and place and place[0] >= place[1]:
@@ -81,7 +60,7 @@ class NetRisk:
                 )
                 figure = Figure("delta", place or (0,)) if field == "spot" else Figure(field, place, is_field=True)
                 name = _input_name(labels, field, terms, place)
-                self.by_input[name].add_figure(quantity, value or 0.0, stderr, noise_in(result).get(figure))
+                self.by_input[name].add(quantity, estimate_of(result, figure, value, stderr))
                 self.gaps |= {name} if value is None else set()
 
 
@@ -92,9 +71,11 @@ def _holdings(position: Position) -> Iterator[tuple[Sequence[str], float]]:
         yield from ((labels_of(row, position.trade.market.assets), units_of(row)) for row in position.rows.values())
 
 
-def _greek(result: Result, name: str, asset: int) -> tuple[float, float | None, HostArray | None]:
-    value, stderr = (table and numbers_in(table[name])[asset] for table in (result.greeks, result.greeks_stderr))
-    return value or 0.0, stderr or None, noise_in(result).get(Figure(name, (asset,)))
+def _greek(result: Result, name: str, asset: int) -> Estimate:
+    value, stderr = (
+        numbers_in(table[name])[asset] if table else None for table in (result.greeks, result.greeks_stderr)
+    )
+    return estimate_of(result, Figure(name, (asset,)), value, stderr)
 
 
 def _at(table: Any, field: str, place: Sequence[int]) -> Any:

@@ -9,9 +9,9 @@ from gpupricer.fusion import cuda
 from gpupricer.fusion.cuda_sums import THREADS
 from gpupricer.fusion.jobs import JobBatch, flatten
 from gpupricer.fusion.kernel import BLOCK, argument_types, buffer_values, trace
-from gpupricer.methods.simulation.estimates import no_fit
 from gpupricer.methods.simulation.estimator import sample
 from gpupricer.methods.simulation.exercise.regression import solve
+from gpupricer.methods.simulation.moments import no_fit
 from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 from gpupricer.numerics.pairwise import sum_blocks
 from tests.backends.gpu import host

@@ -11,8 +11,8 @@ from gpupricer.fusion import JobBatch, flatten
 from gpupricer.methods.directions import Bumped
 from gpupricer.methods.simulation.derivatives.route import Measured, Route
 from gpupricer.methods.simulation.derivatives.sampler import Sampler
-from gpupricer.methods.simulation.estimates import ENOUGH_SAMPLES, estimate
-from gpupricer.methods.simulation.estimator import sample
+from gpupricer.methods.simulation.estimator import ONE, RESIDUAL, sample
+from gpupricer.methods.simulation.moments import ENOUGH_SAMPLES, moments_of
 from gpupricer.methods.simulation.walk import Scenario
 from gpupricer.methods.stencils import Stencil, markets_of, numbered_terms
 
@@ -43,10 +43,10 @@ class Bumps(Route):
         fit[0, 1:, 0] = 0.0
         fit[0, 1:, -1, 0] /= [max(abs(weight) for _, weight in own) for own in terms]
         call = KernelCall(batch, sample, trade.work * len(scenarios), arguments | {"fit": fit}, trade.replicas)
-        mean, stderr, _, effective = (
-            column[0, 1:] for column in estimate(self._sampler.sums(call, samples)[:, None], fit)
-        )
-        return Measured(mean, stderr, (effective > 0) & (effective < ENOUGH_SAMPLES))
+        sums = self._sampler.sums(call, samples)
+        mean, stderr, _, effective = (column[0, 1:] for column in moments_of(sums[:, None], fit))
+        groups = sums[:, 1:, ONE, RESIDUAL] / sums[:, 1:, ONE, ONE] if trade.replicas > 1 else None
+        return Measured(mean, stderr, (effective > 0) & (effective < ENOUGH_SAMPLES), groups)
 
     def _scenario(self, bumped: Bumped) -> Scenario:
         trade = self._sampler.trade

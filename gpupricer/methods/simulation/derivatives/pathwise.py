@@ -14,6 +14,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import KernelCall
+from gpupricer.estimate import deviations_of
 from gpupricer.fusion import JobBatch, UntraceableError, flatten
 from gpupricer.fusion.derivatives.gradient import Gradient
 from gpupricer.fusion.derivatives.jumps import Jumps
@@ -23,8 +24,8 @@ from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.derivatives.route import Measured, Route
 from gpupricer.methods.simulation.derivatives.sampler import Sampler
-from gpupricer.methods.simulation.estimates import GROUPS, noise_of
 from gpupricer.methods.simulation.estimator import residual
+from gpupricer.methods.simulation.moments import GROUPS
 from gpupricer.models import Market
 
 # A ramp's first half-width, over the typical distance from its jump. That is about half a deviation.
@@ -155,7 +156,7 @@ class Pathwise(Route):
             raise FloatingPointError("a path's derivative is not finite")
         mean, floor, sizes = groups.mean(axis=0), np.zeros(len(self.figures)), abs(adjoints.mean(axis=0))
         floor[: len(nudged)] = [_CHAIN_ERROR * sizes[places] @ abs(slopes) for places, slopes in self._slopes]
-        squares = noise_of(groups) ** 2
+        squares = deviations_of(groups) ** 2
         stderr = np.sqrt(squares.sum(axis=0))
         is_lopsided = squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)
         is_thin = is_lopsided & (stderr > floor) & (len(groups) == GROUPS)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.estimate import Estimate, deviations_of
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.simulation.derivatives.sampler import FEWEST_SAMPLES, Sampler
-from gpupricer.methods.simulation.estimates import noise_of
 
 # Widths are halved at most this often, until their bias is under the first share of the standard error or the second of
 # the figure, or is lost in noise.
@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
 
 class Route:
-    """Estimates some figures, with a bias that comes from a width: of a bump, or of the ramp in place of a jump."""
+    """Moments some figures, with a bias that comes from a width: of a bump, or of the ramp in place of a jump."""
 
     figures: Sequence[Figure]
     has_width = True
@@ -64,11 +64,8 @@ class Route:
 class Finding(NamedTuple):
     """A figure, with an error bar that takes in its width's bias, its exercise rule's and float32's rounding."""
 
-    value: float
-    stderr: float
+    estimate: Estimate
     doubt: str | None = None
-    # See `noise_of`.
-    noise: HostArray | None = None
 
 
 class Derivatives(NamedTuple):
@@ -96,9 +93,17 @@ def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
         for text, flags in ((_THIN, found.is_thin), (_UNSETTLED, is_unsettled), (_ROUNDED, is_rounded))
         for at in np.flatnonzero(flags).tolist()
     }
-    noises = [None] * len(errors) if found.groups is None else noise_of(found.groups).T
-    each = enumerate(zip(route.figures, found.mean.tolist(), errors.tolist(), noises, strict=True))
-    return {figure: Finding(value, error, said.get(at), noise) for at, (figure, value, error, noise) in each}
+    if found.groups is None:
+        estimates = [
+            Estimate(value, other_error=error)
+            for value, error in zip(found.mean.tolist(), errors.tolist(), strict=True)
+        ]
+    else:
+        deviations = deviations_of(found.groups).T
+        others = np.sqrt(np.maximum(errors**2 - (deviations**2).sum(axis=1), 0.0))
+        each = zip(found.mean.tolist(), deviations, others.tolist(), strict=True)
+        estimates = [Estimate.sampled(value, own).widened(other) for value, own, other in each]
+    return {figure: Finding(estimates[at], said.get(at)) for at, figure in enumerate(route.figures)}
 
 
 def _narrowed(route: Route, sampler: Sampler) -> tuple[int, HostArray, HostArray]:

@@ -33,10 +33,8 @@ def differentiate(runner: Runner, run: Run, progress: Report, wanted: Wanted) ->
 
 def _extrapolated(fine: Finding, coarse: Finding) -> Finding:
     """All that extrapolation adds goes into the error bar, since its order is right only for a thin region."""
-    weight = 1 / (math.sqrt(RATIO) - 1)
-    change = weight * (fine.value - coarse.value)
-    stderr = math.hypot((1 + weight) * fine.stderr, weight * coarse.stderr, change)
-    return Finding(fine.value + change, stderr, fine.doubt or coarse.doubt)
+    change = 1 / (math.sqrt(RATIO) - 1) * (fine.estimate - coarse.estimate)
+    return Finding((fine.estimate + change).widened(change.value), fine.doubt or coarse.doubt)
 
 
 def _on_own_grid(runner: Runner, run: Run, samples: int, wanted: Wanted, progress: Report) -> Derivatives:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, rows, total
 from gpupricer.backends import Backend, Executor, KernelRunner, Provenance, padded, to_device, to_host
+from gpupricer.estimate import Estimate
 from gpupricer.fusion import MAX_LANES, Buffer, JobBatch, Paths, flatten, loop
 from gpupricer.methods.simulation.draws import DUAL_STREAMS
 from gpupricer.methods.simulation.exercise.policy import RealisedPayoff, follow_rule, offered
@@ -45,16 +46,6 @@ class _OuterPaths(NamedTuple):
     groups: int
     number: int
     paths: int
-
-
-class DualityGap(NamedTuple):
-    mean: float
-    stderr: float
-    provenances: frozenset[Provenance]
-
-
-# Where there is no choice to get wrong.
-NO_GAP = DualityGap(0.0, 0.0, frozenset())
 
 
 def _hedged(job: StoppingJob, outcome: RealisedPayoff, fit: Buffer) -> Array:
@@ -145,7 +136,7 @@ def _regrets(backend: Backend, outer: _OuterPaths) -> tuple[HostArray, Provenanc
 
 def duality_gap(
     problem: StoppingProblem, fit: ContinuationFit, controls: HostArray, executor: Executor, progress: Report
-) -> DualityGap:
+) -> tuple[Estimate, set[Provenance]]:
     """`controls` is the pricing kernel's `fit` for this trade."""
     settings, dates = problem.settings, problem.dates
     affordable = max(_FEWEST_INNER, min(_MOST_INNER, _INNER_BUDGET // dates**2 // 8 * 8))
@@ -160,4 +151,4 @@ def duality_gap(
         regrets = np.concatenate([regrets, found])
         provenances.add(provenance)
         progress(len(regrets) / outer)
-    return DualityGap(float(regrets.mean()), float(regrets.std(ddof=1) / math.sqrt(outer)), frozenset(provenances))
+    return Estimate.of_groups(regrets, "outer"), provenances

@@ -1,4 +1,4 @@
-"""From the pricing kernel's sums to control coefficients, means and error bars."""
+"""From the pricing kernel's sums to control coefficients and moments."""
 
 from typing import Any, NamedTuple
 
@@ -60,7 +60,7 @@ def fit_controls(pilot: HostArray, dtype: str) -> HostArray:
     return fit
 
 
-class Estimates(NamedTuple):
+class Moments(NamedTuple):
     """Arrays shaped (jobs, estimates), or the numbers of one estimate."""
 
     mean: Any
@@ -71,7 +71,7 @@ class Estimates(NamedTuple):
     effective_samples: Any
 
 
-def estimate(grams: HostArray, fit: HostArray) -> Estimates:
+def moments_of(grams: HostArray, fit: HostArray) -> Moments:
     """`grams` has a leading axis of replicates: just one, or groups of paths such as Sobol's scrambles."""
     pooled = sum(grams[1:], grams[0])
     count = pooled[..., ONE, ONE]
@@ -92,18 +92,10 @@ def estimate(grams: HostArray, fit: HostArray) -> Estimates:
     noise_floor = max(rounding, _LEAST_RESIDUAL) ** 2 * plain_variance + (rounding * mean) ** 2
     varies = (variance > noise_floor) & (central_fourth > 0)
     effective = np.where(varies, count * (scale**2 * variance) ** 2 / np.where(varies, central_fourth, 1.0), 0.0)
-    return Estimates(mean, stderr, plain_variance, effective)
+    return Moments(mean, stderr, plain_variance, effective)
 
 
-def noise_of(means: HostArray) -> HostArray:
-    """The groups' deviations, along the first axis, scaled so that the root of their sum of squares is the error bar.
-
-    Those of estimates on the same paths add up to those of their sum.
-    """
-    return np.asarray((means - means.mean(axis=0)) / np.sqrt(len(means) * (len(means) - 1)))
-
-
-def with_rarity_seen(price: Estimates, samples: int) -> Estimates:
+def with_rarity_seen(price: Moments, samples: int) -> Moments:
     """Where a path of the pilot paid and hardly any of the run's, a control's own noise passes for an error bar."""
     is_only_noise = price.stderr**2 * samples > _MOST_HARM * price.plain_variance
     return price._replace(effective_samples=min(price.effective_samples, 1.0)) if is_only_noise else price

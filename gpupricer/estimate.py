@@ -1,0 +1,60 @@
+"""A number with its error, kept in such a way that any sum or difference of them has a true error bar too."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+
+
+def deviations_of(means: HostArray) -> HostArray:
+    """Of independent groups' means, along the first axis. The root of their sum of squares is the standard error."""
+    return np.asarray((means - means.mean(axis=0)) / math.sqrt(len(means) * (len(means) - 1)))
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    value: float = 0.0
+    # For each independent set of paths, its groups' deviations. Estimates on the same paths add theirs group by group.
+    deviations: Mapping[Hashable, HostArray] = field(default_factory=dict)
+    # The error that no groups show, such as a bias of unknown sign. Those of a sum's terms are taken to add up.
+    other_error: float = 0.0
+
+    @classmethod
+    def sampled(cls, value: float, deviations: HostArray, paths: Hashable = "pricing") -> "Estimate":
+        """`paths` names the set. Paths that are cut into other groups count as another set."""
+        return cls(value, {(paths, len(deviations)): deviations})
+
+    @classmethod
+    def of_groups(cls, means: HostArray, paths: Hashable = "pricing") -> "Estimate":
+        return cls.sampled(float(means.mean()), deviations_of(means), paths)
+
+    @classmethod
+    def total(cls, terms: Iterable[tuple[float, "Estimate"]]) -> "Estimate":
+        """The sum of weight x estimate. It is rounded once, so terms that offset each other leave exactly 0."""
+        values, deviations, other_error = [], dict[Hashable, HostArray](), 0.0
+        for weight, term in terms:
+            values.append(weight * term.value)
+            other_error += abs(weight) * term.other_error
+            for paths, own in term.deviations.items():
+                deviations[paths] = deviations.get(paths, 0.0) + weight * own
+        return cls(math.fsum(values) + 0.0, deviations, other_error)
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate.total([(1.0, self), (1.0, other)])
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return Estimate.total([(1.0, self), (-1.0, other)])
+
+    def __rmul__(self, weight: float) -> "Estimate":
+        return Estimate.total([(weight, self)])
+
+    @property
+    def stderr(self) -> float:
+        return math.hypot(*(math.sqrt(each @ each) for each in self.deviations.values()), self.other_error)
+
+    def widened(self, error: float) -> "Estimate":
+        """With a further error that is independent of those it has."""
+        return replace(self, other_error=math.hypot(self.other_error, error))
