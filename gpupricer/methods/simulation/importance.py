@@ -14,7 +14,7 @@ from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
 _TRIAL_SAMPLES = 4096
 # They drift this many deviations. An event one deviation from the nearest of these costs under twice the variance.
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.0)
-# Where the variance has a factor of its own, they also drift at these angles to that.
+# Where the variance has a factor of its own, they also drift at these angles to the spot's.
 _ANGLES = np.radians([30, 60, 90, 120, 150])
 # A payoff is rare where a sample's deviation is over so many prices, and its kurtosis is over the second figure.
 # That is a call from about 2.2 deviations out of the money, whose standard error at default paths is 1%.
@@ -61,7 +61,7 @@ def _variance(run: Run) -> float:
 def _ways(trade: SimulatedTrade) -> list[tuple[HostArray, float]]:
     """Rays and fades to try, the likeliest first. An early drift moves an average, or a variance, for longer."""
     rays, has_path = [_rays(trade)], len(trade.law.times) > 2 and not trade.generator.tilt
-    if trade.loadings.shape == (1, 2):
+    if (trade.law.assets, trade.generator.scenarios[0].market.dynamics.factors) == (1, 2):
         rays += [np.array([[math.cos(angle), math.sin(angle)]]) for angle in _ANGLES]
     return [(each, fade) for each in rays for fade in (0.0, 1.0)[: 1 + has_path]]
 

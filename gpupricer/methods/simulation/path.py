@@ -58,7 +58,10 @@ class Dynamics(Protocol):
 
     @property
     def factors(self) -> int:
-        """The independent normals that a step takes. The first of them, one for each asset, reach it correlated."""
+        """The independent normals that a step takes.
+
+        The first of them, one for each asset, reach it correlated, and must be those of the spots' Brownian motions.
+        """
 
     def start(self, xp: Namespace, zero: Array) -> ModelState: ...
 

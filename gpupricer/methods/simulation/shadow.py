@@ -40,8 +40,8 @@ class _Both:
         return *self.dynamics.start(xp, zero), *self.shadow.start(xp, zero)
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
-        moved = self.dynamics.advance(xp, state[:-1], step, normals)
-        return moved._replace(state=moved.state + self.shadow.advance(xp, state[-1:], step, normals).state)
+        moved, of_spots = self.dynamics.advance(xp, state[:-1], step, normals), normals[: self.shadow.factors, :]
+        return moved._replace(state=moved.state + self.shadow.advance(xp, state[-1:], step, of_spots).state)
 
     def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.dynamics.deviation_to_go(xp, state[:-1], node)

@@ -29,6 +29,7 @@ from gpupricer.methods.simulation.shared_paths import path_tree
 from gpupricer.methods.simulation.tilt import Tilt
 from gpupricer.methods.simulation.walk import PathGenerator, Scenario, host_walker
 from gpupricer.models import Market
+from gpupricer.numerics import correlation_factor
 from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.products import Product, event_dates, is_early
 from gpupricer.settings import SCRAMBLES
@@ -151,7 +152,8 @@ class SimulatedTrade:
 
     @property
     def loadings(self) -> HostArray:
-        return self._dynamics.loadings(self.market)
+        """Each asset's Brownian motion in terms of a step's first normals."""
+        return correlation_factor(self.market.correlation)
 
     @property
     def can_tilt_each(self) -> bool:
@@ -190,9 +192,11 @@ class SimulatedTrade:
             Scenario(self._dynamics.along_paths(market, law), claim),
             not isinstance(self.product, Product),
         )
-        if not (self._dynamics.has_shadow and self.settings.control_variate and is_built_in) or is_early(self.product):
+        has_formulas = market.is_lognormal and not law.cash.any()
+        if has_formulas or not (self.settings.control_variate and is_built_in) or is_early(self.product):
             return own
-        plain = replace(law, cash=0 * law.cash, lognormal=True)
+        # Only a lognormal step takes an opening's covariance through the normals that the shadow shares.
+        plain = replace(law, cash=0 * law.cash, lognormal=True, opening=law.opening if market.is_lognormal else None)
         twin, price = (
             self._claim.build(self._terms, plain, self._scheme),
             self._claim.lognormal_price(self._terms, plain),
@@ -211,7 +215,7 @@ class SimulatedTrade:
         stands_still = not self.law.variance[self.law.spans > 0].all()
         is_given, (names, warning) = self.settings.thresholds is not None, self._dynamics.rough(self.market, self.law)
         more = *("delta", "gamma") * is_given, *("vol", "vega", "gamma", "theta") * stands_still
-        return Rough([*names, *more], warning)
+        return Rough([*names, *more, *([] if self._dynamics.takes_opening else ["gamma"])], warning)
 
     def unwatched_steps(self) -> int:
         """The first steps, of which only the end matters. 0 if the claim reads today's spots."""

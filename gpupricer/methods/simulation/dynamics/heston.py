@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from gpupricer.arrays import HostArray
 from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.dynamics.lognormal import lognormal_unseen
 from gpupricer.methods.simulation.dynamics.quadratic_exponential import stays_quadratic
 from gpupricer.methods.simulation.path import Rough, StepError
 from gpupricer.models.heston import HestonMarket, Variance
-from gpupricer.numerics import TINY, correlation_factor
+from gpupricer.numerics import TINY
 from gpupricer.spec import MAX_DATES
 
 # Past this the spot has too little noise of its own for a path's derivative to be steady.
@@ -33,12 +32,6 @@ def heston_steps(market: HestonMarket, maturity: float) -> int:
         return max(_STEPS_PER_YEAR, _STEPS_PER_KAPPA * model.kappa, _STEPS_PER_XI * model.xi, for_falls)
 
     return min(max(_FEWEST_STEPS, math.ceil(maturity * max(map(per_year, market.variances)))), MAX_DATES)
-
-
-def heston_loadings(market: HestonMarket) -> HostArray:
-    if market.assets > 1:
-        return np.pad(correlation_factor(market.correlation), [(0, 0), (0, market.assets)])
-    return np.array([[market.first("rho"), math.sqrt(1 - market.first("rho") ** 2)]])
 
 
 def heston_unseen(market: HestonMarket, law: Law, paths: int) -> float:

@@ -58,11 +58,10 @@ def _ripple(market: LocalVolMarket, law: Law) -> float:
 
 
 def local_vol_rough(market: LocalVolMarket, law: Law) -> Rough:
-    """The fit moves with the spot, so gamma cannot come from spreading the first step."""
     if (ripple := _ripple(market, law)) <= _MOST_RIPPLE:
-        return Rough(["gamma"])
+        return Rough()
     return Rough(
-        ["delta", "gamma", "vega", "rho", "theta", "rate", "dividend", "cash_dividends"],
+        ["delta", "vega", "rho", "theta", "rate", "dividend", "cash_dividends"],
         f"the local vol ripples from strike to strike, so derivatives may be off by {_MISS_PER_RIPPLE * ripple:.0%} "
         "beyond their error bars: raise steps, smooth the quotes, or on one asset use pde",
     )

@@ -1,6 +1,6 @@
 """Heston's model, stepped by Andersen's (2008) quadratic-exponential scheme.
 
-A step takes a normal for each variance, and one for the rest of each spot's move. Several assets make them from the
+A step takes a normal for each variance, and one for the rest of each spot's move. Both are made from the
 spots' correlated normals and as many independent ones (Dimitroff, Lorenz and Szimayer, 2011).
 """
 
@@ -142,9 +142,8 @@ class QuadraticExponential:
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         (log_return, variance), assets, rho, rest = state, self.v0.shape[0], self.rho, self.rest
-        of_variance, other = normals[:assets, :], normals[assets:, :]
-        if assets > 1:
-            of_variance, other = rho * of_variance + rest * other, rest * of_variance - rho * other
+        of_spot, spare = normals[:assets, :], normals[assets:, :]
+        of_variance, other = rho * of_spot + rest * spare, rest * of_spot - rho * spare
         following, correlated = self._next_variance(xp, variance, step, of_variance)
         integral = self.integral.at(step, variance + following)
         independent = (1 - rho * rho) * integral + rho * rho * self.unexplained.at(step, variance)

@@ -11,7 +11,6 @@ from gpupricer.methods.law import Law
 from gpupricer.methods.simulation.dynamics.cash_dividends import WithDrops
 from gpupricer.methods.simulation.dynamics.heston import (
     HESTON_STEP_ERROR,
-    heston_loadings,
     heston_rough,
     heston_steps,
     heston_unseen,
@@ -28,25 +27,30 @@ from gpupricer.methods.simulation.dynamics.quadratic_exponential import Quadrati
 from gpupricer.methods.simulation.mixing import Mixing
 from gpupricer.methods.simulation.path import Dynamics, PathMarket, Rough, StepError, column_table
 from gpupricer.models import BlackScholes, Heston, LocalVol, Market, Model
-from gpupricer.numerics import correlation_factor
 
 
 class DynamicsRecipe(NamedTuple):
+    """What the engine must know of a model. Nothing has a default, since a wrong guess would give wrong figures.
+
+    Every model's exp(log return) has mean 1: a drift belongs in the market's `carry`, where the controls see it too.
+    """
+
     # From (market, law) to the model's step on that grid.
     build: Callable[[Any, Law], Dynamics]
-    # From the market to each asset's Brownian motion in terms of a step's normals, shaped (assets, factors).
-    loadings: Callable[[Any], HostArray]
+    # From (market, maturity) to the equal steps needed by default.
+    steps: Callable[[Any, float], int]
+    # How the bias of a grid falls, or None if steps of any length are exact.
+    step_error: StepError | None
+    # Whether a path between two nodes is a Brownian bridge with the step's variance. It is not if it can jump.
+    is_continuous: bool
+    # Whether `build` adds the covariance of `law.opening` to the first step. If not, gammas come from bumps.
+    takes_opening: bool
+    # From (market, law) to any other figures that must come from bumps.
+    rough: Callable[[Any, Law], Rough]
     # From (market, law, paths) to the most of a spot's mean that can lie in outcomes rarer than one in so many paths.
     unseen: Callable[[Any, Law, int], float]
-    # From (market, maturity) to the equal steps needed by default.
-    steps: Callable[[Any, float], int] = lambda market, maturity: 1
-    # How the bias of a grid falls, if steps are not exact.
-    step_error: StepError | None = None
-    rough: Callable[[Any, Law], Rough] = lambda market, law: Rough()
-    # Whether controls come from a lognormal market that takes the same normals.
-    has_shadow: bool = False
-    # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes, for a model with a surface.
-    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None = None
+    # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes. None for a model with no surface.
+    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None
 
     def along_paths(self, market: Market[Any], law: Law) -> PathMarket:
         dynamics = WithDrops.of(self.build(market, law), law) if law.cash.any() else self.build(market, law)
@@ -55,23 +59,36 @@ class DynamicsRecipe(NamedTuple):
         return PathMarket(dynamics, mixing, column_table(law.forward), Table(law.discount))
 
 
-def _correlated(market: Market[Any]) -> HostArray:
-    return correlation_factor(market.correlation)
-
-
 DYNAMICS: dict[type[Model], DynamicsRecipe] = {
-    BlackScholes: DynamicsRecipe(Lognormal.of, _correlated, lognormal_unseen),
+    BlackScholes: DynamicsRecipe(
+        build=Lognormal.of,
+        steps=lambda market, maturity: 1,
+        step_error=None,
+        is_continuous=True,
+        takes_opening=True,
+        rough=lambda market, law: Rough(),
+        unseen=lognormal_unseen,
+        quote_derivatives=None,
+    ),
     Heston: DynamicsRecipe(
-        QuadraticExponential.of, heston_loadings, heston_unseen, heston_steps, HESTON_STEP_ERROR, heston_rough
+        build=QuadraticExponential.of,
+        steps=heston_steps,
+        step_error=HESTON_STEP_ERROR,
+        is_continuous=True,
+        takes_opening=True,
+        rough=heston_rough,
+        unseen=heston_unseen,
+        quote_derivatives=None,
     ),
     LocalVol: DynamicsRecipe(
-        LocalSteps.of,
-        _correlated,
-        lognormal_unseen,
-        local_vol_steps,
-        LOCAL_VOL_STEP_ERROR,
-        local_vol_rough,
-        has_shadow=True,
+        build=LocalSteps.of,
+        steps=local_vol_steps,
+        step_error=LOCAL_VOL_STEP_ERROR,
+        is_continuous=True,
+        # The fit moves with the spot.
+        takes_opening=False,
+        rough=local_vol_rough,
+        unseen=lognormal_unseen,
         quote_derivatives=quote_derivatives,
     ),
 }
