@@ -57,7 +57,9 @@ def price_in_bulk(rows: Sequence[Row], executor: LocalExecutor, wanted: Wanted) 
         numeric = [name for name in _NUMBERS if name in names]
         is_plain = {*choices, *numeric, *LABELS}.issuperset(names) and all(choices[n] in _CHOICES[n] for n in choices)
         for name in set(CARRIED).intersection(names) if is_plain else ():
-            positions = [position for position in positions if type(rows[position].fields[name]) is not Unusable]
+            positions = [
+                position for position in positions if type(rows[position].fields[name]) not in (Unusable, list)
+            ]
         if is_plain and len(numeric) > 1 and len(positions) >= FEWEST_ROWS:
             values = list(map(itemgetter(*numeric), map(fields.__getitem__, positions)))
             if not _NUMBER_TYPES.issuperset(map(type, chain.from_iterable(values))):

@@ -21,8 +21,8 @@ _TERMS = frozenset({"product", "type", "strike", "maturity", "expiry"})
 
 def units_of(row: Row) -> Any:
     """The quantity, signed by the side and scaled by the multiplier. None where one of them cannot be read."""
-    quantity, multiplier, side = (carried(row.fields, name) for name in SIZES)
-    if Unusable in map(type, (quantity, multiplier, side)):
+    quantity, multiplier, side = sizes = [carried(row.fields, name) if name in row.fields else None for name in SIZES]
+    if Unusable in map(type, sizes):
         return None
     return (1 if quantity is None else quantity) * (multiplier or 1) * (1 if side is None else SIDES[side_word(side)])
 
@@ -48,19 +48,22 @@ def with_sizes_checked(row: Row) -> Row:
 
 def size_doubts(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
     """By the row's position: what may have been meant to change its size, and does not."""
-    given = [name for name in SIZES if any(carried(row.fields, name) is not None for row in rows)]
-    for at, row in enumerate(rows):
-        is_listed = "multiplier" not in row.fields and _OCC_SYMBOL.fullmatch(str(row.fields["id"]))
-        for name in sorted({*given, *["multiplier"] * bool(is_listed)} - row.fields.keys()):
-            if name != "multiplier" or row.fields.get("product") != "share":
-                default = "buy" if name == "side" else 1
+    for name in SIZES:
+        lacking = [at for at, row in enumerate(rows) if name not in row.fields]
+        if not any(name in row.fields and carried(row.fields, name) is not None for row in rows):
+            # An option's symbol implies a multiplier, even where it is only an id.
+            lacking = [
+                at for at in lacking if name == "multiplier" and _OCC_SYMBOL.fullmatch(str(rows[at].fields["id"]))
+            ]
+        default = "buy" if name == "side" else 1
+        for at in lacking:
+            if name != "multiplier" or rows[at].fields.get("product") != "share":
                 yield at, f"{name} is not given, and is taken as {default}: write it in to confirm it"
+    for at, row in enumerate(rows):
         for heading, cell in row.extra.items():
             if field := may_size_or_sign(heading, cell, row.kept):
-                yield (
-                    at,
-                    f'{shown(heading)} is only kept: if it is the {field}, pass --rename "{heading}={field}" (rename=)',
-                )
+                mend = f'if it is the {field}, pass --rename "{heading}={field}" (rename=)'
+                yield at, f"{shown(heading)} is only kept: {mend}"
 
 
 def with_symbols_read(rows: list[Row], overridden: Container[str], underlyings: Container[str]) -> list[Row]:

@@ -134,7 +134,11 @@ def _build(row: Row) -> tuple[Trade, object]:
     return split_quote(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
 
 
-def price_rows(rows: Sequence[Row], run: RunOptions, pricing: Pricing | None = None) -> list[Result]:
+def price_rows(
+    rows: Sequence[Row], run: RunOptions, pricing: Pricing | None = None, needs_trades: bool = True
+) -> list[Result]:
+    """If a `pricing` does not need every trade, it is not given those that can be priced by column."""
+    by_column = not (pricing and needs_trades) and not run.wanted.more_than_greeks and run.client is None
     results: list[Result | None] = [None] * len(rows)
     with collector_paused():
         rows = [settled(row) if row.kept or "valuation_date" in row.fields else row for row in rows]
@@ -145,7 +149,7 @@ def price_rows(rows: Sequence[Row], run: RunOptions, pricing: Pricing | None = N
             return [_in_its_row(result or Result(error=unpriced), row) for result, row in each]
 
     try:
-        with reporting(run.progress) as report, closing(_priced(rows, run, report, pricing)) as priced:
+        with reporting(run.progress) as report, closing(_priced(rows, run, report, pricing, by_column)) as priced:
             for position, result in priced:
                 results[position] = result
     except (KeyboardInterrupt, BackendError) as stop:
@@ -159,12 +163,12 @@ def unpriced_by(stop: BaseException) -> str:
 
 
 def _priced(
-    rows: Sequence[Row], run: RunOptions, report: Report, pricing: Pricing | None
+    rows: Sequence[Row], run: RunOptions, report: Report, pricing: Pricing | None, by_column: bool
 ) -> Generator[tuple[int, Result]]:
     """Each row's position and result, as soon as it is known: by column where it can be, and else one by one."""
     left, trades, quotes, implied = dict(enumerate(rows)), {}, dict[int, object](), dict[int, Implied]()
     with collector_paused():
-        if len(rows) >= FEWEST_ROWS and run.client is None and not (pricing or run.wanted.more_than_greeks):
+        if len(rows) >= FEWEST_ROWS and by_column:
             for priced in price_in_bulk(rows, LocalExecutor(run.backend), run.wanted):
                 yield from priced.items()
                 for position in priced:

@@ -13,19 +13,12 @@ from gpupricer.fusion.graph import Block, UntraceableError
 from gpupricer.fusion.traced import Traced
 
 State = TypeVar("State")
-Lives = Callable[[State], list[Array]]
 
 
-def loop(
-    start: Any, stop: Any, body: Callable[[Any, State], State], state: State, lives: Lives[State] | None = None
-) -> State:
-    """`for step in range(start, stop): state = body(step, state)`.
-
-    `lives` picks parts of the state. Once all are 0, a path's further trips must change nothing that is used, and a
-    target may skip them. The kernel may then use the path's number only to draw.
-    """
+def loop(start: Any, stop: Any, body: Callable[[Any, State], State], state: State) -> State:
+    """`for step in range(start, stop): state = body(step, state)`."""
     if isinstance(start, Traced) or isinstance(stop, Traced):
-        return _record(start, stop, body, state, repeats=True, lives=lives)
+        return _record(start, stop, body, state, repeats=True)
     for step in range(start, stop):
         state = body(step, state)
     return state
@@ -64,14 +57,7 @@ def state_arrays(state: Any) -> list[Array]:
     return arrays
 
 
-def _record(
-    start: Any,
-    stop: Any,
-    body: Callable[[Any, State], State],
-    state: State,
-    repeats: bool,
-    lives: Lives[State] | None = None,
-) -> State:
+def _record(start: Any, stop: Any, body: Callable[[Any, State], State], state: State, repeats: bool) -> State:
     xp = (start if isinstance(start, Traced) else stop).xp
     graph, outer = xp.graph, xp.graph.block
     bounds = [xp.asarray(bound, dtype="uint64").node for bound in (start, stop)]
@@ -89,7 +75,6 @@ def _record(
     def keep_update(array: Traced, update: Any) -> None:
         block.updates.extend(xp.broadcast_to(xp.asarray(update, dtype=array.dtype), array.shape).nodes.flat)
 
-    block.lives = [life.node for life in lives(holding(block.carries))] if lives else []
     map_state(keep_update, state, body(Traced(xp, block.counter, "uint64"), holding(block.carries)))
     graph.block = outer
     graph.pinned("loop", "bool", *bounds, *starts, value=block)

@@ -38,8 +38,6 @@ class Block:
     carries: list["Node"] = field(default_factory=list)
     updates: list["Node"] = field(default_factory=list)
     counter: "Node | None" = None
-    # See `loop`.
-    lives: list["Node"] = field(default_factory=list)
 
 
 @dataclass(eq=False, slots=True)

@@ -12,7 +12,6 @@ from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
 from gpupricer.fusion.llvm import Writer, parameters_of
-from gpupricer.fusion.llvm_compaction import CompactingWriter, shrinking_loop
 from gpupricer.fusion.llvm_stages import StagedWriter
 from gpupricer.fusion.order import is_wide
 from gpupricer.fusion.tracer import Lowerings
@@ -58,8 +57,6 @@ def most_lanes(processor: Processor) -> int:
 
 def source_for(trace: Trace, processor: Processor) -> str:
     lanes, tile = _in_stages(trace, processor) or (_lanes(trace, processor),) * 2
-    if loop := shrinking_loop(trace):
-        return CompactingWriter(trace, lanes, tile, loop).module()
     return (StagedWriter if tile > lanes else Writer)(trace, lanes, tile).module()
 
 

@@ -92,9 +92,6 @@ class Writer(SumWriter):
         self.job, self.replica = (self.emit(f"{op} i64 {row}, %replicas") for op in ("udiv", "urem"))
         start = self.emit(f"mul i64 {self.emit(f'urem i64 {item}, %blocks')}, {BLOCK}")
         stop = self.call("i64", "umin.i64", "i64 %count", f"i64 {self.emit(f'add i64 {start}, {BLOCK}')}")
-        self.write_paths(item, start, stop)
-
-    def write_paths(self, item: str, start: str, stop: str) -> None:
         with self.summing(item, start, stop):
             self.write_block(self.trace.schedule.root)
 

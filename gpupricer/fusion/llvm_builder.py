@@ -70,16 +70,6 @@ class Builder:
         self.lines += [f"br i1 {going}, label %{loop}.body, label %{loop}.done", f"{loop}.done:"]
         self.label = f"{loop}.done"
 
-    @contextmanager
-    def provided(self, condition: str) -> Iterator[None]:
-        """A branch around the code written inside."""
-        branch = f"branch{next(self.numbers)}"
-        self.lines += [f"br i1 {condition}, label %{branch}, label %{branch}.done", f"{branch}:"]
-        self.label = branch
-        yield
-        self.lines += [f"br label %{branch}.done", f"{branch}.done:"]
-        self.label = f"{branch}.done"
-
     def each_lane(self, vector: str, element: str, space: str, size: int = 0) -> Iterator[str]:
         """As numbers, or vectors of a size. Memory is quicker than shuffles, and LLVM leaves a volatile store in."""
         kind = f"<{size} x {element}>" if size else element

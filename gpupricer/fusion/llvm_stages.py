@@ -20,7 +20,7 @@ class StagedWriter(Writer):
     def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
         super().__init__(trace, lanes, tile)
         self.planner, self.slots = Planner(trace, self.neighbours, cuts=tile > lanes), dict[Node, str]()
-        self.spare_slots, self.paths_in_tile = dict[int, str](), str(tile)
+        self.spare_slots: dict[int, str] = {}
         # The present stage's tallies, each with its sum before and after a trip.
         self.running: list[tuple[Node, str, str]] = []
         self.places_read: dict[Node, list[str]] = {}
@@ -29,7 +29,7 @@ class StagedWriter(Writer):
     def stage(self) -> Iterator[None]:
         shared, self.names = self.names, ChainMap({}, self.names)
         before, phis, kind = self.label, len(self.lines) + 2, self.total_type
-        with self.counting_from_0(self.paths_in_tile, self.lanes) as self.offset:
+        with self.counting_from_0(str(self.tile), self.lanes) as self.offset:
             yield
             body = self.label
         for tally, so_far, total in self.running:
@@ -109,11 +109,8 @@ class StagedWriter(Writer):
         return moves
 
     def write_loop(self, loop: Node) -> None:
-        self.write_trips(loop, *(self.names[bound] for bound in loop.args[:2]))
-
-    def write_trips(self, loop: Node, first: str, stop: str) -> None:
         body, schedule = loop.value, self.trace.schedule
-        with self.counting(first, stop) as self.names[body.counter]:
+        with self.counting(self.names[loop.args[0]], self.names[loop.args[1]]) as self.names[body.counter]:
             self.write_staged(schedule.blocks[body], body, [(carry, end) for carry, _, end in schedule.carried(loop)])
 
     def write_run(self, nodes: list[Node], moves: Moves) -> None:

@@ -46,20 +46,3 @@ def every_operation(paths, job):
 def many_features(paths, job):
     """Enough rows for the compiler to make loops of them, and for each GPU thread to hold several sums."""
     return paths.xp.exp(job[0] * _draws(paths, 30))[None, ...]
-
-
-def two_walks(paths, job):
-    """Each stops at a wall. The last feature counts a path's trips, which is the one thing that skipping changes."""
-    xp, (wall, steps) = paths.xp, job
-
-    def draws(step):
-        return normals(xp, random_words(1, 0, paths.index, step), 2, paths.zero.dtype)
-
-    def walk(step, state):
-        places, lives, trips = state
-        places = [place + life * draw for place, life, draw in zip(places, lives, draws(step + 1), strict=True)]
-        return places, [xp.where(x < wall, life, 0.0) for x, life in zip(places, lives, strict=True)], trips + 1
-
-    starts = when(steps > 3, lambda held: [0.5 * each for each in held], draws(0))
-    places, lives, trips = loop(0, steps, walk, (starts, [paths.zero + 1] * 2, paths.zero), lambda state: state[1])
-    return xp.stack([paths.zero + 1, *places, *lives, starts[0], trips])[None, ...]

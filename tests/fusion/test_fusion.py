@@ -17,7 +17,7 @@ from gpupricer.fusion.kernel import trace
 from gpupricer.fusion.primitives import log_of_normal, sincospi
 from gpupricer.pricing import RunOptions, price_all
 from tests.backends.gpu.kernels import CASES
-from tests.fusion.kernels import every_operation, many_features, two_walks
+from tests.fusion.kernels import every_operation, many_features
 
 FUSED, EAGER = gp.get_backend("numpy"), gp.get_backend("numpy", fuse=False)
 JOB = flatten((0.75, np.uint64(5)))
@@ -125,8 +125,7 @@ def test_other_processors_compile_with_no_call_to_a_maths_library(processor, mon
 
     monkeypatch.setattr("gpupricer.backends.runner.fuse", cross_compile)
     price_all([CASES[name].trade for name in ("sobol asian", "heston")], RunOptions())
-    for function in (every_operation, two_walks):
-        KernelRunner(FUSED, JobBatch.of([JOB], "float32")).run(function, 1, 1)
+    KernelRunner(FUSED, JobBatch.of([JOB], "float32")).run(every_operation, 1, 1)
     assert len(objects) >= 3
     assert all(
         b"kernel\0" in code and not re.search(rb"\0(exp|log|sin|cos|floor|fma|sqrt)f?\0", code) for code in objects

@@ -308,3 +308,16 @@ def test_a_position_needs_its_quantity_even_if_that_is_only_kept(quantity):
     report = risk([CALL | {"quantity": quantity}], keep=["quantity"], greeks=True, shocks={"spot": 0.1})
     assert (report.failed, report.value, report.underlyings) == (["1"], 0, {})
     assert "quantity = " in report.to_frame().error[0]
+
+
+def test_a_long_book_is_netted_by_column_as_it_is_one_by_one():
+    rng = np.random.default_rng(0)
+    terms = zip(rng.choice(["A", "C"], 400), rng.integers(-9, 9, 400), rng.uniform(80, 120, 400), strict=True)
+    book = [CALL | {"underlying": name, "quantity": units, "strike": strike} for name, units, strike in terms]
+    book += [CALL | {"quantity": 1e16}, CALL | {"quantity": 1, "underlying": "A|C"}, KNOCK_IN | {"quantity": 2}]
+    market = {"A": MARKET["A"], "C": MARKET["A"] | {"spot": 90.0}}
+    by_column, singly = (risk(book, market=market, greeks=True, shocks=each) for each in (None, {"spot": [0]}))
+    assert by_column.failed == singly.failed == ["401", "402"]
+    for name in ("value", "rho", "theta"):
+        assert getattr(by_column, name) == pytest.approx(getattr(singly, name), rel=1e-12)
+    assert by_column.underlyings == {name: pytest.approx(net, rel=1e-12) for name, net in singly.underlyings.items()}

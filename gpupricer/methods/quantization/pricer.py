@@ -126,9 +126,10 @@ def _price(trade: Trade, context: PricingContext) -> Result:
     markets = [Bumped(market), *markets_of(wanted)]
 
     by_links = defaultdict(list)
-    # Markets whose factors are linked alike from date to date, but for rounding, can share one chain.
+    # Markets whose factors are linked alike from date to date, but for rounding, can share one chain. Today's has
+    # its own, since BLAS rounds a row by how many there are, and asking for Greeks must not change the price.
     for number, each in enumerate(markets):
-        by_links[_links(each, times).round(12).tobytes()].append(number)
+        by_links[number and _links(each, times).round(12).tobytes()].append(number)
     today = american or exercise_dates(product)[0] == 0
     solutions = [
         _solve(context, product, [markets[i] for i in group], times, new_chain(), today) for group in by_links.values()

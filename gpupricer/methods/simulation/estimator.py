@@ -43,7 +43,7 @@ def _sampled(paths: Paths, job: Estimator, stream: Array, rule: Buffer | None, s
     if job.policy and rule:
         outcomes = follow_rule(walker, walker.start(), job.policy, rule)
     else:
-        end = walker.to_maturity(job.controlled)
+        end = walker.advance(walker.start(), 0, generator.last_node)
         outcomes = [held_to_maturity(xp, leg) for leg in walker.legs(end, generator.last_node)]
         weight = walker.weight(end)
     # Twins are averaged first: only the pairs are independent.

@@ -175,10 +175,6 @@ class Claim:
     def step(self, xp: Namespace, state: Any, move: Move) -> Any:
         return state
 
-    def life(self, state: Any, with_controls: bool) -> Array | None:
-        """A part of the state that is 0 once no later step can change the value, or any controls."""
-        return None
-
     def value(self, xp: Namespace, state: Any, end: Point) -> Array:
         """All that a path held to maturity has paid, discounted to today."""
         raise NotImplementedError

@@ -149,15 +149,6 @@ class Walker:
     def advance(self, path: PathState, from_node: Array, to_node: Array) -> PathState:
         return loop(from_node, to_node, self._step, path)
 
-    def to_maturity(self, with_controls: bool) -> PathState:
-        """From today. A path whose claims are all settled may stop there, unless its draws give it a weight."""
-
-        def lives(path: PathState) -> list[Array]:
-            found = [leg.claim.life(leg.state, with_controls) for leg in self.legs(path, 0)]
-            return [] if self._generator.tilt or any(life is None for life in found) else found
-
-        return loop(0, self._generator.last_node, self._step, self.start(), lives)
-
     def _step(self, number: Array, path: PathState) -> PathState:
         xp, node, factors = self.xp, number + 1, self._markets[0][0].dynamics.factors
         draws, normals = self._draws.draw(path.draws, number)

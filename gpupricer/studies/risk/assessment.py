@@ -7,7 +7,7 @@ from gpupricer.backends import BackendLike
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Row, names_in
-from gpupricer.book.valuation import price_rows, read_market, rows_of, unpriced_by
+from gpupricer.book.valuation import collector_paused, price_rows, read_market, rows_of, unpriced_by
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
@@ -83,12 +83,23 @@ def assess(
 
     def finished(unpriced: str = "") -> RiskReport:
         left = [_record(scenario, Outcome(), 0.0, unpriced) for scenario in scenarios[len(records) :]]
-        return _report(rows, results, net or NetRisk(positions.priced), [*records, *left], wanted, confidence, run)
+        return _report(
+            rows,
+            results,
+            net or NetRisk(positions.priced, positions.others(results)),
+            [*records, *left],
+            wanted,
+            confidence,
+            run,
+        )
 
     try:
         with reporting(run.progress) as report:
-            results = price_rows(rows, run._replace(progress=stage(report, 0, share)), positions.price)
-            value = (net := NetRisk(positions.priced)).value.sum.value
+            valuing = run._replace(progress=stage(report, 0, share))
+            results = price_rows(positions.rows, valuing, positions.price, needs_trades=bool(scenarios))
+            with collector_paused():
+                net = NetRisk(positions.priced, positions.others(results))
+            value = net.value.sum.value
             outcomes = outcomes_of(positions.priced, scenarios, run, stage(report, share, 1 - share))
             for scenario, outcome in zip(scenarios, outcomes, strict=True):
                 records.append(_record(scenario, outcome, value, outcome.error))

@@ -1,7 +1,6 @@
 """A book as its distinct trades, each priced once and held in its net quantity."""
 
 import math
-from collections import defaultdict
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -25,14 +24,14 @@ def labels_of(row: Row, assets: int) -> Sequence[str]:
     return names_in(row) or ([name] if assets == 1 else [f"{name}[{asset}]" for asset in range(assets)])
 
 
-def _check(row: Row, trade: Trade) -> None:
-    """A price can do without these cells, and a position cannot."""
-    for name in CARRIED:
-        if isinstance(cell := carried(row.fields, name), Unusable):
-            raise InputError(cell.reason)
-    if abs(units_of(row)) > _MOST_UNITS:
-        raise InputError(f"quantity = {units_of(row):g} is over the limit of {_MOST_UNITS:g}: give the units held")
-    assets_of(row, trade)
+def _checked(row: Row) -> Row:
+    """A price can do without the cells that size it, and a position cannot, even where they are kept."""
+    faults = [
+        cell.reason for name in CARRIED if name in row.fields and type(cell := carried(row.fields, name)) is Unusable
+    ]
+    if not faults and abs(units := units_of(row)) > _MOST_UNITS:
+        faults = [f"quantity = {units:g} is over the limit of {_MOST_UNITS:g}: give the units held"]
+    return row._replace(fields={**row.fields, "position": Unusable(faults[0])}) if faults else row
 
 
 @dataclass
@@ -61,11 +60,19 @@ class Position:
 
 class Positions:
     def __init__(self, rows: Sequence[Row]) -> None:
-        self._rows, self._all = rows, list[Position]()
+        self.rows, self._all = list(map(_checked, rows)), list[Position]()
+        for at, doubt in size_doubts(rows):
+            self.rows[at] = self.rows[at]._replace(warnings=(*self.rows[at].warnings, doubt))
 
     @property
     def priced(self) -> list[Position]:
         return [position for position in self._all if position.result]
+
+    def others(self, results: Sequence[Result]) -> list[tuple[Row, Result]]:
+        """The rows that were priced by column, and so are in no position."""
+        held = {at for position in self._all for at in position.rows}
+        each = enumerate(zip(self.rows, results, strict=True))
+        return [pair for at, pair in each if at not in held and not pair[1].error]
 
     def keep_only(self, results: Sequence[Result]) -> None:
         """After a stop, a position counts only for those of its rows that were given their result."""
@@ -75,28 +82,24 @@ class Positions:
 
     def price(self, trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
         """A `Pricing` for the book's rows."""
-        distinct, doubts = dict[object, Position](), defaultdict(list)
-        for at, doubt in size_doubts(self._rows):
-            doubts[at].append(doubt)
+        distinct: dict[object, Position] = {}
         for at, trade in trades.items():
             try:
-                _check(self._rows[at], trade)
+                assets_of(self.rows[at], trade)
             except InputError as error:
                 yield at, Result(error=str(error))
                 continue
-            names = names_in(self._rows[at])
+            names = names_in(self.rows[at])
             position = Position(trade, names, {})
             try:
                 position = distinct.setdefault((*trade[:3], names), position)
             except TypeError:  # A user's product may hold a list.
                 distinct[at] = position
-            position.rows[at] = self._rows[at]
+            position.rows[at] = self.rows[at]
         self._all = list(distinct.values())
         sharing = on_shared_paths([each.trade for each in self._all], [each.paths_name for each in self._all], run)
         with closing(price_trades(sharing, run)) as priced:
             for number, result in priced:
                 position = self._all[number]
                 position.trade, position.result = sharing[number], None if result.error else result
-                for at in position.rows:
-                    warnings = [*doubts.get(at, ()), *result.warnings]
-                    yield at, amended(with_estimates(result, None), id=trades[at].id, warnings=warnings)
+                yield from ((at, amended(with_estimates(result, None), id=trades[at].id)) for at in position.rows)

@@ -1,11 +1,15 @@
 """Sums over a book, with error bars that allow for the paths that its trades share."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from gpupricer.book.holdings import units_of
+from gpupricer.book.rows import Row
 from gpupricer.curve import Curve
 from gpupricer.estimate import Estimate
 from gpupricer.methods.figures import Figure, entries, given_fields
@@ -31,7 +35,8 @@ class Total:
 
 
 class NetRisk:
-    def __init__(self, positions: Iterable[Position]) -> None:
+    def __init__(self, positions: Iterable[Position], exact: Sequence[tuple[Row, Result]]) -> None:
+        """`exact` are further rows on one asset, whose figures have no error."""
         self.value, self.bias, self.overall = Total(), 0.0, {name: Total() for name in OVERALL}
         self.by_underlying: dict[str, dict[str, Total]] = defaultdict(lambda: {name: Total() for name in BY_UNDERLYING})
         self.by_input: dict[str, Total] = defaultdict(Total)
@@ -46,6 +51,21 @@ class NetRisk:
                 self.overall[name].add(position.quantity, _greek(result, name, 0))
             for labels, quantity in _holdings(position):
                 self._add(position, result, labels, quantity)
+        self._add_exact(exact)
+
+    def _add_exact(self, pairs: Sequence[tuple[Row, Result]]) -> None:
+        by_label = defaultdict(list)
+        for row, result in pairs:
+            by_label[labels_of(row, 1)[0]].append((units_of(row), result.price, *(result.greeks or {}).values()))
+        for label, lines in by_label.items():
+            units, *columns = np.array(lines, np.float64).T
+            totals = (
+                [self.value, *self.by_underlying[label].values(), *self.overall.values()]
+                if columns[1:]
+                else [self.value]
+            )
+            for total, column in zip(totals, columns, strict=True):
+                total.add(1, Estimate(math.fsum(units * column)))
 
     def _add(self, position: Position, result: Result, labels: Sequence[str], quantity: float) -> None:
         for asset, label in enumerate(labels if result.greeks else ()):

@@ -98,9 +98,6 @@ class AutocallableClaim(Claim):
     def step(self, xp: Namespace, state: _Note, move: Move) -> _Note:
         return self._observe(xp, state, move.end)
 
-    def life(self, state: _Note, with_controls: bool) -> Array | None:
-        return None if with_controls and self.puts else state.life.alive
-
     def value(self, xp: Namespace, state: _Note, end: Point) -> Array:
         repaid = xp.exp(xp.minimum(self._worst(xp, end), 0.0))
         if self.log_protection is not None:

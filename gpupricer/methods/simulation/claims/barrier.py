@@ -22,8 +22,6 @@ _OUT_OF_REACH = 1e30
 # Two barriers are at least four deviations of a step apart. A bridge then crosses between them twice with a chance of
 # e^-32. Past the most steps a path is all but sure to be hit within a few.
 _STEPS_PER_VARIANCE, _MOST_STEPS = 16, 2000
-# Dropping the paths that are hit costs as much as a few steps, and few may be hit. A grid needs this many to risk it.
-_LONG = 64
 
 
 def barrier_is_unbounded(product: Barrier | Touch) -> bool:
@@ -79,7 +77,6 @@ class BarrierClaim(Claim):
     log_discount: Table
     # The steps that are cash dividends, for a continuous barrier that has any.
     is_drop: Table | None
-    is_long: bool
 
     @classmethod
     def of(cls, product: Barrier | Touch, law: Law, scheme: str | None) -> "BarrierClaim":
@@ -96,7 +93,6 @@ class BarrierClaim(Claim):
             levels=tuple(_Level(below, Table(np.where(is_watched, each, _OUT_OF_REACH))) for below, each in offsets),
             log_discount=Table(changes(np.log(law.discount))),
             is_drop=Table(law.cash.any(axis=1)) if knock.is_continuous and law.cash.any() else None,
-            is_long=len(law.times) > _LONG,
         )
 
     @property
@@ -154,10 +150,6 @@ class BarrierClaim(Claim):
         early = xp.exp(log_discount * (before * before / (before * before + root)))
         late = xp.exp(log_discount * (root / (root + beyond * beyond)))
         return move.start.discount * (root * early + product * late) / (root + product)
-
-    def life(self, state: _Watch, with_controls: bool) -> Array | None:
-        needs_vanilla = self.vanilla and (with_controls or not self.knocks_out)
-        return state.survival if self.is_long and not needs_vanilla else None
 
     def value(self, xp: Namespace, state: _Watch, end: Point) -> Array:
         survival, parts = state.survival, []
