@@ -15,8 +15,8 @@ from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import SIGNS, Columns
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
-from gpupricer.methods.pricers import choose_method
 from gpupricer.models import BlackScholes, Model
+from gpupricer.pricers import choose_method
 from gpupricer.pricing import RunOptions, price_all, to_trade
 from gpupricer.products import Contract, Payment, Vanilla, check_assets, is_early, settle
 from gpupricer.settings import Analytic, Method, MonteCarlo

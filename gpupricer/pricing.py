@@ -11,10 +11,10 @@ from gpupricer.backends.selector import instead_of_gpu, would_fuse
 from gpupricer.errors import GpuMemoryError, IncompleteGpuError, InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.figures import Wanted
-from gpupricer.methods.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.methods.settled import price_payment
 from gpupricer.models import Model
 from gpupricer.models.local_vol import LocalVol, LocalVolMarket
+from gpupricer.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import TABLES, Result, amended, numbers_in
@@ -97,7 +97,7 @@ def on_shared_paths(trades: Sequence[Trade], underlyings: Sequence[str], run: Ru
     simulated = {at: one for at, one in prepared if isinstance(one, Trade) and isinstance(one.method, MonteCarlo)}
     if not simulated:
         return list(trades)
-    from gpupricer.methods.simulation.sharing import shared_paths
+    from gpupricer.montecarlo.sharing import shared_paths
 
     found = dict(
         zip(simulated, shared_paths([*simulated.values()], [underlyings[at] for at in simulated]), strict=True)

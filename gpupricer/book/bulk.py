@@ -28,7 +28,7 @@ from gpupricer.methods.base import PricingContext, Trade
 from gpupricer.methods.columns import Columns
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
-from gpupricer.methods.pricers import pricer_for
+from gpupricer.pricers import pricer_for
 from gpupricer.products import Vanilla, is_early
 from gpupricer.result import Result
 from gpupricer.settings import PDE, Analytic, Method

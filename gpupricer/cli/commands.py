@@ -35,7 +35,7 @@ from gpupricer.cli.options import (
 from gpupricer.cli.session import read_rows, run_session, say
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
-from gpupricer.methods.pricers import applicable_methods, refusal
+from gpupricer.pricers import applicable_methods, refusal
 from gpupricer.pricing import RunOptions
 from gpupricer.result import Result
 from gpupricer.settings import METHODS

@@ -71,7 +71,7 @@ class Tracer:
         return self.record(op, "bool" if op in COMPARISONS else dtype, *arrays)
 
     def _in_a_loop(self, op: str, x: Traced) -> Traced:
-        """exp or log. Given its slope, the way back needs no loop of its own."""
+        """exp or log. Given its slope, the reverse sweep needs no loop of its own."""
         element = by_counter(x)
         value = self.reshape(rolled(self, x.nodes.size, 1, lambda row: [self.apply(op, element(row))]), x.shape)
         # A log that is not finite may be on a branch not chosen, where 0 times its slope must be 0.

@@ -1,1 +1,1 @@
-"""The ways to combine a product and a model into a price."""
+"""The methods other than Monte Carlo, and what all methods share."""

@@ -1,5 +1,6 @@
 """The numbers that a model implies: its spots, discounts, carry and variance. Every method reads a model this way."""
 
+from abc import ABC, abstractmethod
 from functools import singledispatch
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -28,7 +29,7 @@ class Scale(NamedTuple):
     deviation: float
 
 
-class Market(Generic[SomeModel]):
+class Market(ABC, Generic[SomeModel]):
     """Times are in years from now. Each model has a subclass, which it registers with `market_of`."""
 
     # Whether log returns are exactly normal, cash dividends aside.
@@ -74,9 +75,9 @@ class Market(Generic[SomeModel]):
         yields = accumulated_each(self.each("dividend"), times)
         return np.asarray(accumulated(self.model.rate, times)[..., None] - yields)
 
+    @abstractmethod
     def variance(self, times: ArrayLike) -> HostArray:
         """The expected variance of each log spot up to each time, shaped (times, assets)."""
-        raise NotImplementedError
 
     def pillars(self, maturity: float) -> HostArray:
         """The times before maturity at which a forward rate, yield or vol changes. Empty in a flat market."""
@@ -107,14 +108,15 @@ class Market(Generic[SomeModel]):
         values = tuple(value if number == asset else held for number, held in enumerate(self.each(name)))
         return self.bumped(**{name: values if isinstance(self.model.spot, tuple) else value})
 
+    @abstractmethod
     def with_vol_shift(self, asset: int, size: float) -> Self:
         """The shift that vega is per unit of. It must not be below `-self.lowest_vol(asset)`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def lowest_vol(self, asset: int) -> float:
-        raise NotImplementedError
+        """How far that shift may take it down."""
 
 
 @singledispatch
 def market_of(model: Model) -> Market[Any]:
-    raise NotImplementedError
+    raise NotImplementedError(f"{type(model).__name__} has no Market: write one, under @market_of.register")

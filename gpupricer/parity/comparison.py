@@ -11,7 +11,7 @@ from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import ErrorEstimate
 from gpupricer.methods.figures import Wanted
-from gpupricer.methods.pricers import choose_method, pricer_for, refusal
+from gpupricer.pricers import choose_method, pricer_for, refusal
 from gpupricer.pricing import RunOptions, price_all
 from gpupricer.products import Payment, check_assets, is_early, settle
 from gpupricer.result import TABLES, Result, numbers_in

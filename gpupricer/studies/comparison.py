@@ -7,9 +7,9 @@ from gpupricer.backends import BackendLike
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
-from gpupricer.methods.pricers import applicable_methods, choose_method
 from gpupricer.models import Model, market_of
 from gpupricer.models.base import asset_count
+from gpupricer.pricers import applicable_methods, choose_method
 from gpupricer.pricing import RunOptions, price_all, to_method, to_trade
 from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress

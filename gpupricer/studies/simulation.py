@@ -31,7 +31,7 @@ def simulate(
 
     The settings are those of `MonteCarlo`. Antithetic twins are neighbours, and Sobol uses one scramble.
     """
-    from gpupricer.methods.simulation.spots import simulate_spots
+    from gpupricer.montecarlo.spots import simulate_spots
 
     check_model(model)
     settings = MonteCarlo(paths=paths, seed=seed, antithetic=antithetic, sampler=sampler, dtype=dtype, steps=steps)

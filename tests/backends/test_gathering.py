@@ -8,7 +8,7 @@ import pytest
 import gpupricer as gp
 from gpupricer.backends import LocalExecutor
 from gpupricer.backends.gathering import gathered
-from gpupricer.methods.simulation.exercise import training
+from gpupricer.montecarlo.exercise import training
 from tests.backends.gpu.budgets import FIFTY_DATES, desk
 
 

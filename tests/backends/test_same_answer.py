@@ -9,7 +9,7 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.backends import eager, fused, runner
-from gpupricer.methods.simulation.exercise import training
+from gpupricer.montecarlo.exercise import training
 from gpupricer.parity import comparison as parity
 from gpupricer.pricing import RunOptions, price_all
 from tests.backends.gpu.kernels import CASES, EVERY_OR_SLOW

@@ -10,7 +10,9 @@ import pytest
 
 import gpupricer as gp
 from bench.smile_surface import surface
+from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS
+from gpupricer.pricers import refusal
 from gpupricer.products import PRODUCTS, check_assets
 
 DATES = (0.25, 0.5, 0.75, 1.0)
@@ -92,6 +94,8 @@ def model_of(name, assets, is_flat=False):
     kind = MODELS[name]
     vols = (FLAT_SURFACES if is_flat else SURFACES) if takes_surface(kind) else FLAT_VOLS if is_flat else MARKET["vol"]
     values = MARKET | (FLAT if is_flat else {}) | {"vol": vols}
+    for field in kind.model_fields.keys() - values.keys():
+        raise LookupError(f"the model {name} has the field {field}: give it a value in MARKET, in {__name__}")
     return kind(**_for_assets({field: values[field] for field in kind.model_fields}, assets))
 
 
@@ -134,6 +138,8 @@ class Case:
 
 MARKETS = [Case(name, assets) for name in MODELS for assets in BOOKS]
 TRADES = [Case(each.model_name, each.assets, product) for each in MARKETS for product in BOOKS[each.assets]]
+# A model that jumps takes no continuous barrier.
+TRADES = [each for each in TRADES if "jump" not in (refusal(Trade(each.product, each.model, gp.MonteCarlo())) or "")]
 
 
 def each_of(cases, *quick):

@@ -2,8 +2,8 @@
 
 import gpupricer as gp
 from gpupricer.fusion import UntraceableError
-from gpupricer.methods.simulation.derivatives import plan
 from gpupricer.models import MODELS
+from gpupricer.montecarlo.derivatives import plan
 from gpupricer.result import numbers_in
 from tests.conformance.bumps import Bumper
 from tests.conformance.cases import FLAT, MARKETS, TRADES, each_of, model_of, takes_surface

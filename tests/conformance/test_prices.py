@@ -1,10 +1,12 @@
 """Every model's paths have the right law, and every way to sample a trade gives the same price."""
 
+import itertools
 import math
 
 import numpy as np
 
 import gpupricer as gp
+from gpupricer.models import MODELS
 from tests.conformance.cases import DATES, MARKETS, TRADES, each_of
 from tests.conformance.checks import SIGMAS, assert_agree
 
@@ -44,6 +46,12 @@ def assert_near(result, truth):
     assert abs(result.price - truth) < SIGMAS * result.stderr + STEP_BIAS * truth
 
 
+def test_no_model_inherits_methods_that_know_nothing_of_its_fields():
+    for model, parent in itertools.permutations(MODELS.values(), 2):
+        added = model.model_fields.keys() - parent.model_fields.keys()
+        assert not (issubclass(model, parent) and added), f"{parent.__name__}'s methods ignore {added}: subclass Model"
+
+
 @each_of(MARKETS, "heston-3", "local_vol-1")
 def test_the_discounted_spot_is_a_martingale(case):
     for asset in range(case.assets):
@@ -56,7 +64,7 @@ def test_the_discounted_spot_is_a_martingale(case):
 def test_a_european_has_the_price_of_its_formula_or_grid(case):
     for asset, strike in zip(range(case.assets), (100, 85, 115), strict=False):
         truth = gp.price(gp.Vanilla(type="call", strike=strike, maturity=1), alone(case.model, asset))
-        assert truth.method != "mc"
+        assert truth.method != "mc", "give the model a formula or a grid for a European, against which to check it"
         assert_near(gp.price(CallOnOne(maturity=1, asset=asset, strike=strike), case.model, PLAIN), truth.price)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
-from gpupricer.methods.simulation.dynamics import quadratic_exponential
 from gpupricer.models import market_of
+from gpupricer.montecarlo.dynamics import quadratic_exponential
 from tests.truth import SIGMAS, assert_within_error, black_scholes, call_greeks
 
 HESTON = gp.Heston(spot=100, rate=0.03, dividend=0.01, v0=0.04, kappa=1.5, theta=0.09, xi=1.0, rho=-0.7)

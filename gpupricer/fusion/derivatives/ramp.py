@@ -14,7 +14,7 @@ def ramp(xp: Namespace, position: Array) -> Array:
 
 
 def slope(inside: Array) -> Array:
-    """It is exactly 0 at both ends, so the way back need not know whether a position was off the ramp."""
+    """It is exactly 0 at both ends, so the reverse sweep need not know whether a position was off the ramp."""
     return polynomial(inside * inside, (105 / 32, -150 / 32, 45 / 32))
 
 

@@ -1,6 +1,6 @@
-"""What each trip of a loop must keep for the way back, and what it can work out again.
+"""What each trip of a loop must keep for the reverse sweep, and what it can work out again.
 
-A loop's *scope* is its body and the branches in it. A loop inside has its own, and is run again on the way back.
+A loop's *scope* is its body and the branches in it. A loop inside has its own, and is run again on the reverse sweep.
 """
 
 import math
@@ -20,7 +20,7 @@ _COSTLY = ("result", "load", "exp", "log", "log_of_normal", "sqrt", "divide", "o
 
 @dataclass
 class TapePlan:
-    # Stored on each trip, and worked out from those on the way back.
+    # Stored on each trip, and worked out from those on the reverse sweep.
     kept: set[Node]
     redone: set[Node]
     # What those need from outside the loop.
@@ -29,7 +29,7 @@ class TapePlan:
     remade: set[Node]
     carries: list[Node]
     memories: list[Memory]
-    # Whether the way back reads those memories, so that each trip must keep them too.
+    # Whether the reverse sweep reads those memories, so that each trip must keep them too.
     keeps_memories: bool
     # The tape has `fan` trips, and each further level has `fan` checkpoints of the level below.
     fan: int = 1

@@ -107,7 +107,7 @@ def _valuations(
         (trade, felt), quantity = as_it_stands(position.trade), position.quantity
         names = position.names or (None,) * trade.market.assets
         if trade.shared and position.result and by_moves(names):
-            from gpupricer.methods.simulation.sharing import for_scenarios
+            from gpupricer.montecarlo.sharing import for_scenarios
 
             trade = trade._replace(shared=for_scenarios(trade.shared, position.result))
             yield _Valuation(position, quantity, trade, [])

@@ -9,7 +9,7 @@ from gpupricer.backends import lanes, runner
 from gpupricer.fusion import cuda
 from gpupricer.fusion.jobs import flatten
 from gpupricer.fusion.kernel import argument_types, trace
-from gpupricer.methods.simulation.exercise import regression
+from gpupricer.montecarlo.exercise import regression
 from gpupricer.parity.trades import parity_set
 from gpupricer.pricing import RunOptions, price_all
 

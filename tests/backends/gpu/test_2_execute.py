@@ -9,10 +9,10 @@ from gpupricer.fusion import cuda
 from gpupricer.fusion.cuda_sums import THREADS
 from gpupricer.fusion.jobs import JobBatch, flatten
 from gpupricer.fusion.kernel import BLOCK, argument_types, buffer_values, trace
-from gpupricer.methods.simulation.estimator import sample
-from gpupricer.methods.simulation.exercise.regression import solve
-from gpupricer.methods.simulation.moments import no_fit
-from gpupricer.methods.simulation.simulated_trade import SimulatedTrade
+from gpupricer.montecarlo.estimator import sample
+from gpupricer.montecarlo.exercise.regression import solve
+from gpupricer.montecarlo.moments import no_fit
+from gpupricer.montecarlo.simulated_trade import SimulatedTrade
 from gpupricer.numerics.pairwise import sum_blocks
 from tests.backends.gpu import host
 from tests.backends.gpu.kernels import CASES

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpupricer.methods.simulation.dynamics import milstein
+from gpupricer.montecarlo.dynamics import milstein
 
 NORMALS, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 WEIGHTS /= WEIGHTS.sum()

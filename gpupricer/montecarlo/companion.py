@@ -1,0 +1,82 @@
+"""Controls for a model that has no formulas: the product's own, in a lognormal market on the same normals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpupricer.arrays import Array, Namespace
+from gpupricer.montecarlo.dynamics.lognormal import Lognormal
+from gpupricer.montecarlo.path import (
+    MAX_CONTROLS,
+    Advance,
+    Claim,
+    Dynamics,
+    ModelState,
+    Move,
+    PathMarket,
+    Point,
+)
+from gpupricer.montecarlo.walk import Scenario
+
+
+def accompanied(own: Scenario, lognormal: Lognormal, claim: Claim, price: float | None) -> Scenario:
+    """`claim` is the product's under the lognormal dynamics, and `price` its value there if that is known."""
+    market = replace(own.market, dynamics=_Both(own.market.dynamics, lognormal))
+    return Scenario(market, _AccompaniedClaim(own.claim, claim, lognormal, price))
+
+
+@dataclass(frozen=True)
+class _Both:
+    """The companion's log returns come last in the state."""
+
+    dynamics: Dynamics
+    companion: Lognormal
+
+    @property
+    def factors(self) -> int:
+        return self.dynamics.factors
+
+    def start(self, xp: Namespace, zero: Array) -> ModelState:
+        return *self.dynamics.start(xp, zero), *self.companion.start(xp, zero)
+
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
+        moved, of_spots = self.dynamics.advance(xp, state[:-1], step, normals), normals[: self.companion.factors, :]
+        return moved._replace(state=moved.state + self.companion.advance(xp, state[-1:], step, of_spots).state)
+
+    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        return self.dynamics.deviation_to_go(xp, state[:-1], node)
+
+
+@dataclass(frozen=True)
+class _AccompaniedClaim(Claim):
+    own: Claim
+    companion: Claim
+    lognormal: Lognormal
+    price: float | None
+
+    @property
+    def needs_normal(self) -> bool:
+        return self.own.needs_normal
+
+    def _cast(self, point: Point) -> Point:
+        market: PathMarket = replace(point.market, dynamics=self.lognormal)
+        return Point(point.xp, market, point.state[-1:], point.node)
+
+    def start(self, xp: Namespace, today: Point) -> tuple[Any, Any]:
+        return self.own.start(xp, today), self.companion.start(xp, self._cast(today))
+
+    def step(self, xp: Namespace, state: tuple[Any, Any], move: Move) -> tuple[Any, Any]:
+        cast = Move(
+            self._cast(move.start), self._cast(move.end), self.lognormal.variance[move.end.node], None, move.normal
+        )
+        return self.own.step(xp, state[0], move), self.companion.step(xp, state[1], cast)
+
+    def value(self, xp: Namespace, state: tuple[Any, Any], end: Point) -> Array:
+        return self.own.value(xp, state[0], end)
+
+    def controls(self, xp: Namespace, state: tuple[Any, Any], end: Point) -> Sequence[Array]:
+        cast = self._cast(end)
+        whole = [] if self.price is None else [self.companion.value(xp, state[1], cast) - self.price]
+        return [*whole, *self.own.controls(xp, state[0], end), *self.companion.controls(xp, state[1], cast)][
+            :MAX_CONTROLS
+        ]

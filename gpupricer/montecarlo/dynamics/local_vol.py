@@ -1,0 +1,146 @@
+"""A local vol's steps. Each reads the vol that is expected over it from a table (see smile/over_step.py)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.fusion import Stored, Table, frozen, in_order, split_place, to_index, with_slope
+from gpupricer.methods.figures import Figure
+from gpupricer.methods.law import Law, after
+from gpupricer.models.local_vol import LocalVolMarket, rows_of
+from gpupricer.montecarlo.dynamics.milstein import milstein_step, needs_limits
+from gpupricer.montecarlo.path import Advance, ModelState, NeedBumps, StepError, column_table
+from gpupricer.numerics import TINY
+from gpupricer.spec import MAX_DATES, SAME_TIME
+
+if TYPE_CHECKING:
+    from gpupricer.methods.smile.over_step import StepVols
+
+# The nodes of each expiry's table. An asset's tables come in multiples of the second figure, so few kernels are needed.
+_NODES, _TABLES_AT_ONCE = 256, 4
+# A path's derivative is scaled by a bend times (Z^2 - 1) on each step, and would have wild tails with larger ones.
+_MOST_BEND = 0.08
+# Up to this ripple derivatives agreed with the grid's, on market quotes and on smooth ones with noise added. Past it
+# they missed by up to the second figure for each unit.
+_MOST_RIPPLE, _MISS_PER_RIPPLE = 1.0, 0.03
+_FEWEST_STEPS, _STEPS_PER_YEAR = 32, 64
+# The step is of second order, but a barrier's bridge and a rough fit make the bias fall more slowly.
+LOCAL_VOL_STEP_ERROR = StepError(order=1.5, doubt=0.5)
+
+
+def local_vol_steps(market: LocalVolMarket, maturity: float) -> int:
+    return int(np.clip(np.ceil(_STEPS_PER_YEAR * maturity), _FEWEST_STEPS, MAX_DATES))
+
+
+def _tables(market: LocalVolMarket, asset: int, law: Law) -> tuple[list["StepVols"], Any]:
+    """Each expiry's table, for its mean step, and the table of the step that ends at each node."""
+    from gpupricer.methods.smile.fit import slices_of
+    from gpupricer.methods.smile.over_step import step_vols
+
+    slices, spans = slices_of(market, asset, law.times[-1]), law.spans
+    numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
+    squares, totals = (np.bincount(numbers, weights, len(slices)) for weights in (spans**2, spans))
+    return [step_vols(*each, _NODES) for each in zip(slices, squares / np.maximum(totals, TINY), strict=True)], numbers
+
+
+def _ripple(market: LocalVolMarket, law: Law) -> float:
+    """The most of any asset, over the whole grid."""
+    spans, deviations, most = law.spans, np.sqrt(np.cumsum(law.variance, axis=0)), 0.0
+    for asset in range(market.assets):
+        tables, numbers = _tables(market, asset, law)
+        steps = [np.flatnonzero((numbers == number) & (spans > 0)) for number in range(len(tables))]
+        each = ((table, own) for table, own in zip(tables, steps, strict=True) if own.size)
+        most = max(most, sum(spans[own].sum() * table.ripple(deviations[own, asset].mean()) for table, own in each))
+    return most
+
+
+def local_vol_needs_bumps(market: LocalVolMarket, law: Law) -> NeedBumps:
+    if (ripple := _ripple(market, law)) <= _MOST_RIPPLE:
+        return NeedBumps()
+    return NeedBumps(
+        ["delta", "vega", "rho", "theta", "rate", "dividend", "cash_dividends"],
+        f"the local vol ripples from strike to strike, so derivatives may be off by {_MISS_PER_RIPPLE * ripple:.0%} "
+        "beyond their error bars: raise steps, smooth the quotes, or on one asset use pde",
+    )
+
+
+@dataclass(frozen=True)
+class LocalSteps:
+    factors: int
+    # Every asset's tables in turn, and how many numbers that is.
+    vols: Stored
+    size: int
+    # For each step and asset: where its table starts, and a path's place in that as a line in the log return.
+    first: Table
+    origin: Table
+    scale: Table
+    # What turns the table's rise for each node into the step's skew, and the most that the rise may change by.
+    to_skew: Table
+    most_bend: Table
+    root_of_span: Table
+    remaining: Table
+    has_limits: bool
+
+    @classmethod
+    def of(cls, market: LocalVolMarket, law: Law) -> "LocalSteps":
+        vols, frames, roots, has_limits = list[HostArray](), [], np.sqrt(law.spans), False
+        # In theta's scenarios the forward starts from a later day than the fit's does.
+        for asset, passed in enumerate(market.carry(law.clock[0])):
+            tables, numbers = _tables(market, asset, law)
+            lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
+            highest, steepest = np.array([table.extremes for table in tables])[numbers].T
+            has_limits |= needs_limits(roots * highest, 0.5 * roots * steepest)
+            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
+            vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
+        first, origin, scale = np.transpose(frames, (1, 2, 0))
+        most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(law.variance) + TINY)
+        place = column_table(first), column_table(origin), column_table(scale)
+        slope = column_table(0.5 * roots[:, None] * scale), column_table(most_bend)
+        remaining = column_table(np.maximum(np.sqrt(after(law.variance)), TINY))
+        whole = np.concatenate(vols)
+        return cls(law.assets, Stored.of(whole), whole.size, *place, *slope, Table(roots), remaining, has_limits)
+
+    def start(self, xp: Namespace, zero: Array) -> ModelState:
+        return (xp.stack([zero] * self.factors),)
+
+    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        return self.remaining[node]
+
+    def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
+        """With its rise for each node."""
+        place, first = log_return * self.scale[step] + self.origin[step], frozen(xp, self.first[step])
+        cell, share = split_place(xp, frozen(xp, place), _NODES - 2.5)
+        index = cell + to_index(xp, first, self.size - _NODES)
+        below, above = self.vols.element(index), self.vols.element(index + 1)
+        rise = above - below
+
+        def bend() -> Array:
+            most = self.most_bend[step]
+            return in_order(xp, in_order(xp, self.vols.element(index + 2) - above - rise, -most)[1], most)[0]
+
+        vol = below + with_slope(xp, place, share, lambda: 1.0) * rise
+        # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
+        return vol, rise + with_slope(xp, place, xp.zeros_like(place), bend)
+
+    def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
+        vol, rise = self._vol_at(xp, state[0], step)
+        whole, skew = self.root_of_span[step] * vol, self.to_skew[step] * rise
+        return milstein_step(xp, state[0], whole, skew, normals, self.has_limits)
+
+
+def quote_derivatives(market: LocalVolMarket, law: Law, of_vols: HostArray) -> Iterator[tuple[list[Figure], HostArray]]:
+    """From the derivatives to a `LocalSteps`' vols, shaped (groups, size), to those to each asset's quotes."""
+    from gpupricer.methods.smile.fit import quote_slopes
+
+    of_tables, given = iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1)), market.model.vol
+    for asset in range(market.assets):
+        quoted, (tables, _) = market.quoted(asset), _tables(market, asset, law)
+        adjoints = [next(of_tables) for _ in range(len(tables) + -len(tables) % _TABLES_AT_ONCE)]
+        of_knots = np.hstack([adjoint @ table.slopes for adjoint, table in zip(adjoints, tables, strict=False)])
+        of_quotes = of_knots @ np.vstack(quote_slopes(quoted, len(tables)))
+        outer = (asset % len(given),) if isinstance(given, tuple) else ()
+        places = [(*outer, row.number, int(column)) for row in rows_of(quoted) for column in row.columns]
+        yield [Figure("vol", place, is_field=True) for place in places[: of_quotes.shape[1]]], of_quotes

@@ -1,0 +1,94 @@
+"""How each model is simulated."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from gpupricer.arrays import HostArray
+from gpupricer.fusion import Table
+from gpupricer.methods.figures import Figure
+from gpupricer.methods.law import Law
+from gpupricer.models import BlackScholes, Heston, LocalVol, Market, Model
+from gpupricer.montecarlo.dynamics.cash_dividends import WithDrops
+from gpupricer.montecarlo.dynamics.heston import (
+    HESTON_STEP_ERROR,
+    heston_needs_bumps,
+    heston_steps,
+    heston_unseen,
+)
+from gpupricer.montecarlo.dynamics.local_vol import (
+    LOCAL_VOL_STEP_ERROR,
+    LocalSteps,
+    local_vol_needs_bumps,
+    local_vol_steps,
+    quote_derivatives,
+)
+from gpupricer.montecarlo.dynamics.lognormal import Lognormal, lognormal_unseen
+from gpupricer.montecarlo.dynamics.quadratic_exponential import QuadraticExponential
+from gpupricer.montecarlo.noise.mixing import Mixing
+from gpupricer.montecarlo.path import Dynamics, NeedBumps, PathMarket, StepError, column_table
+
+
+class DynamicsRecipe(NamedTuple):
+    """What the engine must know of a model. Nothing has a default, since a wrong guess would give wrong figures.
+
+    Every model's exp(log return) has mean 1: a drift belongs in the market's `carry`, where the controls see it too.
+    """
+
+    # From (market, law) to the model's step on that grid.
+    build: Callable[[Any, Law], Dynamics]
+    # From (market, maturity) to the equal steps needed by default.
+    steps: Callable[[Any, float], int]
+    # How the bias of a grid falls, or None if steps of any length are exact.
+    step_error: StepError | None
+    # Whether a path between two nodes is a Brownian bridge with the step's variance. It is not if it can jump.
+    is_continuous: bool
+    # Whether `build` adds the covariance of `law.opening` to the first step. If not, gammas come from bumps.
+    takes_opening: bool
+    # From (market, law) to any other figures that must come from bumps.
+    needs_bumps: Callable[[Any, Law], NeedBumps]
+    # From (market, law, paths) to the most of a spot's mean that can lie in outcomes rarer than one in so many paths.
+    unseen: Callable[[Any, Law, int], float]
+    # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes. None for a model with no surface.
+    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None
+
+    def along_paths(self, market: Market[Any], law: Law) -> PathMarket:
+        dynamics = WithDrops.of(self.build(market, law), law) if law.cash.any() else self.build(market, law)
+        # Only a lognormal step can be given an opening's covariance by its correlation.
+        mixing = Mixing.of(law if market.is_lognormal else replace(law, opening=None))
+        return PathMarket(dynamics, mixing, column_table(law.forward), Table(law.discount))
+
+
+DYNAMICS: dict[type[Model], DynamicsRecipe] = {
+    BlackScholes: DynamicsRecipe(
+        build=Lognormal.of,
+        steps=lambda market, maturity: 1,
+        step_error=None,
+        is_continuous=True,
+        takes_opening=True,
+        needs_bumps=lambda market, law: NeedBumps(),
+        unseen=lognormal_unseen,
+        quote_derivatives=None,
+    ),
+    Heston: DynamicsRecipe(
+        build=QuadraticExponential.of,
+        steps=heston_steps,
+        step_error=HESTON_STEP_ERROR,
+        is_continuous=True,
+        takes_opening=True,
+        needs_bumps=heston_needs_bumps,
+        unseen=heston_unseen,
+        quote_derivatives=None,
+    ),
+    LocalVol: DynamicsRecipe(
+        build=LocalSteps.of,
+        steps=local_vol_steps,
+        step_error=LOCAL_VOL_STEP_ERROR,
+        is_continuous=True,
+        # The fit moves with the spot.
+        takes_opening=False,
+        needs_bumps=local_vol_needs_bumps,
+        unseen=lognormal_unseen,
+        quote_derivatives=quote_derivatives,
+    ),
+}

@@ -1,0 +1,32 @@
+"""About how much a fitted exercise rule loses against the best one.
+
+Only the dual bound can measure that, at many times the price's cost. These shares are on the high side of what the
+default rule lost on random trades, against grids and trees.
+"""
+
+import math
+
+from gpupricer.montecarlo.exercise.problem import StoppingProblem
+from gpupricer.montecarlo.exercise.regression import ContinuationFit
+from gpupricer.products import Exercisable
+
+# A loss grows as the cube root of the dates. With that, a rule for the premium over the European loses this share of
+# its regressions' noise. Exercise that is too rare to show in them is worth the second share of a path's deviation.
+_OF_NOISE, _OF_RARE_EXERCISE = 1e-3, 2e-6
+# Any other rule loses this share of a path's deviation, in squares with half the price, and no more past so many dates.
+_OF_DEVIATION, _MOST_DATES = 8e-4, 125
+# On fewer training paths than this, a rule loses more.
+_AMPLE_PATHS = 2**16
+
+
+def usual_loss(problem: StoppingProblem, rule: ContinuationFit, price: float, deviation: float) -> float | None:
+    """`deviation` is that of what one path is paid. None where the user chose the rule's form or wrote the product."""
+    settings, paths = problem.settings, problem.training_paths
+    is_default = settings.regress_on == "premium" and settings.in_the_money_only and settings.degree is None
+    if rule.residuals is None or settings.basis or not (is_default and isinstance(problem.product, Exercisable)):
+        return None
+    scarcity = math.sqrt(max(_AMPLE_PATHS / paths, 1.0))
+    if problem.job.is_anchored:
+        noise = math.sqrt(max(rule.residuals[1:, 0].mean(), 0.0) / paths)
+        return scarcity * (_OF_NOISE * math.cbrt(problem.dates) * noise + _OF_RARE_EXERCISE * deviation)
+    return scarcity * _OF_DEVIATION * math.cbrt(min(problem.dates, _MOST_DATES)) * math.hypot(deviation, price / 2)

@@ -1,0 +1,146 @@
+"""One Brownian path for all the trades on an underlying, whatever their dates.
+
+The path is a tree. Each node draws three points between two that are known, from normals that its place in the tree
+names. The tree is laid over the dates of all the trades, and each trade visits only the nodes above its own times.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray
+from gpupricer.fusion import Paths, Table, loop, stack_groups
+from gpupricer.methods.base import SharedPaths
+from gpupricer.montecarlo.noise.draws import Draws
+from gpupricer.numerics import normals, random_words
+
+# One call of Philox has four normals, and three points cut a span evenly in four.
+_POINTS = 3
+# Times that differ by less than this share are one date, reached by different roundings.
+_ROUNDING = 1e-13
+# Tables and working space come in powers of two from this size, so that like trades share a launch.
+_FEWEST_ROWS = 16
+# A kernel's working space holds this many of a tree's numbers, with room to spare.
+_MOST_HELD = 1600
+
+
+class _Node(NamedTuple):
+    name: int
+    # The slots of the two known ends, and that of the first new point.
+    left: int
+    right: int
+    first: int
+    # For each point: its share of the way from the one before to the right end, and its deviation from there.
+    shares: Sequence[float]
+    deviations: Sequence[float]
+
+
+def _rows_for(count: int) -> int:
+    return max(1 << (count - 1).bit_length(), _FEWEST_ROWS)
+
+
+@dataclass(frozen=True)
+class PathTree:
+    """The nodes that one time grid needs, in the order in which it needs them."""
+
+    slots: int
+    # For each node of the grid: how many of the tree's come before it, its slot, and 1 / sqrt(its step's span).
+    visited: Table
+    slot: Table
+    scale: Table
+    # A table for each field of a `_Node`.
+    nodes: tuple[Table, ...]
+
+
+def path_tree(shared: SharedPaths, times: HostArray, factors: int) -> PathTree | None:
+    """None for a trade that needs no tree, or has too many factors to hold one."""
+    tree = _path_tree(shared, times.tobytes()) if shared.dates else None
+    return tree if tree and tree.slots * factors <= _MOST_HELD else None
+
+
+@lru_cache(maxsize=64)
+def _path_tree(shared: SharedPaths, grid: bytes) -> PathTree:
+    dates, times = shared.dates, [_snapped(time, shared.dates) for time in np.frombuffer(grid).tolist()]
+    own, nodes, reached = sorted(set(times)), list[_Node](), {0.0: (0, 0)}
+
+    def visit(name: int, ends: tuple[float, float], slots: tuple[int, int], first: int) -> None:
+        """Below the shared dates, the tree goes on over the grid's own times."""
+        start, end = ends
+        if not (wanted := _inside(own, start, end)):
+            return
+        points = _cuts(dates, inside, end) if (inside := _inside(dates, start, end)) else _cuts(own, wanted, end)
+        gaps = [(later - earlier, end - earlier) for earlier, later in pairwise([start, *points])]
+        shares = [gap / left for gap, left in gaps]
+        deviations = [math.sqrt(gap * (1 - share)) for (gap, _), share in zip(gaps, shares, strict=True)]
+        nodes.append(_Node(name, *slots, first, shares, deviations))
+        held = pairwise([slots[0], *range(first, first + _POINTS), slots[1]])
+        for child, (span, pair) in enumerate(zip(pairwise([start, *points, end]), held, strict=True)):
+            visit((_POINTS + 1) * name + child, span, pair, first + _POINTS)
+            reached.setdefault(span[1], (len(nodes), pair[1]))
+
+    visit(1, (0.0, math.inf), (0, 0), 1)
+    visited, slot = np.array([reached[time] for time in times]).T
+    spans = np.diff(times, prepend=0.0)
+    scale = np.divide(1, np.sqrt(spans), out=np.zeros(len(spans)), where=spans > 0)
+    padding = nodes[-1:] * (_rows_for(len(nodes)) - len(nodes))
+    columns = tuple(Table(np.array(column)) for column in zip(*nodes, *padding, strict=True))
+    slots = _rows_for(max(node.first for node in nodes) + _POINTS)
+    return PathTree(slots, Table(visited), Table(slot), Table(scale), columns)
+
+
+def distinct_dates(times: HostArray) -> tuple[float, ...]:
+    """Those after today, in order."""
+    ordered = np.unique(times)
+    return tuple(ordered[np.diff(ordered, prepend=0.0) > _ROUNDING * ordered].tolist())
+
+
+def _snapped(time: float, dates: Sequence[float]) -> float:
+    nearest = dates[max(bisect_right(dates, time * (1 + _ROUNDING)) - 1, 0)]
+    return nearest if abs(nearest - time) <= _ROUNDING * time else time
+
+
+def _inside(times: Sequence[float], start: float, end: float) -> range:
+    return range(bisect_right(times, start), bisect_left(times, end))
+
+
+def _cuts(times: Sequence[float], inside: range, end: float) -> list[float]:
+    """With no known end, the last point is the last time. Points coincide where there are too few times."""
+    parts, spans = (_POINTS, len(inside)) if end == math.inf else (_POINTS + 1, len(inside) + 1)
+    return [times[inside[max(cut * spans // parts, 1) - 1]] for cut in range(1, _POINTS + 1)]
+
+
+class TreeDraws(Draws):
+    """The state is each factor's Brownian motion."""
+
+    def __init__(self, paths: Paths, seed: Array, stream: Array, factors: int, tree: PathTree) -> None:
+        self._paths, self._seed, self._stream, self._factors, self._tree = paths, seed, stream, factors, tree
+        self._points = paths.scratch(tree.slots, factors)
+
+    def start(self) -> Array:
+        self._points.store(0, origin := self._paths.xp.stack([self._paths.zero] * self._factors))
+        return origin
+
+    def _visit(self, which: Array, _: None) -> None:
+        paths, node = self._paths, _Node(*(column[which] for column in self._tree.nodes))
+
+        def of_factor(factor: Array) -> list[Array]:
+            words = random_words(self._seed ^ node.name, self._stream, paths.index, factor)
+            return normals(paths.xp, words, _POINTS, paths.zero.dtype)
+
+        fresh = stack_groups(paths.xp, _POINTS * self._factors, _POINTS, of_factor)
+        point, right = self._points.load(node.left), self._points.load(node.right)
+        for cut in range(_POINTS):
+            point = point + node.shares[cut] * (right - point) + node.deviations[cut] * fresh[cut::_POINTS, :]
+            self._points.store(node.first + cut, point)
+
+    def draw(self, state: Array, number: Array) -> tuple[Any, Array]:
+        tree = self._tree
+        loop(tree.visited[number], tree.visited[number + 1], self._visit, None)
+        point = self._points.load(tree.slot[number + 1])
+        return point, (point - state) * tree.scale[number + 1]
