@@ -62,7 +62,7 @@ def frozen(xp: Namespace, x: Array) -> Array:
 
 
 def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]) -> Array:
-    """`value`, a long function of x alone whose derivative has a short form. The reverse sweep holds none of its terms."""
+    """`value`, a long function of x alone whose derivative has a short form. No tape holds its terms."""
     return xp.with_slope(x, value, slope()) if isinstance(x, Traced) else value
 
 

@@ -219,7 +219,7 @@ class Reverse(Replay):
                     self._add(adjoints, arg, xp.where(adjoint == 0, 0.0, share) if is_risky else share)
 
     def _pull_loop(self, node: Node, adjoints: Adjoints, plan: TapePlan) -> None:
-        """The reverse sweep carries the adjoints of the loop's own carries, and of the nodes outside it that it uses."""
+        """The sweep carries the adjoints of the loop's own carries, and of the nodes outside it that it uses."""
         program, active, body = self.program, self._active, node.value
         triples = [each for each in program.carried(node) if {each[0], program.result_of.get(each[0])} & active]
         inside = program.within(body)
