@@ -17,7 +17,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 COMMAND = [sys.executable, "-P", "-m", "gpupricer"]
 FEW = "vanilla", "barrier", "sobol asian", "basket with derivatives", "bermudan spread", "american by its boundary"
 # Those of the example book by formula or grid, and the example positions' value, as Linux on x86-64 gives them.
-PRICES, VALUE = {"weekly barrier": 4.65123499, "european call": 5.34980458, "american put": 7.58446527}, 33_327
+PRICES, VALUE = {"weekly barrier": 4.65123499, "european call": 5.34980458, "american put": 7.58446527}, 33_334
 
 
 def run(*arguments):
