@@ -6,8 +6,8 @@ from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 from gpupricer.book.reading.cells import Dated
-from gpupricer.book.reading.columns import may_size_or_sign
 from gpupricer.book.reading.dates import day_of
+from gpupricer.book.reading.sizing import may_size_or_sign
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
 from gpupricer.book.vocabulary import SIDES, SIZES, Fields, carried, side_word
@@ -61,7 +61,7 @@ def size_doubts(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
                 yield at, f"{name} is not given, and is taken as {default}: write it in to confirm it"
     for at, row in enumerate(rows):
         for heading, cell in row.extra.items():
-            if field := may_size_or_sign(heading, cell, row.kept):
+            if field := may_size_or_sign(heading, cell, row.kept, "quantity" in row.fields):
                 mend = f'if it is the {field}, pass --rename "{heading}={field}" (rename=)'
                 yield at, f"{shown(heading)} is only kept: {mend}"
 

@@ -51,7 +51,7 @@ class MarketTable:
         if (key := (names, model, is_share, today, frozenset(own))) not in self._known:
             try:
                 given = {*own, *["vol"] * (carried(own, "quote") is not None)}
-                given |= {"vol"} - self._row(names[0]).fields.keys() if is_share else set()
+                given |= FIELDS.keys() - {"spot", *self._row(names[0]).fields} - set(_COMMON) if is_share else set()
                 fields, warnings = self._fields(names, model, given)
                 for date in dict.fromkeys(self.rows[name].fields.get("valuation_date") for name in names):
                     warnings += date_doubts("the book", today, "the market", date)

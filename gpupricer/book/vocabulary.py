@@ -21,8 +21,10 @@ Fields: TypeAlias = Mapping[str, Any]
 # The fields that size and sign a position. Like its underlying, they play no part in a price, and are carried with it.
 SIZES = ("quantity", "multiplier", "side")
 CARRIED = ("underlying", *SIZES)
-SIDES = dict.fromkeys(("buy", "b", "bought", "bot", "long", "l", "purchase", "buytoopen", "bto"), 1)
-SIDES |= dict.fromkeys(("sell", "s", "sold", "sld", "short", "sale", "written", "selltoopen", "sto", "sellshort"), -1)
+SIDES = dict.fromkeys(("buy", "b", "bought", "bot", "long", "l", "purchase", "buytoopen", "buytoclose"), 1)
+SIDES |= dict.fromkeys(
+    ("sell", "s", "sold", "sld", "short", "sale", "written", "selltoopen", "selltoclose", "sellshort"), -1
+)
 LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset({"rate", "dividend"})
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
@@ -201,10 +203,16 @@ def build_trade(fields: Fields) -> Trade:
     if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf | Autocallable):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     terms = {name: fields[name] for name in of_product}
-    unneeded: dict[str, Any] = {"vol": 0.0, "rate": 0.0} if product is Share and issubclass(model, BlackScholes) else {}
+    market = {name: fields[name] for name in of_model}
+    if product is Share and any(info.is_required() and name not in market for name, info in model.model_fields.items()):
+        # It is worth its spot in any model.
+        model, market = (
+            BlackScholes,
+            {"vol": 0.0, "rate": 0.0} | {name: market[name] for name in market.keys() & {"spot"}},
+        )
     return Trade(
         product(**(_with_lists(product, terms) if product in OWN_PRODUCTS.values() else terms)),
-        model(**unneeded | {name: fields[name] for name in of_model}),
+        model(**market),
         method and method(**{name: fields[name] for name in of_method}),
         get("id"),
     )

@@ -77,6 +77,7 @@ def test_a_size_that_is_not_plain_fails_its_row(columns, named, is_kept):
         (book("quantity,multiplier", "4,100", "3,"), [], "multiplier is not given"),
         (book("quantity,Action", "400,Buy", "300,Sell"), ["Action"], '--rename "Action=side"'),
         (book("quantity,Side", "400,Achat", "300,Vente"), ["Side"], "'Side' is only kept"),
+        (book("Stueck", 400, -300), ["Stueck"], '--rename "Stueck=quantity"'),
         (book("Notional", 400, 300), ["Notional"], "'Notional' is only kept"),
         (book("quantity,Lots", "400,4", "300,3"), ["Lots"], "'Lots' is only kept"),
         ("Multiplier,100\n" + PLAIN, [], "multiplier is above the header"),
@@ -108,6 +109,20 @@ def test_following_the_advice_gives_the_right_number(columns):
     assert "--keep" not in str(refusal.value)
     rename = dict(re.findall(r'--rename "(.+)=(.+)"', str(refusal.value)))
     assert risk(book(*columns), rename=rename).value == pytest.approx(VALUE)
+
+
+@pytest.mark.parametrize(
+    "columns", [("Long Qty,Short Qty", "400,", ",300"), ("Long,Short", "4,0", "0,3"), ("Qty (000s)", 4, 3)]
+)
+def test_quantities_that_cannot_be_taken_as_they_stand_must_be_worked_out(columns):
+    with pytest.raises(gp.InputError, match="work out the units held") as refusal:
+        risk(book(*columns))
+    assert "--" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("model", ["black_scholes", "heston", "local_vol"])
+def test_a_share_needs_only_its_spot(model):
+    assert risk("underlying,product,quantity\nZ,Stock,3", market={"Z": {"spot": 9}}, model=model).value == 27
 
 
 def test_no_advice_turns_a_percentage_into_a_price_or_hides_a_multiplier():

@@ -27,6 +27,7 @@ FLAG_WORDS |= dict.fromkeys(("false", "no", "n", "f", "off", "0", "falsch", "fau
 # CE and PE are how India's exchanges write a call and a put.
 _SHORT_FORMS = dict.fromkeys(("c", "calls", "ce"), "call") | dict.fromkeys(("p", "puts", "pe"), "put")
 _SHORT_FORMS |= {"fwd": "forward", "montecarlo": "mc", "bs": "blackscholes", "centered": "centred"}
+_SHORT_FORMS |= dict.fromkeys(("shares", "stock", "equity"), "share")
 
 
 class Dialect(NamedTuple):

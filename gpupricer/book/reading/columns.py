@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from gpupricer.book.reading.cells import Dialect, is_absent, read_value
 from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of, unit_for, words_of
 from gpupricer.book.reading.options import MOST_NAMED, ReadOptions
+from gpupricer.book.reading.sizing import holds_sides, is_signed_units, sizing_field
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
 from gpupricer.book.vocabulary import CARRIED, FIELDS, SIDES, SIZES, YIELDING, field_name, side_word
 from gpupricer.errors import InputError
@@ -17,25 +18,6 @@ from gpupricer.spec import shown
 # How pandas heads the row numbers that it writes.
 _ROW_NUMBERS = re.compile(r"|Unnamed: 0(\.[0-9]+)*|index|level_0")
 _TWO_WAYS = frozenset({"maturity", "expiry"})
-# One of these words in an unknown heading suggests that it sizes or signs a position, unless the heading is a quote's.
-_SIZING = {
-    "multiplier": {"multiplier", "mult", "ratio"},
-    "quantity": {
-        "qty",
-        "quantity",
-        "pos",
-        "size",
-        "notional",
-        "nominal",
-        "shares",
-        "contracts",
-        "lots",
-        "units",
-        "held",
-    },
-    "side": {"side", "sign", "buy", "sell", "long", "short", "bought", "sold"},
-}
-_QUOTING = {"bid", "ask", "last", "tick"}
 
 
 class Column(NamedTuple):
@@ -67,7 +49,7 @@ def sort_columns(
         name = renamed or heading
         meaning = Meaning(name) if name in own else meaning_of(name)
         is_outright = bool(renamed) or name in own or field_name(heading) in FIELDS
-        if meaning and meaning.field == "quantity" and not is_outright and _holds_sides(columns[heading]):
+        if meaning and meaning.field == "quantity" and not is_outright and holds_sides(columns[heading]):
             meaning = Meaning("side")
         if meaning and not renamed and meaning.field in claimed:
             displaced.append(heading)
@@ -90,7 +72,7 @@ def sort_columns(
         options.renamed(heading) or heading: columns[heading]
         for heading in unused
         if heading not in kept and _has_any(columns[heading])
-        if heading not in table.index_headings or guess_field(heading, taken) or _sizing(heading, columns[heading])
+        if heading not in table.index_headings or guess_field(heading, taken) or sizing_field(heading, columns[heading])
     }
     if strays:
         # With no Heston trade about, these are Greeks, and one message should name all that there is to keep.
@@ -121,35 +103,12 @@ def _gives_way(heading: str, kept: Collection[str]) -> bool:
     return bool(meaning and meaning.field in SIZES)
 
 
-def _holds_sides(cells: Sequence[Any]) -> bool:
-    return _has_any(cells) and all(is_absent(cell) or side_word(cell) in SIDES for cell in cells)
-
-
 def _has_any_readable(field: str, cells: Sequence[Any]) -> bool:
     for cell in cells:
         with suppress(InputError):
             if side_word(cell) in SIDES if field == "side" else read_value(field, cell, Dialect()):
                 return not is_absent(cell)
     return False
-
-
-@lru_cache(maxsize=1024)
-def _sized_by(heading: str) -> str | None:
-    if meaning := meaning_of(heading):
-        return meaning.field if meaning.field in SIZES else None
-    words = words_of(heading)
-    return None if words & _QUOTING else next((field for field, each in _SIZING.items() if words & each), None)
-
-
-def _sizing(heading: str, cells: Sequence[Any]) -> str | None:
-    return "side" if _holds_sides(cells) else _sized_by(heading)
-
-
-def may_size_or_sign(heading: str, cell: Any, used: Collection[str]) -> str | None:
-    """The field that a carried cell may have been meant for. `used` are those that kept columns do give."""
-    if is_absent(cell) or ((meaning := meaning_of(heading)) and meaning.field in used):
-        return None
-    return "side" if isinstance(cell, str) and SIDES.get(side_word(cell), 1) < 0 else _sized_by(heading)
 
 
 def _check_one_way(fields: Mapping[str, Column], kept: Collection[str]) -> None:
@@ -200,8 +159,8 @@ def _headed(table: Table, kept: Collection[str]) -> tuple[dict[str, Sequence[Any
 
 def _joined(field: str, first: Column, second: Column, has_header: bool) -> Column:
     """Records may differ in what they call a field, so long as none gives it twice."""
-    # A field's own name may be there by chance, as Vol is for volume, so the example is the other heading.
-    likelier = first if field_name(second.heading) == field else second
+    # But for a size, a field's own name may be there by chance, as Vol is for volume. The example is then the other.
+    likelier = first if (field_name(second.heading) == field) != (field in SIZES) else second
     fault = (
         f"the book has two columns for {field}, {shown(first.heading)} and {shown(second.heading)}: "
         f'remove one, or choose, as in --rename "{likelier.heading}={Meaning(field, likelier.unit)}" (rename=)'
@@ -236,7 +195,7 @@ def _lookalike(heading: str, fields: Mapping[str, Column], taken: Collection[str
 
 def _unknown(strays: Mapping[str, Sequence[Any]], taken: frozenset[str], has_header: bool) -> list[Unusable | None]:
     """For each row, the fault of having cells in unknown columns. If no row escapes it, it is the header's."""
-    sizing = tuple((heading, field) for heading, cells in strays.items() if (field := _sizing(heading, cells)))
+    sizing = tuple((heading, field) for heading, cells in strays.items() if (field := sizing_field(heading, cells)))
     filled = [
         tuple(heading for heading, cell in zip(strays, row, strict=True) if not is_absent(cell))
         for row in zip(*strays.values(), strict=True)
@@ -266,6 +225,8 @@ def _unknown_message(headings: tuple[str, ...], taken: frozenset[str], sizing: t
 def _mend(heading: str, field: str, taken: Collection[str]) -> str:
     if field in taken:
         return f"{field} is given already, so work it into that, or if it changes no position name it in --keep (keep=)"
+    if field == "quantity" and not is_signed_units(heading):
+        return "work out the units held, negative if short, in one column named quantity"
     if (unit := unit_for(heading, field)) is None:
         return f"{field} cannot be a percentage, so work it out, in a column named {field}"
     new = Meaning("maturity" if unit in ("D", "W", "M") else field, unit)

@@ -7,6 +7,7 @@ from typing import Any
 
 from gpupricer.book.holdings import units_of
 from gpupricer.book.rows import Row
+from gpupricer.book.vocabulary import SIZES
 from gpupricer.book.writing.columns import carried_columns
 from gpupricer.errors import InputError
 from gpupricer.result import Result, numbers_in, with_error
@@ -151,7 +152,7 @@ def _trades(report: RiskReport, rows: Sequence[Row]) -> Columns:
     lines = [(result, line) for result, row in pairs for line in _lines(result, row)]
     columns = _columns([line for _, line in lines], "id", "underlying", "quantity", "price", "stderr", "value")
     kept = carried_columns([result for result, _ in lines], {*columns, "bias"} - {"underlying", "quantity"})
-    columns |= {name: cells for name, cells in kept.items() if name not in columns}
+    columns |= {name: cells for name, cells in kept.items() if name not in (*columns, *SIZES)}
     return columns | {"bias": [result.bias if "price" in line else None for result, line in lines]}
 
 
