@@ -54,7 +54,8 @@ class Result:
     extra: Mapping[str, Any] = field(default_factory=dict)
     # Each result holds its own, so that `to_frame` is right for results that were filtered or reordered.
     frame_label: FrameLabel | None = field(default=None, compare=False)
-    _estimates: Mapping[object, Estimate] | None = field(default=None, compare=False)
+    # See `with_estimates`.
+    _noise: Mapping[object, Estimate] | None = field(default=None, compare=False)
 
     def confidence_interval(self, confidence: float = 0.95) -> tuple[float, float] | None:
         """The interval that sampling error alone allows, or None where nothing was sampled."""
@@ -114,12 +115,12 @@ def amended(result: Result, **changes: Any) -> Result:
 
 def with_estimates(result: Result, estimates: Mapping[object, Estimate] | None) -> Result:
     """For a trade on shared paths: that of its price, under None, and of each figure."""
-    return amended(result, _estimates=estimates)
+    return amended(result, _noise=estimates)
 
 
 def estimate_of(result: Result, figure: object, value: float | None, stderr: float | None) -> Estimate:
     """`value` and `stderr` are what the result shows for the figure."""
-    kept = result._estimates  # noqa: SLF001  # `Result` is public, and this is no part of its interface.
+    kept = result._noise  # noqa: SLF001  # `Result` is public, and this is no part of its interface.
     return (kept and kept.get(figure)) or Estimate(value or 0.0, other_error=stderr or 0.0)
 
 
