@@ -50,7 +50,10 @@ Shocks = Mapping[Target, float]
 def meaning_of_shock(heading: str) -> Meaning | None:
     """As in ACME.spot, ACME Vol (%) or rate_bp. The meaning's field is the whole name, as `to_target` takes it."""
     ends = (mark.end() for mark in re.finditer(r"[._ :]+", heading[:_LONGEST_NAME]))
-    for underlying, rest in [(None, heading), *((heading[:end].rstrip("._ :"), heading[end:]) for end in ends)]:
+    # A dot comes first, since IMP.vol is that underlying's vol, and not the implied one of all.
+    name, dot, last = heading.rpartition(".")
+    splits = [(name.strip() if dot else None, last), (None, heading)]
+    for underlying, rest in [*splits, *((heading[:end].rstrip("._ :"), heading[end:]) for end in ends)]:
         parts = _WITH_UNIT.fullmatch(rest.strip())
         # A field's shortest names are tickers too.
         if parts and len(parts[1]) > 1 and (meaning := meaning_of(parts[1])) and meaning.field in Move._fields:

@@ -268,6 +268,11 @@ def test_shocks_in_a_doubtful_unit_draw_a_warning(cells, doubt):
     assert doubt in scenarios("date,X.spot\n2027-01-04,{}\n2027-01-05,{}".format(*cells)).warnings[0]
 
 
+def test_a_name_before_a_dot_is_always_an_underlying():
+    report = scenarios("IMP.vol,BRK.B.spot\n0.1,0.2", market=MARKET | dict.fromkeys(["IMP", "BRK.B"], MARKET["X"]))
+    assert (report.scenarios[0].shocks, report.scenarios[0].change) == ({"IMP.vol": 0.1, "BRK.B.spot": 0.2}, 0)
+
+
 def test_a_maturity_that_looks_like_a_payment_date_draws_a_warning():
     note = {
         "product": "autocallable",

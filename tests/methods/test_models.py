@@ -21,7 +21,7 @@ def test_heston_with_no_vol_of_vol_is_black_scholes(xi, kappa):
     variance = 0.09 - 0.05 * (-math.expm1(-2 * kappa) / (2 * kappa) if kappa else 1)
     truth = black_scholes("call", 100, 105, 2, math.sqrt(variance), 0.03, 0.01)
     assert gp.price(CALL, model).price == pytest.approx(truth, abs=1e-7)
-    assert_within_error(gp.price(CALL, model, gp.MonteCarlo(steps=2)), truth)
+    assert_within_error(gp.price(CALL, model, gp.MonteCarlo(steps=2, control_variate=False)), truth)
 
 
 def test_heston_greeks_at_no_vol_of_vol():

@@ -16,6 +16,7 @@ from gpupricer.book.reading.headings import Meaning, guess_field, letters, meani
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
+from gpupricer.book.vocabulary import FIELDS
 from gpupricer.errors import InputError
 from gpupricer.spec import MAX_VOL, WithUnit, shown
 
@@ -139,13 +140,11 @@ class _QuoteTable:
 
     def _of_grid(self, down: str, labels: Column) -> Iterator[_Quote]:
         columns, self._others, across = self._others, [], "strike" if down == "time" else "time"
-        named = _axes(self._options.renamed(labels.heading) or labels.heading)[1:]
-        if named and not (named[0] and named[0].field in _PARTS[across]):
-            raise InputError(f"{shown(labels.heading)} does not name expiries and strikes: write such as expiry/strike")
-        self._meanings |= {
-            across: named[0] if named and named[0] else Meaning(_PARTS[across][0]),
-            "vol": Meaning("vol"),
-        }
+        corner = self._options.renamed(labels.heading) or labels.heading
+        if re.search("delta|log|forward|fwd", corner, re.IGNORECASE):
+            raise InputError(f"{shown(corner)} does not name expiries and strikes: work out the strikes as prices")
+        named = (each for each in _axes(corner)[1:] if each and each.field in _PARTS[across])
+        self._meanings |= {across: next(named, Meaning(_PARTS[across][0])), "vol": Meaning("vol")}
         if down == "time" and any(looks_like_date(each.heading) or read_tenor(each.heading, float) for each in columns):
             raise InputError(f"its headings are expiries or deltas, and not strikes: {_CORNER}")
         for heading, cells, _ in columns:
@@ -156,7 +155,7 @@ class _QuoteTable:
         written = [quote for quote in self._cells() if type(quote.vol) is Covered or not is_absent(quote.vol)]
         if not written:
             raise InputError("it has no quote: give at least one")
-        title_date, warnings = read_titles(self._table.titles, {"spot", "vol", "strike", "maturity", "expiry"})
+        title_date, warnings = read_titles(self._table.titles, FIELDS.keys() - {"valuation_date"})
         about = [self._columns.pop(field, Column(field, [None] * len(self._table.places))).cells for field in _ABOUT]
         times, strikes, vols, _ = zip(*written, strict=True)
         dates = [*about[1], title_date]
@@ -177,7 +176,11 @@ class _QuoteTable:
                 raise InputError(
                     f"row {place} quotes expiry {time} and strike {strike:g} again, differently: remove one"
                 )
-        if len(days := {_value("valuation_date", cell, dialect) for cell in dates} - {None}) > 1:
+        try:
+            days = {_value("valuation_date", cell, dialect) for cell in dates} - {None}
+        except InputError as error:  # A trade may have a date of its own, or need none.
+            days, warnings = set(), [*warnings, f"the date is not used, since {error}"]
+        if len(days) > 1:
             raise InputError("it has several valuation dates: keep one day's quotes")
         if unused := [shown(each.heading) for each in (*self._others, *self._columns.values())]:
             warnings.append(f"{', '.join(unused)} played no part: if that is right, say so with --keep (keep=)")

@@ -34,6 +34,7 @@ def read(tmp_path, text, **options):
         "Implied vols\nTenor (months) \\ Strike,90,100,110\n3,.25,.2,\n12,.24,.21,.19\n",
         "Strike / Tenor (months),3,12\n90,.25,.24\n100,.2,.21\n110,,.19\n",
         "Valuation time,2027-01-01 06:00\nexpiry,90,100,110\n2027-04-02 12:00,.25,.2,\n2028-01-01 06:00,.24,.21,.19\n",
+        "Rate,0.03\n" + GRID.replace("/strike", "/level"),
         "ticker,expiry,90,100,110\nA,0.25,0.25,0.2,\nA,1,0.24,0.21,0.19\n",
     ],
 )
@@ -70,7 +71,11 @@ def test_a_books_options_serve_a_surface(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "doubt"),
-    [("expiry,100\n3,0.2\n12,0.2\n", "write 12M"), ("expiry,90,100\n1,25,20\n", "are taken as percentages")],
+    [
+        ("expiry,100\n3,0.2\n12,0.2\n", "write 12M"),
+        ("expiry,90,100\n1,25,20\n", "are taken as percentages"),
+        ("As of 03/04/2027\nexpiry,100\n1,0.2\n", "the date is not used"),
+    ],
 )
 def test_a_doubtful_unit_draws_a_warning(tmp_path, text, doubt):
     with pytest.warns(UserWarning, match=doubt):
