@@ -8,6 +8,7 @@ from gpupricer.fusion.graph import MAX_LANES, UntraceableError
 from gpupricer.fusion.jobs import JobBatch, Stored, Table, UserCode, flatten
 from gpupricer.fusion.kernel import BLOCK, Buffer, KernelFunction, Paths, Rows
 from gpupricer.fusion.primitives import (
+    by_shortcut,
     chosen,
     frozen,
     in_order,

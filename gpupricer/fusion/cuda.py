@@ -131,6 +131,9 @@ def _statements(trace: Trace, block: Block) -> list[str]:
             lines.append(f"tally(tallied + {name(node.args[0])}, {name(node.args[1])});")
         elif node.op == "store":
             lines.append(f"{node.value.name}[{_name(node.args[0])}] = {name(node.args[1])};")
+        elif node in trace.schedule.compared_differences:
+            rounded = f"__{TYPES[node.dtype][0]}sub_rn({', '.join(map(name, node.args))})"
+            lines.append(f"const {TYPES[node.dtype]} {_name(node)} = {rounded};")
         elif node.op not in ("constant", "parameter", "result"):
             lines.append(f"const {TYPES[node.dtype]} {_name(node)} = {_expression(node, list(map(name, node.args)))};")
     return lines

@@ -22,6 +22,7 @@ _LANE_BITS = MAX_LANES.bit_length() - 1
 _MOST_NODES = 40_000
 # Addresses that are constants are known to be apart, and need no register.
 _FOLDED = {"add": operator.add, "multiply": operator.mul}
+_KEEPS_ZERO = ("abs", "negative", "maximum", "minimum", "multiply", "divide", "sqrt", "select", "convert")
 
 
 class UntraceableError(Exception):
@@ -169,7 +170,7 @@ class Schedule:
     def __init__(self, graph: Graph, outputs: Sequence[Node]) -> None:
         self.root = graph.root
         self.live = _live(graph, outputs)
-        self.is_still_held = graph.is_still_held
+        self.is_still_held, self.compared_differences = graph.is_still_held, _compared_differences(self.live)
         self.blocks: dict[Block, list[Node]] = defaultdict(list)
         self._used_in: dict[Node, Block] = dict.fromkeys(outputs, graph.root)
         for node in reversed(graph.nodes):
@@ -213,6 +214,21 @@ class Schedule:
                     common, other = other, common
                 common = common.parent or self.root
             self._used_in[node] = common
+
+
+def _compared_differences(live: set[Node]) -> set[Node]:
+    """The subtractions whose sign or zero something tests, which a target must not fuse with a multiplication.
+
+    Fused, high - spot is not 0 where the two are equal, since only one of them has been rounded.
+    """
+
+    def sources(node: Node) -> Sequence[Node]:
+        if node.op in ("carry", "result"):
+            return [node.home.updates[node.value] if node.op == "carry" else node.value]
+        return node.args if node.op in _KEEPS_ZERO and "float" in node.dtype else ()
+
+    tested = (arg for node in live if node.dtype == "bool" or node.op in ("floor", "ceil") for arg in node.args)
+    return {node for node in reached(tested, sources) if node.op == "subtract" and "float" in node.dtype}
 
 
 def _live(graph: Graph, outputs: Sequence[Node]) -> set[Node]:

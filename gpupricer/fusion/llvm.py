@@ -162,6 +162,8 @@ class Writer(SumWriter):
                 return self.load(node)
         values = [self.wide(arg) if node.varying else self.name(arg) for arg in node.args]
         typed = [f"{self.type(arg.dtype, node.varying)} {x}" for arg, x in zip(node.args, values, strict=True)]
+        if node in self.trace.schedule.compared_differences:
+            return self.emit(f"fsub {typed[0]}, {values[1]}")
         if op in _BINARY:
             return self.emit(f"{_BINARY[op][_kind(node.args[0].dtype)]} {typed[0]}, {values[1]}")
         if op in _INTRINSICS:

@@ -66,6 +66,11 @@ def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]
     return xp.with_slope(x, value, slope()) if isinstance(x, Traced) else value
 
 
+def by_shortcut(xp: Namespace, x: Array, short: Array) -> Array:
+    """x, with all its derivatives. Its value is taken from `short`, which is the same number by fewer operations."""
+    return xp.apply("sloped", x, frozen(xp, short), frozen(xp, xp.ones_like(x))) if isinstance(x, Traced) else short
+
+
 def in_order(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
     """The smaller and the larger, for values known not to be NaN."""
     if isinstance(x, Traced):

@@ -110,6 +110,12 @@ def _paid(product, normals, spot, vol, rate, correlation):
     return np.exp(-rate) * product.payoff(np, state, spots)
 
 
+def plain_price(product, paths):
+    """And its standard error."""
+    paid = _paid(product, np.random.default_rng(0).standard_normal((DATES, 2, paths)), **MARKET)
+    return np.mean(paid), np.std(paid) / np.sqrt(paths)
+
+
 def bumped_figures(product, paths):
     """Each sensitivity and its standard error, from a stencil of fourth order on shared draws."""
     normals, found = np.random.default_rng(0).standard_normal((DATES, 2, paths)), {}

@@ -7,7 +7,7 @@ import pytest
 
 import gpupricer as gp
 from tests.conformance.checks import assert_agree, figures_of
-from tests.conformance.random_payoffs import MARKET, bumped_figures, product_of, source_of
+from tests.conformance.random_payoffs import MARKET, bumped_figures, plain_price, product_of, source_of
 
 PAIR = gp.BlackScholes(spot=[100, 104], vol=[0.25, 0.2], rate=0.03, correlation=0.4)
 
@@ -67,14 +67,36 @@ def test_a_payoff_that_ties_has_the_greeks_of_its_twin_that_does_not(pays, dtype
     assert not twin.warnings
 
 
+class Drawdown(gp.Product):
+    def dates(self):
+        return 3
+
+    def start(self, xp, spots):
+        return 0.0
+
+    def step(self, xp, high, spots, time):
+        return xp.maximum(high, spots[0])
+
+    def payoff(self, xp, high, spots):
+        return 1.0 * ((high - spots[0]) / high > 0)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_difference_of_equal_numbers_is_0_in_a_kernel_too(dtype):
+    method, eager = gp.MonteCarlo(paths=4096, dtype=dtype), gp.get_backend("numpy", fuse=False)
+    found, truth = (gp.price(Drawdown(maturity=1), PAIR, method, backend=each).price for each in ("numpy", eager))
+    assert found == pytest.approx(truth, rel=1e-5)
+
+
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=pytest.mark.slow if seed > 3 else ()) for seed in range(120)]
 )
-def test_a_random_payoff_has_the_sensitivities_of_its_bumps(seed):
+def test_a_random_payoff_has_the_price_and_the_sensitivities_of_plain_numpy(seed):
     product, method = product_of(source_of(seed)), gp.MonteCarlo(paths=2**18, seed=seed)
-    found = figures_of(gp.price(product, gp.BlackScholes(**MARKET), method, sensitivities=True))
+    result = gp.price(product, gp.BlackScholes(**MARKET), method, sensitivities=True)
     truth = {
         ("sensitivities", name, (asset,) * np.ndim(MARKET[name])): figure
         for (name, asset), figure in bumped_figures(product, 2**17).items()
     }
-    assert_agree(found, truth, share=0.0)
+    assert_agree(figures_of(result), truth, share=0.0)
+    assert_agree({("price",): (result.price, result.stderr)}, {("price",): plain_price(product, 2**17)}, share=0.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion import Stored, Table, matrix_product
+from gpupricer.fusion import Stored, Table, by_shortcut, matrix_product
 from gpupricer.methods.law import Law
 from gpupricer.numerics import correlation_factor
 
@@ -32,5 +32,7 @@ class Mixing:
         if self.factor is None:
             return normals
         first_row, own = self.factor_start[step] if self.factor_start else 0, normals[:assets, :]
-        mixed = matrix_product(xp, self.factor, own, not self.may_turn, first_row)
+        mixed = matrix_product(xp, self.factor, own, True, first_row)
+        if self.may_turn:
+            mixed = by_shortcut(xp, matrix_product(xp, self.factor, own, False, first_row), mixed)
         return mixed if normals.shape[0] == assets else xp.concat([mixed, normals[assets:, :]])

@@ -58,6 +58,8 @@ static unsigned int atomicInc(unsigned int *counter, unsigned int most) {
 }
 static double __longlong_as_double(long long bits) { double x; memcpy(&x, &bits, 8); return x; }
 static unsigned int min(unsigned int x, unsigned int y) { return x < y ? x : y; }
+static double __dsub_rn(double x, double y) { return x - y; }
+static float __fsub_rn(float x, float y) { return x - y; }
 static unsigned int __umulhi(unsigned int x, unsigned int y) { return (unsigned long long)x * y >> 32; }
 
 static unsigned long long header[3], sizes[512];  // blocks, threads, arguments; then each argument's bytes
