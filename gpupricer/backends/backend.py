@@ -53,9 +53,9 @@ def multiprocessors(backend: Backend) -> int:
     return int(backend.device.attributes["MultiProcessorCount"])
 
 
-def float64_slowdown(backend: Backend) -> int:
+def float64_slowdown(device: Any) -> int:
     """How many times slower a GPU's arithmetic is in float64 than in float32."""
-    return int(backend.device.attributes["SingleToDoublePrecisionPerfRatio"])
+    return int(device.attributes["SingleToDoublePrecisionPerfRatio"])
 
 
 def activated(backend: Backend) -> AbstractContextManager[Any]:

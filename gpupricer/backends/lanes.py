@@ -56,9 +56,13 @@ class LaneCall(NamedTuple):
         return {**self.space, "results": (1, self.results)}
 
     @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The rows and the width of all that a lane reads or writes."""
+        return {name: terms.shape[1:] for name, terms in self.terms.items()} | self.buffers
+
+    @property
     def lane_bytes(self) -> int:
-        shapes = [*(terms.shape[1:] for terms in self.terms.values()), *self.buffers.values()]
-        return sum(8 * rows * width for rows, width in shapes)
+        return sum(8 * rows * width for rows, width in self.shapes.values())
 
 
 class LaneRunner:
@@ -155,8 +159,7 @@ def _launch_size(backend: Backend, lanes: int, lane_bytes: int) -> tuple[int, in
 
 def _kernel_for(backend: Backend, call: LaneCall, width: int) -> Kernel:
     """Lanes run only our own code, which is known to trace, and eagerly it would take far too long."""
-    shapes = {name: terms.shape[1:] for name, terms in call.terms.items()} | call.buffers
-    types = tuple((name, BufferType("float64", shapes[name][1], width)) for name in sorted(shapes))
+    types = tuple((name, BufferType("float64", shape[1], width)) for name, shape in sorted(call.shapes.items()))
     kernel = fuse(backend.name, call.function, _batch_of(call).layout, types, "float64")
     if isinstance(kernel, str):
         fault = IncompleteGpuError if backend.name == "cupy" else InputError

@@ -59,7 +59,7 @@ def _suggest_float32(gpu: Backend, seconds: float) -> None:
     """Once, when a card that is slow in float64 has spent long in it."""
     before = _float64_seconds[gpu.device.id]
     _float64_seconds[gpu.device.id] += seconds
-    if before < _LONG_RUN <= before + seconds and (slowdown := float64_slowdown(gpu)) >= _SLOW_FLOAT64:
+    if before < _LONG_RUN <= before + seconds and (slowdown := float64_slowdown(gpu.device)) >= _SLOW_FLOAT64:
         tell(
             f"this GPU's arithmetic is {slowdown} times slower in float64 than in float32, so paths may be up to that "
             "much quicker with --dtype float32 (dtype=), whose rounding is far below a standard error"

@@ -7,7 +7,7 @@ from importlib import metadata
 
 from gpupricer._version import __version__
 from gpupricer.backends import get_backend
-from gpupricer.backends.backend import taking_all
+from gpupricer.backends.backend import float64_slowdown, taking_all
 from gpupricer.backends.probe import gpu_fault
 from gpupricer.backends.threads import usable_cores
 from gpupricer.book.rows import Row
@@ -75,7 +75,7 @@ def _gpus() -> Iterator[tuple[str, str]]:
             memory = card["totalGlobalMem"] / 2**30
             watchdog = ", display watchdog on" * bool(card.get("kernelExecTimeoutEnabled"))
             name = f"{card['name'].decode()}, sm_{card['major']}{card['minor']}"
-            slowdown = Device(number).attributes["SingleToDoublePrecisionPerfRatio"]
+            slowdown = float64_slowdown(Device(number))
             yield f"device {number}", f"{name}, {memory:.1f} GiB{watchdog}, float64 {slowdown}x slower than float32"
     except Exception:  # The reason for auto's choice, printed next, gives the cause.
         yield "devices", "no GPU found"

@@ -19,7 +19,7 @@ Moves = Sequence[tuple[Node, Node]]
 class StagedWriter(Writer):
     def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
         super().__init__(trace, lanes, tile)
-        self.planner, self.slots = Planner(trace, self.neighbours, cuts=tile > lanes), dict[Node, str]()
+        self.planner, self.slots = Planner(trace, self.neighbours), dict[Node, str]()
         self.spare_slots: dict[int, str] = {}
         # The present stage's tallies, each with its sum before and after a trip.
         self.running: list[tuple[Node, str, str]] = []

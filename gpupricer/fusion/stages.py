@@ -89,9 +89,9 @@ class _Run(NamedTuple):
 class Planner:
     """Of one kernel's runs: the stretches of its code that hold no loop or branch."""
 
-    def __init__(self, trace: Trace, neighbours: dict[Node, tuple[Node, Node]], cuts: bool) -> None:
+    def __init__(self, trace: Trace, neighbours: dict[Node, tuple[Node, Node]]) -> None:
         schedule = trace.schedule
-        self._cuts, self._neighbours = cuts, neighbours
+        self._neighbours = neighbours
         # A loop uses its starts, and a carry its update. None stands for the sums.
         self.users: dict[Node, list[Node | None]] = defaultdict(list, {node: [None] for node in trace.features})
         for node in schedule.live:
@@ -113,7 +113,7 @@ class Planner:
         last_use |= dict.fromkeys(read_last, len(nodes) - 1)
         lasting = (node for node in nodes if sum(user not in own for user in self.users[node]) > read_last.count(node))
         run = _Run(nodes, operands, last_use | dict.fromkeys(lasting, len(nodes)))
-        cuts = run.cheapest_cuts(self._within_pairs(nodes)) if self._cuts and nodes else [0, len(nodes)]
+        cuts = run.cheapest_cuts(self._within_pairs(nodes)) if nodes else [0, len(nodes)]
         return list(run.stages(cuts))
 
     def _folds(self, node: Node) -> bool:

@@ -42,13 +42,14 @@ class ReadOptions:
     @property
     def dialect(self) -> Dialect:
         """For values that come with no file around them."""
-        return self.dialect_of((), (), point_presumed=True)
+        return self.dialect_of(self.numerals_of((), point_presumed=True))
 
-    def dialect_of(
-        self, numeric: Sequence[Sequence[Any]], dated: Iterable[Sequence[Any]], point_presumed: bool
-    ) -> Dialect:
-        """From the options, or else from a file's columns of numbers and of dates."""
-        numerals = Numerals.settle(self.decimal, numeric, point_presumed)
+    def numerals_of(self, numeric: Sequence[Sequence[Any]], point_presumed: bool) -> Numerals:
+        """From the options, or else from a file's columns of numbers."""
+        return Numerals.settle(self.decimal, numeric, point_presumed)
+
+    def dialect_of(self, numerals: Numerals, dated: Iterable[Sequence[Any]] = ()) -> Dialect:
+        """With the date order of the options, or else of a file's columns of dates."""
         return Dialect(numerals, self.date_order or settle_date_order(dated))
 
     @cached_property

@@ -159,7 +159,8 @@ class _QuoteTable:
         about = [self._columns.pop(field, Column(field, [None] * len(self._table.places))).cells for field in _ABOUT]
         times, strikes, vols, _ = zip(*written, strict=True)
         dates = [*about[1], title_date]
-        dialect = self._options.dialect_of([times, strikes, vols], [times, dates], self._table.point_presumed)
+        numerals = self._options.numerals_of([times, strikes, vols], self._table.point_presumed)
+        dialect = self._options.dialect_of(numerals, [times, dates])
         in_percent = {isinstance(each, Percentage) or str(each).strip().endswith("%") for each in strikes}
         if len(in_percent) > 1:
             raise InputError("its strikes mix prices and percentages: write them all one way")

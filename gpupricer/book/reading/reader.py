@@ -70,7 +70,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
 
     named = [(name, column.cells) for part in parts for name, column in part.fields.items() if name in FIELDS]
     numeric = [cells for name, cells in named if FIELDS[name].form in _NUMERIC]
-    numerals = options.dialect_of(numeric, (), tables[0].point_presumed).numerals
+    numerals = options.numerals_of(numeric, tables[0].point_presumed)
     plain = [_plain_columns(columns, numerals) for columns in parts]
     dated = (
         column.cells
@@ -78,7 +78,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
         for name, column in columns.fields.items()
         if name in _MAY_HOLD_DATES and name not in done
     )
-    dialect = options.dialect_of((), dated, point_presumed=True)._replace(numerals=numerals)
+    dialect = options.dialect_of(numerals, dated)
     rows, named_by = list[Row](), partial(read_named, folder=folder, options=options, is_confined=True)
     for table, columns, done in zip(tables, parts, plain, strict=True):
         values = {

@@ -56,9 +56,9 @@ def only_for_counts(program: Program, jumps: Sequence[Node]) -> set[Node]:
     return {node for node in jumps if node.op in EQUALITIES or not jumped.isdisjoint(node.args)}
 
 
-def observed(xp: Tracer, value: Traced, level: Traced, is_only_for_counts: bool) -> Sequence[Any]:
+def observed(xp: Tracer, distance: Traced, is_only_for_counts: bool) -> Sequence[Any]:
     """Whether a visit is at a distance from the jump, that distance's log, whether it is no count, and if it ties."""
-    size = abs(value - level)
+    size = abs(distance)
     is_apart = (size > 0) & (size < _FAR)
     is_fraction = is_apart & ((size != xp.round(size)) | (size > _LARGEST_COUNT))
     return is_apart, xp.where(is_apart, xp.log(size), 0.0), is_fraction, (size == 0) | is_only_for_counts

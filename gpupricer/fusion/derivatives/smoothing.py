@@ -60,30 +60,28 @@ class Smoothing(Replay):
         return xp.astype(xp.apply(node.op, *args), xp.real)
 
     def _compared(self, node: Node, left: Traced, right: Traced) -> Array:
-        value, level = (right, left) if "less" in node.op else (left, right)
+        distance = right - left if "less" in node.op else left - right
         if node.op not in EQUALITIES:
-            return self._step(node, value, level, holds_at_level="equal" in node.op)
-        scaled = (value - level) * self._surveyed(node, value, level)[0]
+            return self._step(node, distance, holds_at_0="equal" in node.op)
+        scaled = distance * self._surveyed(node, distance)[0]
         equal = ramp(self.xp, scaled + 1) * ramp(self.xp, 1 - scaled)
         return equal if node.op == "equal" else 1 - equal
 
     def _rounded(self, node: Node, value: Traced) -> Array:
         value = value + 0.5 if node.op == "round" else value
         nearest, is_ceiling = self.xp.round(value), node.op == "ceil"
-        return nearest - (0 if is_ceiling else 1) + self._step(node, value, nearest, holds_at_level=not is_ceiling)
+        return nearest - (0 if is_ceiling else 1) + self._step(node, value - nearest, holds_at_0=not is_ceiling)
 
-    def _step(self, node: Node, value: Traced, level: Traced, holds_at_level: bool) -> Array:
-        steepness, is_one_sided = self._surveyed(node, value, level)
-        return ramp(self.xp, (value - level) * steepness + (is_one_sided if holds_at_level else -is_one_sided))
+    def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Array:
+        steepness, is_one_sided = self._surveyed(node, distance)
+        return ramp(self.xp, distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
 
-    def _surveyed(self, node: Node, value: Traced, level: Traced) -> list[Traced]:
+    def _surveyed(self, node: Node, distance: Traced) -> list[Traced]:
         """The jump's row of `ramps`. In a survey, its distances are tallied too."""
         xp, number = self.xp, self._jumps[node]
 
         def survey(_: None) -> None:
-            for place, seen in enumerate(
-                observed(xp, value, level, node in self._only_for_counts), 1 + SURVEYED * number
-            ):
+            for place, seen in enumerate(observed(xp, distance, node in self._only_for_counts), 1 + SURVEYED * number):
                 tally(xp, place, seen)
 
         when(self._is_survey, survey, None)

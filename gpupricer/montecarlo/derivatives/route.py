@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
 
 class Route:
-    """Moments some figures, with a bias that comes from a width: of a bump, or of the ramp in place of a jump."""
+    """Estimates some figures, with a bias that comes from a width: of a bump, or of the ramp in place of a jump."""
 
     figures: Sequence[Figure]
     has_width = True

@@ -82,8 +82,8 @@ class RiskReport:
         return f"RiskReport({failed}value={with_error(self.value, self.stderr or None)}, {counts}{warnings})"
 
     def _repr_html_(self) -> str:
-        tables = tables_of(self)
-        return "".join(_html(name, tables[name]) for name in ("summary", "underlyings", "scenarios") if name in tables)
+        tables = tables_of(self, "summary", "underlyings", "scenarios")
+        return "".join(_html(name, columns) for name, columns in tables.items())
 
 
 def _html(title: str, columns: Columns) -> str:
@@ -106,9 +106,9 @@ def entries_of(report: RiskReport) -> dict[str, Any]:
     return {each.name: getattr(report, each.name) for each in fields(report) if not each.name.startswith("_")}
 
 
-def tables_of(report: RiskReport) -> dict[str, Columns]:
-    """Those that have any row."""
-    tables = {name: make(report, report._rows) for name, make in _TABLES.items()}  # noqa: SLF001
+def tables_of(report: RiskReport, *names: str) -> dict[str, Columns]:
+    """Those that have any row, among the named ones or else all."""
+    tables = {name: _TABLES[name](report, report._rows) for name in names or _TABLES}  # noqa: SLF001
     return {name: columns for name, columns in tables.items() if any(columns.values())}
 
 

@@ -104,7 +104,8 @@ def _read(source: Any, options: ReadOptions, others: int) -> tuple[list[Scenario
 
 def _scenarios_in(table: Table, options: ReadOptions) -> Iterator[Scenario]:
     columns, labels = _sorted_columns(table, options)
-    dialect = options.dialect_of([column.cells for column in columns.values()], (), table.point_presumed)
+    numerals = options.numerals_of([column.cells for column in columns.values()], table.point_presumed)
+    dialect = options.dialect_of(numerals)
     for row, place in enumerate(table.places):
         parts = (str(column[row]).strip().removesuffix(" 00:00:00") for column in labels if is_filled(column[row]))
         name = " ".join(parts)
