@@ -1,6 +1,7 @@
 """Names for the kinds of array that pass through the package, and small conveniences that the array API lacks."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any, TypeAlias
@@ -61,3 +62,11 @@ def insertion_sort(
             ranked[rank], value = order(held, value)
         ranked = [*ranked, value][:keep]
     return ranked
+
+
+def positions_by(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of the keys, in groups of equal ones."""
+    groups = defaultdict(list)
+    for position, key in enumerate(keys):
+        groups[key].append(position)
+    return list(groups.values())

@@ -23,9 +23,11 @@ class Estimate:
     other_error: float = 0.0
 
     @classmethod
-    def sampled(cls, value: float, deviations: HostArray, paths: Hashable = "pricing") -> "Estimate":
+    def sampled(
+        cls, value: float, deviations: HostArray, paths: Hashable = "pricing", other_error: float = 0.0
+    ) -> "Estimate":
         """`paths` names the set. Paths that are cut into other groups count as another set."""
-        return cls(value, {(paths, len(deviations)): deviations})
+        return cls(value, {(paths, len(deviations)): deviations}, other_error)
 
     @classmethod
     def of_groups(cls, means: HostArray, paths: Hashable = "pricing") -> "Estimate":

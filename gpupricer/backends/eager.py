@@ -77,9 +77,9 @@ def run_eagerly(
 ) -> Array | None:
     """The Gram matrices, shaped (jobs x replicas, groups, k, k), or None if there are no features.
 
-    Only a function with no features can do without padding its paths to whole blocks.
+    Paths are padded to the whole blocks that a runner's buffers have. Replicas write to none, and need no padding.
     """
-    xp, device, total = backend.xp, backend.device, padded(count) if is_padded else count
+    xp, device, total = backend.xp, backend.device, padded(count) if is_padded and replicas == 1 else count
     narrowing = -(-batch.layout.row[0] // _NARROW_ROW) or 1
     chunk = padded(_NUMPY_CHUNK // narrowing or 1) if backend.name == "numpy" else padded(count)
 
@@ -90,10 +90,12 @@ def run_eagerly(
             return int(batch.integers[job, start])
         return xp.reshape(reals[job, start : start + slot.size], slot.shape)
 
-    def run_chunk(job: int, tree: Any, replica: int, start: int) -> Array | None:
+    def run_chunk(job: int, tree: Any, some: range, start: int) -> Array | None:
+        """The Gram matrices of each block of some replicas, whose paths lie end to end."""
         size = min(chunk, total - start)
-        position = xp.arange(size, dtype=xp.uint64, device=device)
-        zero = xp.zeros(size, dtype=reals.dtype, device=device)
+        place = xp.arange(len(some) * size, dtype=xp.uint64, device=device)
+        position, replica = (place % size, some.start + place // size) if some[1:] else (place, some.start)
+        zero = xp.zeros(len(some) * size, dtype=reals.dtype, device=device)
         paths = Paths(xp, position + (first + start), zero, _Scratch, replica)
         own = slice(first + start, first + start + size)
         values = {
@@ -106,15 +108,20 @@ def run_eagerly(
         features = xp.astype(features, xp.float64, copy=False)
         if start + size > count:
             features = xp.where(position < count - start, features, 0.0)
-        blocks = xp.permute_dims(xp.reshape(features, (*features.shape[:2], -1, BLOCK)), (2, 0, 1, 3))
+        features = xp.reshape(features, (*features.shape[:2], len(some), size))
+        if missing := -size % BLOCK:
+            zeros = xp.zeros((*features.shape[:-1], missing), dtype=xp.float64, device=device)
+            features = xp.concat([features, zeros], axis=-1)
+        blocks = xp.permute_dims(xp.reshape(features, (*features.shape[:-1], -1, BLOCK)), (2, 3, 0, 1, 4))
         return blocks @ xp.matrix_transpose(blocks)
 
+    together = max(chunk // total, 1)
     # Lanes past `count` and branches not taken may overflow. What reaches a price is checked there.
     with np.errstate(all="ignore"):
         trees = (rebuild(batch.layout, partial(read, job)) for job in range(batch.jobs))
         grams = [
-            [run_chunk(job, tree, replica, start) for start in range(0, count, chunk)]
+            [run_chunk(job, tree, range(replicas)[at : at + together], start) for start in range(0, count, chunk)]
             for job, tree in enumerate(trees)
-            for replica in range(replicas)
+            for at in range(0, replicas, together)
         ]
-    return None if grams[0][0] is None else sum_blocks(xp, xp.stack([xp.concat(parts) for parts in grams]))
+    return None if grams[0][0] is None else sum_blocks(xp, xp.concat([xp.concat(parts, axis=1) for parts in grams]))

@@ -6,7 +6,6 @@ function must leave a lane alone on the trips that it did not ask for. A lane's 
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from gpupricer.backends.fused import Counters, Kernel, Launch, fuse
 from gpupricer.backends.pacing import LAUNCH_SECONDS, Pacer
 from gpupricer.backends.selector import get_backend
 from gpupricer.errors import IncompleteGpuError, InputError
-from gpupricer.fusion import MAX_LANES, JobBatch, Table, flatten, jit
+from gpupricer.fusion import MAX_LANES, JobBatch, Table, jit
 from gpupricer.fusion.kernel import BufferType, buffer_values
 from gpupricer.fusion.llvm_sums import SUM_LANES
 from gpupricer.progress import Report
@@ -131,7 +130,7 @@ def _launches(backend: Backend, call: LaneCall, start: int, stop: int) -> Iterat
         # The last job is filled up with copies of the last lane.
         chosen = np.minimum(first + np.arange(count + -count % width), stop - 1).reshape(-1, width)
         buffers |= {name: to_device(backend, np.moveaxis(terms[chosen], 1, -1)) for name, terms in call.terms.items()}
-        counted = replace(batch, integers=call.counts[chosen].max(axis=1).astype(np.uint64))
+        counted = batch._replace(integers=call.counts[chosen].max(axis=1).astype(np.uint64))
         if kernel:
             _launch(backend, kernel, counted, reals, buffers)
         else:
@@ -141,7 +140,7 @@ def _launches(backend: Backend, call: LaneCall, start: int, stop: int) -> Iterat
 
 
 def _batch_of(call: LaneCall) -> JobBatch:
-    return JobBatch.of([flatten((Table(call.counts[0]), call.constants))], "float64")
+    return JobBatch.of([(Table(call.counts[0]), call.constants)])
 
 
 def _launch_size(backend: Backend, lanes: int, lane_bytes: int) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from gpupricer.arrays import Array
 from gpupricer.backends.backend import Backend, activated, to_device, to_host
 from gpupricer.backends.runner import KernelRunner
 from gpupricer.errors import BackendError
-from gpupricer.fusion import JobBatch, Paths, flatten
+from gpupricer.fusion import JobBatch, Paths
 from gpupricer.numerics import batched_lstsq, normals, random_words
 from gpupricer.progress import activity
 
@@ -32,7 +32,7 @@ def _trial_kernel(paths: Paths, job: tuple[Array, Array]) -> Array:
 
 
 def _kernel_trial(backend: Backend) -> Array:
-    runner = KernelRunner(backend, JobBatch.of([flatten((0.25, np.uint64(7)))], "float64"))
+    runner = KernelRunner(backend, JobBatch.of([(0.25, np.uint64(7))]))
     gram = runner.run(_trial_kernel, _PATHS, 1)
     if runner.provenance.fallback:
         raise RuntimeError(runner.provenance.fallback)

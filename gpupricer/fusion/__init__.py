@@ -5,7 +5,7 @@ These are the names that path code is written with. The rest of the package is f
 
 from gpupricer.fusion.control import lesser, loop, map_state, state_arrays, when
 from gpupricer.fusion.graph import MAX_LANES, UntraceableError
-from gpupricer.fusion.jobs import JobBatch, Stored, Table, UserCode, flatten
+from gpupricer.fusion.jobs import JobBatch, Stored, Table, UserCode, batches_of, equals_among
 from gpupricer.fusion.kernel import BLOCK, Buffer, KernelFunction, Paths, Rows
 from gpupricer.fusion.primitives import (
     by_shortcut,

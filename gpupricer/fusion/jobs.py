@@ -2,18 +2,18 @@
 
 A job is a tree of tuples, dicts and dataclasses. Floats, NumPy arrays, `numpy.uint64`, `Table` and
 `Stored` in it are data, which never causes a compile. Everything else (text, flags, ints, functions) is layout.
+Jobs are packed by column: the trees are walked side by side, once for the whole batch.
 """
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import is_dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpupricer.arrays import Array
+from gpupricer.arrays import Array, positions_by
 
 
 class Table:
@@ -83,12 +83,6 @@ class _Lazy(NamedTuple):
     slot: Slot
 
 
-class _Repeat(NamedTuple):
-    """An object met before. Keeping its identity lets path code share work between scenarios."""
-
-    number: int
-
-
 class Layout(NamedTuple):
     tree: Hashable
     # How many numbers precede the tables, and how many make one row of them: for reals, then integers.
@@ -96,98 +90,126 @@ class Layout(NamedTuple):
     row: tuple[int, int]
 
 
-class FlatJob(NamedTuple):
-    layout: Layout
-    reals: NDArray[np.float64]
-    integers: NDArray[np.uint64]
+class JobBatch(NamedTuple):
+    """Jobs of one layout, as arrays with a row for each."""
 
-
-@dataclass(frozen=True)
-class JobBatch:
     layout: Layout
     dtype: str
     reals: NDArray[Any]
     integers: NDArray[np.uint64]
 
     @classmethod
-    def of(cls, jobs: Sequence[FlatJob], dtype: str) -> "JobBatch":
-        """Jobs of one layout, whose tables have one length, as arrays with a row for each."""
-        reals = np.array([job.reals for job in jobs], dtype=dtype)
-        return cls(jobs[0].layout, dtype, reals, np.array([job.integers for job in jobs]))
-
-    @classmethod
-    def joined(cls, batches: Sequence["JobBatch"]) -> "JobBatch":
-        """Batches of one `kind`."""
-        reals, integers = np.vstack([each.reals for each in batches]), np.vstack([each.integers for each in batches])
-        return cls(batches[0].layout, batches[0].dtype, reals, integers)
+    def of(cls, jobs: Sequence[Any], dtype: str = "float64") -> "JobBatch":
+        reals, integers = _Data(is_integer=False), _Data(is_integer=True)
+        tree = _visit(jobs, reals, integers)
+        layout = Layout(tree, (reals.count, integers.count), (reals.width, integers.width))
+        return cls(layout, dtype, reals.packed(len(jobs), dtype), integers.packed(len(jobs), "uint64"))
 
     @property
     def jobs(self) -> int:
         return len(self.reals)
 
-    @property
-    def kind(self) -> Hashable:
-        return self.layout, self.dtype, self.reals.shape, self.integers.shape
+
+def batches_of(jobs: Sequence[Any], dtype: str = "float64") -> list[tuple[list[int], JobBatch]]:
+    """A batch for each layout among some jobs, with the positions of those that it holds."""
+    try:
+        return [(list(range(len(jobs))), JobBatch.of(jobs, dtype))]
+    except _UnlikeError as unlike:
+        parts = positions_by(unlike.forms)
+    return [
+        ([part[at] for at in inner], batch)
+        for part in parts
+        for inner, batch in batches_of([jobs[at] for at in part], dtype)
+    ]
 
 
-@lru_cache(maxsize=16)
-def _singles(offset: int, count: int) -> tuple[Slot, ...]:
-    """Kept, since a trade on many assets is flattened again for each of its sensitivities."""
-    return tuple(Slot(False, False, offset + number, ()) for number in range(count))
+def equals_among(jobs: Sequence[Any]) -> list[list[int]]:
+    """The positions of the jobs, or parts of jobs, in groups that have one layout and the same data."""
+    return [
+        [positions[at] for at in equal]
+        for positions, batch in batches_of(jobs)
+        for equal in positions_by(map(bytes, np.hstack([batch.reals.view(np.uint64), batch.integers])))
+    ]
 
 
-def flatten(job: Any) -> FlatJob:
-    # For reals and then integers: runs of constants, the tables, and the width of a row so far.
-    constants: tuple[list[Any], list[Any]] = ([], [])
-    tables: tuple[list[NDArray[Any]], list[NDArray[Any]]] = ([], [])
-    counts, widths, met = [0, 0], [0, 0], dict[int, int]()
+class _UnlikeError(Exception):
+    """The jobs differ in layout, as the forms of one part of each show."""
 
-    def constant(values: Any, integer: bool, shape: tuple[int, ...]) -> Slot:
-        runs = constants[integer]
-        if isinstance(values, list) and runs and isinstance(runs[-1], list):
-            runs[-1] += values
-        else:
-            runs.append(values)
-        counts[integer] += len(values)
-        return Slot(integer, False, counts[integer] - len(values), shape)
+    def __init__(self, forms: list[Hashable]) -> None:
+        self.forms = forms
 
-    def visit(item: Any) -> Hashable:
-        if isinstance(item, (float, np.uint64)):
-            return constant([item], not isinstance(item, float), ())
-        if isinstance(item, Table):
-            integer, rows = item.rows.dtype.kind != "f", item.rows.reshape(len(item.rows), -1)
-            tables[integer].append(rows)
-            widths[integer] += rows.shape[1]
-            return Slot(integer, True, widths[integer] - rows.shape[1], item.rows.shape[1:])
-        if isinstance(item, np.ndarray):
-            return constant(item.ravel(), False, item.shape)
-        if isinstance(item, Stored):
-            return _Lazy(constant(item.whole().ravel(), False, item.whole().shape))
-        if type(item) is tuple and set(map(type, item)) == {float}:
-            return _Branch(tuple, None, _singles(constant(list(item), False, ()).offset, len(item)))
-        if isinstance(item, tuple):
-            return _Branch(type(item), None, tuple(map(visit, item)))
-        if isinstance(item, dict):
-            return _Branch(dict, tuple(item), tuple(map(visit, item.values())))
-        if not hasattr(type(item), "__dataclass_fields__"):
-            return _Static(type(item), item)
-        if id(item) in met:
-            return _Repeat(met[id(item)])
-        branch = _Branch(type(item), tuple(vars(item)), tuple(map(visit, vars(item).values())))
-        met[id(item)] = len(met)
-        return branch
 
-    def packed(integer: bool, dtype: type) -> NDArray[Any]:
-        grid: NDArray[Any] = np.zeros((max(map(len, tables[integer]), default=0), widths[integer]), dtype)
-        column = 0
-        for table in tables[integer]:
-            grid[: len(table), column : column + table.shape[1]] = table
-            column += table.shape[1]
-        return np.concatenate([*constants[integer], grid.ravel()], dtype=dtype)
+class _Data:
+    """The reals or the integers of a batch: constants first, and then the rows of all its tables side by side."""
 
-    tree = visit(job)
-    layout = Layout(tree, (counts[0], counts[1]), (widths[0], widths[1]))
-    return FlatJob(layout, packed(False, np.float64), packed(True, np.uint64))
+    def __init__(self, is_integer: bool) -> None:
+        self._is_integer, self.count, self.width = is_integer, 0, 0
+        # Each has a value for every job, or one for all.
+        self._constants: list[tuple[Slot, Sequence[Any]]] = []
+        self._tables: list[tuple[Slot, Sequence[NDArray[Any]]]] = []
+
+    def constant(self, values: Sequence[Any], shape: tuple[int, ...]) -> Slot:
+        self._constants.append((slot := Slot(self._is_integer, False, self.count, shape), values))
+        self.count += math.prod(shape)
+        return slot
+
+    def table(self, tables: Sequence[NDArray[Any]]) -> Slot:
+        self._tables.append((slot := Slot(self._is_integer, True, self.width, tables[0].shape[1:]), tables))
+        self.width += math.prod(slot.shape)
+        return slot
+
+    def packed(self, jobs: int, dtype: str) -> NDArray[Any]:
+        """Shorter tables end in zeros."""
+        length = max((len(table) for _, tables in self._tables for table in tables), default=0)
+        packed = np.zeros((jobs, self.count + length * self.width), dtype)
+        for slot, values in self._constants:
+            packed[:, slot.offset : slot.offset + slot.size] = np.array(values).reshape(len(values), -1)
+        rows = packed[:, self.count :].reshape(jobs, length, self.width)
+        for slot, tables in self._tables:
+            columns = rows[..., slot.offset : slot.offset + slot.size]
+            for own, table in zip(columns if len(tables) > 1 else [columns], tables, strict=True):
+                own[..., : len(table), :] = table.reshape(len(table), -1)
+        return packed
+
+
+def _form(item: Any) -> Any:
+    """What one part of a job gives to its layout, apart from its own parts."""
+    if isinstance(item, float):
+        return float
+    if isinstance(item, Table):
+        return Table, item.rows.shape[1:], item.rows.dtype.kind == "f"
+    if isinstance(item, (np.ndarray, Stored)):
+        return type(item), (item.whole() if isinstance(item, Stored) else item).shape
+    if isinstance(item, (tuple, dict)):
+        return type(item), len(item) if isinstance(item, tuple) else tuple(item)
+    return type(item) if isinstance(item, np.uint64) or is_dataclass(type(item)) else (type(item), item)
+
+
+def _visit(column: Sequence[Any], reals: _Data, integers: _Data) -> Hashable:
+    """The layout of the same part of every job. A part that is one object in them all is looked at once."""
+    first = column[0]
+    if len(column) > 1:
+        if len(set(map(id, column))) == 1:
+            column = [first]
+        elif (forms := list(map(_form, column))).count(forms[0]) < len(forms):
+            raise _UnlikeError(forms)
+    if isinstance(first, Table):
+        return (reals if first.rows.dtype.kind == "f" else integers).table([table.rows for table in column])
+    if isinstance(first, (float, np.ndarray)):
+        return reals.constant(column, getattr(first, "shape", ()))
+    if isinstance(first, np.uint64):
+        return integers.constant(column, ())
+    if isinstance(first, Stored):
+        return _Lazy(reals.constant([stored.whole() for stored in column], first.whole().shape))
+    if isinstance(first, tuple):
+        names, parts = None, column
+    elif isinstance(first, dict):
+        names, parts = tuple(first), [each.values() for each in column]
+    elif hasattr(type(first), "__dataclass_fields__"):
+        names, parts = tuple(vars(first)), [vars(each).values() for each in column]
+    else:
+        return _Static(type(first), first)
+    return _Branch(type(first), names, tuple([_visit(part, reals, integers) for part in zip(*parts, strict=True)]))
 
 
 class Reader(Protocol):
@@ -197,7 +219,6 @@ class Reader(Protocol):
 
 def rebuild(layout: Layout, read: Reader) -> Any:
     """A job as path code sees it, with arrays of some namespace in place of its data."""
-    met: list[Any] = []
 
     def row_reader(slot: Slot) -> Callable[[Any], Array]:
         first, width = layout.constants[slot.integer] + slot.offset, layout.row[slot.integer]
@@ -211,14 +232,9 @@ def rebuild(layout: Layout, read: Reader) -> Any:
             return Stored(lambda: read(slot.offset, slot), lambda index: read(slot.offset + index, single))
         if isinstance(part, _Static):
             return part.value
-        if isinstance(part, _Repeat):
-            return met[part.number]
         built = [build(child) for child in part.parts]
         if part.names is None:
             return getattr(part.kind, "_make", tuple)(built)
-        item = part.kind(**dict(zip(part.names, built, strict=True)))
-        if part.kind is not dict:
-            met.append(item)
-        return item
+        return part.kind(**dict(zip(part.names, built, strict=True)))
 
     return build(layout.tree)

@@ -17,9 +17,8 @@ from gpupricer.spec import Spec, name_of
 Entry = TypeVar("Entry")
 
 
-@dataclass(frozen=True, eq=False)
-class SharedPaths:
-    """A simulated trade's place on the paths of its underlying. Its scenarios all hold one and the same."""
+class SharedPaths(NamedTuple):
+    """A simulated trade's place on the paths of its underlying."""
 
     seed: int
     # The dates of all the trades on those paths, or none where they all take the same single step.

@@ -74,7 +74,7 @@ class Opening(NamedTuple):
     covariance: HostArray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Law:
     """A market at the nodes of a grid, in arrays shaped (nodes,) or (nodes, assets).
 
@@ -133,6 +133,11 @@ class Law:
     def spans(self) -> HostArray:
         """The length of the step that ends at each node."""
         return changes(self.clock)
+
+    @cached_property
+    def total_vols(self) -> HostArray:
+        """The standard deviation of each asset's log return up to maturity."""
+        return np.asarray(np.sqrt(self.variance.sum(axis=0)))
 
     def spread(self, steps: int, covariance: HostArray) -> "Law":
         """With this much more covariance of the log returns over its first steps, if any, and the same forwards."""

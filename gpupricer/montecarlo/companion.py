@@ -1,32 +1,16 @@
 """Controls for a model that has no formulas: the product's own, in a lognormal market on the same normals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
-from gpupricer.montecarlo.path import (
-    MAX_CONTROLS,
-    Advance,
-    Claim,
-    Dynamics,
-    ModelState,
-    Move,
-    PathMarket,
-    Point,
-)
-from gpupricer.montecarlo.walk import Scenario
-
-
-def accompanied(own: Scenario, lognormal: Lognormal, claim: Claim, price: float | None) -> Scenario:
-    """`claim` is the product's under the lognormal dynamics, and `price` its value there if that is known."""
-    market = replace(own.market, dynamics=_Both(own.market.dynamics, lognormal))
-    return Scenario(market, _AccompaniedClaim(own.claim, claim, lognormal, price))
+from gpupricer.montecarlo.path import MAX_CONTROLS, Advance, Claim, Dynamics, ModelState, Move, Point
 
 
 @dataclass(frozen=True)
-class _Both:
+class AccompaniedDynamics:
     """The companion's log returns come last in the state."""
 
     dynamics: Dynamics
@@ -48,10 +32,10 @@ class _Both:
 
 
 @dataclass(frozen=True)
-class _AccompaniedClaim(Claim):
+class AccompaniedClaim(Claim):
     own: Claim
+    # The product's claim under the lognormal dynamics, and its value there if that is known.
     companion: Claim
-    lognormal: Lognormal
     price: float | None
 
     @property
@@ -59,16 +43,14 @@ class _AccompaniedClaim(Claim):
         return self.own.needs_normal
 
     def _cast(self, point: Point) -> Point:
-        market: PathMarket = replace(point.market, dynamics=self.lognormal)
-        return Point(point.xp, market, point.state[-1:], point.node)
+        return Point(point.xp, _lognormal(point), point.curves, point.state[-1:], point.node)
 
     def start(self, xp: Namespace, today: Point) -> tuple[Any, Any]:
         return self.own.start(xp, today), self.companion.start(xp, self._cast(today))
 
     def step(self, xp: Namespace, state: tuple[Any, Any], move: Move) -> tuple[Any, Any]:
-        cast = Move(
-            self._cast(move.start), self._cast(move.end), self.lognormal.variance[move.end.node], None, move.normal
-        )
+        variance = _lognormal(move.end).variance[move.end.node]
+        cast = Move(self._cast(move.start), self._cast(move.end), variance, None, move.normal)
         return self.own.step(xp, state[0], move), self.companion.step(xp, state[1], cast)
 
     def value(self, xp: Namespace, state: tuple[Any, Any], end: Point) -> Array:
@@ -77,6 +59,10 @@ class _AccompaniedClaim(Claim):
     def controls(self, xp: Namespace, state: tuple[Any, Any], end: Point) -> Sequence[Array]:
         cast = self._cast(end)
         whole = [] if self.price is None else [self.companion.value(xp, state[1], cast) - self.price]
-        return [*whole, *self.own.controls(xp, state[0], end), *self.companion.controls(xp, state[1], cast)][
-            :MAX_CONTROLS
-        ]
+        controls = [*whole, *self.own.controls(xp, state[0], end), *self.companion.controls(xp, state[1], cast)]
+        return controls[:MAX_CONTROLS]
+
+
+def _lognormal(point: Point) -> Lognormal:
+    assert isinstance(point.dynamics, AccompaniedDynamics)
+    return point.dynamics.companion

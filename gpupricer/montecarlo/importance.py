@@ -1,14 +1,18 @@
 """Chooses a tilt for a trade whose price is carried by paths that a plain run seldom reaches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.backends import Executor
 from gpupricer.montecarlo.moments import ENOUGH_SAMPLES
-from gpupricer.montecarlo.runs import Run, Runner
-from gpupricer.montecarlo.simulated_trade import SimulatedTrade
+from gpupricer.montecarlo.noise.tilt import MOST_TILTED_ASSETS
+from gpupricer.montecarlo.plan import Plan, on_noise, tilted
+from gpupricer.montecarlo.runs import Run, extend, piloted
+from gpupricer.numerics import correlation_factor
 
 # Trial runs take this many samples, so a shorter run is left as it is.
 _TRIAL_SAMPLES = 4096
@@ -23,33 +27,35 @@ WIDE, _SPIKY = 7, 50
 _LEAST_GAIN = 2
 
 
-def is_rare(run: Run) -> bool:
-    trade, (mean, stderr, _, effective) = run.trade, run.moments
-    is_wide = stderr * math.sqrt(run.samples) > WIDE * abs(mean) and run.samples > _SPIKY * effective
-    can_tilt = trade.can_tilt and trade.minds_rarity and run.samples >= _TRIAL_SAMPLES and math.isfinite(stderr)
-    return bool(can_tilt and (is_wide or effective < ENOUGH_SAMPLES))
-
-
-def best_tilted(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[SimulatedTrade | None]:
-    """For runs of one shape, each trade with the tilt that did best in trial runs, if any did well enough."""
-    most = max(most_samples // (_TRIAL_SAMPLES * len(_DISTANCES)), 1)
-    candidates = [
-        [
-            run.trade.tilted(distance * rays, abs(run.moments.mean), fade)
-            for rays, fade in _ways(run.trade)[:most]
-            for distance in _DISTANCES
-        ]
-        for run in runs
-    ]
+def best_tilted(executor: Executor, runs: Sequence[Run]) -> dict[Run, Plan]:
+    """For each run whose price is rare, its plan with the tilt that did best in trial runs, if any did well enough."""
+    candidates = [(run, plan) for run in runs if _is_rare(run) for plan in _candidates(run)]
     # Sobol's points do no better than any others on so few paths.
-    on_trial = [trade.reseeded().pseudo_random() for own in candidates for trade in own]
-    trials = runner.piloted(on_trial, [None] * len(on_trial), most_samples)
-    runner.extend(trials, _TRIAL_SAMPLES // trials[0].replicas)
-    variances = np.reshape([*map(_variance, trials)], (len(runs), -1))
-    return [
-        own[int(found.argmin())] if _LEAST_GAIN * found.min() < _variance(run) else None
-        for run, own, found in zip(runs, candidates, variances, strict=True)
-    ]
+    trials = piloted(executor, [on_noise(plan, replace(plan.noise.reseeded(), bridge=None)) for _, plan in candidates])
+    extend(executor, {trial: _TRIAL_SAMPLES // trial.groups for trial in trials})
+    best, least = dict[Run, Plan](), {run: _variance(run) / _LEAST_GAIN for run, _ in candidates}
+    for (run, plan), variance in zip(candidates, map(_variance, trials), strict=True):
+        if variance < least[run]:
+            best[run], least[run] = plan, variance
+    return best
+
+
+def _is_rare(run: Run) -> bool:
+    plan, (mean, stderr, _, effective) = run.plan, run.moments
+    is_wide = stderr * math.sqrt(run.samples) > WIDE * abs(mean) and run.samples > _SPIKY * effective
+    if not (is_wide or effective < ENOUGH_SAMPLES) or run.samples < _TRIAL_SAMPLES or not math.isfinite(stderr):
+        return False
+    return bool(plan.job.is_controlled and not plan.job.policy and plan.law.variance.any() and minds_rarity(plan))
+
+
+def minds_rarity(plan: Plan) -> bool:
+    return plan.trade.shared is None or plan.trade.shared.minds_rarity
+
+
+def _candidates(run: Run) -> Iterator[Plan]:
+    plan, unit = run.plan, abs(run.moments.mean)
+    for rays, fade in _ways(plan)[: max(plan.samples // (_TRIAL_SAMPLES * len(_DISTANCES)), 1)]:
+        yield from (on_noise(plan, tilted(plan.noise, plan.law, each * rays, unit, fade)) for each in _DISTANCES)
 
 
 def _variance(run: Run) -> float:
@@ -58,20 +64,21 @@ def _variance(run: Run) -> float:
     return run.samples * (stderr / mean) ** 2 if mean and effective >= ENOUGH_SAMPLES else math.inf
 
 
-def _ways(trade: SimulatedTrade) -> list[tuple[HostArray, float]]:
+def _ways(plan: Plan) -> list[tuple[HostArray, float]]:
     """Rays and fades to try, the likeliest first. An early drift moves an average, or a variance, for longer."""
-    rays, has_path = [_rays(trade)], len(trade.law.times) > 2 and not trade.generator.tilt
-    if (trade.law.assets, trade.generator.scenarios[0].market.dynamics.factors) == (1, 2):
+    rays, has_path = [_rays(plan)], len(plan.law.times) > 2 and not plan.noise.tilt
+    if (plan.law.assets, plan.job.dynamics[0].factors) == (1, 2):
         rays += [np.array([[math.cos(angle), math.sin(angle)]]) for angle in _ANGLES]
-    return [(each, fade) for each in rays for fade in (0.0, 1.0)[: 1 + has_path]]
+    return [(each, fade) for each in rays for fade in ((0.0, 1.0) if has_path else (0.0,))]
 
 
-def _rays(trade: SimulatedTrade) -> HostArray:
+def _rays(plan: Plan) -> HostArray:
     """Of length 1: the shortest ways to move each asset, all of them together, and the product's own sum of them."""
-    loadings = trade.loadings
-    if len(loadings) == 1:
+    law, loadings = plan.law, correlation_factor(plan.law.correlation)
+    if law.assets == 1:
         return loadings
-    together = np.linalg.lstsq(loadings, np.ones(len(loadings)), rcond=1e-6)[0]
-    rays = np.vstack([*loadings[: len(loadings) * trade.can_tilt_each], together, trade.exposure() @ loadings])
+    together = np.linalg.lstsq(loadings, np.ones(law.assets), rcond=1e-6)[0]
+    exposure = plan.recipe.product.exposure(plan.trade.product, law) * law.total_vols
+    rays = np.vstack([*(loadings if law.assets <= MOST_TILTED_ASSETS else ()), together, exposure @ loadings])
     lengths = np.linalg.norm(rays, axis=1, keepdims=True)
     return np.asarray(rays / np.where(lengths > 0, lengths, 1.0))

@@ -1,4 +1,4 @@
-"""The bias of a time grid: measured from coarse and fine grids on the same paths, and then taken out.
+"""The bias of a time grid: measured from coarse and fine grids on the same noise, and then taken out.
 
 A cheap probe comes first. Where it shows a bias that matters, the price gains the differences up to ever finer grids,
 each on as few paths as it needs (Giles's multilevel method), and the last is extrapolated to steps of no length.
@@ -6,22 +6,23 @@ each on as few paths as it needs (Giles's multilevel method), and the last is ex
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import padded
+from gpupricer.backends import Executor, padded
 from gpupricer.errors import InputError
 from gpupricer.estimate import Estimate
-from gpupricer.montecarlo.noise.merging import RATIO, coarsened, refined
-from gpupricer.montecarlo.runs import Run, Runner
-from gpupricer.montecarlo.simulated_trade import SimulatedTrade
-from gpupricer.progress import Report
+from gpupricer.montecarlo.exercise.training import fit_rules
+from gpupricer.montecarlo.noise.merging import RATIO, Merging, coarsened, refined
+from gpupricer.montecarlo.noise.tilt import Tilt
+from gpupricer.montecarlo.plan import Plan, on_noise, plans_for
+from gpupricer.montecarlo.runs import Run, extend
+from gpupricer.numerics.sobol import MAX_DIMENSIONS
+from gpupricer.products import event_dates
 
-# Pseudo-random paths come in this many groups, whose spread gives a difference its error bar. A short run has
-# fewer, since eager code takes them one at a time.
-_GROUPS, _FEW_GROUPS, _SHORT_RUN = 32, 8, 2**12
 # A probe takes these shares of the samples: with a coarser grid, or a finer one. Either adds about a sixth.
 _SHARE_BELOW, _SHARE_ABOVE, _FEWEST_SAMPLES = 1 / 16, 1 / 32, 1024
 # A bias is left alone below this share of the standard error, and is believed at so many of its own.
@@ -34,14 +35,7 @@ _MOST_LEVELS, _MOST_FOR_TARGET, _MOST_STEPS, _MOST_EXERCISE_DATES = 2, 4, 2**16,
 _GROWTH = 1.25
 
 
-class Correction(NamedTuple):
-    """What to add to a price, and the size of the bias that is left."""
-
-    change: Estimate = Estimate()
-    bias: float = 0.0
-
-
-class Level(NamedTuple):
+class _Level(NamedTuple):
     fine: Run
     coarse: Run
     # Whether the fine grid is finer than the priced one, so that the difference belongs in the price.
@@ -49,159 +43,161 @@ class Level(NamedTuple):
     # The fine grid's own bias, as a share of the difference.
     beyond: float
 
+    @classmethod
+    def of(cls, known: Run, fine: Plan, coarse: Plan) -> "_Level":
+        """One of the grids is the known run's, whose controls it takes, and its rule if the dates allow."""
+        assert known.plan.step_error
+        own, other = (_bias_scale(plan.law.times, known.plan.step_error.order) for plan in (fine, coarse))
+        rules = [known.rule if plan.exercise_dates == known.plan.exercise_dates else None for plan in (fine, coarse)]
+        runs = [
+            Run(plan, rule, known.fit, fine.noise.groups, known.provenances)
+            for plan, rule in zip((fine, coarse), rules, strict=True)
+        ]
+        return cls(runs[0], runs[1], len(fine.law.times) > len(known.plan.law.times), own / (other - own))
+
     def difference(self, number: int = 0, is_last: bool = True) -> Estimate:
         """What it adds to the price. Each level has paths of its own, which its number names."""
-        weight = self.is_above + self.beyond * is_last
+        weight = float(self.is_above) + (self.beyond if is_last else 0.0)
         return Estimate.of_groups(weight * (self.fine.means - self.coarse.means), ("level", number))
 
     @property
     def cost(self) -> float:
-        return self.fine.samples * (self.fine.trade.work + self.coarse.trade.work)
+        return self.fine.samples * (self.fine.plan.work + self.coarse.plan.work)
+
+    def counts(self, samples: float) -> dict[Run, int]:
+        """For about so many samples: a power of two, at which Sobol's points are at their best."""
+        count = 2 ** round(math.log2(max(samples, _FEWEST_SAMPLES) / self.fine.groups))
+        return {self.fine: count, self.coarse: count}
+
+
+@dataclass
+class _Ladder:
+    """A priced run and its levels. The first of those is the probe."""
+
+    base: Run
+    levels: list[_Level]
+    is_climbing: bool = False
+
+    @property
+    def parts(self) -> list[Estimate]:
+        return [level.difference(number, level is self.levels[-1]) for number, level in enumerate(self.levels)]
+
+
+def remove_step_bias(executor: Executor, runs: Sequence[Run]) -> None:
+    """Sets each run's `correction` and `step_bias`. On each round, the trades that need more paths share launches."""
+    biased = (run for run in runs if run.plan.step_error and math.isfinite(run.moments.stderr))
+    ladders = [_Ladder(run, [_Level.of(run, *grids)]) for run in biased if (grids := _probed_grids(run.plan))]
+    while wanted := [(ladder, counts) for ladder in ladders if (counts := _next_counts(ladder))]:
+        ladders = [ladder for ladder, _ in wanted]
+        counts = {run: count for _, own in wanted for run, count in own.items()}
+        lacking = [run for run in counts if not run.rule]
+        for run, rule in zip(lacking, fit_rules(executor, [run.plan for run in lacking]), strict=True):
+            run.rule = rule
+        extend(executor, counts)
+
+
+def _next_counts(ladder: _Ladder) -> dict[Run, int] | None:
+    """How far to take which runs next, or None once the base run has been told all that there is to know."""
+    base, top = ladder.base, ladder.levels[-1]
+    if not ladder.is_climbing:
+        if not top.fine.count:
+            return top.counts((_SHARE_ABOVE if top.is_above else _SHARE_BELOW) * base.samples)
+        base.step_bias, is_clear = _probed(base, top)
+        if not is_clear and top.fine.samples < base.samples:
+            return top.counts(2 * top.fine.samples)
+        if base.step_bias <= _allowed(base) or base.plan.settings.steps:
+            return None
+        ladder.is_climbing = True
+    if counts := _balancing(ladder):
+        return counts
+    assert base.plan.step_error
+    parts = ladder.parts
+    extrapolated = parts[-1].value * top.beyond / (top.is_above + top.beyond)
+    base.correction, base.step_bias = sum(parts, Estimate()), base.plan.step_error.doubt * abs(extrapolated)
+    is_small = base.step_bias <= max(_allowed(base, base.correction.stderr), base.negligible_bias)
+    is_full = sum(level.is_above for level in ladder.levels) >= (_MOST_FOR_TARGET if base.target else _MOST_LEVELS)
+    if is_small or is_full or not _can_refine(top.fine.plan):
+        return None
+    ladder.levels.append(_Level.of(top.fine, *_above(top.fine.plan)))
+    return ladder.levels[-1].counts(_SHARE_ABOVE * top.fine.samples)
+
+
+def _allowed(base: Run, stderr: float = 0.0) -> float:
+    """The bias that may be left, beside a correction with this error."""
+    if target := base.target:
+        return target * math.sqrt(1 - SAMPLING_SHARE**2)
+    return _SMALL * math.hypot(base.moments.stderr, stderr)
+
+
+def _probed(base: Run, probe: _Level) -> tuple[float, bool]:
+    """The size of the priced grid's bias, and whether the probe's paths are enough to show if it matters."""
+    found = probe.difference()
+    noise = found.stderr
+    # Noise adds to the square of an estimate.
+    size = math.sqrt(max(found.value**2 - noise**2, 0.0))
+    is_small = max(size, _SMALL * noise) <= _allowed(base) or _CLEARLY * noise < base.negligible_bias
+    return size, is_small or size > _CLEARLY * noise
+
+
+def _balancing(ladder: _Ladder) -> dict[Run, int] | None:
+    """Paths go where they cut the most variance for their cost, until that is the base run or the target is met."""
+    base, target, errors = ladder.base, ladder.base.target, [part.stderr for part in ladder.parts]
+    if target and math.hypot(base.moments.stderr, *errors) <= SAMPLING_SHARE * target:
+        return None
+    gains = [error**2 / level.cost for error, level in zip(errors, ladder.levels, strict=True)]
+    level = ladder.levels[int(np.argmax(gains))]
+    # Doubling a level quarters its gain, so this leaves it within a factor of two of the base's.
+    if max(gains) > 2 * base.moments.stderr**2 / (base.samples * base.plan.work) and level.fine.samples < base.samples:
+        return level.counts(2 * level.fine.samples)
+    if not target or base.samples >= base.plan.samples:
+        return None
+    more = 2 * base.count if base.groups > 1 else padded(math.ceil(_GROWTH * base.count))
+    return {base: min(more, base.plan.samples // base.groups)}
 
 
 def _bias_scale(times: HostArray, order: float) -> float:
     return float((np.diff(times) ** (1 + order)).sum())
 
 
-def _below(trade: SimulatedTrade) -> tuple[SimulatedTrade, SimulatedTrade] | None:
-    """The trade's grid and a coarser one, unless its dates leave too little to take away."""
-    times, nodes = trade.law.times, coarsened(trade.fixed_nodes())
-    if _bias_scale(times[nodes], 1) < 2 * _bias_scale(times, 1):
+def _probed_grids(plan: Plan) -> tuple[Plan, Plan] | None:
+    """A fine grid and a coarse one. None where the product's dates are so many that no step can be spared or added.
+
+    A coarser grid is cheaper, but may agree with the priced one by chance, by more than a target allows.
+    """
+    looks_above = plan.settings.target_error and not plan.job.policy and _can_refine(plan)
+    return (None if looks_above else _below(plan)) or (_above(plan) if _can_refine(plan) else None)
+
+
+def _can_refine(plan: Plan) -> bool:
+    steps = len(plan.law.times) - 1
+    most = _MOST_EXERCISE_DATES if plan.exercise_dates == steps else _MOST_STEPS
+    return RATIO * steps <= (min(most, MAX_DIMENSIONS // plan.noise.factors) if plan.noise.bridge else most)
+
+
+def _below(plan: Plan) -> tuple[Plan, Plan] | None:
+    """The plan's grid and a coarser one, unless the dates that every grid must have leave too little to take away."""
+    law, product = plan.law, plan.trade.product
+    dates = np.concatenate([event_dates(product), plan.market.pillars(product.maturity), [product.maturity]])
+    drops = np.flatnonzero(law.cash.any(axis=1))
+    nodes = coarsened(np.unique(np.concatenate([[0], law.nodes(dates), drops - 1, drops])))
+    if _bias_scale(law.times[nodes], 1) < 2 * _bias_scale(law.times, 1):
         return None
     try:
-        return (fine := trade.reseeded()), trade.on_grid(times[nodes]).on_paths_of(fine, nodes)
+        return _on_one_noise(plan, plans_for([plan.trade], [law.times[nodes]])[0], nodes)
     except InputError:  # The model cannot take steps so long.
         return None
 
 
-def _above(trade: SimulatedTrade) -> tuple[SimulatedTrade, SimulatedTrade]:
-    times, nodes = refined(trade.law.times)
-    return (fine := trade.on_grid(times).reseeded()), trade.on_paths_of(fine, nodes)
+def _above(plan: Plan) -> tuple[Plan, Plan]:
+    """A finer grid, with the same seed and tilt, and the plan's."""
+    times, nodes = refined(plan.law.times)
+    [fine], tilt = plans_for([plan.trade], [times]), plan.noise.tilt
+    tilt = tilt and Tilt.of(tilt.drifts, fine.law.spans, tilt.unit, tilt.fade)
+    return _on_one_noise(on_noise(fine, replace(fine.noise, seed=plan.noise.seed, tilt=tilt)), plan, nodes)
 
 
-def _levels(
-    runner: Runner, known: Sequence[Run], pairs: Sequence[tuple[SimulatedTrade, SimulatedTrade]]
-) -> list[Level]:
-    """Each pair has one grid in common with a known run, whose controls it takes, and its rule if the dates allow."""
-    sides = [(run, trade) for run, pair in zip(known, pairs, strict=True) for trade in pair]
-    lacking = [at for at, (run, trade) in enumerate(sides) if trade.exercise_dates != run.trade.exercise_dates]
-    rules = dict(zip(lacking, runner.rules([sides[at][1] for at in lacking]), strict=True))
-    lead = known[0]
-    replicas = lead.replicas if lead.trade.generator.bridge else _GROUPS if lead.samples > _SHORT_RUN else _FEW_GROUPS
-    runs = [Run(trade, rules.get(at, run.rule), run.fit, replicas) for at, (run, trade) in enumerate(sides)]
-    levels = []
-    for run, fine, coarse in zip(known, runs[::2], runs[1::2], strict=True):
-        assert run.trade.step_error
-        own, other = (_bias_scale(each.trade.law.times, run.trade.step_error.order) for each in (fine, coarse))
-        levels.append(Level(fine, coarse, len(fine.trade.law.times) > len(run.trade.law.times), own / (other - own)))
-    return levels
-
-
-def _extend(runner: Runner, levels: Sequence[Level], samples: float) -> None:
-    """To a power of two, at which Sobol's points are at their best."""
-    if levels:
-        count = 2 ** round(math.log2(max(samples, _FEWEST_SAMPLES) / levels[0].fine.replicas))
-        runner.extend([run for level in levels for run in (level.fine, level.coarse)], count)
-
-
-def corrections(runner: Runner, runs: Sequence[Run], most_samples: int) -> list[Correction]:
-    """For runs of one shape that have come equally far. Their probes share their launches."""
-
-    def climbed(own: Runner, start: tuple[Run, Level | None], progress: Report) -> Correction:
-        run, probe = start
-        return _Ladder(own, run, probe, most_samples).correction() if probe else Correction()
-
-    return runner.each(climbed, list(zip(runs, _probes(runner, runs), strict=True)))
-
-
-def _probes(runner: Runner, runs: Sequence[Run]) -> list[Level | None]:
-    """None where the product's own dates are so many that no step can be spared, and none added."""
-    pairs = {at: pair for at, run in enumerate(runs) if (pair := _probed_grids(run.trade))}
-    levels = _levels(runner, [runs[at] for at in pairs], list(pairs.values())) if pairs else []
-    for is_above, share in ((False, _SHARE_BELOW), (True, _SHARE_ABOVE)):
-        _extend(runner, [level for level in levels if level.is_above == is_above], share * runs[0].samples)
-    found = dict(zip(pairs, levels, strict=True))
-    return [found.get(at) for at in range(len(runs))]
-
-
-def _probed_grids(trade: SimulatedTrade) -> tuple[SimulatedTrade, SimulatedTrade] | None:
-    """A coarser grid is cheaper, but may agree with the priced one by chance, by more than a target allows."""
-    looks_above = trade.settings.target_error and not trade.stopping and _can_refine(trade)
-    return (None if looks_above else _below(trade)) or (_above(trade) if _can_refine(trade) else None)
-
-
-def _can_refine(trade: SimulatedTrade) -> bool:
-    steps = len(trade.law.times) - 1
-    most = _MOST_EXERCISE_DATES if trade.exercise_dates == steps else _MOST_STEPS
-    return RATIO * steps <= min(most, trade.most_steps)
-
-
-class _Ladder:
-    """A run and the levels above it."""
-
-    def __init__(self, runner: Runner, base: Run, probe: Level, most_samples: int) -> None:
-        self._runner, self._base, self._levels = runner, base, [probe]
-        self._most_samples, self._target = most_samples, base.target
-
-    def correction(self) -> Correction:
-        if (bias := self._probed()) <= self._allowed(0.0) or self._base.trade.settings.steps:
-            return Correction(bias=bias)
-        while True:
-            self._balance()
-            found, top = self._so_far(), self._levels[-1].fine
-            is_full = sum(level.is_above for level in self._levels) >= (
-                _MOST_FOR_TARGET if self._target else _MOST_LEVELS
-            )
-            is_small = found.bias <= max(self._allowed(found.change.stderr), self._base.negligible_bias)
-            if is_small or is_full or not _can_refine(top.trade):
-                return found
-            self._levels += _levels(self._runner, [top], [_above(top.trade)])
-            _extend(self._runner, self._levels[-1:], _SHARE_ABOVE * top.samples)
-
-    def _allowed(self, stderr: float) -> float:
-        if self._target:
-            return float(self._target) * math.sqrt(1 - SAMPLING_SHARE**2)
-        return _SMALL * math.hypot(self._base.moments.stderr, stderr)
-
-    def _probed(self) -> float:
-        """The size of the priced grid's bias, from as many paths as show whether it matters."""
-        [probe] = self._levels
-        while True:
-            found = probe.difference()
-            bias, noise = found.value, found.stderr
-            # Noise adds to the square of an estimate.
-            size = math.sqrt(max(bias**2 - noise**2, 0.0))
-            is_small = max(size, _SMALL * noise) <= self._allowed(0.0) or _CLEARLY * noise < self._base.negligible_bias
-            if is_small or size > _CLEARLY * noise or not self._doubled(probe):
-                return size
-
-    def _doubled(self, level: Level) -> bool:
-        if has_room := level.fine.samples < self._base.samples:
-            _extend(self._runner, [level], 2 * level.fine.samples)
-        return has_room
-
-    def _parts(self) -> list[Estimate]:
-        return [level.difference(number, level is self._levels[-1]) for number, level in enumerate(self._levels)]
-
-    def _so_far(self) -> Correction:
-        parts, last, step_error = self._parts(), self._levels[-1], self._base.trade.step_error
-        assert step_error
-        extrapolated = parts[-1].value * last.beyond / (last.is_above + last.beyond)
-        return Correction(sum(parts, Estimate()), step_error.doubt * abs(extrapolated))
-
-    def _balance(self) -> None:
-        """Paths go where they cut the most variance for their cost, until that is the base run or the target is met."""
-        base = self._base
-        while True:
-            errors = [part.stderr for part in self._parts()]
-            if self._target and math.hypot(base.moments.stderr, *errors) <= SAMPLING_SHARE * self._target:
-                return
-            gains = [error**2 / level.cost for error, level in zip(errors, self._levels, strict=True)]
-            # Doubling a level quarters its gain, so this leaves it within a factor of two of the base's.
-            is_behind = max(gains) > 2 * base.moments.stderr**2 / (base.samples * base.trade.work)
-            if is_behind and self._doubled(self._levels[int(np.argmax(gains))]):
-                continue
-            if not self._target or base.samples >= self._most_samples:
-                return
-            more = 2 * base.count if base.replicas > 1 else padded(math.ceil(_GROWTH * base.count))
-            self._runner.extend([base], min(more, self._most_samples // base.replicas))
+def _on_one_noise(fine: Plan, coarse: Plan, nodes: HostArray) -> tuple[Plan, Plan]:
+    """On new paths. `nodes` are those of the fine grid that make up the coarse one."""
+    noise = fine.noise.reseeded()
+    merged = replace(noise, steps=np.uint64(len(nodes) - 1), merging=Merging.of(fine.law.times, nodes))
+    return on_noise(fine, noise), on_noise(coarse, merged)

@@ -8,11 +8,10 @@ from gpupricer.arrays import HostArray
 from gpupricer.montecarlo.estimator import CONTROLS, ONE, PLAIN, RESIDUAL, SQUARE
 from gpupricer.montecarlo.path import MAX_CONTROLS
 from gpupricer.numerics import batched_lstsq
+from gpupricer.numerics.pairwise import sum_blocks
 
 # With fewer samples behind its variance than this, a 95% interval covers well under 95% of the time.
 ENOUGH_SAMPLES = 20
-# The groups of paths whose means give an error bar. With this many, a normal 95% interval covers 94.5% of the time.
-GROUPS = 64
 # Controls are in the units of the price, so a coefficient this large can only come from a few freak paths.
 _WILD_COEFFICIENT = 8.0
 # A coefficient's standard error is about sqrt(value's variance / control's variance / samples). Past 1/5 it is noise.
@@ -27,9 +26,9 @@ _MOST_HARM = 2
 _RESOLUTION, _RIDGE = {"float64": 1e-12, "float32": 1e-6}, {"float64": 1e-9, "float32": 1e-6}
 
 
-def no_fit(jobs: int, estimates: int, dtype: str) -> HostArray:
+def no_fit(payoffs: int, dtype: str) -> HostArray:
     """The `fit` of the pricing kernel, all 0."""
-    return np.zeros((jobs, estimates, 2 + MAX_CONTROLS, 1), dtype)
+    return np.zeros((payoffs, 2 + MAX_CONTROLS, 1), dtype)
 
 
 def _means_and_covariance(gram: HostArray) -> tuple[HostArray, HostArray]:
@@ -39,9 +38,9 @@ def _means_and_covariance(gram: HostArray) -> tuple[HostArray, HostArray]:
 
 
 def fit_controls(pilot: HostArray, dtype: str) -> HostArray:
-    """Each estimate's shift and coefficients. They come from paths of their own, so they add no bias."""
+    """Each payoff's shift and coefficients. They come from paths of their own, so they add no bias."""
     means, covariance = _means_and_covariance(pilot)
-    fit = no_fit(pilot.shape[0], pilot.shape[1], dtype)
+    fit = no_fit(len(pilot), dtype)
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)
     # A control that hardly moved in the pilot would get a coefficient that is mostly noise.
     usable = pilot[..., ONE, ONE, None] * variances[..., CONTROLS:] > _LEAST_SIGNAL * variances[..., RESIDUAL, None]
@@ -61,7 +60,7 @@ def fit_controls(pilot: HostArray, dtype: str) -> HostArray:
 
 
 class Moments(NamedTuple):
-    """Arrays shaped (jobs, estimates), or the numbers of one estimate."""
+    """Arrays with an element for each payoff, or the numbers of one."""
 
     mean: Any
     stderr: Any
@@ -72,16 +71,16 @@ class Moments(NamedTuple):
 
 
 def moments_of(grams: HostArray, fit: HostArray) -> Moments:
-    """`grams` has a leading axis of replicates: just one, or groups of paths such as Sobol's scrambles."""
-    pooled = sum(grams[1:], grams[0])
+    """`grams` is shaped (payoffs, groups, k, k)."""
+    pooled, groups = sum_blocks(np, grams), grams.shape[1]
     count = pooled[..., ONE, ONE]
     means, covariance = _means_and_covariance(pooled)
     centre, variance = means[..., RESIDUAL], np.maximum(covariance[..., RESIDUAL, RESIDUAL], 0.0)
-    if len(grams) == 1:
+    if groups == 1:
         stderr = np.sqrt(variance / (count - 1))
     else:
-        gaps = grams[..., ONE, RESIDUAL] / grams[..., ONE, ONE] - centre
-        stderr = np.sqrt(sum(gaps**2) / (len(grams) * (len(grams) - 1)))
+        gaps = grams[..., ONE, RESIDUAL] / grams[..., ONE, ONE] - centre[:, None]
+        stderr = np.sqrt(sum_blocks(np, gaps**2) / (groups * (groups - 1)))
 
     shift, scale, dtype = fit[..., 0, 0].astype(np.float64), fit[..., -1, 0].astype(np.float64), fit.dtype
     second, third, fourth = (pooled[..., row, SQUARE] / count for row in (ONE, RESIDUAL, SQUARE))

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpupricer.arrays import Array, HostArray, Namespace, rows
 from gpupricer.fusion import Table
-from gpupricer.montecarlo.noise.mixing import Mixing
 from gpupricer.numerics import TINY, monomials
 
 # Each control adds a row to the Gram matrix, whose cost grows as the square of its size.
@@ -71,12 +70,9 @@ class Dynamics(Protocol):
         """The root of the variance expected from here to maturity, never quite 0."""
 
 
-@dataclass(frozen=True)
-class PathMarket:
-    """All of a market that a kernel needs."""
+class Curves(NamedTuple):
+    """The certain part of a market."""
 
-    dynamics: Dynamics
-    mixing: Mixing
     forward: Table
     discount: Table
 
@@ -86,7 +82,8 @@ class Point:
     """The market at one node of each path. Only what is asked for is computed."""
 
     xp: Namespace
-    market: PathMarket
+    dynamics: Dynamics
+    curves: Curves
     state: ModelState
     node: Array
 
@@ -101,15 +98,15 @@ class Point:
 
     @cached_property
     def spots(self) -> Array:
-        return self.market.forward[self.node] * self.growth
+        return self.curves.forward[self.node] * self.growth
 
     @property
     def discount(self) -> Array:
-        return self.market.discount[self.node]
+        return self.curves.discount[self.node]
 
     @property
     def deviation_to_go(self) -> Array:
-        return self.market.dynamics.deviation_to_go(self.xp, self.state, self.node)
+        return self.dynamics.deviation_to_go(self.xp, self.state, self.node)
 
     @property
     def hidden(self) -> Sequence[Array]:
@@ -201,3 +198,11 @@ class Claim:
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         """The basis on which to predict the value of holding on, from the offer's variables, stacked."""
         return monomials(rows(variables), 3 if degree is None else degree)
+
+
+class Leg(NamedTuple):
+    """One payoff on one of the antithetic twins, at one node."""
+
+    claim: Claim
+    state: Any
+    point: Point

@@ -9,13 +9,11 @@ import numpy as np
 from gpupricer.backends import GPU_SPEEDUP, Executor
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.models.base import asset_count
-from gpupricer.montecarlo.batch import SimulatedBatch
+from gpupricer.montecarlo.batch import price_batch
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
 from gpupricer.montecarlo.payoffs.table import CLAIMS
-from gpupricer.montecarlo.runs import by_shape
-from gpupricer.montecarlo.simulated_trade import SimulatedTrade, equal_steps
+from gpupricer.montecarlo.plan import equal_steps, plans_for
 from gpupricer.products import Exercisable, event_dates, exercise_dates, is_early
-from gpupricer.progress import stage
 from gpupricer.result import Result
 from gpupricer.settings import REGRESSION_SETTINGS, first_given
 
@@ -54,7 +52,7 @@ class MonteCarloPricer(Pricer):
     def draws(self, trade: Trade) -> float:
         settings = trade.method
         paths = settings.paths + _TRAINING_COST * (settings.training_paths or 0) + _SET_UP_COST
-        steps = max(len(event_dates(trade.product)), equal_steps(trade))
+        steps = max(len(event_dates(trade.product)), equal_steps(trade, trade.market))
         return math.inf if settings.target_error else paths * steps * asset_count(trade.model)
 
     def array_size(self, trades: Sequence[Trade]) -> float:
@@ -76,19 +74,11 @@ class MonteCarloPricer(Pricer):
             work[key] += costs[position]
             # A trade's scenarios share their draws, and so stay together.
             goes_on = shared and math.isfinite(work[key]) and position + 1 < len(trades)
-            goes_on = goes_on and trades[position + 1].shared is shared
+            goes_on = goes_on and trades[position + 1].shared == shared and trades[position + 1].product is product
             if (work[key] >= budget and not goes_on) or len(batches[key]) == most:
                 del work[key]
                 yield batches.pop(key)
         yield from batches.values()
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        simulated = list(map(SimulatedTrade, trades))
-        results: dict[int, Result] = {}
-        for positions in by_shape(simulated):
-            progress = stage(context.progress, len(results) / len(trades), len(positions) / len(trades))
-            batch = SimulatedBatch(
-                [simulated[position] for position in positions], context.executor, context.wanted, progress
-            )
-            results |= zip(positions, batch.price(), strict=True)
-        return [results[position] for position in range(len(trades))]
+        return price_batch(context.executor, plans_for(trades), context.wanted, context.progress)

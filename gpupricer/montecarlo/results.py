@@ -1,8 +1,9 @@
 """Puts what a simulation found into a result, with everything that its error bar does not cover."""
 
 import math
-from collections.abc import Iterator, Set
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,14 +12,14 @@ from gpupricer.backends import Provenance
 from gpupricer.estimate import Estimate
 from gpupricer.methods.figures import Wanted, with_figures
 from gpupricer.methods.stencils import of_payment
-from gpupricer.montecarlo.derivatives.route import Derivatives, Finding
-from gpupricer.montecarlo.exercise.policy import with_accrued
+from gpupricer.montecarlo.derivatives.route import Derivatives
 from gpupricer.montecarlo.exercise.report import ExerciseRule
-from gpupricer.montecarlo.levels import Correction
+from gpupricer.montecarlo.importance import minds_rarity
 from gpupricer.montecarlo.moments import ENOUGH_SAMPLES, Moments
+from gpupricer.montecarlo.plan import Plan
+from gpupricer.montecarlo.policy import with_accrued
 from gpupricer.montecarlo.runs import Run
-from gpupricer.montecarlo.simulated_trade import SimulatedTrade
-from gpupricer.montecarlo.walk import host_walker
+from gpupricer.montecarlo.walk import leg_today
 from gpupricer.result import Result, with_estimates
 
 # Below this share of the price, a standard error is smaller than what float32 paths round away.
@@ -30,60 +31,65 @@ _CLEARLY = 4
 _MATTERS, _LARGE_LOSS = 2, 0.02
 
 
-def to_result(
-    run: Run, correction: Correction, provenances: Set[Provenance], wanted: Wanted, derivatives: Derivatives | None
-) -> Result:
-    trade, paths, (_, _, plain_variance, effective) = run.trade, run.paths, run.moments
-    estimate, bias = run.estimate + correction.change, correction.bias + (run.loss or 0.0)
-    price, stderr = estimate.value, estimate.stderr
-    upper = estimate + run.gap if run.gap and trade.settings.upper_bound else None
-    reasons = sorted({provenance.fallback for provenance in provenances if provenance.fallback})
-    warnings = [f"ran eagerly, which is slower, because it could not be fused ({reason})" for reason in reasons]
+def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) -> Result:
+    plan, settings, paths, (_, _, plain_variance, effective) = run.plan, run.plan.settings, run.paths, run.moments
+    estimate = run.estimate + run.correction if run.correction else run.estimate
+    price, stderr, bias = estimate.value, estimate.stderr, run.step_bias + (run.loss or 0.0)
+    upper = estimate + run.gap if run.gap and settings.upper_bound else None
+    backend, is_fused, fallbacks = _as_run(frozenset(run.provenances))
     result = Result(
         price=price,
         stderr=stderr,
         bias=bias,
-        backend="+".join(sorted({provenance.backend for provenance in provenances})),
-        fused=all(provenance.fused for provenance in provenances),
+        backend=backend,
+        fused=is_fused,
         paths=paths,
-        seed=trade.settings.seed,
-        degrees_of_freedom=run.replicas - 1 or None,
+        seed=settings.seed,
+        degrees_of_freedom=run.groups - 1 or None,
         variance_reduction=plain_variance / paths / stderr**2 if effective > 0 and stderr else None,
         upper_bound=upper.value if upper else None,
         upper_stderr=upper.stderr if upper else None,
-        warnings=[*warnings, *_of_error_bar(run, price, stderr), *_of_bias(run, correction.bias, price, stderr)],
-        details=trade.stopping and run.rule and ExerciseRule(trade.stopping, run.rule),
+        warnings=[*fallbacks, *_of_error_bar(run, price, stderr), *_of_bias(run, price, stderr)],
+        details=run.rule and ExerciseRule(plan, run.rule),
     )
-    if trade.settings.target_error and math.hypot(stderr, bias) > trade.settings.target_error:
-        result.warnings.append(_missed_target(trade.settings.target_error, paths, stderr, bias))
+    if settings.target_error and math.hypot(stderr, bias) > settings.target_error:
+        result.warnings.append(_missed_target(settings.target_error, paths, stderr, bias))
     # Holding on tends to the value of exercise as the dates close up, so extrapolation may pass that by its own error.
-    margin = correction.bias + _CLEARLY * stderr if correction.change.value else 0.0
-    now = _value_today(trade, trade.law.forward[0]) if trade.is_exercisable_today else -math.inf
+    margin = run.step_bias + _CLEARLY * stderr if run.correction else 0.0
+    now = _value_today(plan, plan.law.forward[0]) if plan.is_exercisable_today else -math.inf
     if now > max(price - margin, run.moments.mean):
         result = _exercised_today(result, now, run.moments, max(price + bias - now, 0.0))
         estimate = replace(run.estimate, value=now)
         if derivatives:
-            exact = of_payment(lambda spots: max(_value_today(trade, spots), 0.0), 0.0, trade.market, wanted)
-            derivatives = Derivatives({figure: Finding(Estimate(value)) for figure, value in exact.items()}, [])
-    found = derivatives.found if derivatives else {}
-    if trade.shared and result.stderr:
-        of_price: dict[object, Estimate] = {None: estimate}
-        result = with_estimates(result, of_price | {figure: each.estimate for figure, each in found.items()})
+            exact = of_payment(lambda spots: max(_value_today(plan, spots), 0.0), 0.0, plan.market, wanted)
+            derivatives = Derivatives({figure: Estimate(value) for figure, value in exact.items()})
+    found = derivatives.estimates if derivatives else {}
+    if plan.trade.shared and result.stderr:
+        result = with_estimates(result, dict[object, Estimate]([(None, estimate), *found.items()]))
     if derivatives is None:
         return result
     # A field may have thousands of entries, and one warning speaks for them all.
-    doubts = {(figure.name, figure.is_field): each.doubt for figure, each in found.items() if each.doubt}
-    result.warnings.extend([*derivatives.warnings, *(doubts.values() if effective >= ENOUGH_SAMPLES else ())])
-    values = {figure: each.estimate.value for figure, each in found.items()}
-    errors = {figure: each.estimate.stderr for figure, each in found.items()}
-    return with_figures(result, trade.market, wanted, values, errors)
+    by_name = {(figure.name, figure.is_field): warning for figure, warning in derivatives.of_figures.items()}
+    result.warnings.extend([*derivatives.warnings, *(by_name.values() if effective >= ENOUGH_SAMPLES else ())])
+    values = {figure: each.value for figure, each in found.items()}
+    return with_figures(result, plan.market, wanted, values, {figure: each.stderr for figure, each in found.items()})
 
 
-def _value_today(trade: SimulatedTrade, spots: HostArray) -> float:
+@lru_cache(maxsize=16)
+def _as_run(provenances: frozenset[Provenance]) -> tuple[str, bool, list[str]]:
+    """The backends, whether all the code was fused, and a warning for any that should have been."""
+    reasons = sorted({provenance.fallback for provenance in provenances if provenance.fallback})
+    return (
+        "+".join(sorted({provenance.backend for provenance in provenances})),
+        all(provenance.fused for provenance in provenances),
+        [f"ran eagerly, which is slower, because it could not be fused ({reason})" for reason in reasons],
+    )
+
+
+def _value_today(plan: Plan, spots: HostArray) -> float:
     """What exercise today pays, were the spots these."""
-    walker = host_walker(trade.generator)
-    [(claim, state, point)] = walker.legs(walker.start(), 0)
-    moved = replace(point, state=(np.log(spots / trade.law.forward[0])[:, None], *point.state[1:]))
+    claim, state, point = leg_today(plan.job)
+    moved = replace(point, state=(np.log(spots / plan.law.forward[0])[:, None], *point.state[1:]))
     offer = claim.offer(np, state, moved)
     return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else -math.inf
 
@@ -104,15 +110,15 @@ def _exercised_today(held: Result, now: float, moments: Moments, bias: float) ->
 
 
 def _of_error_bar(run: Run, price: float, stderr: float) -> Iterator[str]:
-    effective, settings = run.moments.effective_samples, run.trade.settings
-    if run.trade.unseen:
+    effective, settings = run.moments.effective_samples, run.plan.settings
+    if run.plan.unseen:
         yield (
             "the error bar cannot be trusted: the model's tail is so heavy that outcomes too rare for this run "
-            f"may hold up to {100 * run.trade.unseen:.2g}% of the spot's mean; check the price by another method"
+            f"may hold up to {100 * run.plan.unseen:.2g}% of the spot's mean; check the price by another method"
         )
-    if not run.trade.minds_rarity and effective < ENOUGH_SAMPLES:
+    if not minds_rarity(run.plan) and effective < ENOUGH_SAMPLES:
         return
-    if run.trade.stopping and run.trade.stopping.job.is_anchored and (run.usual_loss or 0.0) > stderr:
+    if run.plan.job.is_anchored and (run.usual_loss or 0.0) > stderr:
         return  # However few paths exercise, the European is exact, and the bias allows for the rest.
     if not effective > 0:
         yield (
@@ -137,12 +143,10 @@ def _missed_target(target: float, paths: int, stderr: float, bias: float) -> str
     )
 
 
-def _of_bias(run: Run, of_steps: float, price: float, stderr: float) -> Iterator[str]:
-    of_rule = run.loss
+def _of_bias(run: Run, price: float, stderr: float) -> Iterator[str]:
+    of_steps, of_rule = run.step_bias, run.loss
     if of_steps > max(_MATTERS * stderr, run.negligible_bias):
-        mend = (
-            "raise steps, or leave it out" if run.trade.settings.steps else "it is more than extra steps could remove"
-        )
+        mend = "raise steps, or leave it out" if run.plan.settings.steps else "it is more than extra steps could remove"
         yield f"the time steps leave a bias of about {of_steps:.2g}, which is not in the error bar: {mend}"
     if of_rule is None:
         yield "a lower bound, since the exercise rule may not be the best: upper_bound measures by how much"

@@ -4,7 +4,6 @@ import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from gpupricer.methods.base import SharedPaths, Trade
 from gpupricer.methods.law import market_grid
 from gpupricer.montecarlo.importance import WIDE
 from gpupricer.montecarlo.noise.shared_paths import distinct_dates
-from gpupricer.montecarlo.simulated_trade import equal_steps
+from gpupricer.montecarlo.plan import equal_steps
 from gpupricer.products import event_dates
 from gpupricer.result import Result
 
@@ -26,7 +25,9 @@ def shared_paths(trades: Sequence[Trade], underlyings: Sequence[str]) -> list[Sh
         own = [trades[position] for position in positions]
         grids = [market_grid(trade.market, event_dates(trade.product), trade.product.maturity) for trade in own]
         dates = distinct_dates(np.concatenate(grids))
-        is_one_step = len(dates) == 1 and max(map(len, grids)) == 2 and max(map(equal_steps, own)) == 1
+        is_one_step = (
+            len(dates) == 1 and max(map(len, grids)) == 2 and all(equal_steps(each, each.market) == 1 for each in own)
+        )
         seed = int.from_bytes(hashlib.blake2b(ascii(key).encode(), digest_size=8).digest())
         found |= {position: SharedPaths(seed, () if is_one_step else dates) for position in positions}
     return [found[position] for position in range(len(trades))]
@@ -35,4 +36,4 @@ def shared_paths(trades: Sequence[Trade], underlyings: Sequence[str]) -> list[Sh
 def for_scenarios(shared: SharedPaths, base: Result) -> SharedPaths:
     """Where the base price is not rare, a scenario's that is adds next to nothing to the error of the change."""
     deviation = (base.stderr or 0.0) * math.sqrt((base.paths or 0) * (base.variance_reduction or 0.0))
-    return replace(shared, minds_rarity=deviation > WIDE * abs(base.price or 0.0), is_scenario=True)
+    return shared._replace(minds_rarity=deviation > WIDE * abs(base.price or 0.0), is_scenario=True)

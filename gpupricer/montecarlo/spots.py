@@ -7,15 +7,17 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends import Backend, KernelRunner, to_device
 from gpupricer.errors import InputError
-from gpupricer.fusion import Buffer, JobBatch, Paths, Table, flatten, loop
+from gpupricer.fusion import Buffer, JobBatch, Paths, Table, loop
 from gpupricer.methods.base import entry_for
 from gpupricer.methods.law import Law, market_grid
 from gpupricer.models import Model, market_of
 from gpupricer.models.base import asset_count
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
+from gpupricer.montecarlo.job import Job, PathMarket
 from gpupricer.montecarlo.noise.draws import PRICING
+from gpupricer.montecarlo.noise.noise import Noise
 from gpupricer.montecarlo.path import Claim
-from gpupricer.montecarlo.walk import PathGenerator, PathState, Scenario, Walker
+from gpupricer.montecarlo.walk import PathState, Walker
 from gpupricer.numerics.sobol import byte_tables
 from gpupricer.settings import MonteCarlo
 
@@ -23,11 +25,9 @@ from gpupricer.settings import MonteCarlo
 _MOST_BYTES = 2**37
 
 
-def _store_spots(
-    paths: Paths, job: tuple[PathGenerator, Table, Array], spots: Buffer, sobol: Buffer | None = None
-) -> None:
-    generator, nodes, dates = job
-    walker = Walker(paths, generator, PRICING, sobol)
+def _store_spots(paths: Paths, schedule: tuple[Job, Table, Array], spots: Buffer, sobol: Buffer | None = None) -> None:
+    job, nodes, dates = schedule
+    walker = Walker(paths, job, PRICING, sobol)
 
     def on_date(date: Array, path: PathState) -> PathState:
         path = walker.advance(path, nodes[date], nodes[date + 1])
@@ -47,16 +47,16 @@ def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: M
     market, recipe = market_of(model), entry_for(DYNAMICS, model)
     assert recipe
     law = Law.of(market, market_grid(market, times, maturity, settings.steps or recipe.steps(market, maturity)))
-    generator = PathGenerator.of(Scenario(recipe.along_paths(market, law), Claim()), law, settings)
-    job = generator, Table(np.append(0, law.nodes(times))), np.uint64(len(times))
-    xp, samples = backend.xp, math.ceil(settings.paths / generator.twins)
-    draws = (len(law.times) - 1) * generator.factors
+    moves = PathMarket.of(recipe.build(market, law), law, market.is_lognormal)
+    noise = Noise.of(settings, law, moves.dynamics.factors)
+    schedule = Job.of(noise, moves, Claim()), Table(np.append(0, law.nodes(times))), np.uint64(len(times))
+    xp, samples = backend.xp, math.ceil(settings.paths / noise.twins)
     try:
-        runner = KernelRunner(backend, JobBatch.of([flatten(job)], settings.dtype))
-        spots = runner.buffer(len(times), generator.twins * market.assets, samples)
-        tables = {"sobol": to_device(backend, byte_tables(draws), "uint32")} if generator.bridge else {}
-        runner.run(_store_spots, samples, draws * generator.twins, spots=spots, **tables)
-        by_twin = xp.reshape(spots, (len(times), generator.twins, market.assets, -1))
+        runner = KernelRunner(backend, JobBatch.of([schedule], settings.dtype))
+        spots = runner.buffer(len(times), noise.twins * market.assets, samples)
+        tables = {"sobol": to_device(backend, byte_tables(noise.normals), "uint32")} if noise.bridge else {}
+        runner.run(_store_spots, samples, noise.normals * noise.twins, spots=spots, **tables)
+        by_twin = xp.reshape(spots, (len(times), noise.twins, market.assets, -1))
         paired = xp.reshape(xp.permute_dims(by_twin, (0, 2, 3, 1)), (len(times), market.assets, -1))
     except MemoryError:
         raise InputError(too_many) from None

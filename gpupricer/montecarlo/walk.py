@@ -1,166 +1,70 @@
-"""Steps a model and a claim along the same paths: the one loop that every Monte Carlo kernel uses."""
+"""Steps a job's markets and payoffs along its paths: the one loop that every Monte Carlo kernel uses."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from gpupricer.arrays import Array, stack_rows
 from gpupricer.backends import host_paths
-from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, Paths, frozen, loop, map_state, state_arrays
-from gpupricer.methods.law import Law
-from gpupricer.montecarlo.noise.draws import PRICING, Bridge, Draws, PhiloxDraws, SobolDraws
-from gpupricer.montecarlo.noise.merging import MergedDraws, Merging
-from gpupricer.montecarlo.noise.shared_paths import PathTree, TreeDraws
-from gpupricer.montecarlo.noise.tilt import Tilt, TiltedDraws
-from gpupricer.montecarlo.path import Claim, ModelState, Move, PathMarket, Point
-from gpupricer.numerics.sobol import MAX_DIMENSIONS
-from gpupricer.settings import MonteCarlo
-
-
-class Scenario(NamedTuple):
-    market: PathMarket
-    claim: Claim
-    # Whether it exercises when the base scenario does. The rule is fitted to the base market, and near the
-    # boundary a bump of vol or rate would swamp its margin. To first order the stopping time does not matter.
-    follows_base: bool = False
-
-
-@dataclass(frozen=True)
-class PathGenerator:
-    """Scenarios on shared draws: the base market first, then any bumped ones.
-
-    Each scenario and its antithetic twin are *legs* of one sample, ordered by scenario and then by twin.
-    """
-
-    scenarios: tuple[Scenario, ...]
-    seed: Array
-    # None where there is just one, which then needs no loop and no spare normals.
-    steps: Array | None
-    antithetic: bool
-    # Sobol points are taken in the order of this Brownian bridge. None for pseudo-random paths.
-    bridge: Bridge | None = None
-    tilt: Tilt | None = None
-    # Where the draws, with their bridge and tilt, are those of a finer grid.
-    merging: Merging | None = None
-    # Where pseudo-random paths are those of other trades too.
-    tree: PathTree | None = None
-
-    @classmethod
-    def of(cls, scenario: Scenario, law: Law, settings: MonteCarlo, ends_only: bool = False) -> "PathGenerator":
-        """`ends_only` says that no date but maturity matters, and that paths may have weights."""
-        steps = len(law.times) - 1
-        plain = cls((scenario,), np.uint64(settings.seed), np.uint64(steps) if steps > 1 else None, settings.antithetic)
-        if settings.sampler == "pseudo":
-            return plain
-        if steps * plain.factors > MAX_DIMENSIONS:
-            raise InputError(
-                f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this needs {steps * plain.factors:,}: "
-                "use fewer dates or steps, or set sampler to pseudo"
-            )
-        return replace(plain, bridge=Bridge.over(law.spans[1:], is_widened=ends_only and plain.factors == 1))
-
-    @property
-    def twins(self) -> int:
-        return 2 if self.antithetic else 1
-
-    @property
-    def factors(self) -> int:
-        market, claim, _ = self.scenarios[0]
-        return market.dynamics.factors + claim.needs_normal
-
-    @property
-    def last_node(self) -> Array:
-        return 1 if self.steps is None else self.steps
-
-    def plain(self) -> "PathGenerator":
-        """The base scenario alone, on independent pseudo-random paths."""
-        return replace(self, scenarios=self.scenarios[:1], antithetic=False, bridge=None, tree=None)
+from gpupricer.montecarlo.job import Job
+from gpupricer.montecarlo.noise.draws import PRICING
+from gpupricer.montecarlo.path import Leg, ModelState, Move, Point
 
 
 class PathState(NamedTuple):
-    """Where some paths have got to: the state of their draws, of their markets and of their claims."""
+    """Where some paths have got to. Markets and payoffs each have a state for every antithetic twin, in turn."""
 
     draws: Any
-    # Scenarios that differ only in spot or rate have one model state between them, which is stepped once.
     models: tuple[ModelState, ...]
     claims: tuple[Any, ...]
-
-
-class Leg(NamedTuple):
-    """One scenario on one of the antithetic twins, at one node."""
-
-    claim: Claim
-    state: Any
-    point: Point
 
 
 class Walker:
     """Steps every leg of some paths. It holds no state of theirs, which is passed in and out as a `PathState`."""
 
     def __init__(
-        self, paths: Paths, generator: PathGenerator, stream: Array, sobol: Buffer | None = None, first_node: Array = 0
+        self, paths: Paths, job: Job, stream: Array, sobol: Buffer | None = None, first_node: Array = 0
     ) -> None:
-        self.xp, self._zero, self._generator = paths.xp, paths.zero, generator
-        seed, factors = generator.seed, generator.factors
-        self._draws: Draws
-        if generator.bridge and sobol:
-            self._draws = SobolDraws(paths, seed, stream, factors, generator.bridge, sobol)
-        elif generator.tree:
-            self._draws = TreeDraws(paths, seed, stream, factors, generator.tree)
-        else:
-            self._draws = PhiloxDraws(paths, seed, stream, factors, generator.steps is None, first_node)
-        if generator.tilt:
-            self._draws = TiltedDraws(self._draws, generator.tilt, paths, seed, stream)
-        if generator.merging:
-            self._draws = MergedDraws(self._draws, generator.merging, paths, factors)
-        twins = range(generator.twins)
-        # Scenarios that hold the very same dynamics and mixing share their steps.
-        keys = [(id(market.dynamics), id(market.mixing)) for market, _, _ in generator.scenarios]
-        distinct = {key: scenario.market for key, scenario in zip(keys, generator.scenarios, strict=True)}
-        self._markets = [(market, twin) for market in distinct.values() for twin in twins]
-        self._legs = [
-            (scenario, list(distinct).index(key) * len(twins) + twin)
-            for key, scenario in zip(keys, generator.scenarios, strict=True)
-            for twin in twins
-        ]
+        self.xp, self._zero, self._job = paths.xp, paths.zero, job
+        self._draws, twins = job.noise.draws(paths, stream, sobol, first_node), range(job.noise.twins)
+        self._markets = [(number, twin) for number in range(len(job.dynamics)) for twin in twins]
+        # Each leg's payoff, and the place of its model's state.
+        self._legs = [(payoff, payoff.market * len(twins) + twin) for payoff in job.payoffs for twin in twins]
 
     def _points(self, models: tuple[ModelState, ...], node: Array) -> list[Point]:
-        return [Point(self.xp, scenario.market, models[which], node) for scenario, which in self._legs]
+        dynamics = self._job.dynamics
+        return [Point(self.xp, dynamics[payoff.market], payoff.curves, models[at], node) for payoff, at in self._legs]
 
     def legs(self, path: PathState, node: Array) -> list[Leg]:
         matched = zip(self._legs, path.claims, self._points(path.models, node), strict=True)
-        return [Leg(scenario.claim, state, point) for (scenario, _), state, point in matched]
+        return [Leg(payoff.claim, state, point) for (payoff, _), state, point in matched]
 
     @property
     def deciders(self) -> list[int]:
         """For each leg, the leg whose decision to exercise it takes."""
-        twins = self._generator.twins
-        return [leg % twins if scenario.follows_base else leg for leg, (scenario, _) in enumerate(self._legs)]
+        twins = self._job.noise.twins
+        return [leg % twins if payoff.follows_first else leg for leg, (payoff, _) in enumerate(self._legs)]
 
     def start(self) -> PathState:
-        models = tuple(market.dynamics.start(self.xp, self._zero) for market, _ in self._markets)
+        models = tuple(self._job.dynamics[number].start(self.xp, self._zero) for number, _ in self._markets)
         today = zip(self._legs, self._points(models, 0), strict=True)
-        claims = tuple(scenario.claim.start(self.xp, point) for (scenario, _), point in today)
+        claims = tuple(payoff.claim.start(self.xp, point) for (payoff, _), point in today)
         return PathState(self._draws.start(), models, claims)
 
     def advance(self, path: PathState, from_node: Array, to_node: Array) -> PathState:
         return loop(from_node, to_node, self._step, path)
 
     def _step(self, number: Array, path: PathState) -> PathState:
-        xp, node, factors = self.xp, number + 1, self._markets[0][0].dynamics.factors
+        xp, job, node = self.xp, self._job, number + 1
         draws, normals = self._draws.draw(path.draws, number)
         normals, assets = frozen(xp, normals), path.models[0][0].shape[0]
-        mixings = {id(market.mixing): market.mixing for market, _ in self._markets}
-        correlated = {key: each.correlate(xp, node, normals[:factors, :], assets) for key, each in mixings.items()}
+        correlated = [each.correlate(xp, node, normals[: job.dynamics[0].factors, :], assets) for each in job.mixings]
 
         def of_twin(twin: int, drawn: Array) -> Array:
             return -drawn if twin else drawn
 
         moved = [
-            market.dynamics.advance(xp, state, node, of_twin(twin, correlated[id(market.mixing)]))
+            job.dynamics[market].advance(xp, state, node, of_twin(twin, correlated[market % len(correlated)]))
             for (market, twin), state in zip(self._markets, path.models, strict=True)
         ]
         models, spare = tuple(each.state for each in moved), normals[-1, ...]
@@ -191,6 +95,13 @@ class Walker:
         return PathState(template.draws, *map_state(restore, (template.models, template.claims)))
 
 
-def host_walker(generator: PathGenerator) -> Walker:
-    """One path of the base scenario on the host, from which to learn shapes and today's values."""
-    return Walker(host_paths(1), generator.plain(), PRICING)
+def leg_today(job: Job) -> Leg:
+    """The first payoff on one path on the host, from which to learn shapes and today's values."""
+    walker = Walker(host_paths(1), job.plain(), PRICING)
+    return walker.legs(walker.start(), 0)[0]
+
+
+def state_width(job: Job) -> int:
+    """The numbers from which a path of one payoff can be taken up again."""
+    leg = leg_today(job)
+    return sum(array.size for array in state_arrays((leg.point.state, leg.state)))

@@ -3,7 +3,7 @@
 import gpupricer as gp
 from gpupricer.fusion import UntraceableError
 from gpupricer.models import MODELS
-from gpupricer.montecarlo.derivatives import plan
+from gpupricer.montecarlo.derivatives.pathwise import Pathwise
 from gpupricer.result import numbers_in
 from tests.conformance.bumps import Bumper
 from tests.conformance.cases import FLAT, MARKETS, TRADES, each_of, model_of, takes_surface
@@ -29,7 +29,7 @@ def theta_by_bumps(case, monkeypatch):
     def refuse(*_):
         raise UntraceableError("a test said so")
 
-    monkeypatch.setattr(plan, "_pathwise", refuse)
+    monkeypatch.setattr(Pathwise, "read_survey", refuse)
     return figures_of(gp.price(case.product, case.model, METHOD, greeks=True))["greeks", "theta", ()]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.backends import KernelRunner
-from gpupricer.fusion import JobBatch, Table, flatten, frozen, loop, order, when, with_slope
+from gpupricer.fusion import JobBatch, Table, frozen, loop, order, when, with_slope
 from gpupricer.fusion.derivatives import tape
 from gpupricer.fusion.derivatives.gradient import Gradient
 from gpupricer.fusion.derivatives.jumps import Jumps
@@ -89,10 +89,10 @@ def exact(program, reals):
 
 
 def tallies(function, job, backend, widths=None, paths=PATHS, slots=tape.TAPE_SLOTS):
-    flat = flatten(job)
-    runner, gradient = KernelRunner(backend, JobBatch.of([flat], "float64")), Gradient(function, (STEPS, STEPS), slots)
+    batch = JobBatch.of([job])
+    runner, gradient = KernelRunner(backend, batch), Gradient(function, (STEPS, STEPS), slots)
     jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths, "float64")
-    arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), flat.reals.size, "float64")
+    arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), batch.reals.size, "float64")
     found = runner.total(gradient, 0, paths, 1, arguments)[0]
     assert runner.provenance.fallback is None
     return found

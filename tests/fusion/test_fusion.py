@@ -12,7 +12,7 @@ import gpupricer as gp
 from gpupricer.backends import fused
 from gpupricer.backends.runner import KernelRunner
 from gpupricer.fusion import jit
-from gpupricer.fusion.jobs import JobBatch, flatten
+from gpupricer.fusion.jobs import JobBatch
 from gpupricer.fusion.kernel import trace
 from gpupricer.fusion.primitives import log_of_normal, sincospi
 from gpupricer.pricing import RunOptions, price_all
@@ -20,7 +20,7 @@ from tests.backends.gpu.kernels import CASES
 from tests.fusion.kernels import every_operation, many_features
 
 FUSED, EAGER = gp.get_backend("numpy"), gp.get_backend("numpy", fuse=False)
-JOB = flatten((0.75, np.uint64(5)))
+JOB = (0.75, np.uint64(5))
 AVX2 = jit.Processor("x86_64-unknown-linux-gnu", "haswell", "+avx,+avx2,+fma")
 FUNCTIONS = {
     "exp": (lambda xp, x: xp.exp(x), mpmath.exp),
@@ -88,9 +88,7 @@ def test_special_values(dtype):
 @pytest.mark.parametrize("function", [every_operation, many_features])
 @pytest.mark.parametrize(("first", "count"), [(0, 1), (0, 2100), (2**32 - 1024, 1057)])
 def test_fused_gives_what_eager_gives(function, first, count):
-    engines = [
-        KernelRunner(backend, JobBatch.of([JOB, flatten((0.5, np.uint64(0)))], "float64")) for backend in (FUSED, EAGER)
-    ]
+    engines = [KernelRunner(backend, JobBatch.of([JOB, (0.5, np.uint64(0))], "float64")) for backend in (FUSED, EAGER)]
     np.testing.assert_allclose(
         *(engine.total(function, first, count, 1, {}) for engine in engines), rtol=1e-10, atol=1e-9
     )

@@ -7,7 +7,7 @@ import pytest
 
 import gpupricer as gp
 from gpupricer.backends import KernelRunner
-from gpupricer.fusion import JobBatch, Stored, chosen, flatten, jit, loop, split_place, stages, when
+from gpupricer.fusion import JobBatch, Stored, chosen, jit, loop, split_place, stages, when
 
 FUSED, EAGER = gp.get_backend("numpy"), gp.get_backend("numpy", fuse=False)
 VARIABLES, SLOTS, CELLS = 4, 2, 16
@@ -77,7 +77,7 @@ def test_random_programs_give_the_same_sums_however_they_are_cut(seed, monkeypat
     shape, kernel = rng.choice([(8, 64), (8, 32), (16, 64)]), kernel_of(random_program(rng))
     monkeypatch.setattr(jit, "_in_stages", lambda trace, processor: traces.append(trace) or shape)
     monkeypatch.setattr(stages, "_WAITING", rng.choice([0.5, 3, 14]))
-    batch = JobBatch.of([flatten((Stored.of(0.5 * np.cos(np.arange(CELLS) / 4)), np.uint64(3)))], "float64")
+    batch = JobBatch.of([(Stored.of(0.5 * np.cos(np.arange(CELLS) / 4)), np.uint64(3))], "float64")
     runners = [KernelRunner(backend, batch) for backend in (FUSED, EAGER)]
     staged, plain = (runner.total(kernel, 0, 137, 1, {}) for runner in runners)
     assert runners[0].provenance.fused
@@ -90,6 +90,6 @@ def test_paths_that_share_a_value_are_not_taken_with_others():
         group, within = (paths.xp.astype(each, paths.zero.dtype) for each in (paths.index >> 5, paths.index & 31))
         return paths.xp.stack([paths.zero + 1, group + paths.zero, within])[None, ...]
 
-    runner = KernelRunner(FUSED, JobBatch.of([flatten((1.0, np.uint64(1)))], "float64"))
+    runner = KernelRunner(FUSED, JobBatch.of([(1.0, np.uint64(1))], "float64"))
     assert runner.total(kernel, 0, 128, 1, {})[0, 0, 0].tolist() == [128, 32 * (1 + 2 + 3), 4 * sum(range(32))]
     assert runner.provenance.fused

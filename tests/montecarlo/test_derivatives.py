@@ -9,7 +9,7 @@ import pytest
 import gpupricer as gp
 from examples.autocallable import MARKET as THREE
 from examples.autocallable import NOTE
-from gpupricer.montecarlo.derivatives import pathwise, plan
+from gpupricer.montecarlo.derivatives import pathwise, plan, route
 from gpupricer.result import numbers_in
 from tests.truth import SIGMAS, exchange_greeks
 
@@ -186,14 +186,14 @@ def test_error_bars_cover(name):
 @pytest.mark.parametrize("sampler", ["pseudo", "sobol"])
 def test_going_on_from_the_pilot_is_the_same_as_starting_again(sampler, monkeypatch):
     digital, market = gp.Digital(type="call", strike=100, maturity=1), gp.BlackScholes(spot=100, vol=0.2, rate=0.02)
-    method, extended, resumed = gp.MonteCarlo(paths=2**16, sampler=sampler), pathwise.Pathwise._extended, []
+    method, in_full, resumed = gp.MonteCarlo(paths=2**16, sampler=sampler), route._in_full, []
     usual = gp.price(digital, market, method, greeks=True)
 
-    def from_the_start(self, known, *others):
-        resumed.append(known.samples)
-        return extended(self, type(known)(), *others)
+    def from_the_start(executor, widths, progress):
+        resumed.extend(width.pilot for width in widths.values())
+        return in_full(executor, {each: width._replace(pilot=None) for each, width in widths.items()}, progress)
 
-    monkeypatch.setattr(pathwise.Pathwise, "_extended", from_the_start)
+    monkeypatch.setattr(route, "_in_full", from_the_start)
     again = gp.price(digital, market, method, greeks=True)
     assert any(resumed)
     assert usual.greeks == pytest.approx(again.greeks, rel=1e-8)

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import gpupricer as gp
 from gpupricer.backends.runner import KernelRunner
-from gpupricer.fusion.jobs import JobBatch, flatten
+from gpupricer.fusion.jobs import JobBatch
 from tests.truth import assert_within_error, black_scholes
 
 ONE = gp.BlackScholes(spot=100, vol=0.25, rate=0.03)
@@ -230,7 +230,7 @@ def test_the_remainder_is_numpys_to_the_bit(dtype):
     quotients[::2] = quotients[::2].round()
     plain = np.array(np.meshgrid([0, 1, -1, 0.3, 0.75, -1e-30, 1e3], [0.1, -0.1, 0.25, 1 / 12, 2, 0, np.inf]))
     pairs = np.hstack([[quotients * divisors, divisors], plain.reshape(2, -1)]).astype(dtype)
-    engine = KernelRunner(gp.get_backend("numpy"), JobBatch.of([flatten((0.5, np.uint64(0)))], pairs.dtype.name))
+    engine = KernelRunner(gp.get_backend("numpy"), JobBatch.of([(0.5, np.uint64(0))], pairs.dtype.name))
     buffer = engine.buffer(1, 2, pairs.shape[1])
     buffer[..., : pairs.shape[1]] = pairs
     engine.run(divide, pairs.shape[1], 1, numbers=buffer)

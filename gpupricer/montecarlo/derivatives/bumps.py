@@ -1,61 +1,73 @@
-"""Figures as differences between bumped markets, which share their draws in one kernel."""
+"""Figures as differences between bumped markets, which are the markets of one job."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gpupricer.backends import KernelCall
-from gpupricer.fusion import JobBatch, flatten
+from gpupricer.arrays import HostArray
+from gpupricer.estimate import deviations_of
 from gpupricer.methods.directions import Bumped
-from gpupricer.methods.stencils import Stencil, markets_of, numbered_terms
-from gpupricer.montecarlo.derivatives.route import Measured, Route
-from gpupricer.montecarlo.derivatives.sampler import Sampler
-from gpupricer.montecarlo.estimator import ONE, RESIDUAL, sample
-from gpupricer.montecarlo.moments import ENOUGH_SAMPLES, moments_of
-from gpupricer.montecarlo.walk import Scenario
+from gpupricer.methods.law import Law
+from gpupricer.methods.stencils import Stencil, differences, markets_of
+from gpupricer.montecarlo.derivatives.route import Means, Route, Trial, per_group
+from gpupricer.montecarlo.estimator import ONE, RESIDUAL
+from gpupricer.montecarlo.exercise.regression import ContinuationFit
+from gpupricer.montecarlo.job import Job, joined
+from gpupricer.montecarlo.plan import job_in
+from gpupricer.montecarlo.runs import Run, task_for
+from gpupricer.montecarlo.tasks import Task
 
-
-def _is_same(first: object, second: object) -> bool:
-    return np.array_equal(flatten(first).reals, flatten(second).reals)
+# The means of normal groups pass this kurtosis once in thousands of runs, and those of a few lone paths nearly always.
+_MOST_KURTOSIS = 8
+# A difference that varies by less than this share of its terms is only rounding error.
+_ROUNDING_ULPS = 8
 
 
 class Bumps(Route):
-    """`stencils_at` takes a size of bump, relative to the usual one, to stencils that share their markets."""
+    def __init__(
+        self,
+        run: Run,
+        other_rule: ContinuationFit | None,
+        stencils_at: Callable[[float], Sequence[Stencil]],
+        first_steps: int,
+    ) -> None:
+        """`stencils_at` takes a size of bump, relative to the usual one, to stencils that share their markets.
 
-    def __init__(self, sampler: Sampler, stencils_at: Callable[[float], Sequence[Stencil]]) -> None:
-        self._sampler, self._stencils_at, usual = sampler, stencils_at, stencils_at(1.0)
-        self.figures, self._order = [stencil.figure for stencil in usual], usual[0].order
+        Any time that passes is taken from the `first_steps`.
+        """
+        super().__init__(run, other_rule, run.samples)
+        self._stencils_at, self._first_steps, self._usual = stencils_at, first_steps, stencils_at(1.0)
+        self.figures = [stencil.figure for stencil in self._usual]
 
-    def fall(self, halvings: int) -> float:
-        return 2.0**self._order
+    def _stencils(self, trial: Trial) -> Sequence[Stencil]:
+        return self._stencils_at(0.5**trial.halvings) or self._usual
 
-    def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
-        trade, wanted = self._sampler.trade, self._stencils_at(0.5**halvings) or self._stencils_at(1.0)
-        scenarios = (*trade.generator.scenarios, *map(self._scenario, markets_of(wanted)))
-        generator, terms = replace(trade.generator, scenarios=scenarios), tuple(numbered_terms(wanted))
-        batch = JobBatch.of(
-            [flatten(replace(trade.estimator, generator=generator, stencils=terms))], arguments["fit"].dtype.name
-        )
-        # Each figure has the price's coefficients and no shift, and is scaled as its weights make it.
-        fit = np.repeat(arguments["fit"], 1 + len(wanted), axis=1)
-        fit[0, 1:, 0] = 0.0
-        fit[0, 1:, -1, 0] /= [max(abs(weight) for _, weight in own) for own in terms]
-        call = KernelCall(batch, sample, trade.work * len(scenarios), arguments | {"fit": fit}, trade.replicas)
-        sums = self._sampler.sums(call, samples)
-        mean, stderr, _, effective = (column[0, 1:] for column in moments_of(sums[:, None], fit))
-        groups = sums[:, 1:, ONE, RESIDUAL] / sums[:, 1:, ONE, ONE] if trade.replicas > 1 else None
-        return Measured(mean, stderr, (effective > 0) & (effective < ENOUGH_SAMPLES), groups)
+    def task(self, trial: Trial) -> Task:
+        run, groups = trial.run, trial.run.plan.noise.groups
+        job = joined([run.plan.job, *map(self._job, markets_of(self._stencils(trial)))])
+        # Every market has the price's shift and coefficients, so that they cancel.
+        return task_for(run, job, run.fit.repeat(len(job.payoffs), axis=0), groups, per_group(trial.samples, groups))
 
-    def _scenario(self, bumped: Bumped) -> Scenario:
-        trade = self._sampler.trade
-        law = trade.law_of(bumped, trade.uneventful_steps)
-        scenario, base = trade.scenario(bumped.market, law), trade.generator.scenarios[0].market
-        # A bump of spot or rate leaves the log returns alone. Sharing the very objects lets them be stepped once.
-        parts = {name: getattr(base, name) for name in ("dynamics", "mixing")}
-        same = {name: part for name, part in parts.items() if _is_same(part, getattr(scenario.market, name))}
-        scenario = scenario._replace(market=replace(scenario.market, **same))
+    def _job(self, bumped: Bumped) -> Job:
+        plan, base = self.run.plan, self.run.plan.law
+        law = Law.of(bumped.market, base.times, bumped.start, base.reference, self._first_steps)
+        job, bump = job_in(plan, bumped.market, law), abs(np.log(law.forward[0] / base.forward[0]))
         # A bump wider than the paths' own spread would take them where the rule was never fitted.
-        bump = abs(np.log(law.forward[0] / trade.law.forward[0]))
-        return scenario._replace(follows_base=not bump.any() or bool((bump**2 > trade.law.variance.sum(axis=0)).any()))
+        follows_first = bool(job.policy and (not bump.any() or (bump > base.total_vols).any()))
+        return replace(job, payoffs=(job.payoffs[0]._replace(follows_first=follows_first),))
+
+    def read(self, trial: Trial, sums: HostArray) -> Means:
+        (base, *bumped), stencils = (sums[..., ONE, RESIDUAL] / sums[..., ONE, ONE]).T, self._stencils(trial)
+        rounding = _ROUNDING_ULPS * np.finfo(np.float64).eps * abs(trial.run.fit[0, 0, 0])
+        resolution = [rounding * sum(abs(weight) for _, weight in stencil.terms) for stencil in stencils]
+        return Means(np.column_stack(list(differences(stencils, bumped, base).values())), base, np.array(resolution))
+
+    def fall(self, wide: Means, narrow: Means) -> float:
+        return 2.0 ** self._usual[0].order
+
+    def is_thin(self, means: Means) -> HostArray:
+        squares = deviations_of(means.figures) ** 2
+        variance = squares.sum(axis=0)
+        is_spiky = len(squares) * (squares**2).sum(axis=0) > _MOST_KURTOSIS * variance**2
+        return np.asarray(is_spiky & (variance > means.resolution**2))

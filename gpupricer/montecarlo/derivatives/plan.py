@@ -8,21 +8,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.errors import InputError
-from gpupricer.fusion import UntraceableError
-from gpupricer.methods.directions import Direction, directions
+from gpupricer.fusion import equals_among, state_arrays
+from gpupricer.methods.directions import SMALLEST_BUMP, Direction, directions
 from gpupricer.methods.figures import Figure, Wanted, is_singular, least_eigenvalue
+from gpupricer.methods.law import Law
 from gpupricer.methods.stencils import Stencil, central, crossed, of_spot
-from gpupricer.montecarlo.derivatives.bumps import Bumps
-from gpupricer.montecarlo.derivatives.pathwise import Chained, Nudge, Pathwise
-from gpupricer.montecarlo.derivatives.route import Derivatives, Finding, findings
-from gpupricer.montecarlo.derivatives.sampler import Sampler
-from gpupricer.montecarlo.simulated_trade import SimulatedTrade
+from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
+from gpupricer.montecarlo.plan import Plan, job_in
+from gpupricer.montecarlo.walk import leg_today
 from gpupricer.numerics import correlation_factor, moved_root
-from gpupricer.progress import Report, stage
+from gpupricer.products import event_dates
 
 # A nudge is this share of a bump, or of the least variance that the opening steps have in any direction.
 _NUDGE, _SPREAD = 1e-5, 1e-6
@@ -31,102 +30,132 @@ _NUDGE, _SPREAD = 1e-5, 1e-6
 _LEAST_OPENING, _LEAST_EIGENVALUE, _FEW_ASSETS = 1 / 400, 5e-4, 3
 # Past this many, the entries of a correlation matrix are not nudged one by one.
 _MOST_NUDGED_PAIRS = 45
-# Each bumped figure takes a few prices' time.
-_MOST_BUMPED = 5_000
+# With early exercise on more assets than these, twins and then controls would not fit in a GPU's registers. Doing
+# without controls widens the error bars of a ten-asset best-of or basket by 1 to 2 times.
+_MOST_WITH_TWINS, _MOST_WITH_CONTROLS = 3, 5
+
+_GIVEN_RULE = "derivatives other than delta and gamma hold only as far as the thresholds are the best ones"
 
 
-def derivatives_of(sampler: Sampler, wanted: Wanted, progress: Report) -> Derivatives:
-    trade, names = sampler.trade, wanted.greek_names
-    first_step = float(trade.law.times[trade.uneventful_steps])
+class DerivativePlan(NamedTuple):
+    figures: list[Figure]
+    # Those that a path's own derivative gives. The others come from bumps.
+    pathwise: list[Figure]
+    # The first steps, over which the spots are spread for gamma, or 0.
+    opening: int
+    # The first steps, in which nothing happens and no curve has a pillar. Time passes in these.
+    uneventful: int
+    # From the size of the bumps, relative to the usual one, to how the market moves for each first derivative.
+    directions: Callable[[float], dict[Figure, Direction]]
+    warnings: list[str]
+
+
+def plan_derivatives(plan: Plan, wanted: Wanted) -> DerivativePlan:
+    law, market, product, names = plan.law, plan.market, plan.trade.product, wanted.greek_names
+    uneventful = max(int(law.nodes(market.pillars(product.maturity)).min(initial=_steps_to_first_date(plan))), 1)
 
     @cache
     def sized(size: float) -> dict[Figure, Direction]:
-        return {each.figure: each for each in directions(trade.product, trade.market, wanted, size, first_step)}
+        return {each.figure: each for each in directions(product, market, wanted, size, float(law.times[uneventful]))}
 
-    assets = range(trade.law.assets)
-    places = [*zip(assets), *combinations(assets if wanted.cross_gammas else (), 2)]
     figures = [figure for figure in sized(1.0) if figure.is_field or figure.name in names]
-    figures += [Figure("gamma", place) for place in places if "gamma" in names]
-    bumped_names, doubt = trade.needs_bumps()
-    opening = 0 if "gamma" in bumped_names else _opening(trade)
-    smooth = [figure for figure in figures if figure.name not in bumped_names and (opening or figure.name != "gamma")]
-
-    found, warnings, share = dict[Figure, Finding](), [doubt] if doubt else [], 1.0 if smooth == figures else 0.5
-    if trade.settings.thresholds is not None:
-        warnings.append("derivatives other than delta and gamma hold only as far as the thresholds are the best ones")
-    if smooth:
-        sampler.progress = stage(progress, 0.0, share)
-        try:
-            found = findings(_pathwise(sampler, smooth, sized(1.0), opening), sampler)
-        except (UntraceableError, FloatingPointError) as error:
-            warnings.append(f"derivatives came from bumps, which is slower, since {error}")
-    left = [figure for figure in figures if figure not in found]
-    if len(left) > _MOST_BUMPED:
-        refusal = f"its {len(left):,} derivatives would each need bumps: ask for fewer, or give one correlation"
-        raise InputError("; ".join([refusal, *warnings]))
-    routes = [Bumps(sampler, at) for at in _stencil_makers(left, sized) if at(1.0)]
-    for number, route in enumerate(routes):
-        sampler.progress = stage(progress, share + (1 - share) * number / len(routes), (1 - share) / len(routes))
-        found = findings(route, sampler) | found
-    return Derivatives(found, warnings)
+    if "gamma" in names:
+        pairs = combinations(range(law.assets), 2) if wanted.cross_gammas else ()
+        figures += [Figure("gamma", place) for place in (*zip(range(law.assets)), *pairs)]
+    bumped, warnings = _needs_bumps(plan)
+    opening = _opening(plan) if "gamma" in names and "gamma" not in bumped else 0
+    pathwise = [figure for figure in figures if figure.name not in bumped and (opening or figure.name != "gamma")]
+    return DerivativePlan(figures, pathwise, opening, uneventful, sized, warnings)
 
 
-def _opening(trade: SimulatedTrade) -> int:
-    """The steps over which to spread the spots, or 0 where that is no way to gamma."""
-    law, steps = trade.law, trade.unwatched_steps()
+def _needs_bumps(plan: Plan) -> tuple[set[str], list[str]]:
+    """The names of the figures that a path's own derivative would get wrong, and any warnings."""
+    law, model = plan.law, plan.recipe.model
+    of_model = model.needs_bumps(plan.market, law)
+    names, warnings = set(of_model.names), [of_model.warning] if of_model.warning else []
+    if not model.takes_opening:
+        names.add("gamma")
+    if not law.variance[law.spans > 0].all():
+        names |= {"vol", "vega", "gamma", "theta"}
+    if plan.settings.thresholds is not None:
+        names, warnings = names | {"delta", "gamma"}, [*warnings, _GIVEN_RULE]
+    return names, warnings
+
+
+def _steps_to_first_date(plan: Plan) -> int:
+    law = plan.law
+    dates = plan.exercise_nodes if plan.job.policy else law.nodes(event_dates(plan.trade.product))
+    # A dividend is a step of its own, so its first node is the one before.
+    return int(min([*dates[dates > 0], *np.flatnonzero(law.cash.any(axis=1)) - 1, len(law.times) - 1]))
+
+
+def _opening(plan: Plan) -> int:
+    """The first steps, of which only the end matters, or 0 where spreading them is no way to gamma."""
+    law, market = plan.law, plan.market
+    moved = replace(law, forward=law.forward * (1 + SMALLEST_BUMP * np.arange(1, law.assets + 1)))
+    starts = (state_arrays(leg_today(job).state) for job in (plan.job, job_in(plan, market, moved)))
+    if plan.recipe.product.reads_today(plan.trade.product) or not all(map(np.array_equal, *starts)):
+        return 0
+    steps = _steps_to_first_date(plan) if market.is_lognormal else 1
     variance = law.variance[: steps + 1].sum(axis=0)
-    if not variance.all() or least_eigenvalue(trade.market) < _LEAST_EIGENVALUE:
+    if not variance.all() or least_eigenvalue(market) < _LEAST_EIGENVALUE:
         return 0
     is_noisy = (variance < _LEAST_OPENING * law.variance.sum(axis=0)).any()
-    return 0 if is_noisy and law.assets <= _FEW_ASSETS and not trade.stopping else steps
+    return 0 if is_noisy and law.assets <= _FEW_ASSETS and not plan.job.policy else steps
 
 
-def _pathwise(sampler: Sampler, figures: Sequence[Figure], along: dict[Figure, Direction], opening: int) -> Pathwise:
-    trade, market, none = sampler.trade, sampler.trade.market, np.zeros(sampler.trade.law.correlation.shape)
-    opening *= any(figure.name == "gamma" for figure in figures)
+def chain_for(plan: Plan, routes: DerivativePlan) -> Chain:
+    """To the figures that are found pathwise."""
+    (market, law), figures, opening = (plan.market, plan.law), routes.pathwise, routes.opening
     pairs = [figure for figure in figures if figure.name == "correlation" and figure.place]
-    pairs *= len(pairs) > _MOST_NUDGED_PAIRS
-    root = None if market.assets == 1 or is_singular(market) else correlation_factor(trade.law.correlation)
-    base = replace(trade.law, root=root)
-    deviations = np.sqrt(least_eigenvalue(market) * trade.law.variance[: opening + 1].sum(axis=0)) if opening else none
+    pairs = pairs if len(pairs) > _MOST_NUDGED_PAIRS else []
+    quotes = [figure for figure in figures if figure.name == "vol" and plan.recipe.model.quote_derivatives]
+    root = None if market.assets == 1 or is_singular(market) else correlation_factor(law.correlation)
+    base, none = replace(law, root=root), np.zeros(law.correlation.shape)
+    deviations = np.sqrt(least_eigenvalue(market) * law.variance[: opening + 1].sum(axis=0)) if opening else none
 
-    def nudge(figure: Figure) -> Nudge:
-        if figure.name == "gamma":
-            row, column, spread = figure.place[0], figure.place[-1], none.copy()
-            spread[row, column] = spread[column, row] = _SPREAD * deviations[row] * deviations[column]
-            change = 0.5 * float(market.spots @ spread @ market.spots)
-            return Nudge(figure, market, base.spread(opening, spread), change)
-        bumped = along[figure].at(change := _NUDGE * along[figure].bump)
-        law, spread = trade.law_of(bumped, 1 if opening > 1 else trade.uneventful_steps), none
-        is_turned = figure.name == "correlation"
-        law = replace(
-            law, root=moved_root(root, law.correlation - base.correlation) if root is not None and is_turned else root
-        )
+    def of_gamma(figure: Figure) -> Nudge:
+        row, column, spread = figure.place[0], figure.place[-1], none.copy()
+        spread[row, column] = spread[column, row] = _SPREAD * deviations[row] * deviations[column]
+        return Nudge(figure, market, base.spread(opening, spread), 0.5 * float(market.spots @ spread @ market.spots))
+
+    def of_other(figure: Figure) -> Nudge:
+        direction, spread = routes.directions(1.0)[figure], none
+        bumped = direction.at(change := _NUDGE * direction.bump)
+        moved = Law.of(bumped.market, law.times, bumped.start, law.reference, 1 if opening > 1 else routes.uneventful)
+        moved = replace(moved, root=root if root is None else moved_root(root, moved.correlation - law.correlation))
         if bumped.start and opening > 1:
             # The variance that passes with time is taken from all the opening steps, which is less noisy.
-            lost = np.sqrt(np.maximum(trade.law.variance[1] - law.variance[1], 0.0))
-            law, spread = replace(law, variance=trade.law.variance), -np.outer(lost, lost) * law.correlation
-        return Nudge(figure, bumped.market, law.spread(opening, spread), change)
+            lost = np.sqrt(np.maximum(law.variance[1] - moved.variance[1], 0.0))
+            moved, spread = replace(moved, variance=law.variance), -np.outer(lost, lost) * moved.correlation
+        return Nudge(figure, bumped.market, moved.spread(opening, spread), change)
 
-    quotes = [figure for figure in figures if figure.name == "vol" and trade.has_quotes]
     chained = {*pairs, *quotes}
-    nudged = (figure for figure in figures if figure not in chained)
-    is_controlled = not (pairs and trade.claim_feels_correlation())
-    return Pathwise(sampler, base.spread(opening, none), map(nudge, nudged), Chained(pairs, quotes), is_controlled)
+    nudges = ((of_gamma if figure.name == "gamma" else of_other)(figure) for figure in figures if figure not in chained)
+    return Chain(_for_adjoints(plan, has_chained_pairs=bool(pairs)), base.spread(opening, none), nudges, pairs, quotes)
 
 
-def _stencil_makers(
-    figures: Sequence[Figure], sized: Callable[[float], dict[Figure, Direction]]
-) -> Iterator[Callable[[float], list[Stencil]]]:
+def _for_adjoints(plan: Plan, has_chained_pairs: bool) -> Plan:
+    """Without the twins or the controls that its derivative cannot take."""
+    job, early_assets = plan.job, plan.law.assets if plan.job.policy else 0
+    noise = replace(job.noise, antithetic=job.noise.antithetic and early_assets <= _MOST_WITH_TWINS)
+    is_controlled = job.is_controlled and early_assets <= _MOST_WITH_CONTROLS
+    if is_controlled and has_chained_pairs:
+        other = job_in(plan, plan.market, replace(plan.law, correlation=np.ones_like(plan.law.correlation)))
+        is_controlled = len(equals_among([job.claim, other.claim])) == 1
+    return replace(plan, job=replace(job, noise=noise, is_controlled=is_controlled))
+
+
+def stencil_makers(routes: DerivativePlan, figures: Sequence[Figure]) -> Iterator[Callable[[float], list[Stencil]]]:
     """For each group of figures that share their bumps, a function from the bumps' size to their stencils."""
 
     def of_spots(place: tuple[int, ...], size: float) -> list[Stencil]:
-        first, *second = (sized(size)[Figure("delta", (asset,))] for asset in place)
+        first, *second = (routes.directions(size)[Figure("delta", (asset,))] for asset in place)
         return [each for each in ([crossed(first, *second)] if second else of_spot(first)) if each.figure in figures]
 
     def of_other(figure: Figure, size: float) -> list[Stencil]:
-        return list(filter(None, [central(sized(size)[figure])]))
+        return list(filter(None, [central(routes.directions(size)[figure])]))
 
     by_spot = [figure for figure in figures if figure.name in ("delta", "gamma")]
-    yield from (partial(of_spots, place) for place in dict.fromkeys(figure.place for figure in by_spot))
-    yield from (partial(of_other, figure) for figure in figures if figure.name not in ("delta", "gamma"))
+    yield from (cache(partial(of_spots, place)) for place in dict.fromkeys(figure.place for figure in by_spot))
+    yield from (cache(partial(of_other, figure)) for figure in figures if figure.name not in ("delta", "gamma"))

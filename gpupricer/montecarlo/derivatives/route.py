@@ -1,16 +1,25 @@
-"""What the two ways to a derivative share: the measurement of what sampling error leaves out."""
+"""What the two routes to a derivative share: their runs, and the measurement of what sampling error leaves out."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.backends import Executor
 from gpupricer.estimate import Estimate, deviations_of
 from gpupricer.methods.figures import Figure
-from gpupricer.montecarlo.derivatives.sampler import FEWEST_SAMPLES, Sampler
+from gpupricer.montecarlo.exercise.regression import ContinuationFit
+from gpupricer.montecarlo.runs import Run
+from gpupricer.montecarlo.tasks import Task, sums_of
+from gpupricer.progress import Report
 
+# Every run is a multiple of this many samples, which a derivative's kernel needs of each of its 64 groups.
+_FEWEST_SAMPLES = 64 * 64
+# Widths are chosen, and their bias measured, on this share of the samples.
+_PILOT_SHARE = 1 / 16
 # Widths are halved at most this often, until their bias is under the first share of the standard error or the second of
 # the figure, or is lost in noise.
 _MOST_HALVINGS, _SMALL_BIAS, _NO_BIAS = 8, 0.4, 1e-4
@@ -22,101 +31,181 @@ _UNSETTLED = "{figure} has not settled as its smoothing narrows, and may be off 
 _ROUNDED = "{figure} is good only to about {error:.1g} in float32, as its error bar says: use float64"
 
 
-class Measured(NamedTuple):
-    """Arrays with an element for each figure of a route."""
+@dataclass
+class Derivatives:
+    """One trade's. An error bar takes in the bias of a width, that of an exercise rule, and float32's rounding."""
 
-    mean: HostArray
-    stderr: HostArray
-    # Whether a few paths carry the variance, so that the error bar cannot be trusted.
-    is_thin: HostArray
-    # The means of independent groups of paths, shaped (groups, figures), where the route has them.
-    groups: HostArray | None = None
+    estimates: dict[Figure, Estimate] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    # The warning of each figure that has one.
+    of_figures: dict[Figure, str] = field(default_factory=dict)
 
-    def change_from(self, other: "Measured") -> tuple[HostArray, HostArray]:
-        """The size of the difference from a run on the same paths, and its standard error or a bound on that."""
-        if self.groups is None:
-            return abs(self.mean - other.mean), self.stderr
-        spread = (self.groups - other.groups).std(axis=0, ddof=1)
-        return abs(self.mean - other.mean), spread / math.sqrt(len(self.groups))
+
+class Trial(NamedTuple):
+    """One run of a route."""
+
+    halvings: int
+    # Those of all the groups together.
+    samples: range
+    # It gives the exercise rule, the controls' coefficients and the dtype.
+    run: Run
+
+
+class Means(NamedTuple):
+    """What a trial found, in each independent group of paths."""
+
+    # Shaped (groups, figures).
+    figures: HostArray
+    # The price, as the width changes it.
+    price: HostArray
+    # Below this an error is only that of the arithmetic.
+    resolution: HostArray | float = 0.0
+
+    @property
+    def mean(self) -> HostArray:
+        return np.asarray(self.figures.mean(axis=0))
+
+    @property
+    def stderr(self) -> HostArray:
+        return np.asarray(np.hypot(np.sqrt((deviations_of(self.figures) ** 2).sum(axis=0)), self.resolution))
+
+    def change_from(self, other: "Means") -> tuple[HostArray, HostArray]:
+        """The size of the difference from a trial on the same paths, and its standard error."""
+        change = Means(self.figures - other.figures, self.price)
+        return abs(change.mean), change.stderr
 
 
 class Route:
-    """Estimates some figures, with a bias that comes from a width: of a bump, or of the ramp in place of a jump."""
+    """Estimates some of a trade's figures, with a bias that comes from a width: of a bump, or of a ramp."""
 
     figures: Sequence[Figure]
     has_width = True
     # Where the search for a width starts.
     fewest_halvings = 0
 
-    def measure(self, halvings: int, samples: int, arguments: dict[str, Any]) -> Measured:
-        """`arguments` are a sampler's, and their `fit` has the dtype to run in."""
+    def __init__(self, run: Run, other_rule: ContinuationFit | None, samples: int) -> None:
+        """`other_rule` is a second exercise rule, fitted on other paths."""
+        self.run, self.other_rule = run, other_rule
+        self.samples, self.pilot = (
+            _FEWEST_SAMPLES * math.ceil(each / _FEWEST_SAMPLES) for each in (samples, samples * _PILOT_SHARE)
+        )
+
+    def task(self, trial: Trial) -> Task:
         raise NotImplementedError
 
-    def fall(self, halvings: int) -> float:
-        """The factor by which the last halving cut the bias, once both widths have been measured on the pilot."""
+    def read(self, trial: Trial, sums: HostArray) -> Means:
         raise NotImplementedError
 
-    def moves_price(self, halvings: int) -> bool:
+    def fall(self, wide: Means, narrow: Means) -> float:
+        """The factor by which a halving of the width cut the bias."""
+        raise NotImplementedError
+
+    def moves_price(self, means: Means) -> bool:
         """Whether the width plainly biases the price. Two widths can agree by chance, and this needs only one."""
         return False
 
-
-class Finding(NamedTuple):
-    """A figure, with an error bar that takes in its width's bias, its exercise rule's and float32's rounding."""
-
-    estimate: Estimate
-    doubt: str | None = None
+    def is_thin(self, means: Means) -> HostArray:
+        """For each figure, whether so few paths carry its variance that its error bar cannot be trusted."""
+        raise NotImplementedError
 
 
-class Derivatives(NamedTuple):
-    found: dict[Figure, Finding]
-    warnings: list[str]
+class _Width(NamedTuple):
+    halvings: int
+    # The pilot at this width, the bias that it leaves, and where that is still plain to see.
+    pilot: Means | None = None
+    bias: HostArray | float = 0.0
+    is_unsettled: HostArray | bool = False
+    is_final: bool = False
 
 
-def findings(route: Route, sampler: Sampler) -> dict[Figure, Finding]:
-    halvings, bias, is_unsettled = _narrowed(route, sampler) if route.has_width else (0, 0.0, False)
-
-    def effect_of(arguments: dict[str, Any] | None, samples: int) -> tuple[HostArray, HostArray]:
-        if arguments is None:
-            return np.zeros(len(route.figures)), np.zeros(len(route.figures))
-        usual, other = (route.measure(halvings, samples, each) for each in (sampler.arguments, arguments))
-        return usual.change_from(other)
-
-    change, noise = effect_of(sampler.with_other_rule, sampler.pilot)
-    rounding, _ = effect_of(sampler.in_float64, FEWEST_SAMPLES)
-    found = route.measure(halvings, sampler.samples, sampler.arguments)
-    of_rule = np.maximum(change**2 - noise**2 * (found.groups is not None), 0.0)
-    errors = np.sqrt(found.stderr**2 + bias**2 + of_rule + rounding**2)
-    is_rounded = (rounding > found.stderr) & (rounding > _NO_BIAS * abs(found.mean))
-    said = {
-        at: text.format(figure=route.figures[at], error=errors[at])
-        for text, flags in ((_THIN, found.is_thin), (_UNSETTLED, is_unsettled), (_ROUNDED, is_rounded))
-        for at in np.flatnonzero(flags).tolist()
-    }
-    if found.groups is None:
-        estimates = [
-            Estimate(value, other_error=error)
-            for value, error in zip(found.mean.tolist(), errors.tolist(), strict=True)
-        ]
-    else:
-        deviations = deviations_of(found.groups).T
-        others = np.sqrt(np.maximum(errors**2 - (deviations**2).sum(axis=1), 0.0))
-        each = zip(found.mean.tolist(), deviations, others.tolist(), strict=True)
-        estimates = [Estimate.sampled(value, own).widened(other) for value, own, other in each]
-    return {figure: Finding(estimates[at], said.get(at)) for at, figure in enumerate(route.figures)}
+def per_group(samples: range, groups: int) -> range:
+    return range(samples.start // groups, samples.stop // groups)
 
 
-def _narrowed(route: Route, sampler: Sampler) -> tuple[int, HostArray, HostArray]:
-    """The halvings of the widths, the bias that is left, and where that is still plain to see."""
-    wide = route.measure(route.fewest_halvings - 1, sampler.pilot, sampler.arguments)
+def estimated(executor: Executor, routes: Sequence[Route], progress: Report) -> list[Derivatives]:
+    """Each route's figures. The routes go step by step together, so that like ones share their launches."""
+    widths = _narrowed(executor, [route for route in routes if route.has_width])
+    widths = {route: widths.get(route, _Width(0)) for route in routes}
+
+    def effects(others: Mapping[Route, Run], on_pilot: bool) -> dict[Route, tuple[HostArray, HostArray]]:
+        """How much each figure changes with another rule or dtype, and the standard error of that."""
+        trials = {
+            route: Trial(widths[route].halvings, range(route.pilot if on_pilot else _FEWEST_SAMPLES), route.run)
+            for route in others
+        }
+        usual = _measured(executor, trials)
+        changed = _measured(executor, {route: trial._replace(run=others[route]) for route, trial in trials.items()})
+        return {route: usual[route].change_from(changed[route]) for route in others}
+
+    of_rule = effects({each: replace(each.run, rule=each.other_rule) for each in routes if each.other_rule}, True)
+    in_float32 = (route for route in routes if route.run.fit.dtype != np.float64)
+    of_dtype = effects({each: replace(each.run, fit=each.run.fit.astype(np.float64)) for each in in_float32}, False)
+    found = _in_full(executor, widths, progress)
+    return [
+        _derivatives(route, found[route], widths[route], of_rule.get(route, (0.0, 0.0)), of_dtype.get(route, [0.0])[0])
+        for route in routes
+    ]
+
+
+def _measured(
+    executor: Executor, trials: Mapping[Route, Trial], progress: Report = lambda share: None
+) -> dict[Route, Means]:
+    routes, found = list(trials), {}
+    for positions, sums in sums_of(executor, [route.task(trial) for route, trial in trials.items()], progress):
+        for route, own in zip((routes[at] for at in positions), sums, strict=True):
+            found[route] = route.read(trials[route], own)
+    return found
+
+
+def _narrowed(executor: Executor, routes: Sequence[Route]) -> dict[Route, _Width]:
+    widths = {route: _Width(route.fewest_halvings - 2) for route in routes}
+    while searching := [route for route, width in widths.items() if not width.is_final]:
+        trials = {route: Trial(widths[route].halvings + 1, range(route.pilot), route.run) for route in searching}
+        for route, narrow in _measured(executor, trials).items():
+            widths[route] = _halved(route, widths[route], narrow)
+    return widths
+
+
+def _halved(route: Route, wide: _Width, narrow: Means) -> _Width:
+    halvings = wide.halvings + 1
+    if wide.pilot is None:
+        return _Width(halvings, narrow)
+    (change, noise), error = narrow.change_from(wide.pilot), narrow.stderr
+    bias, stderr = change / (route.fall(wide.pilot, narrow) - 1), error * math.sqrt(route.pilot / route.samples)
     # A change by this many of its standard errors is seldom chance, among so many figures.
     clearly = 2.5 + 0.5 * math.log(len(route.figures))
-    for halvings in range(route.fewest_halvings, _MOST_HALVINGS + 1):
-        narrow = route.measure(halvings, sampler.pilot, sampler.arguments)
-        change, noise = narrow.change_from(wide)
-        bias, stderr = change / (route.fall(halvings) - 1), narrow.stderr * math.sqrt(sampler.pilot / sampler.samples)
-        is_unsettled = (change > clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
-        if not (is_unsettled.any() or route.moves_price(halvings) or np.mean(noise > _WILD * narrow.stderr) >= 0.5):
-            break
-        wide = narrow
-    return halvings, bias, is_unsettled
+    is_unsettled = (change > clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
+    goes_on = is_unsettled.any() or route.moves_price(narrow) or np.mean(noise > _WILD * error) >= 0.5
+    return _Width(halvings, narrow, bias, is_unsettled, is_final=halvings == _MOST_HALVINGS or not goes_on)
+
+
+def _in_full(executor: Executor, widths: Mapping[Route, _Width], progress: Report) -> dict[Route, Means]:
+    """The whole run goes on from the last pilot."""
+    found = {route: width.pilot for route, width in widths.items() if width.pilot}
+    rest = {route: range(route.pilot if route in found else 0, route.samples) for route in widths}
+    trials = {route: Trial(widths[route].halvings, samples, route.run) for route, samples in rest.items() if samples}
+    for route, means in _measured(executor, trials, progress).items():
+        share = rest[route].start / route.samples
+        found[route] = means._replace(figures=share * found.get(route, means).figures + (1 - share) * means.figures)
+    return found
+
+
+def _derivatives(
+    route: Route,
+    found: Means,
+    width: _Width,
+    of_rule: Sequence[HostArray | float],
+    rounding: HostArray | float,
+) -> Derivatives:
+    (change, noise), mean, stderr = of_rule, found.mean, found.stderr
+    others = found.resolution**2 + width.bias**2 + np.maximum(change**2 - noise**2, 0.0) + rounding**2
+    others = np.sqrt(np.broadcast_to(others, mean.shape))
+    is_rounded = (rounding > stderr) & (rounding > _NO_BIAS * abs(mean))
+    each = zip(route.figures, mean.tolist(), deviations_of(found.figures).T, others.tolist(), strict=True)
+    estimates = {figure: Estimate.sampled(value, own, other_error=other) for figure, value, own, other in each}
+    of_figures = {
+        figure: text.format(figure=figure, error=estimates[figure].stderr)
+        for text, flags in ((_THIN, route.is_thin(found)), (_UNSETTLED, width.is_unsettled), (_ROUNDED, is_rounded))
+        for figure in (route.figures[at] for at in np.flatnonzero(flags).tolist())
+    }
+    return Derivatives(estimates, [], of_figures)

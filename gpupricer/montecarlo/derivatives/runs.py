@@ -1,44 +1,98 @@
-"""The derivatives of a priced run. They come from runs of their own, so asking for them leaves the price as it is."""
+"""The derivatives of priced runs. They come from runs of their own, so asking for them leaves a price as it is."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
+from gpupricer.backends import Executor
+from gpupricer.errors import InputError
+from gpupricer.fusion import UntraceableError
 from gpupricer.methods.figures import Wanted
-from gpupricer.montecarlo.derivatives.plan import derivatives_of
-from gpupricer.montecarlo.derivatives.route import Derivatives, Finding
-from gpupricer.montecarlo.derivatives.sampler import Sampler
+from gpupricer.montecarlo.derivatives.bumps import Bumps
+from gpupricer.montecarlo.derivatives.pathwise import Pathwise
+from gpupricer.montecarlo.derivatives.plan import chain_for, plan_derivatives, stencil_makers
+from gpupricer.montecarlo.derivatives.refit import refitted_rules
+from gpupricer.montecarlo.derivatives.route import Derivatives, estimated
 from gpupricer.montecarlo.noise.merging import RATIO
-from gpupricer.montecarlo.runs import Run, Runner, call_for
+from gpupricer.montecarlo.plan import plans_for
+from gpupricer.montecarlo.runs import Run, piloted
+from gpupricer.montecarlo.tasks import sums_of
 from gpupricer.progress import Report, stage
 
-
-def differentiate(runner: Runner, run: Run, progress: Report, wanted: Wanted) -> Derivatives:
-    if not run.trade.claim.is_exercised_between_dates:
-        return _on_own_grid(runner, run, run.samples, wanted, progress)
-
-    # A path that stops on a ridge stops at a kink, where it has no derivative. So these are the figures for exercise
-    # on the dates alone, extrapolated from two grids as the root of a step.
-    def on_dates(steps: int, progress: Report) -> Derivatives:
-        trade = run.trade.with_steps(steps)
-        [plain] = runner.piloted([trade], runner.rules([trade]), run.samples)
-        return _on_own_grid(runner, plain, run.samples, wanted, progress)
-
-    steps, share = math.ceil(run.trade.exercise_dates / RATIO), 1 / (1 + RATIO)
-    coarse, fine = (
-        on_dates(steps, stage(progress, 0, share)),
-        on_dates(RATIO * steps, stage(progress, share, 1 - share)),
-    )
-    found = {figure: _extrapolated(each, coarse.found[figure]) for figure, each in fine.found.items()}
-    return Derivatives(found, fine.warnings)
+# Each bumped figure takes a few prices' time.
+_MOST_BUMPED = 5_000
+# Bumped jobs are held together up to about this many nodes x assets and correlations.
+_BUMPED_AT_ONCE = 2**19
 
 
-def _extrapolated(fine: Finding, coarse: Finding) -> Finding:
-    """All that extrapolation adds goes into the error bar, since its order is right only for a thin region."""
-    change = 1 / (math.sqrt(RATIO) - 1) * (fine.estimate - coarse.estimate)
-    return Finding((fine.estimate + change).widened(change.value), fine.doubt or coarse.doubt)
+def differentiate(executor: Executor, runs: Sequence[Run], wanted: Wanted, progress: Report) -> list[Derivatives]:
+    """A path that stops on a ridge stops at a kink, where it has no derivative.
+
+    Such a trade's figures are those for exercise on the dates alone, extrapolated from two grids.
+    """
+    stand_ins = {run: [run] for run in runs}
+    for run in (run for run in runs if run.plan.job.claim.is_exercised_between_dates):
+        trade, steps = run.plan.trade, math.ceil(run.plan.exercise_dates / RATIO)
+        trades = [trade._replace(method=trade.method.replace(steps=each)) for each in (steps, RATIO * steps)]
+        plans = [replace(plan, paths=run.paths) for plan in plans_for(trades)]
+        stand_ins[run] = [
+            replace(each, count=run.count, provenances=run.provenances) for each in piloted(executor, plans)
+        ]
+    found = iter(_on_own_grids(executor, [each for own in stand_ins.values() for each in own], wanted, progress))
+    return [_extrapolated(next(found), next(found)) if own[1:] else next(found) for own in stand_ins.values()]
 
 
-def _on_own_grid(runner: Runner, run: Run, samples: int, wanted: Wanted, progress: Report) -> Derivatives:
-    sampler = Sampler(run.trade, runner.executor, dict(call_for([run]).arguments), samples, run.rule)
-    found = derivatives_of(sampler, wanted, progress)
-    runner.provenances |= sampler.provenances
-    return found
+def _extrapolated(coarse: Derivatives, fine: Derivatives) -> Derivatives:
+    """As the root of a step. All that this adds goes into the error bar, since it is right only for a thin region."""
+    for figure, estimate in fine.estimates.items():
+        change = 1 / (math.sqrt(RATIO) - 1) * (estimate - coarse.estimates[figure])
+        fine.estimates[figure] = (estimate + change).widened(change.value)
+    return replace(fine, of_figures=coarse.of_figures | fine.of_figures)
+
+
+def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progress: Report) -> list[Derivatives]:
+    """Pathwise where that serves, and by bumps for the rest."""
+    rules = refitted_rules(executor, runs)
+    other_rules = {replace(run, rule=best): other for run, (best, other) in zip(runs, rules, strict=True)}
+    plans = {run: plan_derivatives(run.plan, wanted) for run in other_rules}
+    found = {run: Derivatives(warnings=list(plan.warnings)) for run, plan in plans.items()}
+
+    def add(run: Run, more: Derivatives) -> None:
+        found[run].estimates |= more.estimates
+        found[run].of_figures |= more.of_figures
+        found[run].warnings += more.warnings
+
+    share = 1.0 if all(plan.pathwise == plan.figures for plan in plans.values()) else 0.5
+    pathwise = [
+        Pathwise(run, other_rules[run], chain_for(run.plan, plan)) for run, plan in plans.items() if plan.pathwise
+    ]
+    for route, more in zip(pathwise, _pathwise(executor, pathwise, stage(progress, 0, share)), strict=True):
+        add(route.run, more)
+
+    bumps = list[Bumps]()
+    for run, plan in plans.items():
+        left = [figure for figure in plan.figures if figure not in found[run].estimates]
+        if len(left) > _MOST_BUMPED:
+            refusal = f"its {len(left):,} derivatives would each need bumps: ask for fewer, or give one correlation"
+            raise InputError("; ".join([refusal, *found[run].warnings]))
+        bumps += [Bumps(run, other_rules[run], at, plan.uneventful) for at in stencil_makers(plan, left) if at(1.0)]
+    size = max(_BUMPED_AT_ONCE // max(run.plan.law.forward.size + run.plan.law.correlation.size for run in runs), 1)
+    for first in range(0, len(bumps), size):
+        some = bumps[first : first + size]
+        own = stage(stage(progress, share, 1 - share), first / len(bumps), len(some) / len(bumps))
+        for bumped, more in zip(some, estimated(executor, some, own), strict=True):
+            add(bumped.run, more)
+    return list(found.values())
+
+
+def _pathwise(executor: Executor, routes: Sequence[Pathwise], progress: Report) -> list[Derivatives]:
+    """A route that fails gives no figure, and a warning that says why."""
+    try:
+        for positions, sums in sums_of(executor, [route.survey_task() for route in routes]):
+            for at, own in zip(positions, sums, strict=True):
+                routes[at].read_survey(own)
+        return estimated(executor, routes, progress)
+    except (UntraceableError, FloatingPointError) as error:
+        if len(routes) > 1:
+            return [found for route in routes for found in _pathwise(executor, [route], progress)]
+        return [Derivatives(warnings=[f"derivatives came from bumps, which is slower, since {error}"])]

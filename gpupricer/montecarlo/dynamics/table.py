@@ -1,15 +1,12 @@
 """How each model is simulated."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import HostArray
-from gpupricer.fusion import Table
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.law import Law
-from gpupricer.models import BlackScholes, Heston, LocalVol, Market, Model
-from gpupricer.montecarlo.dynamics.cash_dividends import WithDrops
+from gpupricer.models import BlackScholes, Heston, LocalVol, Model
 from gpupricer.montecarlo.dynamics.heston import (
     HESTON_STEP_ERROR,
     heston_needs_bumps,
@@ -25,8 +22,7 @@ from gpupricer.montecarlo.dynamics.local_vol import (
 )
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal, lognormal_unseen
 from gpupricer.montecarlo.dynamics.quadratic_exponential import QuadraticExponential
-from gpupricer.montecarlo.noise.mixing import Mixing
-from gpupricer.montecarlo.path import Dynamics, NeedBumps, PathMarket, StepError, column_table
+from gpupricer.montecarlo.path import Dynamics, NeedBumps, StepError
 
 
 class DynamicsRecipe(NamedTuple):
@@ -51,12 +47,6 @@ class DynamicsRecipe(NamedTuple):
     unseen: Callable[[Any, Law, int], float]
     # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes. None for a model with no surface.
     quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None
-
-    def along_paths(self, market: Market[Any], law: Law) -> PathMarket:
-        dynamics = WithDrops.of(self.build(market, law), law) if law.cash.any() else self.build(market, law)
-        # Only a lognormal step can be given an opening's covariance by its correlation.
-        mixing = Mixing.of(law if market.is_lognormal else replace(law, opening=None))
-        return PathMarket(dynamics, mixing, column_table(law.forward), Table(law.discount))
 
 
 DYNAMICS: dict[type[Model], DynamicsRecipe] = {

@@ -13,12 +13,13 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray, rows, total
 from gpupricer.backends import Backend, Executor, KernelRunner, Provenance, padded, to_device, to_host
 from gpupricer.estimate import Estimate
-from gpupricer.fusion import MAX_LANES, Buffer, JobBatch, Paths, flatten, loop
-from gpupricer.montecarlo.exercise.policy import RealisedPayoff, follow_rule, offered
-from gpupricer.montecarlo.exercise.problem import StoppingJob, StoppingProblem
+from gpupricer.fusion import MAX_LANES, Buffer, JobBatch, Paths, loop
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
+from gpupricer.montecarlo.exercise.stopping import RealisedPayoff, follow_rule, offered
+from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.noise.draws import DUAL_STREAMS
-from gpupricer.montecarlo.walk import PathState, Walker
+from gpupricer.montecarlo.plan import Plan
+from gpupricer.montecarlo.walk import PathState, Walker, state_width
 from gpupricer.progress import Report
 
 # Outer paths are dealt out to workers this many at a time.
@@ -48,7 +49,7 @@ class _OuterPaths(NamedTuple):
     paths: int
 
 
-def _hedged(job: StoppingJob, outcome: RealisedPayoff, fit: Buffer) -> Array:
+def _hedged(job: Job, outcome: RealisedPayoff, fit: Buffer) -> Array:
     """The value less a martingale. That changes no difference of conditional means, only their noise."""
     if job.is_anchored:
         return outcome.value - outcome.controls[0]
@@ -57,11 +58,12 @@ def _hedged(job: StoppingJob, outcome: RealisedPayoff, fit: Buffer) -> Array:
 
 
 def outer_paths(
-    paths: Paths, job: StoppingJob, stream: Array, rule: Buffer, fit: Buffer, history: Buffer, notes: Buffer
+    paths: Paths, job: Job, stream: Array, rule: Buffer, fit: Buffer, history: Buffer, notes: Buffer
 ) -> None:
     """Store each date's state, whether exercise could be right, whether the rule takes it, and its value."""
     xp, policy = paths.xp, job.policy
-    walker = Walker(paths, job.generator, stream)
+    assert policy
+    walker = Walker(paths, job, stream)
 
     def on_date(date: Array, path: PathState) -> PathState:
         path = walker.advance(path, policy.nodes[date - 1], policy.nodes[date])
@@ -78,7 +80,7 @@ def outer_paths(
 
 def inner_paths(
     paths: Paths,
-    job: StoppingJob,
+    job: Job,
     stream: Array,
     date: Array,
     rule: Buffer,
@@ -88,10 +90,11 @@ def inner_paths(
     values: Buffer,
 ) -> None:
     """Store what an antithetic pair gets by holding on at `date`, from its outer path's state there."""
-    policy = job.policy
-    walker = Walker(paths, replace(job.generator, antithetic=True), stream, first_node=policy.nodes[date])
+    policy, paired = job.policy, replace(job, noise=replace(job.noise, antithetic=True))
+    assert policy
+    walker = Walker(paths, paired, stream, first_node=policy.nodes[date])
     owner = owners.gather(0, paths.index >> _GROUP_BITS)[0, ...]
-    single = Walker(paths, job.generator, stream).unpack(history.gather(date, owner) + paths.zero)
+    single = Walker(paths, job, stream).unpack(history.gather(date, owner) + paths.zero)
     outcomes = follow_rule(walker, PathState(single.draws, single.models * 2, single.claims * 2), policy, rule, date)
     values.store(0, 0.5 * total(_hedged(job, outcome, fit) for outcome in outcomes)[None, :])
 
@@ -135,15 +138,15 @@ def _regrets(backend: Backend, outer: _OuterPaths) -> tuple[HostArray, Provenanc
 
 
 def duality_gap(
-    problem: StoppingProblem, fit: ContinuationFit, controls: HostArray, executor: Executor, progress: Report
+    executor: Executor, plan: Plan, fit: ContinuationFit, controls: HostArray, progress: Report
 ) -> tuple[Estimate, set[Provenance]]:
     """`controls` is the pricing kernel's `fit` for this trade."""
-    settings, dates = problem.settings, problem.dates
+    settings, dates, job = plan.settings, plan.exercise_dates, plan.job.plain()
     affordable = max(_FEWEST_INNER, min(_MOST_INNER, _INNER_BUDGET // dates**2 // 8 * 8))
-    inner = settings.inner_paths or (_ANCHORED_INNER if problem.job.is_anchored else affordable)
+    inner = settings.inner_paths or (_ANCHORED_INNER if job.is_anchored else affordable)
     outer = settings.outer_paths or (_OUTER_PATHS if dates <= _MANY_DATES else _PATHS_PER_TASK)
-    batch, groups = JobBatch.of([flatten(problem.job)], settings.dtype), math.ceil(inner / (2 * MAX_LANES))
-    shared = batch, fit.coefficients[None], controls[None], problem.state_width, dates, problem.draws, groups
+    batch, groups = JobBatch.of([job], settings.dtype), math.ceil(inner / (2 * MAX_LANES))
+    shared = batch, fit.coefficients[None], controls[None], state_width(job), dates, job.noise.normals, groups
     starts = enumerate(range(0, outer, _PATHS_PER_TASK))
     tasks = (_OuterPaths(*shared, number, min(_PATHS_PER_TASK, outer - first)) for number, first in starts)
     regrets, provenances = np.empty(0), set[Provenance]()

@@ -6,8 +6,8 @@ default rule lost on random trades, against grids and trees.
 
 import math
 
-from gpupricer.montecarlo.exercise.problem import StoppingProblem
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
+from gpupricer.montecarlo.plan import Plan
 from gpupricer.products import Exercisable
 
 # A loss grows as the cube root of the dates. With that, a rule for the premium over the European loses this share of
@@ -19,14 +19,16 @@ _OF_DEVIATION, _MOST_DATES = 8e-4, 125
 _AMPLE_PATHS = 2**16
 
 
-def usual_loss(problem: StoppingProblem, rule: ContinuationFit, price: float, deviation: float) -> float | None:
+def usual_loss(plan: Plan, rule: ContinuationFit, price: float, deviation: float) -> float | None:
     """`deviation` is that of what one path is paid. None where the user chose the rule's form or wrote the product."""
-    settings, paths = problem.settings, problem.training_paths
+    settings, paths = plan.settings, plan.training_paths
     is_default = settings.regress_on == "premium" and settings.in_the_money_only and settings.degree is None
-    if rule.residuals is None or settings.basis or not (is_default and isinstance(problem.product, Exercisable)):
+    if rule.residuals is None or settings.basis or not (is_default and isinstance(plan.trade.product, Exercisable)):
         return None
     scarcity = math.sqrt(max(_AMPLE_PATHS / paths, 1.0))
-    if problem.job.is_anchored:
+    if plan.job.is_anchored:
         noise = math.sqrt(max(rule.residuals[1:, 0].mean(), 0.0) / paths)
-        return scarcity * (_OF_NOISE * math.cbrt(problem.dates) * noise + _OF_RARE_EXERCISE * deviation)
-    return scarcity * _OF_DEVIATION * math.cbrt(min(problem.dates, _MOST_DATES)) * math.hypot(deviation, price / 2)
+        return scarcity * (_OF_NOISE * math.cbrt(plan.exercise_dates) * noise + _OF_RARE_EXERCISE * deviation)
+    return (
+        scarcity * _OF_DEVIATION * math.cbrt(min(plan.exercise_dates, _MOST_DATES)) * math.hypot(deviation, price / 2)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.backends import KernelRunner, Provenance, to_host
-from gpupricer.fusion import Buffer, JobBatch, Paths, flatten
+from gpupricer.fusion import Buffer, JobBatch, Paths
 from gpupricer.numerics import batched_lstsq
 
 # Well above the relative rounding error that each dtype of path leaves in a Gram matrix.
@@ -55,9 +55,7 @@ class Regressions:
         self._residuals = xp.zeros((batch.jobs, dates, 2, 1), dtype=xp.float64, device=backend.device)
         # One launch takes the place of some thirty. On the CPU, LAPACK is as quick as a kernel and needs no compiling.
         is_fused = backend.name == "cupy" and backend.fuse and regressors <= _MOST_FUSED_REGRESSORS
-        self._solver = (
-            KernelRunner(backend, JobBatch.of([flatten(self._ridge)] * batch.jobs, "float64")) if is_fused else None
-        )
+        self._solver = KernelRunner(backend, JobBatch.of([self._ridge] * batch.jobs)) if is_fused else None
 
     def fit(self, date: int, gram: Array) -> None:
         if self._solver:

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
-from gpupricer.montecarlo.exercise.policy import ExerciseChoice, exercises
-from gpupricer.montecarlo.exercise.problem import StoppingProblem
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
-from gpupricer.montecarlo.path import Point
-from gpupricer.montecarlo.walk import Leg
+from gpupricer.montecarlo.path import Leg, Point
+from gpupricer.montecarlo.plan import Plan
+from gpupricer.montecarlo.policy import ExerciseChoice, exercises
+from gpupricer.montecarlo.walk import state_width
 from gpupricer.numerics import TINY
 from gpupricer.products import sign_of
 
@@ -27,8 +27,8 @@ _COARSE_POINTS, _FINE_POINTS, _LOG_REACH = 1024, 256, 4
 class ExerciseRule:
     """The regression on each exercise date between today and maturity, in the money of that date."""
 
-    def __init__(self, problem: StoppingProblem, fit: ContinuationFit) -> None:
-        self._problem, self._law, self._nodes = problem, problem.law, problem.nodes[1:-1]
+    def __init__(self, plan: Plan, fit: ContinuationFit) -> None:
+        self._plan, self._law, self._nodes = plan, plan.law, plan.exercise_nodes[1:-1]
         self._coefficients = fit.coefficients[1:].astype(np.float64)
         self._residuals = None if fit.residuals is None else fit.residuals[1:]
 
@@ -71,23 +71,23 @@ class ExerciseRule:
             return None
         return [self._threshold(date) for date in range(len(self._nodes))]
 
-    @property
+    @cached_property
     def _sees_only_spots(self) -> bool:
         """Whether a choice on a date depends on nothing but the log returns."""
-        claim = self._problem.job.generator.scenarios[0].claim
-        return self._problem.state_width == self._law.assets or claim.is_exercised_between_dates
+        return state_width(self._plan.job) == self._law.assets or self._plan.job.claim.is_exercised_between_dates
 
     def _evaluate(self, date: int, spots: HostArray) -> tuple[ExerciseChoice, HostArray, HostArray]:
-        (generator, policy), node = self._problem.job, self._nodes[date]
-        market, claim, _ = generator.scenarios[0]
+        job, node = self._plan.job, self._nodes[date]
+        (claim, curves, *_), policy = job.payoffs[0], job.policy
+        assert policy
         with np.errstate(all="ignore"):
-            point = Point(np, market, (np.log(spots / market.forward[node]),), node)
+            point = Point(np, job.dynamics[0], curves, (np.log(spots / curves.forward[node]),), node)
             offer, choice = policy.consider(np, Leg(claim, (), point))
             return choice, policy.fit(claim, choice, self._coefficients[date]), policy.anchor(claim, offer)
 
     def _threshold(self, date: int) -> float | None:
-        strike = self._problem.product.strike or float(self._law.reference[0])
-        spots = strike * np.exp(sign_of(self._problem.product) * np.linspace(0, _LOG_REACH, _COARSE_POINTS))
+        strike = self._plan.trade.product.strike or float(self._law.reference[0])
+        spots = strike * np.exp(sign_of(self._plan.trade.product) * np.linspace(0, _LOG_REACH, _COARSE_POINTS))
         for _ in range(3):
             choice, fit, _ = self._evaluate(date, spots[None, :])
             taken = np.flatnonzero(exercises(choice, fit))
@@ -102,4 +102,4 @@ class ExerciseRule:
         node, law = self._nodes[date], self._law
         variance = max(float(law.variance[: node + 1].sum()), TINY)
         distance = (math.log(spot / law.forward[node, 0]) + 0.5 * variance) / math.sqrt(variance)
-        return self._problem.training_paths * NormalDist().cdf(-sign_of(self._problem.product) * distance)
+        return self._plan.training_paths * NormalDist().cdf(-sign_of(self._plan.trade.product) * distance)

@@ -5,22 +5,24 @@ kept and the paths between are made again from their counters, which changes no 
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, Namespace, stack_rows
+from gpupricer.arrays import Array, HostArray, Namespace, positions_by, stack_rows
 from gpupricer.backends import Backend, Executor, KernelRunner, free_bytes, padded, to_device
 from gpupricer.errors import InputError
-from gpupricer.fusion import Buffer, JobBatch, Paths, flatten, lesser, loop, when
-from gpupricer.montecarlo.exercise.policy import ExerciseChoice, ExercisePolicy, exercises, with_accrued
-from gpupricer.montecarlo.exercise.problem import StoppingJob, StoppingProblem
+from gpupricer.fusion import Buffer, JobBatch, Paths, batches_of, lesser, loop, when
 from gpupricer.montecarlo.exercise.regression import ContinuationFit, Regressions
+from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.noise.draws import TRAINING
 from gpupricer.montecarlo.path import Claim
-from gpupricer.montecarlo.walk import PathState, Walker, host_walker
+from gpupricer.montecarlo.plan import Plan
+from gpupricer.montecarlo.policy import ExerciseChoice, ExercisePolicy, exercises, with_accrued
+from gpupricer.montecarlo.walk import PathState, Walker, leg_today, state_width
 from gpupricer.products import sign_of
 from gpupricer.progress import Report
 
@@ -44,69 +46,60 @@ class TrainingSet(NamedTuple):
     state_width: int
     ledger_width: int
     regressors: int
-    assets: int
-    guide: HostArray | None = None
+    guide: HostArray | None
 
     @classmethod
-    def of(cls, problems: Sequence[StoppingProblem]) -> "TrainingSet":
-        lead = problems[0]
-        walker, policy = host_walker(lead.job.generator), lead.job.policy
-        [leg] = walker.legs(walker.start(), 0)
+    def of(cls, lead: Plan, batch: JobBatch, guide: HostArray | None) -> "TrainingSet":
+        leg, policy, dates = leg_today(lead.job), lead.job.policy, lead.exercise_dates
+        assert policy
         _, choice = policy.consider(np, leg)
-        widths = (
-            lead.state_width,
-            len(_pack_ledger(np, choice.stake, choice)),
-            len(policy.regressors(leg.claim, choice)),
-        )
-        batch = JobBatch.of([flatten(problem.job) for problem in problems], lead.settings.dtype)
-        return cls(batch, lead.training_paths, lead.dates, math.ceil(lead.draws / lead.dates), *widths, lead.law.assets)
-
-    @property
-    def kind(self) -> Hashable:
-        return self.batch.kind, *self[1:-1], self.guide is None
-
-    @classmethod
-    def joined(cls, sets: Sequence["TrainingSet"]) -> list["TrainingSet"]:
-        """See backends/gathering.py."""
-        lead = sets[0]
-        size = _how_many_fit(lead.batch.jobs * lead.paths, lead.assets)
-        return [
-            lead._replace(
-                batch=JobBatch.joined([each.batch for each in some]),
-                guide=None if lead.guide is None else np.concatenate([each.guide for each in some]),
-            )
-            for some in (sets[first : first + size] for first in range(0, len(sets), size))
-        ]
+        ledger, regressors = _pack_ledger(np, choice.stake, choice), policy.regressors(leg.claim, choice)
+        widths = state_width(lead.job), len(ledger), len(regressors)
+        return cls(batch, lead.training_paths, dates, math.ceil(lead.noise.normals / dates), *widths, guide)
 
 
-def _how_many_fit(paths: int, assets: int) -> int:
-    return max(_TRAINED_TOGETHER // (paths * assets), 1)
-
-
-def fit_rules(problems: Sequence[StoppingProblem], executor: Executor, progress: Report) -> list[ContinuationFit]:
-    """A fit for each of some trades of one shape."""
-    lead, fits = problems[0], list[ContinuationFit]()
-    if lead.settings.thresholds is not None:
-        return list(map(_from_thresholds, problems))
-    size = _how_many_fit(lead.training_paths, lead.law.assets)
-    sets = [TrainingSet.of(problems[first : first + size]) for first in range(0, len(problems), size)]
+def fit_rules(
+    executor: Executor,
+    plans: Sequence[Plan],
+    progress: Report = lambda share: None,
+    guides: Sequence[HostArray] | None = None,
+) -> list[ContinuationFit | None]:
+    """The exercise rule of each plan that has a choice to make. See `regress` for the guides."""
+    early = [at for at, plan in enumerate(plans) if plan.job.policy]
+    fits = {at: _from_thresholds(plans[at]) for at in early if plans[at].settings.thresholds is not None}
+    left, sets = deque[list[int]](), []
+    for own, batch in _batches(plans, [at for at in early if at not in fits]):
+        left.append(own)
+        sets.append(TrainingSet.of(plans[own[0]], batch, np.array([guides[at] for at in own]) if guides else None))
 
     def progress_of_set(share: float) -> None:
-        progress((len(fits) + share * min(size, len(problems) - len(fits))) / len(problems))
+        progress((len(fits) + share * len(left[0])) / len(early))
 
     # A worker of a cluster cannot call back, so it reports only by finishing.
     for fitted in executor.map(partial(train, progress=progress_of_set) if executor.is_local else train, sets):
-        fits += fitted
-        progress_of_set(0.0)
-    if not all(np.isfinite(fit.coefficients).all() for fit in fits):
+        progress_of_set(1.0)
+        fits |= zip(left.popleft(), fitted, strict=True)
+    if not all(np.isfinite(fit.coefficients).all() for fit in fits.values()):
         raise FloatingPointError("the regression overflowed")
-    return fits
+    return list(map(fits.get, range(len(plans))))
 
 
-def _from_thresholds(problem: StoppingProblem) -> ContinuationFit:
+def _batches(plans: Sequence[Plan], chosen: Sequence[int]) -> Iterator[tuple[list[int], JobBatch]]:
+    """Of the plans at the chosen positions, those that can be fitted together."""
+    sizes = ((plans[at].training_paths, plans[at].exercise_dates, plans[at].noise.normals) for at in chosen)
+    for alike in positions_by(sizes):
+        lead = plans[chosen[alike[0]]]
+        size = max(_TRAINED_TOGETHER // (lead.training_paths * lead.law.assets), 1)
+        for first in range(0, len(alike), size):
+            some = [chosen[at] for at in alike[first : first + size]]
+            for inner, batch in batches_of([plans[at].job.plain() for at in some], lead.settings.dtype):
+                yield [some[at] for at in inner], batch
+
+
+def _from_thresholds(plan: Plan) -> ContinuationFit:
     """Thresholds as a fit on the basis {1}: holding on is worth what exercise pays at the threshold."""
-    gains = sign_of(problem.product) * (np.array(problem.settings.thresholds) - problem.product.strike)
-    return ContinuationFit(np.append(0.0, problem.law.discount[problem.nodes[1:-1]] * gains)[:, None, None])
+    gains = sign_of(plan.trade.product) * (np.array(plan.settings.thresholds) - plan.trade.product.strike)
+    return ContinuationFit(np.append(0.0, plan.law.discount[plan.exercise_nodes[1:-1]] * gains)[:, None, None])
 
 
 def _pack_ledger(xp: Namespace, target: Array, choice: ExerciseChoice) -> Array:
@@ -120,11 +113,12 @@ def _unpack_ledger(packed: Array, has_accrued: bool) -> tuple[Array, ExerciseCho
 
 
 def record(
-    paths: Paths, job: StoppingJob, date: Array, stop: Array, stride: Array, stores: Array, slot: Array, history: Buffer
+    paths: Paths, job: Job, date: Array, stop: Array, stride: Array, stores: Array, slot: Array, history: Buffer
 ) -> None:
     """From `date`, whose state is in `slot`, make `stores` checkpoints `stride` dates apart in the next slots."""
+    assert job.policy
     nodes = job.policy.nodes
-    walker = Walker(paths, job.generator, TRAINING, first_node=nodes[date])
+    walker = Walker(paths, job, TRAINING, first_node=nodes[date])
 
     def one_stride(number: Array, path: PathState) -> PathState:
         begin = date + number * stride
@@ -149,7 +143,7 @@ def _settled(
 
 def regress(
     paths: Paths,
-    job: StoppingJob,
+    job: Job,
     date: Array,
     slot: Array,
     history: Buffer,
@@ -162,7 +156,8 @@ def regress(
     A row of `guide` is an earlier fit and a margin. Paths count for less the more margins they are from its boundary.
     """
     xp, policy = paths.xp, job.policy
-    walker = Walker(paths, job.generator, TRAINING)
+    assert policy
+    walker = Walker(paths, job, TRAINING)
     [leg] = walker.legs(walker.unpack(history.load(slot)), policy.nodes[date])
     _, choice = policy.consider(xp, leg)
 

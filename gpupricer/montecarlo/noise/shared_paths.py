@@ -24,8 +24,8 @@ from gpupricer.numerics import normals, random_words
 _POINTS = 3
 # Times that differ by less than this share are one date, reached by different roundings.
 _ROUNDING = 1e-13
-# Tables and working space come in powers of two from this size, so that like trades share a launch.
-_FEWEST_ROWS = 16
+# Working space comes in powers of two from this size, so that like trades share a kernel.
+_FEWEST_SLOTS = 16
 # A kernel's working space holds this many of a tree's numbers, with room to spare.
 _MOST_HELD = 1600
 
@@ -39,10 +39,6 @@ class _Node(NamedTuple):
     # For each point: its share of the way from the one before to the right end, and its deviation from there.
     shares: Sequence[float]
     deviations: Sequence[float]
-
-
-def _rows_for(count: int) -> int:
-    return max(1 << (count - 1).bit_length(), _FEWEST_ROWS)
 
 
 @dataclass(frozen=True)
@@ -60,13 +56,13 @@ class PathTree:
 
 def path_tree(shared: SharedPaths, times: HostArray, factors: int) -> PathTree | None:
     """None for a trade that needs no tree, or has too many factors to hold one."""
-    tree = _path_tree(shared, times.tobytes()) if shared.dates else None
+    tree = _path_tree(shared.dates, times.tobytes()) if shared.dates else None
     return tree if tree and tree.slots * factors <= _MOST_HELD else None
 
 
 @lru_cache(maxsize=64)
-def _path_tree(shared: SharedPaths, grid: bytes) -> PathTree:
-    dates, times = shared.dates, [_snapped(time, shared.dates) for time in np.frombuffer(grid).tolist()]
+def _path_tree(dates: tuple[float, ...], grid: bytes) -> PathTree:
+    times = [_snapped(time, dates) for time in np.frombuffer(grid).tolist()]
     own, nodes, reached = sorted(set(times)), list[_Node](), {0.0: (0, 0)}
 
     def visit(name: int, ends: tuple[float, float], slots: tuple[int, int], first: int) -> None:
@@ -88,9 +84,8 @@ def _path_tree(shared: SharedPaths, grid: bytes) -> PathTree:
     visited, slot = np.array([reached[time] for time in times]).T
     spans = np.diff(times, prepend=0.0)
     scale = np.divide(1, np.sqrt(spans), out=np.zeros(len(spans)), where=spans > 0)
-    padding = nodes[-1:] * (_rows_for(len(nodes)) - len(nodes))
-    columns = tuple(Table(np.array(column)) for column in zip(*nodes, *padding, strict=True))
-    slots = _rows_for(max(node.first for node in nodes) + _POINTS)
+    columns = tuple(Table(np.array(column)) for column in zip(*nodes, strict=True))
+    slots = max(1 << (max(node.first for node in nodes) + _POINTS - 1).bit_length(), _FEWEST_SLOTS)
     return PathTree(slots, Table(visited), Table(slot), Table(scale), columns)
 
 

@@ -15,6 +15,8 @@ from gpupricer.montecarlo.noise.draws import TILT_CHOICE, Draws
 from gpupricer.numerics import random_words
 
 _UNTILTED = 0.2
+# A kernel has a drift for each of at most so many assets.
+MOST_TILTED_ASSETS = 16
 
 
 @dataclass(frozen=True)

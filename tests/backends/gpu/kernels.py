@@ -7,7 +7,7 @@ import pytest
 import gpupricer as gp
 from gpupricer.backends import lanes, runner
 from gpupricer.fusion import cuda
-from gpupricer.fusion.jobs import flatten
+from gpupricer.fusion.jobs import JobBatch
 from gpupricer.fusion.kernel import argument_types, trace
 from gpupricer.montecarlo.exercise import regression
 from gpupricer.parity.trades import parity_set
@@ -39,7 +39,7 @@ def cuda_sources(run):
     def solve_too(self, date, gram):
         """Only a GPU solves in a kernel."""
         arguments = {"date": date, "normal_equations": gram, "rule": self.rule, "residuals": self._residuals}
-        record("cupy", regression.solve, flatten(0.0).layout, argument_types(arguments), "float64")
+        record("cupy", regression.solve, JobBatch.of([0.0]).layout, argument_types(arguments), "float64")
         fit(self, date, gram)
 
     fit = regression.Regressions.fit

@@ -48,7 +48,7 @@ def test_kernels_of_a_trade_to_a_thread_compile_without_spills(name):
 
 
 @pytest.mark.slow
-def test_packs_of_scenarios_compile_without_spills(monkeypatch):
+def test_jobs_of_several_scenarios_compile_without_spills(monkeypatch):
     monkeypatch.setattr(LocalExecutor, "has_gpus", True)
     sources = cuda_sources(
         lambda backend: gp.risk(desk(1)[2:4] + desk(1)[:1], greeks=False, shocks={"spot": "-9%:9%:7"}, backend=backend)

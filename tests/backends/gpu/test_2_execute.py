@@ -7,12 +7,12 @@ import gpupricer as gp
 from gpupricer.backends.runner import KernelRunner
 from gpupricer.fusion import cuda
 from gpupricer.fusion.cuda_sums import THREADS
-from gpupricer.fusion.jobs import JobBatch, flatten
+from gpupricer.fusion.jobs import JobBatch
 from gpupricer.fusion.kernel import BLOCK, argument_types, buffer_values, trace
 from gpupricer.montecarlo.estimator import sample
 from gpupricer.montecarlo.exercise.regression import solve
 from gpupricer.montecarlo.moments import no_fit
-from gpupricer.montecarlo.simulated_trade import SimulatedTrade
+from gpupricer.montecarlo.plan import plans_for
 from gpupricer.numerics.pairwise import sum_blocks
 from tests.backends.gpu import host
 from tests.backends.gpu.kernels import CASES
@@ -52,10 +52,10 @@ def assert_agrees(program, function, first, count, arguments, **options):
 
 def two_asians():
     trade = CASES["asian"].trade
-    plans = [SimulatedTrade(trade._replace(product=trade.product.replace(strike=strike))) for strike in (95.0, 105.0)]
+    plans = plans_for([trade._replace(product=trade.product.replace(strike=strike)) for strike in (95.0, 105.0)])
     return JobBatch.of([plan.job for plan in plans], "float64"), {
         "stream": 3,
-        "fit": no_fit(2, 1, "float64") + 0.5,
+        "fit": no_fit(2, "float64")[:, None] + 0.5,
     }
 
 
@@ -84,7 +84,7 @@ def test_least_squares_in_a_kernel(size):
     columns[1, 0] = 2 * columns[1, size - 1]
     rule, residuals = np.zeros((3, 2, size, 1)), np.zeros((3, 2, 2, 1))
     arguments = {"date": 1, "normal_equations": (columns @ columns.mT)[:, None], "rule": rule, "residuals": residuals}
-    on_host(JobBatch.of([flatten(1e-12)] * 3, "float64"), solve, 0, 1, arguments)
+    on_host(JobBatch.of([1e-12] * 3, "float64"), solve, 0, 1, arguments)
     for (*design, target, ones), found, (squares, count) in zip(
         columns, rule[:, 1, :, 0], residuals[:, 1], strict=True
     ):
@@ -96,7 +96,7 @@ def test_least_squares_in_a_kernel(size):
 
 @pytest.mark.parametrize("function", [every_operation, many_features])
 def test_kernels_that_use_everything(function):
-    assert_agrees(JobBatch.of([flatten((0.75, np.uint64(5)))], "float64"), function, 0, 1100, {})
+    assert_agrees(JobBatch.of([(0.75, np.uint64(5))], "float64"), function, 0, 1100, {})
 
 
 @pytest.mark.parametrize(

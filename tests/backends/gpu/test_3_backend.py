@@ -324,9 +324,7 @@ def test_a_kernel_that_does_not_compile_runs_eagerly_and_says_so(gpu, monkeypatc
     import cupy
 
     monkeypatch.setattr(cupy, "RawKernel", raising(RuntimeError("ptxas failed")))
-    fallen = runner.KernelRunner(
-        counting_backend(), runner.JobBatch.of([probe.flatten((0.25, np.uint64(7)))], "float64")
-    )
+    fallen = runner.KernelRunner(counting_backend(), runner.JobBatch.of([(0.25, np.uint64(7))], "float64"))
     fallen.run(probe._trial_kernel, 100, 1)
     assert fallen.provenance == ("cupy", False, "RuntimeError: ptxas failed")
     assert gpu.counts["foreign"]

@@ -1,0 +1,232 @@
+"""From a trade to its plan: the time grid, the job, and all else that is settled before any path is drawn."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.methods.base import Trade, entry_for
+from gpupricer.methods.law import Law, market_grid
+from gpupricer.models import Market
+from gpupricer.montecarlo.companion import AccompaniedClaim, AccompaniedDynamics
+from gpupricer.montecarlo.dynamics.lognormal import Lognormal
+from gpupricer.montecarlo.dynamics.table import DYNAMICS, DynamicsRecipe
+from gpupricer.montecarlo.job import Job, PathMarket
+from gpupricer.montecarlo.noise.noise import Noise
+from gpupricer.montecarlo.noise.shared_paths import path_tree
+from gpupricer.montecarlo.noise.tilt import MOST_TILTED_ASSETS, Tilt
+from gpupricer.montecarlo.path import Claim, StepError
+from gpupricer.montecarlo.payoffs.table import CLAIMS, ClaimRecipe
+from gpupricer.montecarlo.policy import ExercisePolicy
+from gpupricer.numerics import correlation_factor
+from gpupricer.products import Product, event_dates, is_early
+from gpupricer.settings import MonteCarlo
+
+# The most paths to use with `target_error` and no `paths`.
+_DEFAULT_CAP = 2**32
+# Most noise cancels in a scenario's change. On this many times fewer paths, a desk's ladder to 15% of the spot is still
+# as accurate as its value.
+_THINNING = 4
+# Default training paths. A premium over the European has little noise, and a rule fitted on more gains under 0.001.
+# Other targets take more paths, but no more paths x assets than the third figure, and all take at least the last.
+_ANCHORED_PATHS, _OTHER_PATHS, _MOST_PATHS_TIMES_ASSETS, _FEWEST_PATHS = 2**16, 2**18, 2**22, 2**12
+# A step that applies an exercise rule costs about this many plain ones.
+_EXERCISE_COST = 4
+# A tail is heavy where the share of a spot's mean that a run may miss is this many over the root of its paths. A
+# lognormal's mean is then too skewed for a normal interval.
+_HEAVY = 2
+# Past a drift of this many standard deviations, a path's weight overflows in float32.
+_MOST_TILT = 6.0
+
+
+class Recipe(NamedTuple):
+    """How to build a trade's dynamics and claim, in its own market or in any other."""
+
+    model: DynamicsRecipe
+    product: ClaimRecipe
+    # The product as `product.build` takes it, and how to look between the nodes.
+    terms: Any
+    scheme: str | None
+    # Whether it takes controls from a lognormal market on the same normals, where its own has no formulas.
+    wants_companion: bool
+    # Whether the claim is the product's bounded form.
+    is_bounded: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    trade: Trade
+    recipe: Recipe
+    market: Market[Any]
+    law: Law
+    job: Job
+    # How the bias of the time grid falls, if it has any.
+    step_error: StepError | None
+    # The most paths to price on, and those to fit any exercise rule on.
+    paths: int
+    training_paths: int
+    is_exercisable_today: bool
+    # The share of a spot's mean that the run may miss, where its tail is heavy and nothing allows for that.
+    unseen: float
+
+    @property
+    def settings(self) -> MonteCarlo:
+        settings: MonteCarlo = self.trade.method
+        return settings
+
+    @property
+    def noise(self) -> Noise:
+        return self.job.noise
+
+    @property
+    def exercise_nodes(self) -> HostArray:
+        """Today's node, and those of the later dates on which it may be exercised, maturity included."""
+        return np.asarray(self.job.policy.nodes.rows if self.job.policy else [0, len(self.law.times) - 1])
+
+    @property
+    def exercise_dates(self) -> int:
+        return int(self.job.policy.dates) if self.job.policy else 1
+
+    @property
+    def groups(self) -> int:
+        """Those in which it is priced. On shared paths their spread also shows how errors go together."""
+        return self.noise.groups if self.noise.bridge or self.trade.shared else 1
+
+    @cached_property
+    def samples(self) -> int:
+        """The most to price on, in equal groups. A sample is a path with its antithetic twin."""
+        return self.groups * math.ceil(self.paths / (self.groups * self.noise.twins))
+
+    @cached_property
+    def work(self) -> int:
+        """Of one sample, in normals."""
+        return self.noise.normals * self.noise.twins * (_EXERCISE_COST if self.job.policy else 1)
+
+
+def equal_steps(trade: Trade, market: Market[Any]) -> int:
+    """No step is longer than the maturity over this count."""
+    (model, claim), product = _recipes(trade), trade.product
+    wanted = trade.method.steps or max(claim.steps(product, market), model.steps(market, product.maturity))
+    return max(wanted, claim.fewest_steps(product, market))
+
+
+def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None = None) -> list[Plan]:
+    """On their own time grids, or on others. Trades with one model and one grid share the work on their market."""
+    markets = {id(trade.model): trade.market for trade in {id(trade.model): trade for trade in trades}.values()}
+    law_of, path_market = cache(lambda market, times: Law.of(market, np.frombuffer(times))), cache(_path_market)
+    plans = []
+    for trade, times in zip(trades, grids or [None] * len(trades), strict=True):
+        market, product = markets[id(trade.model)], trade.product
+        dates = event_dates(product)
+        if times is None:
+            times = market_grid(market, dates, product.maturity, equal_steps(trade, market))
+        plans.append(_plan(trade, market, law_of(market, times.tobytes()), len(dates), path_market))
+    return plans
+
+
+def _plan(trade: Trade, market: Market[Any], law: Law, dates: int, path_market: Any) -> Plan:
+    (model, claims), product, settings = _recipes(trade), trade.product, trade.method
+    scheme, is_controlled = settings.scheme or (None if settings.steps else "bridge"), settings.control_variate
+    wants_companion = is_controlled and not isinstance(product, Product) and not is_early(product)
+    recipe = Recipe(model, claims, claims.prepare(product, law), scheme, wants_companion)
+    nodes = claims.exercise_nodes(product, law) if is_early(product) else [len(law.times) - 1]
+    later = np.asarray(nodes[1:] if nodes[0] == 0 else nodes)
+    # With maturity as the only later date there is no rule to fit.
+    policy = ExercisePolicy.of(settings, law, later) if len(later) > 1 else None
+
+    unseen = model.unseen(market, law, settings.paths) if claims.is_unbounded(product) else 0.0
+    is_heavy, drifts = unseen * math.sqrt(settings.paths) > _HEAVY, None
+    if is_heavy and is_controlled and not policy:
+        drifts = _drifts_to_tail(market, law)
+        recipe = recipe._replace(is_bounded=drifts is None and bool(claims.bounded(recipe.terms, law)))
+    claim, moves = _claim(recipe, market, law), path_market(model, wants_companion, market, law)
+    is_allowed_for = drifts is not None or recipe.is_bounded or (is_controlled and claim.floor_is_european)
+
+    noise = Noise.of(settings, law, moves.dynamics.factors + claim.needs_normal, not policy and dates <= 1)
+    if shared := trade.shared:
+        tree = None if noise.bridge else path_tree(shared, law.times, noise.factors)
+        noise = replace(noise, seed=np.uint64(shared.seed), tree=tree)
+    job = Job.of(noise if drifts is None else tilted(noise, law, drifts), moves, claim, policy, is_controlled)
+    return Plan(
+        trade=trade,
+        recipe=recipe,
+        market=market,
+        law=law,
+        job=job,
+        step_error=min(filter(None, (claims.step_error(product, law, scheme), model.step_error)), default=None),
+        paths=_most_paths(trade),
+        training_paths=(settings.training_paths or _training_paths(job, law, settings)) if policy else 0,
+        is_exercisable_today=bool(nodes[0] == 0),
+        unseen=unseen if is_heavy and not is_allowed_for else 0.0,
+    )
+
+
+def job_in(plan: Plan, market: Market[Any], law: Law) -> Job:
+    """The plan's job in another market, on the same grid and the same noise."""
+    recipe, job = plan.recipe, plan.job
+    moves = _path_market(recipe.model, recipe.wants_companion, market, law)
+    return Job.of(job.noise, moves, _claim(recipe, market, law), job.policy, job.is_controlled)
+
+
+def on_noise(plan: Plan, noise: Noise) -> Plan:
+    return replace(plan, job=replace(plan.job, noise=noise))
+
+
+def tilted(noise: Noise, law: Law, drifts: HostArray, unit: float = 0.0, fade: float = 0.0) -> Noise:
+    """With these drifts of the model's first factors, beside any that it has."""
+    drifts = np.pad(drifts, [(0, 0), (0, noise.factors - drifts.shape[1])])
+    drifts = np.vstack([noise.tilt.drifts, drifts]) if noise.tilt else drifts
+    return replace(noise, tilt=Tilt.of(drifts, law.spans, unit or float(law.reference.max()), fade))
+
+
+def _recipes(trade: Trade) -> tuple[DynamicsRecipe, ClaimRecipe]:
+    model, claim = entry_for(DYNAMICS, trade.model), entry_for(CLAIMS, trade.product)
+    assert model and claim  # noqa: PT018  # The pricer has refused any other trade.
+    return model, claim
+
+
+def _companion_law(market: Market[Any], law: Law) -> Law | None:
+    """None where the market has formulas of its own."""
+    if market.is_lognormal and not law.cash.any():
+        return None
+    # Only a lognormal step takes an opening's covariance through the normals that the companion shares.
+    return replace(law, cash=0 * law.cash, lognormal=True, opening=law.opening if market.is_lognormal else None)
+
+
+def _path_market(model: DynamicsRecipe, wants_companion: bool, market: Market[Any], law: Law) -> PathMarket:
+    own = PathMarket.of(model.build(market, law), law, market.is_lognormal)
+    if wants_companion and (plain := _companion_law(market, law)):
+        return own._replace(dynamics=AccompaniedDynamics(own.dynamics, Lognormal.of(market, plain)))
+    return own
+
+
+def _claim(recipe: Recipe, market: Market[Any], law: Law) -> Claim:
+    claims, terms, scheme = recipe.product, recipe.terms, recipe.scheme
+    own = (recipe.is_bounded and claims.bounded(terms, law)) or claims.build(terms, law, scheme)
+    if recipe.wants_companion and (plain := _companion_law(market, law)):
+        return AccompaniedClaim(own, claims.build(terms, plain, scheme), claims.lognormal_price(terms, plain))
+    return own
+
+
+def _drifts_to_tail(market: Market[Any], law: Law) -> HostArray | None:
+    """A path that drifts by an asset's total vol is weighed against that asset's growth, which bounds the two."""
+    can_tilt = market.is_lognormal and law.assets <= MOST_TILTED_ASSETS and law.total_vols.max() <= _MOST_TILT
+    return law.total_vols[:, None] * correlation_factor(law.correlation) if can_tilt and law.variance.any() else None
+
+
+def _most_paths(trade: Trade) -> int:
+    settings: MonteCarlo = trade.method
+    if "paths" in settings.model_fields_set:
+        return settings.paths
+    if settings.target_error:
+        return _DEFAULT_CAP
+    return settings.paths // _THINNING if trade.shared and trade.shared.is_scenario else settings.paths
+
+
+def _training_paths(job: Job, law: Law, settings: MonteCarlo) -> int:
+    most = _ANCHORED_PATHS if job.is_anchored else min(_OTHER_PATHS, _MOST_PATHS_TIMES_ASSETS // law.assets)
+    return min(most, max(settings.paths, _FEWEST_PATHS))

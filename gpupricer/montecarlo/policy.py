@@ -1,0 +1,119 @@
+"""The form of a Longstaff-Schwartz rule: what it regresses on, and when it exercises."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupricer.arrays import Array, HostArray, Namespace, dot, per_path, rows, stack_rows
+from gpupricer.errors import InputError
+from gpupricer.fusion import Table, UserCode
+from gpupricer.fusion.fingerprint import fingerprint, unknown
+from gpupricer.methods.law import Law
+from gpupricer.montecarlo.path import Claim, ExerciseOffer, Leg
+from gpupricer.montecarlo.user_code.calling import call_user
+from gpupricer.settings import Basis, MonteCarlo
+from gpupricer.spec import is_list
+
+# A stake this small, relative to the payoff, is only the rounding error of each dtype. Acting on it would split the
+# backends.
+_ROUNDING = {"float64": 1e-10, "float32": 2e-6}
+# A GPU's shared memory holds this many features for each thread of a warp, with room to spare.
+_MOST_REGRESSORS = 150
+
+
+class ExerciseChoice(NamedTuple):
+    """What the rule needs to know about a path on one date."""
+
+    # What exercise gains over the anchor, or 0 where it is certainly no better than holding on.
+    stake: Array
+    accrued: Array | None
+    variables: Array
+
+
+@dataclass(frozen=True)
+class ExercisePolicy:
+    """The form of the rule, which exercises where the stake exceeds its regression's fit.
+
+    Date 0 is today, which is decided without regression, and date `dates` is maturity.
+    """
+
+    nodes: Table
+    dates: Array
+    regress_on: str
+    in_the_money_only: bool
+    degree: int | None
+    basis: UserCode | None
+    rounding: float
+
+    @classmethod
+    def of(cls, settings: MonteCarlo, law: Law, later_nodes: HostArray) -> "ExercisePolicy":
+        """Given thresholds are a regression on a constant."""
+        is_given = settings.thresholds is not None
+        basis = _constant_basis if is_given else settings.basis
+        return cls(
+            nodes=Table(np.append(0, later_nodes)),
+            dates=np.uint64(len(later_nodes)),
+            regress_on="cash_flow" if is_given else settings.regress_on,
+            in_the_money_only=settings.in_the_money_only,
+            degree=settings.degree,
+            basis=_checked_basis(basis, law) if basis else None,
+            rounding=_ROUNDING[settings.dtype],
+        )
+
+    def is_anchored(self, claim: Claim) -> bool:
+        """Whether values are taken as a premium over the European, which leaves far less noise to regress."""
+        return self.regress_on == "premium" and claim.floor_is_european
+
+    def anchor(self, claim: Claim, offer: ExerciseOffer) -> Array:
+        return offer.floor if self.is_anchored(claim) else 0.0
+
+    def consider(self, xp: Namespace, leg: Leg) -> tuple[ExerciseOffer, ExerciseChoice]:
+        offer = leg.claim.offer(xp, leg.state, leg.point)
+        floor = offer.floor if self.regress_on == "premium" else 0.0
+        worthwhile = offer.value - floor > self.rounding * xp.abs(offer.value)
+        stake = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
+        variables = _own_regressors(self.basis.held, xp, leg.point.spots) if self.basis else xp.stack(offer.variables)
+        return offer, ExerciseChoice(stake, offer.accrued, variables)
+
+    def regressors(self, claim: Claim, choice: ExerciseChoice) -> list[Array]:
+        return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)
+
+    def size(self, claim: Claim, choice: ExerciseChoice) -> Array:
+        return 1.0 if self.basis else claim.size(choice.variables)
+
+    def fit(self, claim: Claim, choice: ExerciseChoice, coefficients: Array) -> Array:
+        return self.size(claim, choice) * dot(rows(coefficients), self.regressors(claim, choice))
+
+
+def _own_regressors(basis: Basis, xp: Namespace, spots: Array) -> Array:
+    like = spots[0, ...]
+    return stack_rows(xp, [like, *(per_path(xp, term, like) for term in call_user(basis, xp, spots, spots))])[1:, :]
+
+
+def exercises(choice: ExerciseChoice, fit: Array) -> Array:
+    """A positive stake is required, which floors the fit at 0."""
+    return (choice.stake > 0) & (choice.stake > fit)
+
+
+def with_accrued(amount: Array, accrued: Array | None) -> Array:
+    return amount if accrued is None else amount + accrued
+
+
+def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:
+    return [1.0]
+
+
+def _checked_basis(basis: Basis, law: Law) -> UserCode:
+    paths = law.assets + 2
+    spots = np.repeat(law.forward[0][:, None], paths, axis=1)
+    terms = call_user(basis, np, spots, spots)
+    if (
+        not is_list(terms)
+        or not 0 < len(terms) <= _MOST_REGRESSORS
+        or any(np.shape(term) not in ((), (paths,), (1, paths)) for term in terms)
+    ):
+        raise InputError(
+            f"basis must return a list of 1 to {_MOST_REGRESSORS} regressors, each a number or an array shaped (paths,)"
+        )
+    return UserCode(basis, fingerprint(lambda xp: _own_regressors(basis, xp, unknown(xp, (law.assets, 1)))) or object())
