@@ -7,7 +7,8 @@ Jobs are packed by column: the trees are walked side by side, once for the whole
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import is_dataclass
+from itertools import repeat
+from operator import is_
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -144,72 +145,79 @@ class _Data:
 
     def __init__(self, is_integer: bool) -> None:
         self._is_integer, self.count, self.width = is_integer, 0, 0
-        # Each has a value for every job, or one for all.
-        self._constants: list[tuple[Slot, Sequence[Any]]] = []
-        self._tables: list[tuple[Slot, Sequence[NDArray[Any]]]] = []
+        # Each is shaped (jobs, numbers) or (jobs, rows, numbers), or has one entry for all the jobs.
+        self._constants: list[tuple[int, NDArray[Any]]] = []
+        self._tables: list[tuple[int, NDArray[Any]]] = []
 
-    def constant(self, values: Sequence[Any], shape: tuple[int, ...]) -> Slot:
-        self._constants.append((slot := Slot(self._is_integer, False, self.count, shape), values))
-        self.count += math.prod(shape)
+    def constant(self, values: NDArray[Any]) -> Slot:
+        slot = Slot(self._is_integer, False, self.count, values.shape[1:])
+        self._constants.append((self.count, values := values.reshape(len(values), -1)))
+        self.count += values.shape[1]
         return slot
 
-    def table(self, tables: Sequence[NDArray[Any]]) -> Slot:
-        self._tables.append((slot := Slot(self._is_integer, True, self.width, tables[0].shape[1:]), tables))
-        self.width += math.prod(slot.shape)
+    def table(self, tables: NDArray[Any]) -> Slot:
+        slot = Slot(self._is_integer, True, self.width, tables.shape[2:])
+        self._tables.append((self.width, tables := tables.reshape(*tables.shape[:2], -1)))
+        self.width += tables.shape[2]
         return slot
 
     def packed(self, jobs: int, dtype: str) -> NDArray[Any]:
-        """Shorter tables end in zeros."""
-        length = max((len(table) for _, tables in self._tables for table in tables), default=0)
+        length = max([tables.shape[1] for _, tables in self._tables], default=0)
         packed = np.zeros((jobs, self.count + length * self.width), dtype)
-        for slot, values in self._constants:
-            packed[:, slot.offset : slot.offset + slot.size] = np.array(values).reshape(len(values), -1)
+        for first, values in self._constants:
+            packed[:, first : first + values.shape[1]] = values
         rows = packed[:, self.count :].reshape(jobs, length, self.width)
-        for slot, tables in self._tables:
-            columns = rows[..., slot.offset : slot.offset + slot.size]
-            for own, table in zip(columns if len(tables) > 1 else [columns], tables, strict=True):
-                own[..., : len(table), :] = table.reshape(len(table), -1)
+        for first, tables in self._tables:
+            rows[:, : tables.shape[1], first : first + tables.shape[2]] = tables
         return packed
 
 
-def _form(item: Any) -> Any:
-    """What one part of a job gives to its layout, apart from its own parts."""
-    if isinstance(item, float):
-        return float
-    if isinstance(item, Table):
-        return Table, item.rows.shape[1:], item.rows.dtype.kind == "f"
-    if isinstance(item, (np.ndarray, Stored)):
-        return type(item), (item.whole() if isinstance(item, Stored) else item).shape
-    if isinstance(item, (tuple, dict)):
-        return type(item), len(item) if isinstance(item, tuple) else tuple(item)
-    return type(item) if isinstance(item, np.uint64) or is_dataclass(type(item)) else (type(item), item)
+def _check_alike(forms: list[Any]) -> None:
+    if forms.count(forms[0]) < len(forms):
+        raise _UnlikeError(forms)
+
+
+def _stacked(arrays: Sequence[NDArray[Any]], is_table: bool = False) -> NDArray[Any]:
+    """A table that is shorter than another ends in zeros."""
+    if len(arrays) == 1:
+        return arrays[0][None]
+    _check_alike([(array.shape[is_table:], array.dtype.kind == "f") for array in arrays])
+    if not is_table or len(lengths := set(map(len, arrays))) == 1:
+        return np.array(arrays)
+    stacked = np.zeros((len(arrays), max(lengths), *arrays[0].shape[1:]), arrays[0].dtype)
+    for own, table in zip(stacked, arrays, strict=True):
+        own[: len(table)] = table
+    return stacked
 
 
 def _visit(column: Sequence[Any], reals: _Data, integers: _Data) -> Hashable:
     """The layout of the same part of every job. A part that is one object in them all is looked at once."""
-    first = column[0]
-    if len(column) > 1:
-        if len(set(map(id, column))) == 1:
-            column = [first]
-        elif (forms := list(map(_form, column))).count(forms[0]) < len(forms):
-            raise _UnlikeError(forms)
-    if isinstance(first, Table):
-        return (reals if first.rows.dtype.kind == "f" else integers).table([table.rows for table in column])
-    if isinstance(first, (float, np.ndarray)):
-        return reals.constant(column, getattr(first, "shape", ()))
-    if isinstance(first, np.uint64):
-        return integers.constant(column, ())
-    if isinstance(first, Stored):
-        return _Lazy(reals.constant([stored.whole() for stored in column], first.whole().shape))
-    if isinstance(first, tuple):
-        names, parts = None, column
-    elif isinstance(first, dict):
-        names, parts = tuple(first), [each.values() for each in column]
-    elif hasattr(type(first), "__dataclass_fields__"):
+    first, kind = column[0], type(column[0])
+    if column[-1] is first and all(map(is_, column, repeat(first))):
+        column = [first]
+    elif len(set(map(type, column))) > 1:
+        _check_alike([float if isinstance(item, float) else type(item) for item in column])
+    if kind is Table:
+        tables = _stacked([table.rows for table in column], is_table=True)
+        return (reals if tables.dtype.kind == "f" else integers).table(tables)
+    if hasattr(kind, "__dataclass_fields__"):
         names, parts = tuple(vars(first)), [vars(each).values() for each in column]
+    elif isinstance(first, tuple):
+        _check_alike(list(map(len, column)))
+        names, parts = None, list(column)
+    elif kind is dict:
+        _check_alike(list(map(tuple, column)))
+        names, parts = tuple(first), [each.values() for each in column]
+    elif isinstance(first, (float, np.uint64)):
+        return (integers if kind is np.uint64 else reals).constant(np.array(column))
+    elif isinstance(first, np.ndarray):
+        return reals.constant(_stacked(column))
+    elif kind is Stored:
+        return _Lazy(reals.constant(_stacked([stored.whole() for stored in column])))
     else:
-        return _Static(type(first), first)
-    return _Branch(type(first), names, tuple([_visit(part, reals, integers) for part in zip(*parts, strict=True)]))
+        _check_alike(list(column))
+        return _Static(kind, first)
+    return _Branch(kind, names, tuple([_visit(part, reals, integers) for part in zip(*parts, strict=True)]))
 
 
 class Reader(Protocol):

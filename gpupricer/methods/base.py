@@ -101,8 +101,10 @@ class Pricer:
 
 def entry_for(table: Mapping[Any, Entry], *terms: Spec) -> Entry | None:
     """The entry under the class of some terms, or under a tuple of their classes. A subclass has its parent's."""
-    keys = itertools.product(*(type(each).__mro__ for each in terms)) if terms[1:] else type(terms[0]).__mro__
-    return next((table[key] for key in keys if key in table), None)
+    for key in itertools.product(*(type(each).__mro__ for each in terms)) if terms[1:] else type(terms[0]).__mro__:
+        if key in table:
+            return table[key]
+    return None
 
 
 def not_in_table(trade: Trade) -> str:

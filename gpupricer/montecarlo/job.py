@@ -40,7 +40,7 @@ class Payoff(NamedTuple):
     follows_first: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     noise: Noise
     # One for each of the dynamics, or one for all.

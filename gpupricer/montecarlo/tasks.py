@@ -1,6 +1,7 @@
 """The one way to run paths. Tasks whose jobs have one layout share their launches, whichever trades they serve."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,5 +65,9 @@ def _launches(tasks: Sequence[Task]) -> Iterator[tuple[list[int], JobBatch]]:
         lead = tasks[alike[0]]
         size = max(_MOST_SUMS // (lead.groups * lead.arguments.get("tallies", 1)), 1)
         for some in (alike[first : first + size] for first in range(0, len(alike), size)):
-            for inner, batch in batches_of([tasks[at].job for at in some], lead.dtype):
+            for inner, batch in _packed(tuple(tasks[at].job for at in some), lead.dtype):
                 yield [some[at] for at in inner], batch
+
+
+# A pilot and the runs after it have the very same jobs.
+_packed = lru_cache(maxsize=4)(batches_of)
