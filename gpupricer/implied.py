@@ -24,7 +24,7 @@ from gpupricer.spec import name_of, shown, to_number
 
 # What a trade holds until its vol is known, and where a search starts if there is no better guess.
 USUAL_VOL = 0.3
-# A vol is not said to be in doubt unless it may be off by more than this.
+# A vol that may be off by more than this draws a warning.
 VOL_TOLERANCE = 1e-4
 # The highest vol that a model takes.
 _HIGHEST_VOL = 25.0

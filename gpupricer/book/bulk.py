@@ -16,11 +16,11 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import LocalExecutor, running_on
 from gpupricer.backends.backend import warning_from
-from gpupricer.book.doubts import USUAL_LIMITS, doubts
 from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.cells import Percentage
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row
+from gpupricer.book.units import USUAL_LIMITS, unit_warnings
 from gpupricer.book.vocabulary import CARRIED, LABELS, Fields
 from gpupricer.errors import IncompleteGpuError, InputError
 from gpupricer.implied import VOL_TOLERANCE
@@ -147,7 +147,7 @@ def _priced(
         row = rows[position]
         if result and type(name := row.fields["id"]) is str:
             if is_unusual or always:
-                result.warnings.extend([*(doubts(row.fields) if is_unusual else ()), *always])
+                result.warnings.extend([*(unit_warnings(row.fields) if is_unusual else ()), *always])
             # Nothing else holds the result yet, so it need not be copied.
             own = result.__dict__
             own["id"], own["implied_vol"], own["frame_label"] = name, vol, row.label

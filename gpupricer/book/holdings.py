@@ -46,7 +46,7 @@ def with_sizes_checked(row: Row) -> Row:
     return row._replace(fields={**row.fields, **{n: Unusable(text) for n, text in faults.items()}}) if faults else row
 
 
-def size_doubts(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
+def size_warnings(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
     """By the row's position: what may have been meant to change its size, and does not."""
     for name in SIZES:
         lacking = [at for at, row in enumerate(rows) if name not in row.fields]

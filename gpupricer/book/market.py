@@ -12,7 +12,7 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import rows_in
 from gpupricer.book.reading.tables import Table, Unusable
 from gpupricer.book.rows import Row, names_in
-from gpupricer.book.timing import date_doubts
+from gpupricer.book.timing import date_warnings
 from gpupricer.book.vocabulary import FIELDS, SIZES, Fields, carried
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS
@@ -54,7 +54,7 @@ class MarketTable:
                 given |= FIELDS.keys() - {"spot", *self._row(names[0]).fields} - set(_COMMON) if is_share else set()
                 fields, warnings = self._fields(names, model, given)
                 for date in dict.fromkeys(self.rows[name].fields.get("valuation_date") for name in names):
-                    warnings += date_doubts("the book", today, "the market", date)
+                    warnings += date_warnings("the book", today, "the market", date)
                 self._known[key] = fields, warnings
             except InputError as error:
                 self._known[key] = {"market": Unusable(str(error))}, []
@@ -71,7 +71,7 @@ class MarketTable:
         fields |= {name: _by_asset(name, rows) for name in by_asset}
         if len(rows) > 1 and "correlation" not in given:
             fields["correlation"] = self._correlation(rows)
-        warnings = dict.fromkeys(f"in the market: {warning}" for row in rows.values() for warning in _doubts(row))
+        warnings = dict.fromkeys(f"in the market: {warning}" for row in rows.values() for warning in _warnings_of(row))
         return {name: value for name, value in fields.items() if value is not None}, list(warnings)
 
     def _row(self, name: str) -> Row:
@@ -140,7 +140,7 @@ def _with_matrix_joined(table: Table, options: ReadOptions) -> Table:
     )
 
 
-def _doubts(row: Row) -> list[str]:
+def _warnings_of(row: Row) -> list[str]:
     sizes = [name for name in SIZES if name in row.fields]
     return [*row.warnings, *(f"{name} is only kept, and changes no position: move it to the book" for name in sizes)]
 

@@ -27,6 +27,6 @@ def with_vols(trades: Sequence[Trade], quotes: Sequence[object], run: RunOptions
 
 
 def with_implied(result: Result, implied: Implied) -> Result:
-    doubt = f"implied_vol may be off by about {implied.error:.1g}, since the price hardly moves with the vol"
-    warnings = result.warnings if implied.error <= VOL_TOLERANCE else [*result.warnings, doubt]
+    warning = f"implied_vol may be off by about {implied.error:.1g}, since the price hardly moves with the vol"
+    warnings = result.warnings if implied.error <= VOL_TOLERANCE else [*result.warnings, warning]
     return result if result.error else amended(result, implied_vol=implied.vol, warnings=warnings)

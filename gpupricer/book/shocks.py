@@ -87,7 +87,7 @@ def read_shock(target: Target, cell: Any, dialect: Dialect, unit: str = "") -> f
     return WithUnit(size + 0.0) if isinstance(read, WithUnit) else size + 0.0
 
 
-def unit_doubt(target: Target, sizes: Sequence[float], is_history: bool = False) -> str | None:
+def unit_warning(target: Target, sizes: Sequence[float], is_history: bool = False) -> str | None:
     """For one target's shocks. Those of days gone by are mostly far smaller than a stress's."""
     bare, usual = [size for size in sizes if not isinstance(size, WithUnit)], _USUAL[target.field]
     if not bare or (max(map(abs, bare)) <= usual and not (is_history and median(map(abs, bare)) > usual / 5)):

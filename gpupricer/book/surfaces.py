@@ -11,7 +11,7 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import Quotes, read_quotes
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, names_in
-from gpupricer.book.timing import date_doubts, in_years
+from gpupricer.book.timing import date_warnings, in_years
 from gpupricer.errors import InputError
 from gpupricer.spec import is_list, shown
 from gpupricer.surface import Surface
@@ -28,9 +28,9 @@ def read_surface(source: Any, given: Mapping[str, Any]) -> Surface:
     name, spot, today = (given.get(each) and read_value(each, given[each], options.dialect) for each in _FIELDS)
     quotes = read_quotes(_with_corner(source), options, options.sheet)
     options.check_all_found()
-    fields, doubts = _surface_of(quotes, name, spot, today)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+    fields, notes = _surface_of(quotes, name, spot, today)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
     try:
         return Surface(**in_years({"vol": fields, "valuation_date": today})[0]["vol"])
     except InputError as error:
@@ -53,7 +53,7 @@ def with_surfaces(row: Row) -> Row:
     spots, names = row.fields.get("spot"), names_in(row)
     spots = list(spots) if is_list(spots) else [spots]  # type: ignore[arg-type]
     today = date if isinstance(date := row.fields.get("valuation_date"), datetime.date) else None
-    found, doubts = [], list[str]()
+    found, notes = [], list[str]()
     for asset, one in enumerate(each if type(each) is list else [each] * len(spots)):
         if type(one) is Quotes:
             spot = spots[asset] if asset < len(spots) and isinstance(spots[asset], float | int) else None
@@ -61,23 +61,24 @@ def with_surfaces(row: Row) -> Row:
                 one, more = _surface_of(one, names[asset] if asset < len(names) else None, spot, today)
             except InputError as error:
                 return row._replace(fields={**row.fields, "vol": Unusable(str(error))})
-            doubts += more
+            notes += more
         is_dated |= type(one) is Dated
         found.append(one.value if type(one) is Dated else one)
     value = found[0] if type(each) is not list and all(one == found[0] for one in found) else found
     fields = {**row.fields, "vol": Dated(value) if is_dated else value}
-    return row._replace(fields=fields, warnings=(*row.warnings, *dict.fromkeys(doubts)))
+    return row._replace(fields=fields, warnings=(*row.warnings, *dict.fromkeys(notes)))
 
 
 @lru_cache(maxsize=256)
 def _surface_of(quotes: Quotes, name: str | None, spot: float | None, today: Any) -> tuple[Any, list[str]]:
     """Its fields, which are `Dated` if they wait for the trade's own date, and any warnings."""
-    doubts = [*quotes.warnings, *date_doubts("the trade", today, quotes.name, quotes.date)]
+    notes = [*quotes.warnings, *date_warnings("the trade", today, quotes.name, quotes.date)]
     if name not in quotes.vols:
         if len(quotes.vols) > 1:
             raise InputError(f"{quotes.name} has the quotes of {shown(list(quotes.vols))}: give one as the underlying")
         [only] = quotes.vols
-        doubts += [f"{quotes.name} has the quotes of {shown(only)}, not {shown(name)}"] * bool(name and only)
+        if name and only:
+            notes.append(f"{quotes.name} has the quotes of {shown(only)}, not {shown(name)}")
         name = only
     vols, scale = quotes.vols[name], (spot or quotes.spots[name]) if quotes.is_by_moneyness else 1
     if not isinstance(scale, float | int):
@@ -94,4 +95,4 @@ def _surface_of(quotes: Quotes, name: str | None, spot: float | None, today: Any
     if isinstance(times[0], datetime.date):
         dated = {"vol": Dated(fields), "valuation_date": quotes.date}
         fields = (dated if today or not quotes.date else in_years(dated)[0])["vol"]
-    return fields, doubts
+    return fields, notes

@@ -47,7 +47,7 @@ def in_years(fields: Fields) -> tuple[Fields, list[str]]:
     return rest, list(dict.fromkeys(clock.warnings))
 
 
-def date_doubts(used: str, today: Any, other: str, date: Any) -> list[str]:
+def date_warnings(used: str, today: Any, other: str, date: Any) -> list[str]:
     """A warning if two inputs are of different days."""
     if not (isinstance(today, datetime.date) and isinstance(date, datetime.date)) or day_of(today) == day_of(date):
         return []

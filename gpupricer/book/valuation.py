@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 from gpupricer.backends import BackendLike, LocalExecutor
 from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
-from gpupricer.book.doubts import doubts
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
 from gpupricer.book.quotes import split_quote, with_implied, with_vols
@@ -21,6 +20,7 @@ from gpupricer.book.rows import Row, overridden
 from gpupricer.book.settling import settled
 from gpupricer.book.surfaces import with_surfaces
 from gpupricer.book.timing import in_years
+from gpupricer.book.units import unit_warnings
 from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, carried
 from gpupricer.errors import BackendError, InputError
 from gpupricer.implied import Implied
@@ -122,7 +122,7 @@ def trade_of(row: Row) -> Trade:
 def warnings_of(row: Row) -> list[str]:
     """What reading a valid row gave cause to say, for a caller that prices its trade itself."""
     row = settled(row)
-    return [*doubts(row.fields), *row.warnings]
+    return [*unit_warnings(row.fields), *row.warnings]
 
 
 def _build(row: Row) -> tuple[Trade, object]:
@@ -190,7 +190,7 @@ def _priced(
     share = len(left) / max(len(rows), 1)
     with closing((pricing or price_by_row)(trades, run._replace(progress=stage(report, 1 - share, share)))) as each:
         for position, result in each:
-            if not result.error and (warnings := doubts(rows[position].fields)):
+            if not result.error and (warnings := unit_warnings(rows[position].fields)):
                 result = amended(result, warnings=[*warnings, *result.warnings])
             yield position, with_implied(result, implied[position]) if position in implied else result
 

@@ -86,7 +86,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
             for name, column in columns.fields.items()
         }
         rows += _rows(table, columns, values | dict(_yielded(columns, values, overrides)), len(rows) + 1)
-    return [_with_doubt_of_text(row) for row in rows] if guessed else rows
+    return [_with_encoding_warning(row) for row in rows] if guessed else rows
 
 
 def _own_fields(tables: list[Table], options: ReadOptions, overrides: Fields) -> set[str]:
@@ -223,7 +223,7 @@ def _small_percentages(columns: Mapping[str, Column], values: Mapping[str, Colle
                 )
 
 
-def _with_doubt_of_text(row: Row) -> Row:
+def _with_encoding_warning(row: Row) -> Row:
     try:
         is_sure = f"{row.fields['id']}{row.fields.get('underlying')}{row.extra}".isascii()
     except RecursionError:

@@ -174,8 +174,8 @@ def _warnings(results: Sequence[Result], scenarios: Sequence[Record]) -> list[st
     warnings = []
     if failed := sum(bool(scenario.error) for scenario in scenarios):
         warnings.append(f"{failed:,} of {len(scenarios):,} scenarios have no value: see the error of each")
-    if doubted := [str(result.id) for result in results if result.warnings]:
-        warnings.append(f"these trades have warnings: {listed(doubted)}")
+    if warned := [str(result.id) for result in results if result.warnings]:
+        warnings.append(f"these trades have warnings: {listed(warned)}")
     if count := sum(bool(scenario.warnings) for scenario in scenarios):
         warnings.append(f"trades have further warnings in {count:,} of the scenarios")
     return warnings

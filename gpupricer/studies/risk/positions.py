@@ -5,7 +5,7 @@ from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
-from gpupricer.book.holdings import size_doubts, units_of
+from gpupricer.book.holdings import size_warnings, units_of
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, names_in
 from gpupricer.book.shocks import assets_of
@@ -61,8 +61,8 @@ class Position:
 class Positions:
     def __init__(self, rows: Sequence[Row]) -> None:
         self.rows, self._all = list(map(_checked, rows)), list[Position]()
-        for at, doubt in size_doubts(rows):
-            self.rows[at] = self.rows[at]._replace(warnings=(*self.rows[at].warnings, doubt))
+        for at, warning in size_warnings(rows):
+            self.rows[at] = self.rows[at]._replace(warnings=(*self.rows[at].warnings, warning))
 
     @property
     def priced(self) -> list[Position]:

@@ -23,7 +23,7 @@ from gpupricer.book.shocks import (
     read_ladder,
     read_shock,
     to_target,
-    unit_doubt,
+    unit_warning,
 )
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
@@ -35,7 +35,7 @@ _NAME = re.compile(
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|average|mean", re.IGNORECASE)
 # That is hours of work even by formula.
 _MOST_VALUATIONS = 10**8
-_MOST_DOUBTS = 5
+_MOST_WARNINGS = 5
 
 
 class Scenario(NamedTuple):
@@ -52,9 +52,9 @@ class Scenarios:
         by_target, is_history = defaultdict(list), all(looks_like_date(each.name or "") for each in self.listed)
         for target, size in (pair for scenario in self.listed for pair in scenario.shocks.items()):
             by_target[target].append(size)
-        doubts = [unit_doubt(*pair, is_history) for pair in by_target.items()]
-        doubts += [unit_doubt(*pair) for pair in self.ladder.items()]
-        self.warnings = [*notes, *[doubt for doubt in doubts if doubt][:_MOST_DOUBTS]]
+        of_units = [unit_warning(*pair, is_history) for pair in by_target.items()]
+        of_units += [unit_warning(*pair) for pair in self.ladder.items()]
+        self.warnings = [*notes, *[warning for warning in of_units if warning][:_MOST_WARNINGS]]
 
     def all(self) -> list[Scenario]:
         rungs = itertools.product(*self.ladder.values()) if self.ladder else ()
@@ -98,7 +98,7 @@ def _read(source: Any, options: ReadOptions, others: int) -> tuple[list[Scenario
             raise InputError("the book has no scenario: give a row for each")
     hidden = {text for table in tables for place, text in table.warnings.items() if place in table.places}
     return found, [
-        f"in the scenario file, {text.replace('trade', 'scenario')}" for text in sorted(hidden)[:_MOST_DOUBTS]
+        f"in the scenario file, {text.replace('trade', 'scenario')}" for text in sorted(hidden)[:_MOST_WARNINGS]
     ]
 
 

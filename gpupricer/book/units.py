@@ -16,8 +16,8 @@ _CURVES = tuple(name for name, field in FIELDS.items() if field.form is Form.TER
 _SCHEDULES = tuple(name for name, field in FIELDS.items() if field.form is Form.SCHEDULE)
 
 
-def doubts(fields: Fields) -> list[str]:
-    """For the fields of a valid trade. A number written with its unit is never in doubt."""
+def unit_warnings(fields: Fields) -> list[str]:
+    """For the fields of a valid trade. A number written with its unit draws no warning."""
     found = []
     for name, limit in USUAL_LIMITS.items():
         value = fields.get(name, 0.0)
