@@ -1,9 +1,10 @@
-"""What pricing one trade gives back."""
+"""What pricing gives back: a `Result` for one trade, and a table of columns for a book."""
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from statistics import NormalDist
 from typing import Any, TypeAlias
 
@@ -93,7 +94,7 @@ class Result:
             rows.append((f"d_{name}", with_error(value, (self.sensitivities_stderr or {}).get(name))))
         if self.cross_gammas:
             rows.append(("cross_gammas", with_error(self.cross_gammas, self.cross_gammas_stderr)))
-        rows += [("method", str(self.method)), ("backend", f"{self.backend}{' (fused)' * self.fused}")]
+        rows += [("method", str(self.method)), ("backend", f"{self.backend}{' (fused)' if self.fused else ''}")]
         if self.paths is not None:
             rows.append(("paths", f"{self.paths:_}"))
         return rows + [("warning", repr(warning)) for warning in self.warnings]
@@ -106,11 +107,63 @@ class Result:
         return f"<table>{''.join(cell.format(name, html.escape(text)) for name, text in self._summary())}</table>"
 
 
+# Each attribute's default, in a form that many rows may share.
+_DEFAULTS = vars(Result()) | {"warnings": ()}
+
+
+class Results:
+    """Many results, with a column for each attribute that any of them sets. Columns are shared, and never changed."""
+
+    def __init__(self, count: int, **columns: list[Any]) -> None:
+        self._count, self.columns = count, columns
+
+    @classmethod
+    def of(cls, results: Sequence[Result]) -> "Results":
+        columns = {name: list(map(attrgetter(name), results)) for name in _DEFAULTS}
+        is_set = {name: any(cell is not _DEFAULTS[name] for cell in cells) for name, cells in columns.items()}
+        return cls(len(results), **{name: cells for name, cells in columns.items() if is_set[name]})
+
+    @classmethod
+    def gathered(cls, count: int, parts: Iterable[tuple[Sequence[int], "Results"]]) -> "Results":
+        """From parts that each come with their positions in the whole."""
+        whole = cls(count)
+        for positions, part in parts:
+            for name, cells in part.columns.items():
+                column = whole.columns[name] = whole.column(name)
+                for at, cell in zip(positions, cells, strict=True):
+                    column[at] = cell
+        return whole
+
+    def __len__(self) -> int:
+        return self._count
+
+    def column(self, name: str) -> list[Any]:
+        return self.columns.get(name) or [_DEFAULTS[name]] * self._count
+
+    def replace(self, **columns: list[Any]) -> "Results":
+        return Results(self._count, **self.columns | columns)
+
+    def to_list(self) -> list[Result]:
+        """Each has a list of warnings and a dict of carried cells that are its own."""
+        own = {"warnings": map(list, self.column("warnings")), "extra": map(dict, self.column("extra"))}
+        columns, results = {**self.columns, **own}, []
+        for cells in zip(*columns.values(), strict=True):
+            attributes = _DEFAULTS.copy()
+            attributes.update(zip(columns, cells))  # noqa: B905  # The keyword would cost a tenth of the time.
+            results.append(_holding(attributes))
+        return results
+
+
+def _holding(attributes: dict[str, Any]) -> Result:
+    """At a tenth of the constructor's cost, which counts in a book of a million rows."""
+    result = object.__new__(Result)
+    object.__setattr__(result, "__dict__", attributes)
+    return result
+
+
 def amended(result: Result, **changes: Any) -> Result:
-    """As `dataclasses.replace`, at a tenth of the cost, which counts in a book of a million rows."""
-    changed = object.__new__(Result)
-    object.__setattr__(changed, "__dict__", result.__dict__ | changes if changes else result.__dict__.copy())
-    return changed
+    """As `dataclasses.replace`, but quick."""
+    return _holding(result.__dict__ | changes)
 
 
 def with_estimates(result: Result, estimates: Mapping[object, Estimate] | None) -> Result:

@@ -2,32 +2,46 @@
 
 import datetime
 import re
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator
 from typing import Any
 
 from gpupricer.book.reading.cells import Dated
 from gpupricer.book.reading.dates import day_of
 from gpupricer.book.reading.sizing import may_size_or_sign
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import Row
+from gpupricer.book.rows import ABSENT, Row, Rows
 from gpupricer.book.vocabulary import SIDES, SIZES, Fields, carried, side_word
 from gpupricer.spec import shown
 
 # The Options Clearing Corporation's: the root, the expiry, C or P, and the strike in thousandths.
 _OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)
+_SHORTEST = len("F270115C00012000")
 _LISTED = {"exercise": "american", "multiplier": 100}
 _TERMS = frozenset({"product", "type", "strike", "maturity", "expiry"})
 
 
-def units_of(row: Row) -> Any:
-    """The quantity, signed by the side and scaled by the multiplier. None where one of them cannot be read."""
-    quantity, multiplier, side = sizes = [carried(row.fields, name) if name in row.fields else None for name in SIZES]
-    if Unusable in map(type, sizes):
-        return None
-    return (1 if quantity is None else quantity) * (multiplier or 1) * (1 if side is None else SIDES[side_word(side)])
+def units_in(rows: Rows) -> list[Any]:
+    """Each quantity, signed by its side and scaled by its multiplier. None where one of them cannot be read."""
+    quantities, multipliers, sides = map(rows.carried, SIZES)
+    signs = {side: SIDES[side_word(side)] if isinstance(side, str) else 1 for side in set(sides)}
+    return [
+        None
+        if Unusable in (type(quantity), type(multiplier), type(side))
+        else (1 if quantity is None else quantity) * (multiplier or 1) * signs[side]
+        for quantity, multiplier, side in zip(quantities, multipliers, sides, strict=True)
+    ]
 
 
-def with_sizes_checked(row: Row) -> Row:
+def with_sizes_checked(rows: Rows) -> Rows:
+    if "side" not in rows.fields and "multiplier" not in rows.fields:
+        return rows
+    # A quantity matters here only if it is negative beside a side.
+    each = zip(rows.carried("quantity"), rows.carried("side"), strict=True)
+    signed = [units if side and type(units) in (float, int) and units < 0 else None for units, side in each]
+    return rows.amended(_with_sizes_checked, rows.alike("multiplier", "side", also=[signed]))
+
+
+def _with_sizes_checked(row: Row) -> Row:
     quantity, multiplier, side = (carried(row.fields, name) for name in SIZES)
     faults = {}
     if not isinstance(multiplier, Unusable | None) and not (isinstance(multiplier, float | int) and multiplier > 0):
@@ -46,39 +60,46 @@ def with_sizes_checked(row: Row) -> Row:
     return row._replace(fields={**row.fields, **{n: Unusable(text) for n, text in faults.items()}}) if faults else row
 
 
-def size_warnings(rows: Sequence[Row]) -> Iterator[tuple[int, str]]:
+def size_warnings(rows: Rows) -> Iterator[tuple[int, str]]:
     """By the row's position: what may have been meant to change its size, and does not."""
+    products, quantities = rows.column("product"), rows.column("quantity")
     for name in SIZES:
-        lacking = [at for at, row in enumerate(rows) if name not in row.fields]
-        if not any(name in row.fields and carried(row.fields, name) is not None for row in rows):
-            # An option's symbol implies a multiplier, even where it is only an id.
-            lacking = [
-                at for at in lacking if name == "multiplier" and _OCC_SYMBOL.fullmatch(str(rows[at].fields["id"]))
-            ]
-        default = "buy" if name == "side" else 1
-        for at in lacking:
-            if name != "multiplier" or rows[at].fields.get("product") != "share":
+        cells, default = rows.column(name), "buy" if name == "side" else 1
+        is_given = any(cell is not None for cell in rows.carried(name))
+        # An option's symbol implies a multiplier, even where it is only an id.
+        expected = range(len(rows)) if is_given else _like_symbols(rows, "id") if name == "multiplier" else ()
+        for at in expected:
+            if cells[at] is ABSENT and (name != "multiplier" or products[at] != "share"):
                 yield at, f"{name} is not given, and is taken as {default}: write it in to confirm it"
-    for at, row in enumerate(rows):
-        for heading, cell in row.extra.items():
-            if field := may_size_or_sign(heading, cell, row.kept, "quantity" in row.fields):
+    for at, extra in enumerate(rows.extras):
+        for heading, cell in extra.items():
+            if field := may_size_or_sign(heading, cell, rows.kept[at], quantities[at] is not ABSENT):
                 mend = f'if it is the {field}, pass --rename "{heading}={field}" (rename=)'
                 yield at, f"{shown(heading)} is only kept: {mend}"
 
 
-def with_symbols_read(rows: list[Row], overridden: Container[str], underlyings: Container[str]) -> list[Row]:
+def with_symbols_read(rows: Rows, overridden: Container[str], underlyings: Container[str]) -> Rows:
     """Among rows that give option symbols, one with a bare ticker is a share. A market may know a symbol by name."""
-    symbols = [_symbol_of(row.fields, underlyings) for row in rows]
-    if not any(symbols):
+    likely = sorted({*_like_symbols(rows, "id"), *_like_symbols(rows, "underlying")})
+    if not any(_symbol_of(rows.fields_at(at), underlyings) for at in likely):
         return rows
-    return [
-        _as_listed(row, symbol, overridden)
-        if symbol
-        else row._replace(fields={**row.fields, "product": "share"})
-        if _TERMS.isdisjoint(row.fields) and isinstance(row.fields.get("underlying"), str)
-        else row
-        for row, symbol in zip(rows, symbols, strict=True)
-    ]
+
+    def listed(row: Row) -> Row:
+        symbol = _symbol_of(row.fields, underlyings)
+        return _as_listed(row, symbol, overridden) if symbol else row
+
+    rows = rows.amended(listed, ([at] for at in likely))
+    return rows.amended(_as_share, rows.alike())
+
+
+def _like_symbols(rows: Rows, name: str) -> list[int]:
+    cells = enumerate(rows.fields.get(name, ()))
+    return [at for at, cell in cells if type(cell) is str and len(cell) >= _SHORTEST and _OCC_SYMBOL.fullmatch(cell)]
+
+
+def _as_share(row: Row) -> Row:
+    is_ticker = _TERMS.isdisjoint(row.fields) and isinstance(row.fields.get("underlying"), str)
+    return row._replace(fields={**row.fields, "product": "share"}) if is_ticker else row
 
 
 def _symbol_of(fields: Fields, underlyings: Container[str]) -> re.Match[str] | None:

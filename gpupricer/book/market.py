@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpupricer.book.reading.files import FileKind, as_records, open_file, readin
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import rows_in
 from gpupricer.book.reading.tables import Table, Unusable
-from gpupricer.book.rows import Row, names_in
+from gpupricer.book.rows import Row, Rows, names_in
 from gpupricer.book.timing import date_warnings
 from gpupricer.book.vocabulary import FIELDS, SIZES, Fields, carried
 from gpupricer.errors import InputError
@@ -42,15 +43,19 @@ class MarketTable:
         self._by_lower_case, self._guesses = {name.lower(): name for name in self.rows}, 0
         self._known: dict[object, tuple[Fields, list[str]]] = {}
 
-    def joined(self, row: Row, is_date_chosen: bool) -> Row:
+    def joined(self, rows: Rows, is_date_chosen: bool) -> Rows:
         """A trade that cannot be joined gets a field that says why, and so fails alone."""
+        groups = rows.alike("underlying", "model", "product", "valuation_date")
+        return rows.amended(partial(self._joined, is_date_chosen=is_date_chosen), groups)
+
+    def _joined(self, row: Row, is_date_chosen: bool) -> Row:
         if not (names := names_in(row)):
             return row
         own, model, is_share = row.fields, row.fields.get("model"), row.fields.get("product") == "share"
         today = None if is_date_chosen else own.get("valuation_date")
         if (key := (names, model, is_share, today, frozenset(own))) not in self._known:
             try:
-                given = {*own, *["vol"] * (carried(own, "quote") is not None)}
+                given = set(own) if carried(own, "quote") is None else {*own, "vol"}
                 given |= FIELDS.keys() - {"spot", *self._row(names[0]).fields} - set(_COMMON) if is_share else set()
                 fields, warnings = self._fields(names, model, given)
                 for date in dict.fromkeys(self.rows[name].fields.get("valuation_date") for name in names):
@@ -153,7 +158,7 @@ def _checked_name(row: Row, earlier: Mapping[str, Row]) -> str:
         raise InputError(f"the market has {shown(name)} in rows {earlier[name].place} and {row.place}: keep one")
     for field in row.fields.keys() & FIELDS.keys() - row.kept - {"id", "underlying", *_COMMON}:
         if FIELDS[field].section != "Market" or field == "quote":
-            mend = "move it to the book" + ", or --keep it" * (field not in SIZES)
+            mend = "move it to the book" if field in SIZES else "move it to the book, or --keep it"
             raise InputError(f"the market gives {field}, which belongs to a trade: {mend}")
     return name
 

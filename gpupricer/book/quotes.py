@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gpupricer.book.vocabulary import Fields, build_trade, gives_quote
+from gpupricer.book.vocabulary import Fields, SharedSpecs, build_trade, gives_quote
 from gpupricer.errors import InputError
 from gpupricer.implied import USUAL_VOL, VOL_TOLERANCE, Implied, at_vol, implied_vols
 from gpupricer.methods.base import Trade
@@ -10,14 +10,14 @@ from gpupricer.pricing import RunOptions
 from gpupricer.result import Result, amended
 
 
-def split_quote(fields: Fields) -> tuple[Trade, object]:
+def split_quote(fields: Fields, shared: SharedSpecs | None = None) -> tuple[Trade, object]:
     """The trade and its quote, if it has one. Its vol then stands in for the one to be found."""
     if not gives_quote(fields):
-        return build_trade(fields), None
+        return build_trade(fields, shared), None
     if "vol" in fields:
         raise InputError("quote and vol are both given: remove one, or name it in --keep (keep=)")
     rest = {name: value for name, value in fields.items() if name != "quote"}
-    return build_trade(rest | {"vol": USUAL_VOL}), fields["quote"]
+    return build_trade(rest | {"vol": USUAL_VOL}, shared), fields["quote"]
 
 
 def with_vols(trades: Sequence[Trade], quotes: Sequence[object], run: RunOptions) -> list[tuple[Trade, Implied] | str]:

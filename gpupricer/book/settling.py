@@ -2,14 +2,29 @@
 
 from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import ALTERNATIVES, Row
+from gpupricer.book.rows import ALTERNATIVES, Row, Rows
 from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import FIELDS, YIELDING, gives_quote, not_applying
+from gpupricer.book.vocabulary import FIELDS, LABELS, YIELDING, gives_quote, not_applying
 from gpupricer.errors import InputError
 
 
-def settled(row: Row) -> Row:
-    """The row with years for its dates, and without the kept fields that it has no use for."""
+def settled(rows: Rows) -> Rows:
+    """The rows with years for their dates, and without the kept fields that they have no use for."""
+    kept = frozenset().union(*set(rows.kept))
+    if not kept and "valuation_date" not in rows.fields:
+        return rows
+    # An idle term draws no warning at its default. Whether a row can do without a cell depends on all its others.
+    terms = (name for name in kept - LABELS if _is_term(name) and FIELDS[name].default is not None)
+    unreadable = [[at if type(cell) is Unusable else None for at, cell in enumerate(rows.column(n))] for n in kept]
+    groups = rows.alike("product", "model", "method", "expiry", "valuation_date", *terms, also=unreadable)
+    return rows.amended(_settled, groups)
+
+
+def _is_term(name: str) -> bool:
+    return name in FIELDS and FIELDS[name].section == "Product"
+
+
+def _settled(row: Row) -> Row:
     if row.kept:
         row = _without_unreadable(_without_idle(row))
     if "valuation_date" not in row.fields or Unusable in map(type, row.fields.values()):
@@ -18,7 +33,7 @@ def settled(row: Row) -> Row:
         fields, warnings = in_years(row.fields)
     except InputError as error:
         fields, warnings = {**row.fields, "valuation_date": Unusable(str(error))}, []
-    return Row(fields, row.place, row.extra, (*row.warnings, *warnings), row.kept, row.label)
+    return row._replace(fields=fields, warnings=(*row.warnings, *warnings))
 
 
 def _without(row: Row, names: set[str], warnings: list[str]) -> Row:
@@ -34,10 +49,9 @@ def _without_idle(row: Row) -> Row:
         idle = not_applying(readable) & row.kept
     except InputError:
         return row
-    terms = [name for name in sorted(idle - YIELDING) if name in FIELDS and FIELDS[name].section == "Product"]
     warnings = [
         f"{name} is only kept, since this product has none: set product if it is a term of the trade"
-        for name in terms
+        for name in filter(_is_term, sorted(idle - YIELDING))
         if not (isinstance(value := row.fields[name], str | float | int) and value == FIELDS[name].default)
     ]
     for name, other in ALTERNATIVES:

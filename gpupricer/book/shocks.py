@@ -9,7 +9,6 @@ import numpy as np
 
 from gpupricer.book.reading.cells import Dialect, read_value
 from gpupricer.book.reading.headings import Meaning, meaning_of
-from gpupricer.book.rows import Row, names_in
 from gpupricer.curve import shifted
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
@@ -133,9 +132,9 @@ def check_targets(targets: Iterable[Target], underlyings: Collection[str]) -> No
             raise InputError(f"the shock {shown(str(target))} is to an underlying that is not known: {mend}")
 
 
-def assets_of(row: Row, trade: Trade) -> Sequence[str | None]:
-    """The name of each, or None for each."""
-    names, assets = names_in(row), trade.market.assets
+def assets_of(names: Sequence[str], trade: Trade) -> Sequence[str | None]:
+    """The name of each, or None for each if the trade names no underlying."""
+    assets = trade.market.assets
     if names and len(names) != assets:
         raise InputError(f"underlying has {len(names)} entries, and spot has {assets}: name each asset, as in A|B")
     return names or [None] * assets

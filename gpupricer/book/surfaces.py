@@ -10,7 +10,7 @@ from gpupricer.book.reading.cells import Dated, read_value
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import Quotes, read_quotes
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import Row, names_in
+from gpupricer.book.rows import Row, Rows, names_in
 from gpupricer.book.timing import date_warnings, in_years
 from gpupricer.errors import InputError
 from gpupricer.spec import is_list, shown
@@ -43,8 +43,13 @@ def _with_corner(source: Any) -> Any:
     return source.rename_axis("\\".join(map(str, names))) if len(names) == 2 and all(names) else source
 
 
-def with_surfaces(row: Row) -> Row:
-    """The row with a surface's fields in place of any `Quotes`."""
+def with_surfaces(rows: Rows) -> Rows:
+    """The rows with a surface's fields in place of any `Quotes`."""
+    vols = enumerate(rows.fields.get("vol", ()))
+    return rows.amended(_with_surface, ([at] for at, vol in vols if type(vol) in (Quotes, Dated, list)))
+
+
+def _with_surface(row: Row) -> Row:
     vol = row.fields.get("vol")
     is_dated = type(vol) is Dated
     each = vol.value if isinstance(vol, Dated) else vol

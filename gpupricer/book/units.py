@@ -1,8 +1,10 @@
 """Warnings for values that are valid, but more likely written in the wrong unit."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from gpupricer.book.rows import ABSENT, Rows
 from gpupricer.book.vocabulary import FIELDS, Fields
 from gpupricer.curve import Curve
 from gpupricer.spec import SAME_TIME, Form, WithUnit, is_list
@@ -14,6 +16,19 @@ USUAL_LIMITS = {"rate": 0.25, "dividend": 0.25, "vol": 2.0, "maturity": 30.0}
 _LONGEST_LAG = 15 / 365
 _CURVES = tuple(name for name, field in FIELDS.items() if field.form is Form.TERM)
 _SCHEDULES = tuple(name for name, field in FIELDS.items() if field.form is Form.SCHEDULE)
+
+
+def unusual_rows(rows: Rows) -> set[int]:
+    """The positions of those that may have `unit_warnings`. Lone numbers of a usual size have none."""
+    unusual: set[int] = set()
+    for name in rows.fields.keys() & {*USUAL_LIMITS, *_CURVES, *_SCHEDULES}:
+        limit = USUAL_LIMITS.get(name, math.inf)
+        unusual.update(
+            at
+            for at, cell in enumerate(rows.fields[name])
+            if (abs(cell) > limit if type(cell) in (float, int) else cell is not ABSENT and type(cell) is not WithUnit)
+        )
+    return unusual
 
 
 def unit_warnings(fields: Fields) -> list[str]:

@@ -3,10 +3,11 @@
 import gc
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, TypeAlias
 
 from gpupricer.backends import BackendLike, LocalExecutor
-from gpupricer.book.bulk import FEWEST_ROWS, price_in_bulk
+from gpupricer.book.bulk import blocks_in, price_block
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
 from gpupricer.book.quotes import split_quote, with_implied, with_vols
@@ -16,19 +17,19 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import names_files
 from gpupricer.book.reading.reader import read_fields, rows_in
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import Row, overridden
+from gpupricer.book.rows import ABSENT, Row, Rows, overridden, records_of
 from gpupricer.book.settling import settled
 from gpupricer.book.surfaces import with_surfaces
 from gpupricer.book.timing import in_years
-from gpupricer.book.units import unit_warnings
-from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, carried
+from gpupricer.book.units import unit_warnings, unusual_rows
+from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, SharedSpecs
 from gpupricer.errors import BackendError, InputError
 from gpupricer.implied import Implied
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, price_trades
-from gpupricer.progress import Progress, Report, reporting, stage
-from gpupricer.result import Result, amended
+from gpupricer.progress import Progress, reporting, stage
+from gpupricer.result import Result, Results
 
 # From the valid trades, under their rows' positions, to each position and its result as soon as that is known.
 Pricing: TypeAlias = Callable[[Mapping[int, Trade], RunOptions], Generator[tuple[int, Result]]]
@@ -63,7 +64,9 @@ def price_book(
     """
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
     rows = rows_of(book, options, overrides, read_market(market, options))
-    return price_rows(rows, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
+    results = price_rows(rows, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
+    with collector_paused():
+        return results.to_list()
 
 
 @contextmanager
@@ -82,7 +85,7 @@ def read_market(source: Any, options: ReadOptions) -> MarketTable | None:
     return None if source is None else MarketTable(source, options)
 
 
-def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> list[Row]:
+def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> Rows:
     """The book is the last of a call's files to be read."""
     fields = read_fields(overrides, options)
     with collector_paused():
@@ -101,17 +104,19 @@ def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTa
     return rows
 
 
-def completed(rows: list[Row], overrides: Fields, market: MarketTable | None) -> list[Row]:
+def completed(rows: Rows, overrides: Fields, market: MarketTable | None) -> Rows:
     """With the overrides laid over them, and their symbols' terms and the market under them."""
-    rows = [overridden(row, overrides) for row in rows] if overrides else rows
+    if overrides:
+        # The columns are set whole, since a group's first row may hold an overriding value already, and so not change.
+        groups, columns = rows.alike(), {name: [value] * len(rows) for name, value in overrides.items()}
+        rows = rows.amended(partial(overridden, overrides=overrides), groups).with_fields(**columns)
     rows = with_symbols_read(rows, overrides, market.rows if market else ())
-    rows = [market.joined(row, "valuation_date" in overrides) for row in rows] if market else rows
-    rows = [row if type(row.fields.get("vol", 0.0)) is float else with_surfaces(row) for row in rows]
-    return [with_sizes_checked(row) if "side" in row.fields or "multiplier" in row.fields else row for row in rows]
+    rows = market.joined(rows, "valuation_date" in overrides) if market else rows
+    return with_sizes_checked(with_surfaces(rows))
 
 
 def trade_of(row: Row) -> Trade:
-    trade, quote = _build(settled(row))
+    trade, quote = _build(settled(Rows.of([row])).fields_at(0))
     if quote is None:
         return trade
     if isinstance(found := with_vols([trade], [quote], RunOptions())[0], str):
@@ -121,39 +126,45 @@ def trade_of(row: Row) -> Trade:
 
 def warnings_of(row: Row) -> list[str]:
     """What reading a valid row gave cause to say, for a caller that prices its trade itself."""
-    row = settled(row)
+    [row] = settled(Rows.of([row]))
     return [*unit_warnings(row.fields), *row.warnings]
 
 
-def _build(row: Row) -> tuple[Trade, object]:
-    kinds = set(map(type, row.fields.values()))
+def _build(fields: Fields, shared: SharedSpecs | None = None) -> tuple[Trade, object]:
+    kinds = set(map(type, fields.values()))
     if Unusable in kinds:
-        reasons = (value.reason for value in row.fields.values() if isinstance(value, Unusable))
+        reasons = (value.reason for value in fields.values() if isinstance(value, Unusable))
         raise InputError("; ".join(dict.fromkeys(reasons)))
     # Dates that are still here have no valuation date, which `in_years` reports.
-    return split_quote(in_years(row.fields)[0] if Dated in kinds or "expiry" in row.fields else row.fields)
+    return split_quote(in_years(fields)[0] if Dated in kinds or "expiry" in fields else fields, shared)
 
 
-def price_rows(
-    rows: Sequence[Row], run: RunOptions, pricing: Pricing | None = None, needs_trades: bool = True
-) -> list[Result]:
-    """If a `pricing` does not need every trade, it is not given those that can be priced by column."""
+def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, needs_trades: bool = True) -> Results:
+    """Blocks are priced by column, and the other rows as trades. A `pricing` that needs every trade gets them all."""
     by_column = not (pricing and needs_trades) and not run.wanted.more_than_greeks and run.client is None
-    results: list[Result | None] = [None] * len(rows)
     with collector_paused():
-        rows = [settled(row) if row.kept or "valuation_date" in row.fields else row for row in rows]
+        rows = settled(rows)
+    blocks, singles = list[tuple[list[int], Results]](), dict[int, Result]()
 
-    def finished(unpriced: str = "") -> list[Result]:
+    def finished(unpriced: str = "") -> Results:
         with collector_paused():
-            each = zip(results, rows, strict=True)
-            return [_in_its_row(result or Result(error=unpriced), row) for result, row in each]
+            parts = [*blocks, (list(singles), Results.of(list(singles.values())))]
+            return _in_their_rows(Results.gathered(len(rows), parts), rows, unpriced)
 
     try:
-        with reporting(run.progress) as report, closing(_priced(rows, run, report, pricing, by_column)) as priced:
-            for position, result in priced:
-                results[position] = result
+        with reporting(run.progress) as report:
+            left = set(range(len(rows)))
+            with collector_paused():
+                for block in blocks_in(rows) if by_column else ():
+                    blocks.append(price_block(block, LocalExecutor(run.backend), run.wanted))
+                    left.difference_update(blocks[-1][0])
+                    report(1 - len(left) / len(rows))
+            share = len(left) / max(len(rows), 1)
+            rest = run._replace(progress=stage(report, 1 - share, share))
+            with closing(_priced_as_trades(rows, sorted(left), rest, pricing or price_by_row)) as priced:
+                singles.update(priced)
     except (KeyboardInterrupt, BackendError) as stop:
-        stop.results = finished(unpriced_by(stop))  # type: ignore[union-attr]
+        stop.results = finished(unpriced_by(stop)).to_list()  # type: ignore[union-attr]
         raise
     return finished()
 
@@ -162,37 +173,28 @@ def unpriced_by(stop: BaseException) -> str:
     return f"not priced: {'the run was interrupted' if isinstance(stop, KeyboardInterrupt) else 'the backend failed'}"
 
 
-def _priced(
-    rows: Sequence[Row], run: RunOptions, report: Report, pricing: Pricing | None, by_column: bool
+def _priced_as_trades(
+    rows: Rows, positions: Sequence[int], run: RunOptions, pricing: Pricing
 ) -> Generator[tuple[int, Result]]:
-    """Each row's position and result, as soon as it is known: by column where it can be, and else one by one."""
-    left, trades, quotes, implied = dict(enumerate(rows)), {}, dict[int, object](), dict[int, Implied]()
+    """Each of these rows' position and result, as soon as it is known."""
+    trades, quotes, implied, shared = {}, dict[int, object](), dict[int, Implied](), SharedSpecs()
     with collector_paused():
-        if len(rows) >= FEWEST_ROWS and by_column:
-            for priced in price_in_bulk(rows, LocalExecutor(run.backend), run.wanted):
-                yield from priced.items()
-                for position in priced:
-                    del left[position]
-                report(1 - len(left) / len(rows))
-        for position, row in left.items():
+        for at in positions:
             try:
-                trades[position], quote = _build(row)
+                trades[at], quote = _build(rows.fields_at(at), shared)
             except InputError as error:
-                yield position, Result(error=str(error))
+                yield at, Result(error=str(error))
             else:
-                quotes |= {} if quote is None else {position: quote}
-    for position, found in zip(quotes, with_vols([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
+                quotes |= {} if quote is None else {at: quote}
+    for at, found in zip(quotes, with_vols([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
         if isinstance(found, str):
-            del trades[position]
-            yield position, Result(error=found)
+            del trades[at]
+            yield at, Result(error=found)
         else:
-            trades[position], implied[position] = found
-    share = len(left) / max(len(rows), 1)
-    with closing((pricing or price_by_row)(trades, run._replace(progress=stage(report, 1 - share, share)))) as each:
-        for position, result in each:
-            if not result.error and (warnings := unit_warnings(rows[position].fields)):
-                result = amended(result, warnings=[*warnings, *result.warnings])
-            yield position, with_implied(result, implied[position]) if position in implied else result
+            trades[at], implied[at] = found
+    with closing(pricing(trades, run)) as each:
+        for at, result in each:
+            yield at, with_implied(result, implied[at]) if at in implied else result
 
 
 def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
@@ -201,20 +203,28 @@ def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tupl
         yield from ((positions[number], result) for number, result in each)
 
 
-def _in_its_row(result: Result, row: Row) -> Result:
-    fields, extra = row.fields, row.extra
-    if not fields.keys().isdisjoint(CARRIED):
-        # A kept one is in `extra` already, as its cell was written.
-        names = [
-            name
-            for name in CARRIED
-            if name in fields and name not in row.kept and (name not in YIELDING or carried(fields, name) is not None)
+def _in_their_rows(results: Results, rows: Rows, unpriced: str) -> Results:
+    """With what the book adds: ids, row numbers in errors, warnings about its cells, and carried columns."""
+    each = zip(rows.column("id"), rows.places, strict=True)
+    ids = [given if isinstance(given, str) else str(place or 1) for given, place in each]
+    errors, warnings = list(results.column("error")), list(results.column("warnings"))
+    for at, (price, place) in enumerate(zip(results.column("price"), rows.places, strict=True)):
+        if price is None:
+            errors[at] = f"row {place}: {errors[at] or unpriced}" if place else errors[at] or unpriced
+    for at in unusual_rows(rows):
+        if not errors[at]:
+            warnings[at] = [*unit_warnings(rows.fields_at(at)), *warnings[at]]
+    warnings = [(*own, *read) if own else read for own, read in zip(warnings, rows.warnings, strict=True)]
+    return results.replace(id=ids, error=errors, warnings=warnings, extra=_extras(rows), frame_label=list(rows.labels))
+
+
+def _extras(rows: Rows) -> list[Mapping[str, Any]]:
+    """Each row's underlying and sizes, and then its kept cells. Those hold a kept size, as it was written."""
+    columns = {}
+    for name in filter(rows.fields.__contains__, CARRIED):
+        cells = zip(rows.carried(name) if name in YIELDING else rows.fields[name], rows.kept, strict=True)
+        columns[name] = [
+            ABSENT if cell is None or type(cell) is Unusable or name in kept else cell for cell, kept in cells
         ]
-        extra = {name: fields[name] for name in names if not isinstance(fields[name], Unusable)} | dict(extra)
-    elif not (result.error or extra or row.warnings or result.frame_label is not row.label):
-        return result
-    error = f"row {row.place}: {result.error}" if result.error and row.place else result.error
-    given = fields.get("id")
-    name = given if isinstance(given, str) else str(row.place or 1)
-    warnings = [*result.warnings, *row.warnings]
-    return amended(result, id=name, error=error, extra=extra, warnings=warnings, frame_label=row.label)
+    each = zip(records_of(columns, len(rows)), rows.extras, strict=True)
+    return [{**own, **extra} if extra else own for own, extra in each]

@@ -1,5 +1,6 @@
 """The fields of a trade, gathered from the classes that define them, and a trade built from such fields."""
 
+import pickle
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -17,6 +18,8 @@ from gpupricer.spec import Form, Spec, name_of, shown
 
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]
+# The models and methods built so far. Trades that give the same fields share one, and so the work that depends on it.
+SharedSpecs: TypeAlias = dict[tuple[type[Spec], bytes], Spec]
 
 # The fields that size and sign a position. Like its underlying, they play no part in a price, and are carried with it.
 SIZES = ("quantity", "multiplier", "side")
@@ -154,7 +157,8 @@ def _recipe_for(fields: Fields) -> Recipe:
 
 def not_applying(fields: Fields) -> set[str]:
     """The fields that the trade's product, model and method have no use for."""
-    return set(_recipe_for(fields).left) - {"expiry", "valuation_date", *["quote"] * gives_quote(fields)}
+    idle = set(_recipe_for(fields).left) - {"expiry", "valuation_date"}
+    return idle - {"quote"} if gives_quote(fields) else idle
 
 
 def carried(fields: Fields, name: str) -> Any:
@@ -174,7 +178,8 @@ def _misplaced(name: str, specs: list[Any]) -> str:
         if owners := [owner for owner, other in classes.items() if name in other.model_fields]:
             chosen = name_of(spec) if spec else "auto"
             mend = f"remove it, or set {kind} to {' or '.join(owners)}"
-            mend += ". If it is a Greek, name it in --keep (keep=)" * (name in GREEK_NAMES)
+            if name in GREEK_NAMES:
+                mend += ". If it is a Greek, name it in --keep (keep=)"
             return f"{name} does not belong to the {kind} {chosen}: {mend}"
     if name == "quote":
         return f"quote does not apply to the model {name_of(specs[1])}, which has no single vol: remove it"
@@ -187,7 +192,20 @@ def _with_lists(product: type[Contract], terms: Fields) -> Fields:
     return dict(terms) | {name: [terms[name]] for name in lists if isinstance(terms[name], float | int)}
 
 
-def build_trade(fields: Fields) -> Trade:
+def _validated(spec: type[Spec], fields: Fields, shared: SharedSpecs | None) -> Any:
+    if shared is None:
+        return spec(**fields)
+    try:
+        # As a key this takes lists and arrays, and tells 1 from True, and 5.0 from 500%.
+        key = spec, pickle.dumps(fields)
+    except (pickle.PicklingError, AttributeError, TypeError, RecursionError):  # A user's function, as a rule.
+        return spec(**fields)
+    if key not in shared:
+        shared[key] = spec(**fields)
+    return shared[key]
+
+
+def build_trade(fields: Fields, shared: SharedSpecs | None = None) -> Trade:
     """Times are in years here: see `timing.in_years`."""
     get = fields.get
     product, model, method, (of_product, of_model, of_method), left = _recipe_for(fields)
@@ -212,8 +230,8 @@ def build_trade(fields: Fields) -> Trade:
         )
     return Trade(
         product(**(_with_lists(product, terms) if product in OWN_PRODUCTS.values() else terms)),
-        model(**market),
-        method and method(**{name: fields[name] for name in of_method}),
+        _validated(model, market, shared),
+        method and _validated(method, {name: fields[name] for name in of_method}, shared),
         get("id"),
     )
 

@@ -12,7 +12,7 @@ from gpupricer._version import __version__
 from gpupricer.book.own_products import known_by_name
 from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.options import ReadOptions
-from gpupricer.book.rows import Row
+from gpupricer.book.rows import Row, Rows
 from gpupricer.book.shocks import read_ladder
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
@@ -37,7 +37,7 @@ from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricers import applicable_methods, refusal
 from gpupricer.pricing import RunOptions
-from gpupricer.result import Result
+from gpupricer.result import Results
 from gpupricer.settings import METHODS
 from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
@@ -83,10 +83,10 @@ def compare(
 ) -> None:
     """Price by every method that applies, with price, error and time side by side."""
 
-    def work(rows: list[Row], run: RunOptions) -> list[Result]:
+    def work(rows: Rows, run: RunOptions) -> Results:
         if options.fields.get("method"):
             raise InputError("--method does not apply, since compare runs every method: remove it")
-        return price_rows([each for row in rows for each in _by_every_method(row)], run)
+        return price_rows(Rows.of([each for row in rows for each in _by_every_method(row)]), run)
 
     run_session(book, options, work, Wanted(greeks, sensitivities, cross_gammas))
 
@@ -114,7 +114,7 @@ def _by_every_method(row: Row) -> list[Row]:
         without = [f"ran without {', '.join(dropped)}"] if dropped else []
         rows.append(row._replace(fields=base | taken, warnings=[*row.warnings, *without]))
     unused = {name: value for name, value in settings.items() if name not in used}
-    return rows + [row._replace(fields=terms | unused | {"method": "auto"})] * bool(unused and live)
+    return [*rows, row._replace(fields=terms | unused | {"method": "auto"})] if unused and live else rows
 
 
 def _is_refused(row: Row, live: Any) -> bool:
@@ -146,7 +146,7 @@ def sweep(
 ) -> None:
     """Price over a range of one field or two, on common random numbers. Each trade of a book is a curve."""
 
-    def work(rows: list[Row], run: RunOptions) -> list[Result]:
+    def work(rows: Rows, run: RunOptions) -> Results:
         values = dict(_varied(text, options.reading) for text in vary or ())
         if len(values) < len(vary or ()):
             raise InputError("--vary names a field twice: give all its values at once")
@@ -183,13 +183,13 @@ def _varied(text: str, reading: ReadOptions) -> tuple[str, Any]:
 def converge(options: Options, book: Book = None, plot: Plot = None) -> None:
     """Show one trade's estimate and interval against paths, for each kind of variance reduction."""
 
-    def work(rows: list[Row], run: RunOptions) -> list[Result]:
+    def work(rows: Rows, run: RunOptions) -> Results:
         if len(rows) != 1:
             raise InputError(f"converge takes one trade, and the book has {len(rows)}: give a book of one, or flags")
         trade = trade_of(rows[0])
         for warning in warnings_of(rows[0]):
             say(warning)
-        return comparison.convergence(trade, plot, options.confidence, run)
+        return Results.of(comparison.convergence(trade, plot, options.confidence, run))
 
     run_session(book, options, work)
 

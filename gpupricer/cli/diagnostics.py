@@ -2,7 +2,7 @@
 
 import os
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from importlib import metadata
 
 from gpupricer._version import __version__
@@ -10,7 +10,7 @@ from gpupricer.backends import get_backend
 from gpupricer.backends.backend import float64_slowdown, taking_all
 from gpupricer.backends.probe import gpu_fault
 from gpupricer.backends.threads import usable_cores
-from gpupricer.book.rows import Row
+from gpupricer.book.rows import Rows
 from gpupricer.book.valuation import trade_of
 from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.session import say
@@ -101,7 +101,7 @@ def print_diagnosis() -> list[str]:
 
 
 def print_parity(
-    rows: Sequence[Row] | None, required: str | None, threads: int | None, device: int | None, wanted: Wanted
+    rows: Rows | None, required: str | None, threads: int | None, device: int | None, wanted: Wanted
 ) -> int:
     get_backend(required, device=device)
     backends, no_gpu = backends_at_hand(threads, device)

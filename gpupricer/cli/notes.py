@@ -3,7 +3,7 @@
 import re
 import textwrap
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from gpupricer.cli.table import harmless, shortened
 from gpupricer.result import Result
@@ -14,24 +14,24 @@ _ROWS_NAMED = 5
 _LONGEST_NOTE = 2_000
 
 
-def distinct_errors(results: Sequence[Result]) -> dict[str, str]:
+def distinct_errors(every_error: Iterable[str | None]) -> dict[str, str]:
     """From each error to a message that stands for it in all the rows that have it."""
     rows: dict[str, dict[str, str]] = defaultdict(dict)
-    for error in (result.error for result in results if result.error):
+    for error in filter(None, every_error):
         place = _IN_ROW.match(error)
         rows[error[place.end() :] if place else error][error] = place[1] if place else ""
     messages: dict[str, str] = {}
     for reason, errors in rows.items():
         places = [place for place in errors.values() if place]
-        others = f" and {len(places) - _ROWS_NAMED:,} more" * (len(places) > _ROWS_NAMED)
-        where = f"row{'s' * (len(places) > 1)} {', '.join(places[:_ROWS_NAMED])}{others}: " if places else ""
+        others = f" and {len(places) - _ROWS_NAMED:,} more" if len(places) > _ROWS_NAMED else ""
+        where = f"row{'s' if len(places) > 1 else ''} {', '.join(places[:_ROWS_NAMED])}{others}: " if places else ""
         messages |= dict.fromkeys(errors, where + reason)
     return messages
 
 
 def footnotes(results: Sequence[Result], width: int | None) -> tuple[list[str], str]:
     """Each result's marks, and the notes that they point to."""
-    errors, numbers = distinct_errors(results), dict[str, int]()
+    errors, numbers = distinct_errors(result.error for result in results), dict[str, int]()
 
     def marks(result: Result) -> str:
         texts = [f"error: {errors[result.error]}", *result.warnings] if result.error else result.warnings

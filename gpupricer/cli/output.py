@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
@@ -17,7 +17,7 @@ from gpupricer.book.writing.text import to_csv, to_json
 from gpupricer.cli.results_table import results_table
 from gpupricer.cli.table import harmless
 from gpupricer.errors import InputError
-from gpupricer.result import Result
+from gpupricer.result import Results
 
 
 class Format(StrEnum):
@@ -91,7 +91,7 @@ class Output:
         else:
             save(self.path, data)
 
-    def formatted(self, results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> str | bytes:
+    def formatted(self, results: Results, confidence: float, warn: Callable[[str], None]) -> str | bytes:
         if self.with_bias and self.format is not Format.JSON:
             results = with_bias_carried(results)
         if self.format is Format.XLSX:
@@ -103,7 +103,7 @@ class Output:
 
             return to_parquet(results, confidence)
         if self.format is Format.TABLE:
-            return results_table(results, confidence, self.width)
+            return results_table(results.to_list(), confidence, self.width)
         if self.format is Format.JSON:
             return to_json(results, confidence)
         return to_csv(results, confidence, "\t" if self.format is Format.TSV else ",")

@@ -18,7 +18,7 @@ from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.studies.risk.assessment import assess
 from gpupricer.studies.risk.heat_map import plot_ladder
-from gpupricer.studies.risk.report import RiskReport, entries_of, tables_of
+from gpupricer.studies.risk.report import RiskReport, figures_of, results_of, tables_of
 from gpupricer.studies.risk.scenarios import Scenarios
 
 
@@ -49,7 +49,7 @@ def run_risk(
         raise stop
     if plot is not None:
         plot_ladder(report, scenarios.ladder, plot)
-    status, errors = report_failures(report.trades), [each.error for each in report.scenarios if each.error]
+    status, errors = report_failures(results_of(report)), [each.error for each in report.scenarios if each.error]
     if errors:
         say(f"{len(errors):,} of {len(report.scenarios):,} scenarios failed, first for {errors[0]}")
     raise typer.Exit(SOME_FAILED if errors else status)
@@ -62,7 +62,7 @@ def _formatted(report: RiskReport, scenarios: Scenarios, output: Output, confide
         return workbook_of(tables_of(report), say)
     if output.format is Format.TABLE:
         return risk_table(report, scenarios, confidence, output.width)
-    texts = {name: as_json(value) for name, value in entries_of(report).items() if name not in ("scenarios", "trades")}
+    texts = {name: as_json(value) for name, value in figures_of(report).items()}
     texts["scenarios"] = "[" + ",".join(f"\n{as_json(scenario)}" for scenario in report.scenarios) + "\n]"
-    texts["trades"] = to_json(report.trades, confidence).rstrip()
+    texts["trades"] = to_json(results_of(report), confidence).rstrip()
     return "{\n" + ",\n".join(f'"{name}": {text}' for name, text in texts.items()) + "\n}\n"

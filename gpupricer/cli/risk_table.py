@@ -8,7 +8,7 @@ from gpupricer.cli.notes import distinct_errors
 from gpupricer.cli.table import Column, harmless, panels, shortened, side_by_side
 from gpupricer.result import to_error_digits
 from gpupricer.studies.risk.heat_map import percent
-from gpupricer.studies.risk.report import Record, RiskReport, listed
+from gpupricer.studies.risk.report import Record, RiskReport, listed, results_of
 from gpupricer.studies.risk.scenarios import Scenarios
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 
@@ -56,7 +56,7 @@ def risk_table(report: RiskReport, scenarios: Scenarios, confidence: float, widt
 def _failures(report: RiskReport) -> Iterator[str]:
     if report.failed:
         yield f"FAILED, and left out of every total: {listed(report.failed)}"
-        yield from list(dict.fromkeys(distinct_errors(report.trades).values()))[:_MOST_LINES]
+        yield from list(dict.fromkeys(distinct_errors(results_of(report).column("error")).values()))[:_MOST_LINES]
     if errors := [each.error for each in report.scenarios if each.error]:
         yield f"FAILED: {len(errors):,} of {len(report.scenarios):,} scenarios, which have no value"
         yield from list(dict.fromkeys(errors))[:_MOST_LINES]
@@ -65,9 +65,9 @@ def _failures(report: RiskReport) -> Iterator[str]:
 def _warnings(report: RiskReport) -> Iterator[str]:
     yield from (f"warning: {text}" for text in report.warnings)
     ids: dict[str, list[str]] = {}
-    for result in report.trades:
-        for text in result.warnings:
-            ids.setdefault(text, []).append(str(result.id))
+    for name, warnings in zip(*map(results_of(report).column, ("id", "warnings")), strict=True):
+        for text in warnings:
+            ids.setdefault(text, []).append(name)
     texts = [f"{listed(own)}: {text}" for text, own in ids.items()]
     texts += dict.fromkeys(f"in a scenario, {text}" for each in report.scenarios for text in each.warnings)
     yield from texts[:_MOST_LINES]
@@ -120,7 +120,7 @@ def _totals(report: RiskReport, confidence: float) -> str:
         lines["bias, at most about"] = f"{float(f'{report.bias:.1g}'):,g}"
     if report.rho is not None:
         lines |= {name: _figure(getattr(report, name), getattr(report, f"{name}_stderr")) for name in OVERALL}
-    count = len(report.trades) - len(report.failed)
+    count = len(results_of(report)) - len(report.failed)
     return side_by_side(
         [Column(f"{count:,} trade{'s' * (count != 1)}", [*lines]), Column("total", [*lines.values()], True)]
     )

@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NoReturn, TypeAlias
 
@@ -11,7 +11,7 @@ import typer
 from gpupricer.backends import Request, backend_name
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.reader import read_fields
-from gpupricer.book.rows import Row
+from gpupricer.book.rows import Row, Rows
 from gpupricer.book.valuation import collector_paused, completed, read_market, rows_of
 from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.notes import distinct_errors
@@ -23,9 +23,9 @@ from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
 from gpupricer.progress import announcing
-from gpupricer.result import Result
+from gpupricer.result import Result, Results
 
-Work: TypeAlias = Callable[[list[Row], RunOptions], list[Result]]
+Work: TypeAlias = Callable[[Rows, RunOptions], Results]
 
 _ERRORS_SHOWN = 10
 _OTHER_SHEETS = ". Any file's name may end in :SHEET"
@@ -35,11 +35,11 @@ def say(message: str) -> None:
     print(f"gpupricer: {harmless(message)}", file=sys.stderr)
 
 
-def read_rows(book: str | None, options: Options) -> list[Row]:
+def read_rows(book: str | None, options: Options) -> Rows:
     return rows_on(read_market(options.market, options.reading), book, options)
 
 
-def rows_on(market: MarketTable | None, book: str | None, options: Options) -> list[Row]:
+def rows_on(market: MarketTable | None, book: str | None, options: Options) -> Rows:
     """The book with the flags laid over it or, with no book, the one trade that the flags describe."""
     if book is not None:
         return rows_of(book, options.reading, options.fields, market)
@@ -47,12 +47,11 @@ def rows_on(market: MarketTable | None, book: str | None, options: Options) -> l
         raise InputError(
             "there is nothing to price: give a book, or flags such as --type call --strike 100 (see --help)"
         )
-    rows = completed([Row({"id": "1"} | read_fields(options.fields, options.reading))], {}, market)
+    rows = completed(Rows.of([Row({"id": "1"} | read_fields(options.fields, options.reading))]), {}, market)
     for name in ("keep", "rename", "encoding", "sheet"):
         if getattr(options.reading, name) and (name == "sheet" or not options.reading.headings):
-            raise InputError(
-                f"--{name} applies only to a book: give one, or remove it" + _OTHER_SHEETS * (name == "sheet")
-            )
+            hint = _OTHER_SHEETS if name == "sheet" else ""
+            raise InputError(f"--{name} applies only to a book: give one, or remove it{hint}")
     options.reading.check_all_found()
     return rows
 
@@ -84,8 +83,8 @@ def run_session(book: str | None, options: Options, work: Work, wanted: Wanted |
             finish_before_stopping()
         except (KeyboardInterrupt, BackendError) as error:
             finish_before_stopping()
-            results, stop = getattr(error, "results", []), error
-        priced = sum(result.price is not None for result in results)
+            results, stop = Results.of(getattr(error, "results", [])), error
+        priced = len(results) - results.column("price").count(None)
         if isinstance(stop, KeyboardInterrupt):
             say(f"interrupted with {priced:,} of {len(results) or len(rows):,} priced")
         if priced or not stop:
@@ -96,11 +95,11 @@ def run_session(book: str | None, options: Options, work: Work, wanted: Wanted |
     raise typer.Exit(report_failures(results))
 
 
-def report_failures(results: Sequence[Result]) -> int:
-    failed = sum(bool(result.error) for result in results)
-    errors = list(dict.fromkeys(distinct_errors(results).values()))
+def report_failures(results: Results) -> int:
+    failed = list(filter(None, results.column("error")))
+    errors = list(dict.fromkeys(distinct_errors(failed).values()))
     if failed and len(results) > 1:
-        say(f"{failed:,} of {len(results):,} failed{', first' * (len(errors) > _ERRORS_SHOWN)}:")
+        say(f"{len(failed):,} of {len(results):,} failed{', first' if len(errors) > _ERRORS_SHOWN else ''}:")
     for error in errors[:_ERRORS_SHOWN]:
         say(error)
     return SOME_FAILED if failed else OK

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
 from gpupricer.models import Market
-from gpupricer.result import GREEK_NAMES, Result, amended
+from gpupricer.result import GREEK_NAMES, Result, Results, amended
 
 # A forward is given the sign 0.
 SIGNS = {"call": 1.0, "put": -1.0, "forward": 0.0}
@@ -70,16 +69,22 @@ class Figures(NamedTuple):
     # Where they were found, if that may not be the batch's own backend.
     backend: str | None = None
 
-    def results(self, blank: Result) -> Iterator[Result | None]:
-        details = repeat(None) if self.errors is None else map(ErrorEstimate, self.errors.tolist())
+    def priced(self, blank: Result) -> tuple[HostArray, Results]:
+        """The rows that are finite, and their results, which are otherwise like the blank one."""
+        rows = np.flatnonzero(np.isfinite(self.values).all(axis=1))
+        shared = Results.of([amended(blank, fused=self.fused, backend=self.backend or blank.backend)])
+        columns = {name: cell * len(rows) for name, cell in shared.columns.items()}
         # Adding 0 makes a negative zero plain.
-        prices, *greeks = (self.values + 0.0).T.tolist()
-        delta, gamma, vega, rho, theta = GREEK_NAMES
-        named = [{delta: a, gamma: b, vega: c, rho: d, theta: e} for a, b, c, d, e in zip(*greeks, strict=True)]
-        is_finite = np.ravel(np.isfinite(self.values).all(axis=1)).tolist()
-        shared = amended(blank, fused=self.fused, backend=self.backend or blank.backend)
-        for price, own, detail, is_priced in zip(prices, named or repeat(None), details, is_finite, strict=False):
-            fields = (result := amended(shared)).__dict__
-            fields["price"], fields["greeks"], fields["details"] = price, own, detail
-            fields["warnings"], fields["extra"] = [], {}
-            yield result if is_priced else None
+        columns["price"], *greeks = (self.values[rows] + 0.0).T.tolist()
+        if greeks:
+            delta, gamma, vega, rho, theta = GREEK_NAMES
+            each = zip(*greeks, strict=True)
+            columns["greeks"] = [{delta: a, gamma: b, vega: c, rho: d, theta: e} for a, b, c, d, e in each]
+        if self.errors is not None:
+            columns["details"] = list(map(ErrorEstimate, self.errors[rows].tolist()))
+        return rows, Results(len(rows), **columns)
+
+    def results(self, blank: Result) -> Iterator[Result | None]:
+        """One for each row, or None where that is not finite."""
+        rows, results = self.priced(blank)
+        return map(dict(zip(rows.tolist(), results.to_list(), strict=True)).get, range(len(self.values)))

@@ -12,7 +12,7 @@ from gpupricer.book.reading.cells import Dated, Dialect, read_value, unmarked
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.book.rows import Row, names_in, overridden
+from gpupricer.book.rows import Row, Rows, overridden
 from gpupricer.book.shocks import Shocks, Target, as_it_stands, assets_of, check_targets, move_of, read_ladder, shocked
 from gpupricer.book.valuation import completed, price_by_row, price_rows, read_market, rows_of
 from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
@@ -22,7 +22,7 @@ from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, to_trade
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
-from gpupricer.result import Result
+from gpupricer.result import Result, Results
 from gpupricer.spec import MAX_ASSETS, is_list, nearest, shown
 from gpupricer.studies.plots import Destination, check_destination, plot_sweep
 
@@ -66,14 +66,14 @@ def sweep(
     if isinstance(trades, Mapping) and trades and all(map(_is_trade, trades.values())):
         if keep or rename or encoding or sheet or table:
             raise InputError("market, keep, rename, encoding and sheet apply only to a book: give one, or remove them")
-        rows = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
-        rows = completed(rows, read_fields(overrides, options), None)
+        given = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
+        rows = completed(Rows.of(given), read_fields(overrides, options), None)
     else:
         rows = rows_of(trades, options, overrides, table)
     check_market_stays(vary or (), market)
     ladder = {} if shocks is None else read_ladder(shocks, options.dialect)
     run = RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
-    return sweep_rows(rows, {} if vary is None else vary, ladder, plot, confidence, run)
+    return sweep_rows(rows, {} if vary is None else vary, ladder, plot, confidence, run).to_list()
 
 
 def check_market_stays(varied: Iterable[str], market: object) -> None:
@@ -91,13 +91,13 @@ def base_field(name: str) -> str:
 
 
 def sweep_rows(
-    rows: Sequence[Row],
+    rows: Rows,
     vary: Mapping[str, Iterable[Any]],
     ladder: Mapping[Target, Sequence[float]],
     plot: Destination,
     confidence: float,
     run: RunOptions,
-) -> list[Result]:
+) -> Results:
     if not isinstance(vary, Mapping) or len(vary) + len(ladder) not in (1, 2):
         raise InputError(
             "vary must name one field or two, less any that are shocked, as in {'spot': [90, 100, 110]} "
@@ -111,17 +111,17 @@ def sweep_rows(
     if values.keys() & ladder.keys():
         raise InputError("spot is shocked twice: give all its shocks at once")
     values |= ladder
-    check_targets(filter(_is_shock, values), {name for row in rows for name in names_in(row)})
+    check_targets(filter(_is_shock, values), set().union(*rows.underlyings()))
     if len(rows) * math.prod(map(len, values.values())) > MAX_POINTS:
         raise InputError(f"vary makes over {MAX_POINTS:,} trades: give fewer values")
     check_destination(plot)
     # The first field changes fastest, so that each curve's points are together.
     points = [dict(zip(values, point[::-1], strict=True)) for point in every_combination(*reversed(values.values()))]
-    varied = [_at(row, point) for row in rows for point in points]
-    pricing = partial(_price_shocked, varied, points * len(rows)) if any(map(_is_shock, values)) else None
+    varied = Rows.of([_at(row, point) for row in rows for point in points])
+    pricing = partial(_price_shocked, varied.underlyings(), points * len(rows)) if any(map(_is_shock, values)) else None
     results = price_rows(varied, run, pricing)
     if plot is not None:
-        plot_sweep(results, list(map(_heading, values)), plot, confidence)
+        plot_sweep(results.to_list(), list(map(_heading, values)), plot, confidence)
     return results
 
 
@@ -134,12 +134,12 @@ def _heading(name: object) -> str:
 
 
 def _price_shocked(
-    rows: Sequence[Row], points: Sequence[Shocks], trades: Mapping[int, Trade], run: RunOptions
+    names: Sequence[Sequence[str]], points: Sequence[Shocks], trades: Mapping[int, Trade], run: RunOptions
 ) -> Generator[tuple[int, Result]]:
     moved = {}
     for at, trade in trades.items():
         try:
-            moves = [move_of(points[at], name) for name in assets_of(rows[at], trade)]
+            moves = [move_of(points[at], name) for name in assets_of(names[at], trade)]
             left, felt = as_it_stands(trade)
             moved[at] = left._replace(model=shocked(trade.model, moves, felt))
         except InputError as error:
@@ -147,8 +147,8 @@ def _price_shocked(
     yield from price_by_row(moved, run)
 
 
-def _values(name: str, given: Iterable[Any], rows: Sequence[Row]) -> list[Any]:
-    own = {field for row in rows for field in getattr(row.fields.get("product"), "model_fields", ())}
+def _values(name: str, given: Iterable[Any], rows: Rows) -> list[Any]:
+    own = {field for product in rows.column("product") for field in getattr(product, "model_fields", ())}
     known = {*FIELDS, *own} - {"id"}
     if base_field(name) not in known:
         guess = nearest(name, known)

@@ -24,7 +24,7 @@ from gpupricer.book.writing.carried import as_json
 from gpupricer.book.writing.parquet import to_parquet
 from gpupricer.cli import output
 from gpupricer.cli.signals import stopping_on_signals
-from gpupricer.result import Result
+from gpupricer.result import Result, Results
 from tests.truth import black_scholes
 
 TRADE = {"type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0.03}
@@ -107,9 +107,9 @@ def test_parquet_has_typed_columns(cli, book):
 
 def test_kept_dates_stay_dates():
     results = [Result(id="\ud800", extra={"traded": datetime.date(2027, 4, 13), "huge": 10**30})]
-    found = pyarrow.parquet.read_table(io.BytesIO(to_parquet(results, 0.95))).to_pydict()
+    found = pyarrow.parquet.read_table(io.BytesIO(to_parquet(Results.of(results), 0.95))).to_pydict()
     assert (found["traded"], found["huge"]) == ([datetime.date(2027, 4, 13)], [str(10**30)])
-    found = cells(io.BytesIO(writing_xlsx.to_xlsx(results, 0.95, print)))
+    found = cells(io.BytesIO(writing_xlsx.to_xlsx(Results.of(results), 0.95, print)))
     assert (found["traded"][0].value, found["huge"][0].value) == (datetime.datetime(2027, 4, 13), str(10**30))
 
 

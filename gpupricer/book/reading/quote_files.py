@@ -165,7 +165,7 @@ class _QuoteTable:
         if len(in_percent) > 1:
             raise InputError("its strikes mix prices and percentages: write them all one way")
         is_by_moneyness = self._meanings["strike"].field == "moneyness" or any(in_percent)
-        quotes, unit_warnings = _in_likely_units(
+        quotes, of_units = _in_likely_units(
             [self._read(each, dialect, is_by_moneyness) for each in written], is_by_moneyness
         )
 
@@ -186,7 +186,7 @@ class _QuoteTable:
         if unused := [shown(each.heading) for each in (*self._others, *self._columns.values())]:
             warnings.append(f"{', '.join(unused)} played no part: if that is right, say so with --keep (keep=)")
         spots = {each: _value("spot", cell, dialect) for each, cell in zip(names, about[2], strict=True)}
-        said = [f"in {name}, {warning}" for warning in (*warnings, *unit_warnings)]
+        said = [f"in {name}, {warning}" for warning in (*warnings, *of_units)]
         return Quotes(name, by_name, spots, is_by_moneyness, next(iter(days), None), said)
 
     def _read(self, quote: _Quote, dialect: Dialect, is_by_moneyness: bool) -> _Quote:
@@ -216,17 +216,17 @@ def _value(name: str, cell: Any, dialect: Dialect, unit: str = "") -> Any:
 def _in_likely_units(quotes: list[_Quote], is_by_moneyness: bool) -> tuple[list[_Quote], list[str]]:
     """Bare numbers that make sense only as percentages are taken so."""
     times, strikes, vols, _ = zip(*quotes, strict=True)
-    unit_warnings = []
+    of_units = []
     if all(type(time) in (float, int) and time % 1 == 0 for time in times) and max(times) >= _MANY_YEARS:
-        unit_warnings.append(
+        of_units.append(
             f"expiries up to {max(times):g} are taken as years: write {max(times):g}M, or Y to confirm them"
         )
     if is_by_moneyness and WithUnit not in map(type, strikes) and median(strikes) > _LARGEST_SHARE:
         quotes = [quote._replace(strike=quote.strike / 100) for quote in quotes]
     if not any(isinstance(vol, WithUnit) for vol in vols) and min(vols) > MAX_VOL:
-        unit_warnings.append(f"vols such as {vols[0]:g} are taken as percentages: write {vols[0]:g}% to confirm them")
+        of_units.append(f"vols such as {vols[0]:g} are taken as percentages: write {vols[0]:g}% to confirm them")
         quotes = [quote._replace(vol=quote.vol / 100) for quote in quotes]
-    return quotes, unit_warnings
+    return quotes, of_units
 
 
 def read_named(text: str, folder: Path | None, options: ReadOptions, is_confined: bool) -> Quotes | list[Quotes]:

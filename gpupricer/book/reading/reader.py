@@ -18,7 +18,7 @@ from gpupricer.book.reading.quote_files import names_files, read_named
 from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.reading.totals import without_totals
-from gpupricer.book.rows import Row
+from gpupricer.book.rows import ABSENT, Rows, records_of
 from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, YIELDING, Fields
 from gpupricer.errors import InputError
 from gpupricer.products import Product
@@ -49,7 +49,7 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
     }
 
 
-def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
+def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
     tables, guessed, folder = [without_totals(table, options) for table in book.tables], book.guessed, book.folder
     own = _own_fields(tables, options, overrides)
@@ -79,14 +79,16 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> list[Row]:
         if name in _MAY_HOLD_DATES and name not in done
     )
     dialect = options.dialect_of(numerals, dated)
-    rows, named_by = list[Row](), partial(read_named, folder=folder, options=options, is_confined=True)
+    read, named_by = list[Rows](), partial(read_named, folder=folder, options=options, is_confined=True)
     for table, columns, done in zip(tables, parts, plain, strict=True):
         values = {
             name: done.get(name) or _read_column(None if name in own else name, column, dialect, named_by)
             for name, column in columns.fields.items()
         }
-        rows += _rows(table, columns, values | dict(_yielded(columns, values, overrides)), len(rows) + 1)
-    return [_with_encoding_warning(row) for row in rows] if guessed else rows
+        values |= dict(_yielded(columns, values, overrides))
+        read.append(_rows(table, columns, values, first=sum(map(len, read)) + 1))
+    rows = Rows.joined(read)
+    return rows.with_warnings(_encoding_warnings(rows)) if guessed else rows
 
 
 def _own_fields(tables: list[Table], options: ReadOptions, overrides: Fields) -> set[str]:
@@ -177,39 +179,32 @@ def _read_column(
     return [known[cell] if type(cell) is str else read(cell) for cell in cells]
 
 
-def _rows(table: Table, columns: Columns, values: dict[str, list[Any]], first: int) -> Iterator[Row]:
-    ids = values.pop("id", [None] * len(table.places))
-    values["id"] = [str(number) if given is None else given for number, given in enumerate(ids, first)]
-    names, kept = list(values), columns.kept
-    sometimes_absent = [name for name, column in values.items() if type(None) in map(type, column)]
-    shared = (*columns.warnings, *_small_percentages(columns.fields, values))
-    carried, notes = _carried(columns.carried, table.places)
-    for place, warning in table.warnings.items():
-        notes.setdefault(place, []).append(warning)
-    by_row = list(map(dict, map(zip, repeat(names), zip(*values.values(), strict=True))))
-    for name in sometimes_absent:
-        for fields in by_row:
-            if fields[name] is None:
-                del fields[name]
-    warnings = [(*shared, *notes[place]) if place in notes else shared for place in table.places]
-    parts = zip(by_row, table.places, carried, warnings, repeat(kept), table.labels or repeat(None))
-    # As `Row._make`, with no Python call for each row.
-    return map(tuple.__new__, repeat(Row), parts)
+def _rows(table: Table, columns: Columns, values: dict[str, list[Any]], first: int) -> Rows:
+    count = len(table.places)
+    ids = values.pop("id", [None] * count)
+    fields = {name: [ABSENT if cell is None else cell for cell in cells] for name, cells in values.items()}
+    fields["id"] = [str(number) if given is None else given for number, given in enumerate(ids, first)]
+    extras = records_of({name: list(map(_as_carried, cells)) for name, cells in columns.carried.items()}, count)
+    warnings = (*columns.warnings, *_small_percentages(columns.fields, values))
+    rows = Rows(
+        fields, table.places, extras, [warnings] * count, [columns.kept] * count, table.labels or [None] * count
+    )
+    return rows.with_warnings(_row_warnings(table, columns.carried))
 
 
-def _carried(
-    columns: Mapping[str, Sequence[Any]], places: Sequence[int]
-) -> tuple[list[dict[str, Any]], dict[int, list[str]]]:
-    """Each row's carried cells as plain values, and warnings by place for those that could not be read."""
-    extras: list[dict[str, Any]] = [{} for _ in places]
-    notes: dict[int, list[str]] = {}
-    for name, cells in columns.items():
-        for place, extra, cell in zip(places, extras, cells, strict=True):
-            kind = type(cell)
-            extra[name] = float(cell) if kind is Percentage else None if kind in (Unusable, Covered) else cell
-            if kind is Unusable:
-                notes.setdefault(place, []).append(f"{shown(name)} is carried as empty, since {cell.reason}")
-    return extras, notes
+def _as_carried(cell: Any) -> Any:
+    kind = type(cell)
+    return float(cell) if kind is Percentage else None if kind in (Unusable, Covered) else cell
+
+
+def _row_warnings(table: Table, carried: Mapping[str, Sequence[Any]]) -> Iterator[tuple[int, str]]:
+    for name, cells in carried.items():
+        for at, cell in enumerate(cells):
+            if type(cell) is Unusable:
+                yield at, f"{shown(name)} is carried as empty, since {cell.reason}"
+    for at, place in enumerate(table.places if table.warnings else ()):
+        if place in table.warnings:
+            yield at, table.warnings[place]
 
 
 def _small_percentages(columns: Mapping[str, Column], values: Mapping[str, Collection[Any]]) -> Iterator[str]:
@@ -223,9 +218,11 @@ def _small_percentages(columns: Mapping[str, Column], values: Mapping[str, Colle
                 )
 
 
-def _with_encoding_warning(row: Row) -> Row:
-    try:
-        is_sure = f"{row.fields['id']}{row.fields.get('underlying')}{row.extra}".isascii()
-    except RecursionError:
-        is_sure = False
-    return row if is_sure else row._replace(warnings=(*row.warnings, _GUESSED))
+def _encoding_warnings(rows: Rows) -> Iterator[tuple[int, str]]:
+    for at, texts in enumerate(zip(rows.column("id"), rows.column("underlying"), rows.extras, strict=True)):
+        try:
+            is_sure = all(str(text).isascii() for text in texts)
+        except RecursionError:
+            is_sure = False
+        if not is_sure:
+            yield at, _GUESSED

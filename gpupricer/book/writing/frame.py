@@ -5,7 +5,7 @@ from typing import Any
 
 from gpupricer.book.writing.columns import flat_columns, with_bias_carried
 from gpupricer.errors import InputError
-from gpupricer.result import Result
+from gpupricer.result import Result, Results
 from gpupricer.spec import shown
 
 
@@ -19,7 +19,8 @@ def to_frame(results: Iterable[Result] | Result, confidence: float = 0.95, *, bi
     listed = list(results) if isinstance(results, Iterable) else [results]
     if not all(isinstance(result, Result) for result in listed):
         raise InputError(f"results = {shown(results)} are not results: give what price or price_book returned")
-    frame = pandas.DataFrame(flat_columns(with_bias_carried(listed) if bias else listed, confidence))
+    table = Results.of(listed)
+    frame = pandas.DataFrame(flat_columns(with_bias_carried(table) if bias else table, confidence))
     labels = [result.frame_label for result in listed if result.frame_label]
     if len(labels) < len(listed) or len({len(names) for names, _ in labels}) != 1:
         return frame

@@ -1,7 +1,6 @@
 """Results as Parquet, whose columns have the same types whatever the book held."""
 
 import io
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,17 +9,18 @@ import pyarrow.parquet
 
 from gpupricer.book.writing.carried import as_number, as_text
 from gpupricer.book.writing.columns import carried_columns, own_columns
-from gpupricer.result import Result
+from gpupricer.result import Results
 
 # The rest of our own columns hold floats.
 _TYPES = {"fused": "bool", "paths": "int64", "seed": "uint64"}
 _TEXTS = ("id", "method", "backend", "warnings", "error")
 
 
-def to_parquet(results: Sequence[Result], confidence: float) -> bytes:
+def to_parquet(results: Results, confidence: float) -> bytes:
     own = own_columns(results, confidence)
     arrays = {name: _own(name, cells) for name, cells in own.items()}
-    arrays |= {_encodable(name): _carried(cells) for name, cells in carried_columns(results, own).items()}
+    carried = carried_columns(results.column("extra"), own)
+    arrays |= {_encodable(name): _carried(cells) for name, cells in carried.items()}
     pyarrow.parquet.write_table(pyarrow.table(arrays), data := io.BytesIO())
     return data.getvalue()
 

@@ -18,7 +18,7 @@ from openpyxl.utils import get_column_letter
 from gpupricer.book.writing.carried import as_number, as_text, looks_like_formula
 from gpupricer.book.writing.columns import carried_columns, own_columns
 from gpupricer.errors import InputError
-from gpupricer.result import Result
+from gpupricer.result import Results
 
 # Excel's limits. The header takes one row.
 _ROWS_IN_SHEET = 2**20 - 1
@@ -31,9 +31,10 @@ _NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x
 _COLUMN_WIDTH = 19
 
 
-def to_xlsx(results: Sequence[Result], confidence: float, warn: Callable[[str], None]) -> bytes:
+def to_xlsx(results: Results, confidence: float, warn: Callable[[str], None]) -> bytes:
     columns = own_columns(results, confidence)
-    columns |= {name: list(map(as_number, cells)) for name, cells in carried_columns(results, columns).items()}
+    carried = carried_columns(results.column("extra"), columns)
+    columns |= {name: list(map(as_number, cells)) for name, cells in carried.items()}
     return workbook_of({"results": columns}, warn)
 
 

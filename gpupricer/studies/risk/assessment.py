@@ -1,26 +1,27 @@
 """From a book and its market to a risk report."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 from gpupricer.backends import BackendLike
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
-from gpupricer.book.rows import Row, names_in
+from gpupricer.book.rows import Rows
 from gpupricer.book.valuation import collector_paused, price_rows, read_market, rows_of, unpriced_by
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
 from gpupricer.progress import Progress, reporting, stage
-from gpupricer.result import Result
+from gpupricer.result import Result, Results
 from gpupricer.studies.plots import Destination, check_destination
 from gpupricer.studies.risk.heat_map import plot_ladder
-from gpupricer.studies.risk.positions import Positions
+from gpupricer.studies.risk.positions import Holdings, Positions
 from gpupricer.studies.risk.report import Record, RiskReport, listed
 from gpupricer.studies.risk.revaluation import Outcome, outcomes_of
 from gpupricer.studies.risk.scenarios import Scenario, Scenarios
 from gpupricer.studies.risk.tail import CONVENTION, LEVELS, tail_losses, tail_size
-from gpupricer.studies.risk.totals import NetRisk
+from gpupricer.studies.risk.totals import OVERALL, NetRisk, Totals
 
 # For the progress bar: a valuation with its Greeks takes about as long as this many scenarios.
 _SCENARIOS_PER_VALUATION = 6
@@ -64,7 +65,7 @@ def risk(
 
 
 def assess(
-    rows: Sequence[Row],
+    rows: Rows,
     market: MarketTable | None,
     wanted: Scenarios,
     plot: Destination,
@@ -73,41 +74,36 @@ def assess(
 ) -> RiskReport:
     """The plot is only checked here, so that a caller can save the report before drawing it."""
     Result().confidence_interval(confidence)
-    wanted.check({*(market.rows if market else ()), *(name for row in rows for name in names_in(row))}, len(rows))
+    positions = Positions(rows)
+    wanted.check(set(market.rows if market else ()).union(*positions.holdings.underlyings), len(rows))
     check_destination(plot)
     if plot is not None and len(wanted.ladder) not in (1, 2):
         raise InputError("plot is a heat map of a ladder: give shocks to one field or two, such as spot and vol")
-    positions, scenarios, results, records = Positions(rows), wanted.all(), list[Result](), list[Record]()
+    scenarios, results, records = wanted.all(), Results(0), list[Record]()
     share = _SCENARIOS_PER_VALUATION / (_SCENARIOS_PER_VALUATION + len(scenarios))
     net: NetRisk | None = None
 
     def finished(unpriced: str = "") -> RiskReport:
         left = [_record(scenario, Outcome(), 0.0, unpriced) for scenario in scenarios[len(records) :]]
-        return _report(
-            rows,
-            results,
-            net or NetRisk(positions.priced, positions.others(results)),
-            [*records, *left],
-            wanted,
-            confidence,
-            run,
-        )
+        with collector_paused():
+            totals = net or NetRisk(positions, results)
+            return _report(positions.holdings, results, totals, [*records, *left], wanted, confidence, run)
 
     try:
         with reporting(run.progress) as report:
             valuing = run._replace(progress=stage(report, 0, share))
             results = price_rows(positions.rows, valuing, positions.price, needs_trades=bool(scenarios))
             with collector_paused():
-                net = NetRisk(positions.priced, positions.others(results))
-            value = net.value.sum.value
+                net = NetRisk(positions, results)
+            value = net.overall.values()["value"]
             outcomes = outcomes_of(positions.priced, scenarios, run, stage(report, share, 1 - share))
             for scenario, outcome in zip(scenarios, outcomes, strict=True):
                 records.append(_record(scenario, outcome, value, outcome.error))
             report(1.0)
     except (KeyboardInterrupt, BackendError) as stop:
-        if results := getattr(stop, "results", results):
-            positions.keep_only(results)
-            vars(stop).update(results=results, report=finished(unpriced_by(stop)))
+        if found := getattr(stop, "results", None) or results.to_list():
+            positions.keep_only(results := Results.of(found))
+            vars(stop).update(results=found, report=finished(unpriced_by(stop)))
         raise
     return finished()
 
@@ -126,36 +122,37 @@ def _record(scenario: Scenario, outcome: Outcome, base: float, error: str | None
 
 
 def _report(
-    rows: Sequence[Row],
-    results: list[Result],
+    holdings: Holdings,
+    results: Results,
     net: NetRisk,
     scenarios: list[Record],
     wanted: Scenarios,
     confidence: float,
     run: RunOptions,
 ) -> RiskReport:
-    figures: dict[str, Any] = {"value": net.value.sum.value, "stderr": net.value.sum.stderr, "bias": net.bias}
-    freedom = min((result.degrees_of_freedom for result in results if result.degrees_of_freedom), default=None)
+    values, stderrs = net.overall.values(), net.overall.stderrs()
+    figures: dict[str, Any] = {"value": values["value"], "stderr": stderrs["value"], "bias": net.bias}
+    freedom = min(filter(None, results.column("degrees_of_freedom")), default=None)
     whole = Result(price=figures["value"], stderr=figures["stderr"], degrees_of_freedom=freedom)
     figures |= zip(("ci_low", "ci_high"), whole.confidence_interval(confidence) or (), strict=True)
     warnings = [*wanted.warnings, *_warnings(results, scenarios)]
     if run.wanted.greeks:
-        figures |= _with_errors(net.overall)
+        figures |= {name: values[name] for name in OVERALL} | {f"{name}_stderr": stderrs[name] for name in OVERALL}
     if run.wanted.sensitivities:
-        totals = {
-            name: None if name in net.gaps else net.by_input[name].sum for name in sorted(net.by_input, key=_stem)
-        }
-        figures["sensitivities"] = {name: total and total.value for name, total in totals.items()}
-        figures["sensitivities_stderr"] = {name: total and total.stderr for name, total in totals.items()}
+        for table, totals in (
+            ("sensitivities", net.by_input.values()),
+            ("sensitivities_stderr", net.by_input.stderrs()),
+        ):
+            figures[table] = {name: None if name in net.gaps else totals[name] for name in sorted(totals, key=_stem)}
     if history := scenarios[wanted.rungs :]:
         figures |= _tail(history, warnings)
     return RiskReport(
-        failed=[str(result.id) for result in results if result.error],
+        failed=_ids_with(results, "error"),
         warnings=warnings,
-        underlyings={name: _with_errors(totals) for name, totals in sorted(net.by_underlying.items())},
+        underlyings=_underlyings(net.by_underlying),
         scenarios=scenarios,
-        trades=results,
-        _rows=rows,
+        _results=results,
+        _holdings=holdings,
         **figures,
     )
 
@@ -165,16 +162,23 @@ def _stem(name: str) -> str:
     return name.rpartition("[")[0] if name.endswith("]") else name
 
 
-def _with_errors(totals: Mapping[str, Any]) -> Record:
-    errors = {f"{name}_stderr": total.sum.stderr for name, total in totals.items()}
-    return Record({name: total.sum.value for name, total in totals.items()} | errors)
+def _underlyings(greeks: Mapping[str, Totals]) -> dict[str, Record]:
+    """Each Greek has the same underlyings, in the same order."""
+    columns = {name: totals.values() for name, totals in greeks.items()}
+    columns |= {f"{name}_stderr": totals.stderrs() for name, totals in greeks.items()}
+    rows = dict(zip(columns["delta"], zip(*(column.values() for column in columns.values()), strict=True), strict=True))
+    return {label: Record(zip(columns, rows[label], strict=False)) for label in sorted(rows)}
 
 
-def _warnings(results: Sequence[Result], scenarios: Sequence[Record]) -> list[str]:
+def _ids_with(results: Results, name: str) -> list[str]:
+    return list(compress(results.column("id"), results.column(name)))
+
+
+def _warnings(results: Results, scenarios: Sequence[Record]) -> list[str]:
     warnings = []
     if failed := sum(bool(scenario.error) for scenario in scenarios):
         warnings.append(f"{failed:,} of {len(scenarios):,} scenarios have no value: see the error of each")
-    if warned := [str(result.id) for result in results if result.warnings]:
+    if warned := _ids_with(results, "warnings"):
         warnings.append(f"these trades have warnings: {listed(warned)}")
     if count := sum(bool(scenario.warnings) for scenario in scenarios):
         warnings.append(f"trades have further warnings in {count:,} of the scenarios")

@@ -3,16 +3,15 @@
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
-from gpupricer.book.holdings import units_of
-from gpupricer.book.rows import Row
 from gpupricer.book.vocabulary import SIZES
 from gpupricer.book.writing.columns import carried_columns
 from gpupricer.errors import InputError
-from gpupricer.result import Result, numbers_in, with_error
+from gpupricer.result import Result, Results, numbers_in, with_error
 from gpupricer.spec import shown
-from gpupricer.studies.risk.positions import labels_of
+from gpupricer.studies.risk.positions import Holdings
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 
 Columns = dict[str, list[Any]]
@@ -27,6 +26,10 @@ class Record(dict[str, Any]):
             return self[name]
         except KeyError:
             raise AttributeError(name) from None
+
+
+def _trades_of(report: "RiskReport") -> list[Result]:
+    return results_of(report).to_list()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -58,8 +61,10 @@ class RiskReport:
     tail_stderr: float | None = None
     tail_convention: str | None = None
     scenarios: list[Record]
-    trades: list[Result]
-    _rows: Sequence[Row] = field(compare=False)
+    # Made when it is first read, since a long book's totals need no `Result`.
+    trades: list[Result] = field(init=False, default=cast(Any, cached_property(_trades_of)))
+    _results: Results = field(compare=False)
+    _holdings: Holdings = field(compare=False)
 
     def to_frame(self, table: str = "trades") -> Any:
         """A pandas DataFrame of the "trades", "underlyings", "scenarios", "sensitivities" or "summary".
@@ -71,13 +76,15 @@ class RiskReport:
 
         if table not in _TABLES:
             raise InputError(f"table = {shown(table)} is not known: give one of {', '.join(_TABLES)}")
-        frame = pandas.DataFrame(_TABLES[table](self, self._rows))
+        frame = pandas.DataFrame(_TABLES[table](self))
         frame.attrs["failed"] = list(self.failed)
         return frame
 
     def __repr__(self) -> str:
-        failed = f"failed=[{listed([repr(name) for name in self.failed])}], " * bool(self.failed)
-        counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in ("trades", "underlyings", "scenarios"))
+        failed = f"failed=[{listed([repr(name) for name in self.failed])}], " if self.failed else ""
+        counts = (
+            f"{len(self._results):,} trades, {len(self.underlyings):,} underlyings, {len(self.scenarios):,} scenarios"
+        )
         warnings = "".join(f", warning={warning!r}" for warning in self.warnings)
         return f"RiskReport({failed}value={with_error(self.value, self.stderr or None)}, {counts}{warnings})"
 
@@ -93,22 +100,29 @@ def _html(title: str, columns: Columns) -> str:
 
     filled = {name: cells for name, cells in columns.items() if any(cell not in (None, "") for cell in cells)}
     rows = list(zip(*filled.values(), strict=True))
-    caption = title + f", the first {_ROWS_SHOWN} of {len(rows):,}" * (len(rows) > _ROWS_SHOWN)
+    caption = f"{title}, the first {_ROWS_SHOWN} of {len(rows):,}" if len(rows) > _ROWS_SHOWN else title
     lines = [line("th", filled), *(line("td", row) for row in rows[:_ROWS_SHOWN])]
     return f"<table><caption>{caption}</caption>{''.join(lines)}</table>"
 
 
 def listed(ids: Sequence[str]) -> str:
-    return ", ".join(ids[:_IDS_SHOWN]) + f" and {len(ids) - _IDS_SHOWN:,} more" * (len(ids) > _IDS_SHOWN)
+    return ", ".join(ids[:_IDS_SHOWN]) + (f" and {len(ids) - _IDS_SHOWN:,} more" if len(ids) > _IDS_SHOWN else "")
 
 
-def entries_of(report: RiskReport) -> dict[str, Any]:
-    return {each.name: getattr(report, each.name) for each in fields(report) if not each.name.startswith("_")}
+def results_of(report: RiskReport) -> Results:
+    """Its `trades`, by column."""
+    return report._results  # noqa: SLF001  # Users hold a report, and this is no part of its interface.
+
+
+def figures_of(report: RiskReport) -> dict[str, Any]:
+    """All that it has but its scenarios and trades."""
+    names = (each.name for each in fields(report) if each.name not in ("scenarios", "trades"))
+    return {name: getattr(report, name) for name in names if not name.startswith("_")}
 
 
 def tables_of(report: RiskReport, *names: str) -> dict[str, Columns]:
     """Those that have any row, among the named ones or else all."""
-    tables = {name: _TABLES[name](report, report._rows) for name in names or _TABLES}  # noqa: SLF001
+    tables = {name: _TABLES[name](report) for name in names or _TABLES}
     return {name: columns for name, columns in tables.items() if any(columns.values())}
 
 
@@ -117,8 +131,9 @@ def _columns(records: Sequence[Mapping[str, Any]], *always: str) -> Columns:
     return {name: [record.get(name) for record in records] for name in names}
 
 
-def _summary(report: RiskReport, rows: Sequence[Row]) -> Columns:
-    lines = [("failed", None, None, f"{result.id}: {result.error}") for result in report.trades if result.error]
+def _summary(report: RiskReport) -> Columns:
+    errors = zip(*map(results_of(report).column, ("id", "error")), strict=True)
+    lines = [("failed", None, None, f"{name}: {error}") for name, error in errors if error]
     figures: list[tuple[Any, ...]] = [*lines, *(("warning", None, None, text) for text in report.warnings)]
     figures += [("value", report.value, report.stderr, None), ("bias", report.bias, None, None)]
     figures += [(name, getattr(report, name), getattr(report, f"{name}_stderr"), None) for name in OVERALL]
@@ -128,16 +143,16 @@ def _summary(report: RiskReport, rows: Sequence[Row]) -> Columns:
     return dict(zip(("figure", "value", "stderr", "note"), map(list, zip(*figures, strict=True)), strict=True))
 
 
-def _underlyings(report: RiskReport, rows: Sequence[Row]) -> Columns:
+def _underlyings(report: RiskReport) -> Columns:
     return _columns([{"underlying": name, **greeks} for name, greeks in report.underlyings.items()], "underlying")
 
 
-def _sensitivities(report: RiskReport, rows: Sequence[Row]) -> Columns:
+def _sensitivities(report: RiskReport) -> Columns:
     values, errors = report.sensitivities or {}, report.sensitivities_stderr or {}
     return {"input": [*values], "sensitivity": [*values.values()], "stderr": [*errors.values()]}
 
 
-def _scenarios(report: RiskReport, rows: Sequence[Row]) -> Columns:
+def _scenarios(report: RiskReport) -> Columns:
     def column(name: str) -> list[Any]:
         return [scenario[name] for scenario in report.scenarios]
 
@@ -147,26 +162,22 @@ def _scenarios(report: RiskReport, rows: Sequence[Row]) -> Columns:
     return {"name": column("name")} | shocks | figures | texts
 
 
-def _trades(report: RiskReport, rows: Sequence[Row]) -> Columns:
-    pairs = sorted(zip(report.trades, rows, strict=True), key=lambda pair: not pair[0].error)
-    lines = [(result, line) for result, row in pairs for line in _lines(result, row)]
+def _trades(report: RiskReport) -> Columns:
+    pairs = sorted(enumerate(report.trades), key=lambda pair: not pair[1].error)
+    lines = [(result, line) for at, result in pairs for line in _lines(result, report._holdings, at)]  # noqa: SLF001
     columns = _columns([line for _, line in lines], "id", "underlying", "quantity", "price", "stderr", "value")
-    kept = carried_columns([result for result, _ in lines], {*columns, "bias"} - {"underlying", "quantity"})
+    kept = carried_columns([result.extra for result, _ in lines], {*columns, "bias"} - {"underlying", "quantity"})
     columns |= {name: cells for name, cells in kept.items() if name not in (*columns, *SIZES)}
     return columns | {"bias": [result.bias if "price" in line else None for result, line in lines]}
 
 
-def _lines(result: Result, row: Row) -> Iterator[dict[str, Any]]:
-    greeks, quantity = {name: numbers_in(value) for name, value in (result.greeks or {}).items()}, units_of(row)
-    for asset, label in enumerate(labels_of(row, len(greeks.get("delta", [None])))):
-        line = {
-            "id": result.id,
-            "underlying": label,
-            "quantity": quantity,
-        }
+def _lines(result: Result, holdings: Holdings, at: int) -> Iterator[dict[str, Any]]:
+    greeks, quantity = {name: numbers_in(value) for name, value in (result.greeks or {}).items()}, holdings.units[at]
+    for asset, label in enumerate(holdings.labels(at, len(greeks.get("delta", [None])))):
+        line = {"id": result.id, "underlying": label, "quantity": quantity}
         if result.price is not None and not asset:
             line |= {"price": result.price, "stderr": result.stderr, "value": quantity * result.price}
-        names = (*BY_UNDERLYING, *OVERALL * (not asset)) if greeks else ()
+        names = () if not greeks else BY_UNDERLYING if asset else (*BY_UNDERLYING, *OVERALL)
         line |= {name: quantity * greeks[name][asset] + 0.0 for name in names}
         yield line | {"method": result.method, "warnings": "; ".join(result.warnings), "error": result.error}
 

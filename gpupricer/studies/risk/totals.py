@@ -3,74 +3,72 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from gpupricer.book.holdings import units_of
-from gpupricer.book.rows import Row
 from gpupricer.curve import Curve
 from gpupricer.estimate import Estimate
 from gpupricer.methods.figures import Figure, entries, given_fields
-from gpupricer.result import Result, estimate_of, numbers_in, price_of
-from gpupricer.studies.risk.positions import Position, labels_of
+from gpupricer.result import GREEK_NAMES, Result, Results, estimate_of, numbers_in, price_of
+from gpupricer.studies.risk.positions import Position, Positions
 from gpupricer.surface import Surface
 
 BY_UNDERLYING, OVERALL = ("delta", "gamma", "vega"), ("rho", "theta")
 
 
-class Total:
-    """The sum of what is added to it."""
+class Totals:
+    """Sums by name. Each is rounded once, so amounts that offset each other leave exactly 0."""
 
-    def __init__(self) -> None:
-        self._terms: list[tuple[float, Estimate]] = []
+    def __init__(self, *names: str) -> None:
+        self._amounts: dict[str, list[float]] = defaultdict(list, {name: [] for name in names})
+        self._estimates: dict[str, list[tuple[float, Estimate]]] = defaultdict(list)
 
-    def add(self, quantity: float, estimate: Estimate) -> None:
-        self._terms.append((quantity, estimate))
+    def add(self, name: str, quantity: float, estimate: Estimate) -> None:
+        self._amounts[name].append(quantity * estimate.value)
+        self._estimates[name].append((quantity, estimate))
 
-    @cached_property
-    def sum(self) -> Estimate:
-        return Estimate.total(self._terms)
+    def add_exact(self, names: Iterable[str], amounts: Iterable[float]) -> None:
+        for name, amount in zip(names, amounts, strict=False):
+            self._amounts[name].append(amount)
+
+    def values(self) -> dict[str, float]:
+        return {name: math.fsum(amounts) + 0.0 for name, amounts in self._amounts.items()}
+
+    def stderrs(self) -> dict[str, float]:
+        sampled = {name: Estimate.total(terms).stderr for name, terms in self._estimates.items()}
+        return dict.fromkeys(self._amounts, 0.0) | sampled
 
 
 class NetRisk:
-    def __init__(self, positions: Iterable[Position], exact: Sequence[tuple[Row, Result]]) -> None:
-        """`exact` are further rows on one asset, whose figures have no error."""
-        self.value, self.bias, self.overall = Total(), 0.0, {name: Total() for name in OVERALL}
-        self.by_underlying: dict[str, dict[str, Total]] = defaultdict(lambda: {name: Total() for name in BY_UNDERLYING})
-        self.by_input: dict[str, Total] = defaultdict(Total)
+    def __init__(self, positions: Positions, results: Results) -> None:
+        self.overall, self.bias = Totals("value", *OVERALL), 0.0
+        # For each Greek, its totals by underlying.
+        self.by_underlying = {name: Totals() for name in BY_UNDERLYING}
+        self.by_input = Totals()
         # The inputs to which some trade has no sensitivity.
         self.gaps: set[str] = set()
-        for position in positions:
-            result = position.result
+        for position in positions.priced:
+            result, quantity = position.result, position.quantity
             assert result and result.price is not None  # noqa: PT018
-            self.value.add(position.quantity, price_of(result))
-            self.bias += abs(position.quantity) * (result.bias or 0.0)
-            for name in OVERALL * bool(result.greeks):
-                self.overall[name].add(position.quantity, _greek(result, name, 0))
-            for labels, quantity in _holdings(position):
-                self._add(position, result, labels, quantity)
-        self._add_exact(exact)
-
-    def _add_exact(self, pairs: Sequence[tuple[Row, Result]]) -> None:
-        by_label = defaultdict(list)
-        for row, result in pairs:
-            by_label[labels_of(row, 1)[0]].append((units_of(row), result.price, *(result.greeks or {}).values()))
-        for label, lines in by_label.items():
-            units, *columns = np.array(lines, np.float64).T
-            totals = (
-                [self.value, *self.by_underlying[label].values(), *self.overall.values()]
-                if columns[1:]
-                else [self.value]
-            )
-            for total, column in zip(totals, columns, strict=True):
-                total.add(1, Estimate(math.fsum(units * column)))
+            self.overall.add("value", quantity, price_of(result))
+            self.bias += abs(quantity) * (result.bias or 0.0)
+            for name in OVERALL if result.greeks else ():
+                self.overall.add(name, quantity, _greek(result, name, 0))
+            for labels, held in _holdings(position):
+                self._add(position, result, labels, held)
+        labels, columns = _netted_by_column(positions, results)
+        for name, amounts in zip(("value", *GREEK_NAMES), columns, strict=False):
+            if name in BY_UNDERLYING:
+                self.by_underlying[name].add_exact(labels, amounts)
+            else:
+                self.overall.add_exact(repeat(name), amounts)
 
     def _add(self, position: Position, result: Result, labels: Sequence[str], quantity: float) -> None:
         for asset, label in enumerate(labels if result.greeks else ()):
-            for name, total in self.by_underlying[label].items():
-                total.add(quantity, _greek(result, name, asset))
+            for name, totals in self.by_underlying.items():
+                totals.add(label, quantity, _greek(result, name, asset))
         for field, terms in given_fields(position.trade.market).items() if result.sensitivities else ():
             for place, _ in entries(terms):
                 if field == "correlation" and place and place[0] >= place[1]:
@@ -80,7 +78,7 @@ class NetRisk:
                 )
                 figure = Figure("delta", place or (0,)) if field == "spot" else Figure(field, place, is_field=True)
                 name = _input_name(labels, field, terms, place)
-                self.by_input[name].add(quantity, estimate_of(result, figure, value, stderr))
+                self.by_input.add(name, quantity, estimate_of(result, figure, value, stderr))
                 self.gaps |= {name} if value is None else set()
 
 
@@ -88,7 +86,32 @@ def _holdings(position: Position) -> Iterator[tuple[Sequence[str], float]]:
     if position.names:
         yield position.names, position.quantity
     else:
-        yield from ((labels_of(row, position.trade.market.assets), units_of(row)) for row in position.rows.values())
+        holdings, assets = position.holdings, position.trade.market.assets
+        yield from ((holdings.labels(at, assets), holdings.units[at]) for at in position.rows)
+
+
+def _netted_by_column(positions: Positions, results: Results) -> tuple[list[str], list[list[float]]]:
+    """The underlyings of the rows that were priced by column, and a column of their net values and of each Greek.
+
+    Such rows are in no position. Each is on one asset, and its figures have no error.
+    """
+    holdings, held = positions.holdings, {at for position in positions.priced for at in position.rows}
+    prices, greeks = results.column("price"), results.column("greeks")
+    rows = [at for at, price in enumerate(prices) if price is not None and at not in held]
+    if not rows:
+        return [], []
+    figures = [[prices[at] for at in rows]]
+    if greeks[rows[0]]:
+        figures += ([greeks[at][name] for at in rows] for name in GREEK_NAMES)
+    amounts = np.array([holdings.units[at] for at in rows], np.float64) * np.array(figures)
+    by_label = defaultdict(list)
+    for number, at in enumerate(rows):
+        by_label[holdings.labels(at, 1)[0]].append(number)
+    sums = amounts[:, [own[0] for own in by_label.values()]]
+    for place, own in enumerate(by_label.values()):
+        if len(own) > 1:
+            sums[:, place] = list(map(math.fsum, amounts[:, own].tolist()))
+    return list(by_label), sums.tolist()
 
 
 def _greek(result: Result, name: str, asset: int) -> Estimate:

@@ -10,7 +10,7 @@ import pandas
 import pytest
 
 import gpupricer as gp
-from gpupricer.book import valuation
+from gpupricer.book import bulk, valuation
 from gpupricer.book.reading import decoding
 from gpupricer.fusion import jit
 from tests.truth import black_scholes
@@ -157,10 +157,10 @@ def test_a_long_book_has_the_bits_and_the_errors_of_its_rows_alone(monkeypatch):
     ):
         book[position] |= change
     built, build = [], valuation.split_quote
-    monkeypatch.setattr(valuation, "split_quote", lambda fields: built.append(fields) or build(fields))
+    monkeypatch.setattr(valuation, "split_quote", lambda fields, shared: built.append(fields) or build(fields, shared))
     together = gp.price_book(book)
     assert len(built) < 500
-    monkeypatch.setattr(valuation, "FEWEST_ROWS", 10**9)
+    monkeypatch.setattr(bulk, "_FEWEST_ROWS", 10**9)
     assert [(r.id, r.price, r.error, r.method) for r in together] == [
         (r.id, r.price, r.error, r.method) for r in gp.price_book(book)
     ]
