@@ -85,10 +85,13 @@ class Rows:
         """`vocabulary.carried` for each row."""
         if name not in self.fields:
             return [None] * len(self)
-        products = self.column("product")
-        owners = {product for product in set(products) if name in getattr(product, "model_fields", ())}
-        each = zip(self.fields[name], products, strict=True)
-        return [None if cell is ABSENT or (owners and product in owners) else cell for cell, product in each]
+        cells, products = (
+            [None if cell is ABSENT else cell for cell in self.fields[name]],
+            self.fields.get("product", ()),
+        )
+        if owners := {product for product in set(products) if name in getattr(product, "model_fields", ())}:
+            return [None if product in owners else cell for cell, product in zip(cells, products, strict=True)]
+        return cells
 
     def underlyings(self) -> list[tuple[str, ...]]:
         """`names_in` for each row."""

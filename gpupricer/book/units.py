@@ -22,13 +22,14 @@ def unusual_rows(rows: Rows) -> set[int]:
     """The positions of those that may have `unit_warnings`. Lone numbers of a usual size have none."""
     unusual: set[int] = set()
     for name in rows.fields.keys() & {*USUAL_LIMITS, *_CURVES, *_SCHEDULES}:
-        limit = USUAL_LIMITS.get(name, math.inf)
-        unusual.update(
-            at
-            for at, cell in enumerate(rows.fields[name])
-            if (abs(cell) > limit if type(cell) in (float, int) else cell is not ABSENT and type(cell) is not WithUnit)
-        )
+        cells, limit = rows.fields[name], USUAL_LIMITS.get(name, math.inf)
+        if not set(map(type, cells)) <= {float, int} or max(map(abs, cells), default=0) > limit:
+            unusual.update(at for at, cell in enumerate(cells) if not _is_usual(cell, limit))
     return unusual
+
+
+def _is_usual(cell: Any, limit: float) -> bool:
+    return abs(cell) <= limit if type(cell) in (float, int) else cell is ABSENT or isinstance(cell, WithUnit)
 
 
 def unit_warnings(fields: Fields) -> list[str]:

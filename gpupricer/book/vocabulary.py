@@ -198,7 +198,7 @@ def _validated(spec: type[Spec], fields: Fields, shared: SharedSpecs | None) -> 
     try:
         # As a key this takes lists and arrays, and tells 1 from True, and 5.0 from 500%.
         key = spec, pickle.dumps(fields)
-    except (pickle.PicklingError, AttributeError, TypeError, RecursionError):  # A user's function, as a rule.
+    except Exception:  # A user's own object, such as a basis, may refuse in any way. It is then not shared.
         return spec(**fields)
     if key not in shared:
         shared[key] = spec(**fields)

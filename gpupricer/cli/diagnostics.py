@@ -42,7 +42,7 @@ def _versions() -> Iterator[tuple[str, str]]:
     for name in (*_REQUIRED, *_OPTIONAL):
         yield name, installed.get(name, "not installed")
     cupys = [f"{name} {version}" for name, version in installed.items() if name.split("-")[0] == "cupy"]
-    clash = " (these clash: uninstall all, then install one)" * (len(cupys) > 1)
+    clash = " (these clash: uninstall all, then install one)" if len(cupys) > 1 else ""
     yield "cupy", ", ".join(cupys) + clash or "not installed"
 
 
@@ -73,7 +73,7 @@ def _gpus() -> Iterator[tuple[str, str]]:
         for number in range(runtime.getDeviceCount()):
             card = runtime.getDeviceProperties(number)
             memory = card["totalGlobalMem"] / 2**30
-            watchdog = ", display watchdog on" * bool(card.get("kernelExecTimeoutEnabled"))
+            watchdog = ", display watchdog on" if card.get("kernelExecTimeoutEnabled") else ""
             name = f"{card['name'].decode()}, sm_{card['major']}{card['minor']}"
             slowdown = float64_slowdown(Device(number))
             yield f"device {number}", f"{name}, {memory:.1f} GiB{watchdog}, float64 {slowdown}x slower than float32"
@@ -146,7 +146,7 @@ def print_trial(wanted: str | None) -> int:
     backends = {"CPU": get_backend("numpy")} | ({"GPU": taking_all(chosen)} if chosen.name == "cupy" else {})
     timed = [f"{name} {heat}" for name in backends for heat in ("cold", "warm")]
     print("\nSeconds for each job. Cold is its first run in this process, which may have to compile.")
-    figures = dict.fromkeys([*timed, *["speed-up"] * ("GPU" in backends)], 0)
+    figures = dict.fromkeys([*timed, "speed-up"] if "GPU" in backends else timed, 0)
     table, failed = Streamed({"job": max(map(len, JOBS)), "dtype": 7}, figures), False
     for job in JOBS:
         try:

@@ -39,13 +39,13 @@ class Numerals(NamedTuple):
 
     @classmethod
     def settle(cls, decimal: str | None, columns: Iterable[Sequence[Any]], point_presumed: bool) -> "Numerals":
-        """From the option, or else from those of the cells that can be read only one way."""
+        """From the option, or else from the cells that can be read only one way. A column may be its `plain_text`."""
         if decimal:
             return cls(_MARKS[decimal], decimal == "point", decimal == "comma")
         votes: Counter[str] = Counter()
         for column in columns:
-            if (plain := plain_text(column)) is not None:
-                votes += Counter({".": len(column) * bool(_PROVES_POINT.search(plain))})
+            if plain := column if isinstance(column, str) else plain_text(column):
+                votes += Counter({".": plain.count("\n") if _PROVES_POINT.search(plain) else 0})
                 continue
             if str not in set(map(type, column)):
                 continue
@@ -67,7 +67,8 @@ class Numerals(NamedTuple):
             raise ValueError(NO_PERCENTAGE)
         readings = _readings(cleaned.removesuffix("%").rstrip())
         if not readings:
-            raise ValueError("is not a number" + " (a list is written 100|95|102)" * bool(re.search("[,; ]", cleaned)))
+            hint = " (a list is written 100|95|102)" if re.search("[,; ]", cleaned) else ""
+            raise ValueError(f"is not a number{hint}")
         if len(set(readings.values())) == 1:
             number = readings.get(".") or readings[","]
             if "." not in readings and "," in cleaned and not self.comma_allowed:
@@ -110,5 +111,5 @@ def _readings(text: str) -> dict[str, str]:
         if not exponent and _GROUPED.fullmatch(whole):
             whole = re.sub("[^0-9]", "", whole)
         if (whole + fraction).isdigit():
-            readings[mark] = f"{sign}{whole or 0}{'.' * bool(fraction)}{fraction}{exponent}"
+            readings[mark] = f"{sign}{whole or 0}{'.' if fraction else ''}{fraction}{exponent}"
     return readings

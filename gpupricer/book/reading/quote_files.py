@@ -56,7 +56,7 @@ class _Quote(NamedTuple):
 
 def _axis(text: str) -> Meaning | None:
     if found := _MONEYNESS.fullmatch(letters(text)):
-        return Meaning("moneyness", "%" * bool(found[1]))
+        return Meaning("moneyness", "%" if found[1] else "")
     return Meaning(_PLURALS[letters(text)]) if letters(text) in _PLURALS else meaning_of(text)
 
 

@@ -68,10 +68,13 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
             )
         )
 
-    named = [(name, column.cells) for part in parts for name, column in part.fields.items() if name in FIELDS]
-    numeric = [cells for name, cells in named if FIELDS[name].form in _NUMERIC]
-    numerals = options.numerals_of(numeric, tables[0].point_presumed)
-    plain = [_plain_columns(columns, numerals) for columns in parts]
+    numeric = [{name: column.cells for name, column in part.fields.items() if _is_numeric(name)} for part in parts]
+    texts = [{name: plain_text(cells) for name, cells in columns.items()} for columns in numeric]
+    numerals = options.numerals_of(
+        [own[name] or cells for columns, own in zip(numeric, texts, strict=True) for name, cells in columns.items()],
+        tables[0].point_presumed,
+    )
+    plain = [_plain_columns(columns, own, numerals) for columns, own in zip(parts, texts, strict=True)]
     dated = (
         column.cells
         for columns, done in zip(parts, plain, strict=True)
@@ -89,6 +92,10 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
         read.append(_rows(table, columns, values, first=sum(map(len, read)) + 1))
     rows = Rows.joined(read)
     return rows.with_warnings(_encoding_warnings(rows)) if guessed else rows
+
+
+def _is_numeric(name: str) -> bool:
+    return name in FIELDS and FIELDS[name].form in _NUMERIC
 
 
 def _own_fields(tables: list[Table], options: ReadOptions, overrides: Fields) -> set[str]:
@@ -132,12 +139,12 @@ def _with_date(columns: Columns, date: Any, count: int) -> Columns:
     return columns._replace(fields=fields, kept=columns.kept | {"valuation_date"})
 
 
-def _plain_columns(columns: Columns, numerals: Numerals) -> dict[str, list[Any]]:
+def _plain_columns(columns: Columns, texts: Mapping[str, str | None], numerals: Numerals) -> dict[str, list[Any]]:
     """The values of the columns that hold only bare numbers, which most do, and which read fast."""
     plain: dict[str, list[Any]] = {}
     for name, (_, cells, unit) in columns.fields.items():
         if name in _PLAIN and not unit:
-            if numerals.point_is_decimal and (text := plain_text(cells)):
+            if numerals.point_is_decimal and (text := texts[name]):
                 # The text is in one piece of memory, and the cells are all over it.
                 has_gaps = text.startswith("\n") or "\n\n" in text
                 plain[name] = (

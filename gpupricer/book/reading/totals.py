@@ -20,7 +20,8 @@ _NAMED_TOTAL = re.compile(r"(?:sub[ -]?)?total:? .+|.+ (?:sub[ -]?)?total:?", re
 def without_totals(table: Table, options: ReadOptions) -> Table:
     """A total gives no term of a trade, unless that is the sum of its column too."""
     fields = dict(zip(map(options.field_of, table.headings), table.columns, strict=True))
-    labelled = [*table.columns[:1], *(fields[name] for name in ("id", "underlying", "type") if name in fields)]
+    named = (fields[name] for name in ("id", "underlying", "type") if name in fields)
+    labelled = [*table.columns[:1], *(column for column in named if column is not table.columns[0])]
     if not (labels := {at: cell.strip() for column in labelled for at, cell in _holding_total(column)}):
         return table
 

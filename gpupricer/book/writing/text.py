@@ -1,5 +1,7 @@
 """Results as JSON or CSV."""
 
+from functools import cache
+from itertools import filterfalse
 from types import NoneType
 from typing import Any
 
@@ -30,17 +32,22 @@ def _csv_cell(value: Any, delimiter: str) -> str:
 def _csv_column(cells: list[Any], delimiter: str) -> list[str]:
     """Numbers and single words, which most cells are, need no look. Other text gets one, however often it recurs."""
     kinds = set(map(type, cells))
+    if kinds == {NoneType}:
+        return [""] * len(cells)
     if kinds <= {float, int, NoneType}:
         return ["" if cell is None else repr(cell) for cell in cells]
     if kinds <= {str, NoneType}:
-        changed = {text: _csv_cell(text, delimiter) for text in set(cells) if not (text and text.isalnum())}
-        return list(map(changed.get, cells, cells)) if changed else cells
+        others = {None, *filterfalse(str.isalnum, filter(None, cells))}
+        written = {text: _csv_cell(text, delimiter) for text in others}
+        return list(map(written.get, cells, cells))
     return [_csv_cell(cell, delimiter) for cell in cells]
 
 
 def to_csv(results: Results, confidence: float, delimiter: str = ",") -> str:
-    """As `csv.writer` would write it, in under half the time."""
+    """What `csv.writer` would write, but a column at a time, which is quicker."""
     columns = flat_columns(results, confidence)
     columns["fused"] = ["true" if fused else "false" for fused in columns["fused"]]
+    # A batch's trades share one time, and a float is slow to write.
+    columns["seconds"] = list(map(cache(repr), columns["seconds"]))
     rows = zip(*(_csv_column(cells, delimiter) for cells in columns.values()), strict=True)
     return "\r\n".join([delimiter.join(_csv_column(list(columns), delimiter)), *map(delimiter.join, rows), ""])

@@ -105,11 +105,13 @@ def _take_titles(section: _Section) -> list[Line]:
 
 def _table(section: _Section, point_presumed: bool) -> Table:
     rows, width = section.rows, len(section.header)
-    cells = (row if len(row) == width else [*row[:width], *[None] * (width - len(row))] for row in rows)
-    columns: list[Sequence[Any]] = list(zip(*cells, strict=True)) or [()] * width
+    lengths = set(map(len, rows))
+    even = rows if lengths == {width} else ([*row[:width], *[None] * (width - len(row))] for row in rows)
+    cells = list(chain.from_iterable(even))
+    columns: list[Sequence[Any]] = [cells[first::width] for first in range(width)]
     headings = [str(heading).strip() if is_filled(heading) else "" for heading in section.header]
     # Whatever lies past the header, however far, is gathered in one more column.
-    if any(len(row) > width for row in rows):
+    if max(lengths, default=0) > width:
         headings.append("")
         columns.append([next(filter(is_filled, row[width:]), None) for row in rows])
     return Table(headings, columns, section.places, point_presumed, titles=section.titles)
