@@ -93,6 +93,9 @@ def books(backend: gp.Backend, rounds: int) -> None:
                         f"100,000 vanillas: a QuantLib loop that {name}, against file to file", loop, run, rounds
                     )
                 )
+        _write_vanillas(held := Path(folder, "held.csv"), 20_000)
+        risk, prices = (partial(each, held, greeks=True, backend=backend) for each in (gp.risk, gp.price_book))
+        rows.append(side_by_side("20,000 vanillas: net risk, against prices with Greeks", risk, prices, rounds))
     print_table("Books", HEADINGS, rows)
     if backend.name == "numpy":
         before = jit.compiled_count()

@@ -22,6 +22,7 @@ import gpupricer as gp
 from gpupricer.book.writing import xlsx as writing_xlsx
 from gpupricer.book.writing.carried import as_json
 from gpupricer.book.writing.parquet import to_parquet
+from gpupricer.book.writing.text import to_csv
 from gpupricer.cli import output
 from gpupricer.cli.signals import stopping_on_signals
 from gpupricer.result import Result, Results
@@ -103,6 +104,17 @@ def test_parquet_has_typed_columns(cli, book):
     assert found["mixed"] == ["1", '{"a": null}', None]
     assert [len(delta) for delta in found["delta"][:2]] == [1, 2]
     assert [str(table.schema.field(name).type) for name in ("upper_bound", "paths")] == ["double", "int64"]
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+def test_csv_is_quoted_as_the_standard_library_quotes_it(delimiter):
+    notes = ["a,b", 'a "b"', "a\tb", "a\nb", "a\rb", " a", "", None, "Zoë"]
+    results = [Result(id=note, price=0.1, extra={"a,b": note, "mixed": note or 1.5}) for note in notes]
+    text = to_csv(Results.of(results), 0.95, delimiter)
+    rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
+    assert [row[-2:] for row in rows] == [["a,b", "mixed"], *([note or "", note or "1.5"] for note in notes)]
+    csv.writer(again := io.StringIO(), delimiter=delimiter).writerows(rows)
+    assert text == again.getvalue()
 
 
 def test_kept_dates_stay_dates():

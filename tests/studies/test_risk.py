@@ -1,7 +1,9 @@
 """A book's totals, net Greeks and scenarios, against pricing each trade by hand."""
 
+import dataclasses
 import io
 import math
+import pickle
 
 import numpy as np
 import pandas
@@ -308,6 +310,14 @@ def test_a_position_needs_its_quantity_even_if_that_is_only_kept(quantity):
     report = risk([CALL | {"quantity": quantity}], keep=["quantity"], greeks=True, shocks={"spot": 0.1})
     assert (report.failed, report.value, report.underlyings) == (["1"], 0, {})
     assert "quantity = " in report.to_frame().error[0]
+
+
+def test_the_trades_of_a_report_are_a_list_that_is_made_once():
+    report = risk([CALL | {"underlying": "A", "strike": 90 + n / 10} for n in range(300)], greeks=True)
+    copy = pickle.loads(pickle.dumps(report))
+    assert type(report.trades) is list
+    assert report.trades is report.trades
+    assert (copy, len(dataclasses.asdict(copy)["trades"])) == (report, 300)
 
 
 def test_a_long_book_is_netted_by_column_as_it_is_one_by_one():

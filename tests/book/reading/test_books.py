@@ -4,6 +4,7 @@ import datetime
 import io
 import json
 import random
+from dataclasses import replace
 
 import openpyxl
 import pandas
@@ -165,6 +166,76 @@ def test_a_long_book_has_the_bits_and_the_errors_of_its_rows_alone(monkeypatch):
         (r.id, r.price, r.error, r.method) for r in gp.price_book(book)
     ]
     assert sum(bool(result.error) for result in together) == 3
+
+
+MARKET = {
+    "A": {"spot": 100, "vol": 0.2, "rate": 0.03, "dividend": 0},
+    "B": {"spot": 90, "vol": "25%", "rate": "2%", "dividend": 0.01},
+}
+ODD_CELLS = {
+    "strike": ["x", -1, None],
+    "expiry": ["3M", "2020-01-01", "2026-12-19 16:00", None],
+    "maturity": [45],
+    "valuation_date": ["2026-12-17", "x", None],
+    "underlying": ["A|B", "Z", "A270115C00100000", None],
+    "vol": [0, 3, "300%", "0.5:0.2|1:0.3"],
+    "rate": [0.3, "x"],
+    "quantity": ["lots", -3, -4, None],
+    "side": ["hold", None],
+    "multiplier": [0, None],
+    "quote": [1e9, "x"],
+    "exercise": ["american"],
+    "barrier": [80],
+    "dividend": ["x", 0.02],
+    "Desk": ["Sell", None],
+}
+
+
+def mixed_book(count):
+    rng = random.Random(1)
+    book = [
+        {"id": f"T{n}", "underlying": rng.choice("AB"), "type": rng.choice("CP"), "strike": rng.uniform(92, 98)}
+        | {"expiry": f"2027-0{rng.randint(5, 9)}-15", "valuation_date": "2026-12-18", "Desk": rng.choice("xyz")}
+        | {"quantity": rng.randint(1, 9), "side": rng.choice(["buy", "sell"]), "multiplier": rng.choice([10, 100])}
+        | ({"quote": rng.uniform(11, 14)} if n % 2 else {})
+        for n in range(count)
+    ]
+    # Early rows, since a row that is not valid sends its neighbours to be priced one by one.
+    for name, cells in ODD_CELLS.items():
+        for cell in cells * 2:
+            book[rng.randrange(count // 10)][name] = cell
+    return book
+
+
+@pytest.mark.parametrize("overrides", [{}, {"multiplier": 100, "valuation_date": "2026-12-18"}])
+def test_a_mixed_book_gives_by_column_what_each_row_gives_alone(overrides, monkeypatch):
+    book, options = mixed_book(1200), {"market": MARKET, "keep": ["Desk", "barrier", "dividend"], "greeks": True}
+    built, build = [], valuation.split_quote
+    monkeypatch.setattr(valuation, "split_quote", lambda fields, shared: built.append(fields) or build(fields, shared))
+    together = gp.price_book(book, **options, **overrides)
+    assert len(built) < len(book) / 2
+    assert 20 < sum(bool(result.error) for result in together) < 100
+    blank = dict.fromkeys(name for row in book for name in row)
+    for number in [*range(120), *range(120, 1200, 11)]:
+        [alone] = gp.price_book([blank | book[number]], **options, **overrides)
+        error = alone.error and alone.error.replace("row 1:", f"row {number + 1}:", 1)
+        assert replace(together[number], seconds=0) == replace(alone, seconds=0, error=error)
+
+
+def test_results_share_no_list_and_no_dict():
+    first, second, *_ = gp.price_book([TRADE] * 200, greeks=True)
+    assert not any(getattr(first, name) is getattr(second, name) for name in ("warnings", "extra", "greeks"))
+
+
+def test_rows_with_the_same_market_or_method_share_one_object(monkeypatch):
+    seen, price_trades = [], valuation.price_trades
+    monkeypatch.setattr(valuation, "price_trades", lambda trades, run: seen.extend(trades) or price_trades(trades, run))
+    basket = TRADE | {"product": "basket", "correlation": 0.5, "paths": 1024}
+    book = [basket | {"strike": 90 + n, "spot": [100, 90 + n % 2]} for n in range(6)]
+    # Only a percentage that is written out may be so high.
+    results = gp.price_book([*book, TRADE | {"vol": "600%"}, TRADE | {"vol": 6.0}])
+    assert [len({id(trade[part]) for trade in seen[:6]}) for part in (1, 2)] == [2, 1]
+    assert [bool(result.error) for result in results[6:]] == [False, True]
 
 
 def test_like_trades_compile_once_and_do_not_feel_each_other():
