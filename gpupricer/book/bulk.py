@@ -25,6 +25,7 @@ from gpupricer.methods.columns import Columns
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.pricers import pricer_for
+from gpupricer.pricing import RunOptions
 from gpupricer.products import Vanilla, is_early
 from gpupricer.result import Result, Results
 from gpupricer.settings import PDE, Analytic, Method
@@ -52,8 +53,15 @@ class Block(NamedTuple):
     numbers: dict[str, HostArray]
 
 
-def blocks_in(rows: Rows) -> Iterator[Block]:
-    for group in rows.alike(*_CHOICES) if len(rows) >= _FEWEST_ROWS else ():
+def price_blocks(rows: Rows, run: RunOptions) -> Iterator[tuple[list[int], Results]]:
+    """For each block, the positions of the rows that it could price, and their results, which have `price`'s bits."""
+    if len(rows) >= _FEWEST_ROWS:
+        executor = LocalExecutor(run.backend)
+        yield from (_priced(block, executor, run.wanted) for block in _blocks_in(rows))
+
+
+def _blocks_in(rows: Rows) -> Iterator[Block]:
+    for group in rows.alike(*_CHOICES):
         if len(group) < _FEWEST_ROWS or not all(starmap(_is_flat, (first := rows.fields_at(group[0])).items())):
             continue
         columns = {name: rows.fields[name] for name in _NUMBERS if name in first}
@@ -99,8 +107,7 @@ def _routed(fields: Fields) -> Trade | None:
     return trade._replace(method=method) if is_taken else None
 
 
-def price_block(block: Block, executor: LocalExecutor, wanted: Wanted) -> tuple[list[int], Results]:
-    """The positions of the rows that it could price, and their results, which have `price`'s bits."""
+def _priced(block: Block, executor: LocalExecutor, wanted: Wanted) -> tuple[list[int], Results]:
     positions, like, numbers = block
     started, pricer = time.perf_counter(), pricer_for(like)
     trades = Columns.of([(like.product.model_copy(update=numbers), like.market.bumped(**numbers))])

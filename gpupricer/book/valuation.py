@@ -6,8 +6,8 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
-from gpupricer.backends import BackendLike, LocalExecutor
-from gpupricer.book.bulk import blocks_in, price_block
+from gpupricer.backends import BackendLike
+from gpupricer.book.bulk import price_blocks
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
 from gpupricer.book.quotes import split_quote, with_implied, with_vols
@@ -155,9 +155,9 @@ def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, need
         with reporting(run.progress) as report:
             left = set(range(len(rows)))
             with collector_paused():
-                for block in blocks_in(rows) if by_column else ():
-                    blocks.append(price_block(block, LocalExecutor(run.backend), run.wanted))
-                    left.difference_update(blocks[-1][0])
+                for positions, results in price_blocks(rows, run) if by_column else ():
+                    blocks.append((positions, results))
+                    left.difference_update(positions)
                     report(1 - len(left) / len(rows))
             share = len(left) / max(len(rows), 1)
             rest = run._replace(progress=stage(report, 1 - share, share))
