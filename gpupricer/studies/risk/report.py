@@ -3,7 +3,6 @@
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any, cast
 
 from gpupricer.book.vocabulary import SIZES
@@ -28,8 +27,18 @@ class Record(dict[str, Any]):
             raise AttributeError(name) from None
 
 
-def _trades_of(report: "RiskReport") -> list[Result]:
-    return results_of(report).to_list()
+class _MadeWhenRead:
+    """A report's `trades`, unless they are given. A long book's totals need no `Result`."""
+
+    def __get__(self, report: "RiskReport | None", kind: type) -> Any:
+        if report is None:
+            return None
+        if vars(report)["trades"] is None:
+            vars(report)["trades"] = results_of(report).to_list()
+        return vars(report)["trades"]
+
+    def __set__(self, report: "RiskReport", trades: list[Result] | None) -> None:
+        vars(report)["trades"] = trades
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -61,8 +70,7 @@ class RiskReport:
     tail_stderr: float | None = None
     tail_convention: str | None = None
     scenarios: list[Record]
-    # Made when it is first read, since a long book's totals need no `Result`.
-    trades: list[Result] = field(init=False, default=cast(Any, cached_property(_trades_of)))
+    trades: list[Result] = cast(Any, _MadeWhenRead())  # noqa: RUF009  # It is a descriptor, and holds nothing.
     _results: Results = field(compare=False)
     _holdings: Holdings = field(compare=False)
 
