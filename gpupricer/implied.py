@@ -28,9 +28,9 @@ USUAL_VOL = 0.3
 VOL_TOLERANCE = 1e-4
 # The highest vol that a model takes.
 _HIGHEST_VOL = 25.0
-# A search keeps to vols that a grid takes: a deviation up to the first figure, and at least the second's share of the
-# drift. It goes no lower than the third.
-_MOST_DEVIATION, _LEAST_SHARE_OF_DRIFT, _LOWEST_VOL = 5.0, 0.1, 0.002
+# A search keeps to vols that a grid takes: a standard deviation up to the first figure, and at least the second's share
+# of the drift. It goes no lower than the third.
+_MOST_TOTAL_VOL, _LEAST_SHARE_OF_DRIFT, _LOWEST_VOL = 5.0, 0.1, 0.002
 # A call or put rises with the vol, so its bracket starts within the first factor of a guess, and widens by the second.
 _FIRST_BRACKET, _WIDENING = 1.15, 3.0
 # Any other price may turn, so it is first looked at for this many vols.
@@ -106,7 +106,7 @@ class _Search:
         self._price_errors = np.zeros(len(trades))
         root = np.sqrt(self._europeans.maturity)
         drift = abs(self._europeans.rate - self._europeans.dividend) * root
-        self._highest = np.minimum(_MOST_DEVIATION / root, _HIGHEST_VOL)
+        self._highest = np.minimum(_MOST_TOTAL_VOL / root, _HIGHEST_VOL)
         self._lowest = np.clip(_LEAST_SHARE_OF_DRIFT * drift, _LOWEST_VOL, self._highest / 2)
 
     def results(self) -> list[Implied | str]:

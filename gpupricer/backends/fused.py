@@ -12,7 +12,7 @@ from gpupricer.errors import GpuMemoryError
 from gpupricer.fusion import UntraceableError, cuda, jit
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
-from gpupricer.fusion.llvm_sums import TALLY_SPACE
+from gpupricer.fusion.llvm_sums import ACCUMULATOR_SPACE
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
 
@@ -48,19 +48,19 @@ class Kernel:
     """Compiled code. Neither ctypes nor CuPy looks at what a kernel is given, so this checks the arrays."""
 
     def __init__(self, traced: Trace, parameters: Sequence[Parameter]) -> None:
-        self._pairs, self._entries, self._has_tallies = len(traced.pairs), traced.gram_entries, traced.has_tallies
+        self._pairs, self._entries, self._accumulates = len(traced.pairs), traced.gram_entries, traced.accumulates
         self._parameters = [(name, np.dtype(dtype) if pointer else None) for name, dtype, pointer in parameters]
 
     def sums(self, arguments: Mapping[str, Any]) -> int:
         """How many numbers each work item gives."""
-        return int(arguments["tallies"]) if self._has_tallies else self._pairs
+        return int(arguments["accumulators"]) if self._accumulates else self._pairs
 
     def block(self, passes: int) -> int:
         """The paths in a work item, if each thread of a GPU takes `passes` of them."""
         raise NotImplementedError
 
     def launch(self, launch: Launch, values: dict[str, Any]) -> Array | None:
-        """The Gram matrices, if there are features, shaped (rows, groups, k, k). Or the tallies, a row for each."""
+        """Gram matrices shaped (rows, groups, k, k) if there are features, or else the accumulators of each row."""
         raise NotImplementedError
 
     def _checked(self, values: Mapping[str, Any]) -> list[Any]:
@@ -88,11 +88,11 @@ class _CpuKernel(Kernel):
 
         # Holding the arrays keeps them alive for a thread that outlasts a Ctrl-C.
         def work(begin: int, end: int, held: list[Array] = given) -> None:
-            totals = [_aligned(TALLY_SPACE * sums.shape[-1])] if self._has_tallies else []
+            totals = [_aligned(ACCUMULATOR_SPACE * sums.shape[-1])] if self._accumulates else []
             self._function(begin, end, *raw, *(each.ctypes.data for each in totals))
 
         share_out(work, launch.rows * launch.blocks, launch.threads, self._needs_stack)
-        if self._has_tallies:
+        if self._accumulates:
             return sum_blocks(np, sums)
         return sum_blocks(np, sums).take(self._entries, axis=1) if self._pairs else None
 
@@ -121,7 +121,7 @@ class _GpuKernel(Kernel):
 
         items, values["passes"] = launch.rows * launch.blocks, launch.passes
         if sums := self.sums(values):
-            values["gram"] = cupy.empty((launch.rows, *((sums,) if self._has_tallies else self._entries.shape)))
+            values["gram"] = cupy.empty((launch.rows, *((sums,) if self._accumulates else self._entries.shape)))
             values["sums"], values["arrivals"] = cupy.empty(items * sums), launch.counters.at_least(items)
         given = tuple(self._checked(values))
         _with_room(lambda: self._kernel((items,), (self._threads,), given))

@@ -1,4 +1,4 @@
-"""Runs a trace with tallies node by node, on any array library. This is the eager form of a derivative."""
+"""Runs a trace with accumulators node by node, on any array library. This is the eager form of a derivative."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -56,7 +56,7 @@ def _traced(function: Transform, layout: Layout, arguments: ArgumentTypes, dtype
 def interpret(
     backend: Backend, batch: JobBatch, function: Transform, arguments: ArgumentTypes, values: Mapping[str, Any]
 ) -> Array:
-    """The tallies, shaped (jobs x replicas, tallies). `values` are the kernel's parameters."""
+    """The accumulators, shaped (jobs x replicas, accumulators). `values` are the kernel's parameters."""
     xp, trace = backend.xp, _traced(function, batch.layout, arguments, batch.dtype)
     count, replicas = values["count"], values["replicas"]
     held = (len(trace.schedule.live) + sum(memory.slots for memory in trace.scratch)) * min(count, BLOCK)
@@ -69,7 +69,9 @@ def interpret(
     def of_rows(job: int, replica: Array) -> Array:
         positions = (numbered(start, min(start + BLOCK, count))[None, :] for start in range(0, count, BLOCK))
         given = ({"job": job, "replica": replica[:, None], "position": position} for position in positions)
-        return sum_blocks(xp, xp.stack([_Machine(backend, trace, parameters | own).tallies() for own in given], axis=1))
+        return sum_blocks(
+            xp, xp.stack([_Machine(backend, trace, parameters | own).accumulators() for own in given], axis=1)
+        )
 
     # Branches not taken may overflow. What reaches a result is checked there.
     with np.errstate(all="ignore"):
@@ -85,27 +87,27 @@ class _Machine:
         self._shape = given["replica"].shape[0], given["position"].shape[1]
         self._values: dict[Node, Any] = {}
         self._scratch: dict[tuple[str, int], Any] = {}
-        self._tallies: dict[int, Array] = {}
-        # Where each path has a tally of its own: their places and what is added, each shaped (replicas, paths).
+        self._accumulators: dict[int, Array] = {}
+        # Where each path has an accumulator of its own: their places and what is added, each shaped (replicas, paths).
         self._scattered: list[tuple[Array, Array]] = []
 
-    def tallies(self) -> Array:
+    def accumulators(self) -> Array:
         self._run(self._schedule.root)
         xp = self._xp
-        sums = xp.zeros((self._shape[0], self._given["tallies"]), dtype=xp.float64, device=self._device)
-        for place, total in self._tallies.items():
+        sums = xp.zeros((self._shape[0], self._given["accumulators"]), dtype=xp.float64, device=self._device)
+        for place, total in self._accumulators.items():
             sums[:, place] = total
         return sums + self._gathered(*sums.shape) if self._scattered else sums
 
-    def _gathered(self, replicas: int, tallies: int) -> Array:
+    def _gathered(self, replicas: int, accumulators: int) -> Array:
         """The array API cannot add to repeated places, so these are differences of a running sum in their order."""
         xp, (places, added) = self._xp, (self._xp.concat(part, axis=1) for part in zip(*self._scattered, strict=True))
-        firsts = xp.arange(replicas * tallies + 1, dtype=xp.int64, device=self._device)
-        places = xp.reshape(xp.astype(places, xp.int64) + firsts[:-1:tallies, None], (-1,))
+        firsts = xp.arange(replicas * accumulators + 1, dtype=xp.int64, device=self._device)
+        places = xp.reshape(xp.astype(places, xp.int64) + firsts[:-1:accumulators, None], (-1,))
         order = xp.argsort(places)
         running = xp.cumulative_sum(xp.take(xp.reshape(added, (-1,)), order), dtype=xp.float64, include_initial=True)
         at_firsts = xp.take(running, xp.searchsorted(xp.take(places, order), firsts))
-        return xp.reshape(at_firsts[1:] - at_firsts[:-1], (replicas, tallies))
+        return xp.reshape(at_firsts[1:] - at_firsts[:-1], (replicas, accumulators))
 
     def _run(self, block: Block) -> None:
         xp, values = self._xp, self._values
@@ -114,12 +116,14 @@ class _Machine:
                 self._loop(node)
             elif node.op == "store":
                 self._scratch[node.value.name, values[node.args[0]]] = values[node.args[1]]
-            elif node.op == "tally" and node.args[0].varying:
+            elif node.op == "accumulate" and node.args[0].varying:
                 places, added = (xp.broadcast_to(values[arg], self._shape) for arg in node.args)
                 self._scattered.append((places, added))
-            elif node.op == "tally":
+            elif node.op == "accumulate":
                 place, added = values[node.args[0]], xp.broadcast_to(values[node.args[1]], self._shape)
-                self._tallies[place] = self._tallies.get(place, 0) + xp.sum(xp.astype(added, xp.float64), axis=1)
+                self._accumulators[place] = self._accumulators.get(place, 0) + xp.sum(
+                    xp.astype(added, xp.float64), axis=1
+                )
             else:
                 values[node] = self._evaluate(node, [values[arg] for arg in node.args])
 

@@ -69,7 +69,7 @@ def _suggest_float32(gpu: Backend, seconds: float) -> None:
 class KernelRunner:
     """A batch of jobs on a device. `work` is always the draws that one path of one job makes in the call.
 
-    Gram matrices are shaped (jobs x replicas, groups, k, k), and tallies (jobs x replicas, tallies).
+    Gram matrices are shaped (jobs x replicas, groups, k, k), and accumulators (jobs x replicas, accumulators).
     """
 
     def __init__(self, backend: Backend, batch: JobBatch, replicas: int = 1) -> None:

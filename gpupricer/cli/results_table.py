@@ -69,7 +69,7 @@ def _labels(ids: Column, candidates: Iterable[Column], room: float) -> list[Colu
     for column in candidates:
         if distinct < len(ids.texts) - 1 and span([*labels, column]) <= room:
             count = len(set(zip(*(each.texts[1:] for each in (*labels, column)), strict=True)))
-            labels += [column] * (count > distinct)
+            labels += [column] if count > distinct else []
             distinct = count
     return labels
 
@@ -112,7 +112,9 @@ def _is_biased(result: Result) -> bool:
 def _how_priced(results: Sequence[Result]) -> list[Column]:
     return [
         _column("method", results, lambda result: result.method, to_the_right=False),
-        _column("backend", results, lambda result: result.backend + " fused" * result.fused, to_the_right=False),
+        _column(
+            "backend", results, lambda result: result.backend + (" fused" if result.fused else ""), to_the_right=False
+        ),
         _column("paths", results, lambda result: f"{result.paths:,}" if result.paths else ""),
         _column("seconds", results, lambda result: f"{result.seconds:.3f}"),
     ]
@@ -187,6 +189,6 @@ def _with_asset_lines(labels: list[Column], assets: list[int]) -> list[Column]:
         heading, *cells = column.texts
         lines = []
         for cell, count in zip(cells, assets, strict=True):
-            lines += [cell, *(f"  asset {asset}" * (column is labels[0]) for asset in range(count))]
+            lines += [cell, *(f"  asset {asset}" if column is labels[0] else "" for asset in range(count))]
         spread.append(Column(heading, lines, column.to_the_right))
     return spread

@@ -14,7 +14,7 @@ from gpupricer.studies.risk import risk
 Figures = list[tuple[float, float]]
 
 # Backends may differ by this share of a figure, plus so many standard errors. Over millions of paths, rounding moves a
-# few across a boundary, and in float32 it may also change how wide a jump's ramp is.
+# few across a boundary, and in float32 it may also change how wide a discontinuity's call spread is.
 _TOLERANCES = {"float64": (1e-9, 0.01), "float32": (2e-5, 1.0)}
 
 _ONE = {"spot": 100, "vol": 0.25, "rate": 0.04, "dividend": 0.01}

@@ -51,9 +51,9 @@ _PARAMETER_BYTES = 4096
 # Past this many operations a kernel is written to spare registers (see order.py).
 _LONG = 1_300
 # The assembler would start all a block's reads at once, and spill a derivative's values to make room. It moves none
-# past a fence, which is cheap where the warp is together, as one that tallies always is. A kernel with more
-# tallies than the second figure spills anyway, and fences made that worse.
-_READS_AT_ONCE, _MOST_FENCED_TALLIES = 16, 128
+# past a fence, which is cheap where the warp is together, as one that accumulates always is. A kernel with more
+# accumulators than the second figure spills anyway, and fences made that worse.
+_READS_AT_ONCE, _MOST_FENCED_ACCUMULATORS = 16, 128
 KERNEL_NAME = "kernel"
 
 
@@ -68,8 +68,8 @@ def render(trace: Trace) -> CudaSource:
     parameters = (Parameter("passes", "uint64"), *trace.parameters)
     if features:
         sums = cuda_sums.summation(trace, list(map(_namer(trace), features)), TYPES[features[0].dtype])
-    elif trace.has_tallies:
-        sums = cuda_sums.tallying()
+    elif trace.accumulates:
+        sums = cuda_sums.accumulating()
     parameters += cuda_sums.PARAMETERS if sums.after else ()
     if 8 * len(parameters) > _PARAMETER_BYTES:
         raise UntraceableError(f"its {len(parameters)} parameters are too many for a GPU")
@@ -80,8 +80,10 @@ def render(trace: Trace) -> CudaSource:
     body = "\n".join(f"      {line}" for line in (*path, *_statements(trace, trace.schedule.root)))
     wide = sorted(filter(_is_wide, trace.schedule.live), key=lambda node: node.number)
     constants = "\n".join(f"__constant__ double {_name(node)} = {_literal(node.value, node.dtype)};" for node in wide)
-    tallied = {TYPES[node.dtype] for node in trace.schedule.live if node.op == "tally"}
-    functions = "".join(map(cuda_sums.tally_function, tallied)) + cuda_sums.ATOMIC_ADD * ("atomicAdd" in body)
+    accumulated = {TYPES[node.dtype] for node in trace.schedule.live if node.op == "accumulate"}
+    functions = "".join(map(cuda_sums.accumulate_function, accumulated)) + (
+        cuda_sums.ATOMIC_ADD if "atomicAdd" in body else ""
+    )
     text = f"""{constants}{functions}
 extern "C" __global__ void __launch_bounds__({sums.threads}, 1) {KERNEL_NAME}(
 {declared}) {{
@@ -103,7 +105,7 @@ extern "C" __global__ void __launch_bounds__({sums.threads}, 1) {KERNEL_NAME}(
 
 
 def _is_long(trace: Trace) -> bool:
-    return len(trace.schedule.live) > _LONG and bool(trace.features or trace.has_tallies)
+    return len(trace.schedule.live) > _LONG and bool(trace.features or trace.accumulates)
 
 
 def _namer(trace: Trace) -> Callable[[Node], str]:
@@ -118,17 +120,17 @@ def _statements(trace: Trace, block: Block) -> list[str]:
     nodes, name = trace.schedule.blocks[block], _namer(trace)
     if _is_long(trace):
         nodes = [node for node in just_in_time(trace, block) if not is_datum(node)]
-        if 0 < sum(node.op == "tally" for node in trace.schedule.live) <= _MOST_FENCED_TALLIES:
+        if 0 < sum(node.op == "accumulate" for node in trace.schedule.live) <= _MOST_FENCED_ACCUMULATORS:
             fences = [node for node in nodes if any(map(is_datum, node.args))][_READS_AT_ONCE::_READS_AT_ONCE]
     for node in nodes:
         if node in fences:
             lines.append("__syncwarp();")
         if node.op == "loop":
             lines += _loop(trace, node)
-        elif node.op == "tally" and node.args[0].varying:
+        elif node.op == "accumulate" and node.args[0].varying:
             lines.append(f"atomicAdd(tallied + {name(node.args[0])}, (double){name(node.args[1])});")
-        elif node.op == "tally":
-            lines.append(f"tally(tallied + {name(node.args[0])}, {name(node.args[1])});")
+        elif node.op == "accumulate":
+            lines.append(f"accumulate(tallied + {name(node.args[0])}, {name(node.args[1])});")
         elif node.op == "store":
             lines.append(f"{node.value.name}[{_name(node.args[0])}] = {name(node.args[1])};")
         elif node in trace.schedule.compared_differences:
@@ -165,7 +167,7 @@ def _expression(node: Node, args: list[str]) -> str:
     if node.op == "multiply" and all(map(_is_word, node.args)):
         # Written as a 64-bit product, it would leave an addition of 0 behind in each round of Philox.
         return "(unsigned long long)__umulhi({0}, {1}) << 32 | (unsigned int){0} * (unsigned int){1}".format(*args)
-    return _EXPRESSIONS[node.op].format(*args, type=TYPES[node.dtype], f="f" * (node.dtype == "float32"))
+    return _EXPRESSIONS[node.op].format(*args, type=TYPES[node.dtype], f="f" if node.dtype == "float32" else "")
 
 
 def _is_wide(node: Node) -> bool:
@@ -194,5 +196,5 @@ def _literal(value: float, dtype: str) -> str:
     if "float" not in dtype:
         return f"(({TYPES[dtype]}){int(value) % 2**64}ull)"
     if math.isfinite(value):
-        return f"({float(value).hex()}{'f' * (dtype == 'float32')})"
+        return f"({float(value).hex()}{'f' if dtype == 'float32' else ''})"
     return f"(({TYPES[dtype]})__longlong_as_double({struct.unpack('q', struct.pack('d', value))[0]}ll))"

@@ -1,4 +1,4 @@
-"""The part of a CUDA kernel that sums its paths' Gram matrices or tallies, within the same launch.
+"""The part of a CUDA kernel that sums its paths' Gram matrices or accumulators, within the same launch.
 
 First each thread block sums its own paths, in the features' dtype. Then the blocks' sums are added in float64
 along the fixed binary tree of numerics/pairwise.py, by whichever block finishes last. Only the count of
@@ -66,23 +66,23 @@ def summation(trace: Trace, names: Sequence[str], real: str) -> Summation:
     return within._replace(after=within.after + entries + across)
 
 
-def tallying() -> Summation:
+def accumulating() -> Summation:
     """A thread block is one warp, whose first thread adds to the block's own row, so no sum needs an atomic.
 
-    Only where each path has a tally of its own do the threads add atomically, and then to a row that no other warp has.
+    Threads add atomically only where each path has its own accumulator, and then to a row that no other warp has.
     """
     before = f"""
-  double *const tallied = sums + blockIdx.x * tallies;
+  double *const tallied = sums + blockIdx.x * accumulators;
   #pragma unroll 1
-  for (unsigned int place = thread; place < tallies; place += {_WARP}) tallied[place] = 0;
+  for (unsigned int place = thread; place < accumulators; place += {_WARP}) tallied[place] = 0;
   __syncthreads();"""
-    return Summation(_WARP, before, after=_across_blocks("tallies", "tallies", "entry", _WARP))
+    return Summation(_WARP, before, after=_across_blocks("accumulators", "accumulators", "entry", _WARP))
 
 
-def tally_function(real: str) -> str:
-    """Kept out of line: with 400 tallies, that cuts the time to compile to a third."""
+def accumulate_function(real: str) -> str:
+    """Kept out of line: with 400 accumulators, that cuts the time to compile to a third."""
     return f"""
-__device__ __noinline__ void tally(double *total, {real} value) {{
+__device__ __noinline__ void accumulate(double *total, {real} value) {{
   for (int gap = {_WARP // 2}; gap; gap /= 2) value += __shfl_down_sync(~0u, value, gap);
   if (threadIdx.x == 0) *total += value;
 }}"""

@@ -78,8 +78,8 @@ class Memory(NamedTuple):
     has_later_paths: bool = True
 
 
-# Sums over the paths, which a kernel returns in place of Gram matrices. There are as many as its `tallies` says.
-TALLIES = Memory("tallies", "float64")
+# Sums over the paths, which a kernel returns in place of Gram matrices. There are as many as its `accumulators` says.
+ACCUMULATORS = Memory("accumulators", "float64")
 
 
 class Graph:
@@ -193,7 +193,7 @@ class Schedule:
                 self._use([start], block)
                 self._use([update], node.value)
         else:
-            block = node.home if node.op in ("store", "tally", "reload") else self._best_block(node)
+            block = node.home if node.op in ("store", "accumulate", "reload") else self._best_block(node)
             self._use(node.args, block)
         if node.op not in ("carry", "counter"):
             self.blocks[block].append(node)
@@ -251,6 +251,6 @@ def _live(graph: Graph, outputs: Sequence[Node]) -> set[Node]:
             pending += node.args[:2] if node.op == "loop" else node.args
         if node.op == "reload":
             pending += unread.pop(node.value, ())
-        if node.op in ("store", "tally", "loop") and node.home in loop_of:
+        if node.op in ("store", "accumulate", "loop") and node.home in loop_of:
             pending.append(loop_of[node.home])
     return live

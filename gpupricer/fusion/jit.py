@@ -72,8 +72,9 @@ def _lanes(trace: Trace, processor: Processor) -> int:
     """Several registers to a value let independent chains overlap. Long kernels overlap without that."""
     size = len(trace.schedule.live)
     lanes = MAX_LANES if size < 1_000 else 16 if size < (4_000 if processor.vector_bits == 512 else 2_000) else 8
-    # Each tally is a trip to memory, and each turn of a loop over assets has its overhead. All the lanes share those.
-    gains_by_lanes = trace.has_tallies or any(map(is_wide, trace.schedule.blocks.values()))
+    # Each accumulator is a trip to memory, and each turn of a loop over assets has its overhead. All the lanes share
+    # those.
+    gains_by_lanes = trace.accumulates or any(map(is_wide, trace.schedule.blocks.values()))
     if gains_by_lanes and _most_paths(trace) >= MAX_LANES:
         lanes = MAX_LANES
     return min(max(lanes, _fewest_lanes(trace)), most_lanes(processor), trace.most_lanes)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.graph import TALLIES, Graph, Memory, Node, Schedule, UntraceableError
+from gpupricer.fusion.graph import ACCUMULATORS, Graph, Memory, Node, Schedule, UntraceableError
 from gpupricer.fusion.jobs import Layout, Slot, rebuild
 from gpupricer.fusion.memory import TracedRows
 from gpupricer.fusion.traced import Traced
@@ -104,8 +104,8 @@ class Trace:
     most_lanes: int
 
     @property
-    def has_tallies(self) -> bool:
-        return any(parameter.name == TALLIES.name for parameter in self.parameters)
+    def accumulates(self) -> bool:
+        return any(parameter.name == ACCUMULATORS.name for parameter in self.parameters)
 
     @property
     def features(self) -> list[Node]:

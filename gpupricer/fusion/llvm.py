@@ -1,8 +1,8 @@
 """A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
 
 The kernel is `void kernel(i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that range,
-each of `BLOCK` paths, and writes a row of sums for each. One with tallies is last given `TALLY_SPACE` numbers of
-working space for each.
+each of `BLOCK` paths, and writes a row of sums for each. One with accumulators is last given `ACCUMULATOR_SPACE`
+numbers of working space for each.
 """
 
 import struct
@@ -38,7 +38,7 @@ _AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
 
 
 def parameters_of(trace: Trace) -> tuple[Parameter, ...]:
-    return *trace.parameters, *[Parameter("totals", "float64", pointer=True)] * trace.has_tallies
+    return (*trace.parameters, Parameter("totals", "float64", pointer=True)) if trace.accumulates else trace.parameters
 
 
 def _kind(dtype: str) -> int:
@@ -105,8 +105,8 @@ class Writer(SumWriter):
         for node in nodes:
             if node.op == "loop":
                 self.write_loop(node)
-            elif node.op == "tally":
-                (self.write_scattered_tally if node.args[0].varying else self.write_tally)(node)
+            elif node.op == "accumulate":
+                (self.write_scattered_accumulation if node.args[0].varying else self.write_accumulation)(node)
             elif node.op == "store":
                 stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
                 self.lines.append(f"store {stored}, ptr {self.address(node)}, align {BYTES[node.dtype]}")
@@ -167,7 +167,7 @@ class Writer(SumWriter):
         if op in _BINARY:
             return self.emit(f"{_BINARY[op][_kind(node.args[0].dtype)]} {typed[0]}, {values[1]}")
         if op in _INTRINSICS:
-            suffix = f"{f'v{self.lanes}' * node.varying}f{8 * BYTES[node.dtype]}"
+            suffix = f"{f'v{self.lanes}' if node.varying else ''}f{8 * BYTES[node.dtype]}"
             return self.call(kind, f"{_INTRINSICS[op]}.{suffix}", *typed)
         match op:
             case "ldexp" | "exponent":

@@ -21,7 +21,7 @@ class StagedWriter(Writer):
         super().__init__(trace, lanes, tile)
         self.planner, self.slots = Planner(trace, self.neighbours), dict[Node, str]()
         self.spare_slots: dict[int, str] = {}
-        # The present stage's tallies, each with its sum before and after a trip.
+        # The present stage's accumulators, each with its sum before and after a trip.
         self.running: list[tuple[Node, str, str]] = []
         self.places_read: dict[Node, list[str]] = {}
 
@@ -32,13 +32,13 @@ class StagedWriter(Writer):
         with self.counting_from_0(str(self.tile), self.lanes) as self.offset:
             yield
             body = self.label
-        for tally, so_far, total in self.running:
+        for accumulate, so_far, total in self.running:
             self.lines.insert(phis, f"{so_far} = phi {kind} [zeroinitializer, %{before}], [{total}, %{body}]")
-            self.add_to(self.total(shared[tally.args[0]]), kind, total)
+            self.add_to(self.total(shared[accumulate.args[0]]), kind, total)
         self.names, self.running, self.places_read = shared, [], {}
         self.pairs_read.clear()
 
-    def write_tally(self, node: Node) -> None:
+    def write_accumulation(self, node: Node) -> None:
         """In a register until the stage ends, since each trip would wait for the last one's store."""
         so_far = total = f"%running{next(self.numbers)}"
         value = self.widened(node.args[1])

@@ -1,4 +1,4 @@
-"""A CPU kernel's sums over its paths: the products of its features, or its tallies."""
+"""A CPU kernel's sums over its paths: the products of its features, or its accumulators."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ from gpupricer.fusion.neighbours import is_widened, neighbours, terms_of
 
 # Sums are kept in this many lanes whatever the vector width, so the width changes no bit of them.
 SUM_LANES = 8
-# Tallies are many, and in half as many lanes they stay in cache for longer.
-TALLY_LANES = SUM_LANES // 2
+# Accumulators are many, and in half as many lanes they stay in cache for longer.
+ACCUMULATOR_LANES = SUM_LANES // 2
 # The working space of each: those lanes, and a pair for what is scattered.
-TALLY_SPACE = TALLY_LANES + 2
+ACCUMULATOR_SPACE = ACCUMULATOR_LANES + 2
 # With more products than this, features are held for so many paths and then multiplied in tiles, whose sums stay in
 # registers. Each sum still takes the paths in order, so this changes no bit.
 _FEW_PAIRS, _HELD_PATHS, _TILE_WIDTH = 24, 128, 6
@@ -27,10 +27,10 @@ class SumWriter(Builder):
         # The paths that share a pass through the code, from `position` on, and where among them the lanes start.
         self.tile, self.offset = tile, "0"
         self.trace, self.neighbours, self.position = trace, neighbours(trace.schedule), ""
-        self.total_lanes = TALLY_LANES if trace.has_tallies else SUM_LANES
-        self.scatters = any(node.op == "tally" and node.args[0].varying for node in trace.schedule.live)
+        self.total_lanes = ACCUMULATOR_LANES if trace.accumulates else SUM_LANES
+        self.scatters = any(node.op == "accumulate" and node.args[0].varying for node in trace.schedule.live)
         self.total_type = f"<{self.total_lanes} x double>"
-        if not trace.has_tallies:
+        if not trace.accumulates:
             self.allocated("totals", "float64", SUM_LANES * max(len(trace.pairs), 1))
         if len(trace.pairs) > _FEW_PAIRS:
             self.allocated("features", "float64", len(trace.features) * _HELD_PATHS)
@@ -43,7 +43,7 @@ class SumWriter(Builder):
     @contextmanager
     def summing(self, item: str, start: str, stop: str) -> Iterator[None]:
         """Around the code of one path. It is run for a range of them, whose sums go to the item's row."""
-        pairs = "%tallies" if self.trace.has_tallies else str(len(self.trace.pairs))
+        pairs = "%accumulators" if self.trace.accumulates else str(len(self.trace.pairs))
         with self.counting("0", pairs) as pair:
             self.lines.append(f"store {self.total_type} zeroinitializer, ptr {self.total(pair)}")
             if self.scatters:
@@ -59,10 +59,12 @@ class SumWriter(Builder):
             address = self.element("%sums", "float64", slot)
             self.lines.append(f"store double {reduced}, ptr {address}")
 
-    def with_scattered(self, total: str, tally: str) -> str:
-        """What a tally got in its own pair, and in that of any before it."""
-        own, with_earlier = (self.fetched(self.pair_of(tally), "float64", place) for place in ("0", "-1"))
-        with_earlier = self.emit(f"select i1 {self.emit(f'icmp eq i64 {tally}, 0')}, double 0.0, double {with_earlier}")
+    def with_scattered(self, total: str, accumulate: str) -> str:
+        """What an accumulator got in its own pair, and in that of any before it."""
+        own, with_earlier = (self.fetched(self.pair_of(accumulate), "float64", place) for place in ("0", "-1"))
+        with_earlier = self.emit(
+            f"select i1 {self.emit(f'icmp eq i64 {accumulate}, 0')}, double 0.0, double {with_earlier}"
+        )
         return self.emit(f"fadd double {total}, {self.emit(f'fadd double {own}, {with_earlier}')}")
 
     def at_once(self, start: str, stop: str) -> Iterator[None]:
@@ -134,20 +136,20 @@ class SumWriter(Builder):
     def multiply_add(self, *values: str) -> str:
         return self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {value}" for value in values))
 
-    def write_tally(self, node: Node) -> None:
+    def write_accumulation(self, node: Node) -> None:
         """A register at a time, and starting from what is held, so that every term can be a multiply-add."""
         address, kind = self.total(self.names[node.args[0]]), self.total_type
-        value, size = self.widened(node.args[1]), max(self.lanes // 4, TALLY_LANES)
+        value, size = self.widened(node.args[1]), max(self.lanes // 4, ACCUMULATOR_LANES)
         total = self.shuffled(kind, self.emit(f"load {kind}, ptr {address}"), "splat (double -0.0)", range(size))
         for first in range(0, self.lanes, size):
             part = self.part(self.vector("float64"), value, first, size)
             total = self.emit(f"fadd contract <{size} x double> {total}, {part}")
-        if size > TALLY_LANES:
-            low, high = (self.part(_SUM, total, first, TALLY_LANES) for first in (0, TALLY_LANES))
+        if size > ACCUMULATOR_LANES:
+            low, high = (self.part(_SUM, total, first, ACCUMULATOR_LANES) for first in (0, ACCUMULATOR_LANES))
             total = self.emit(f"fadd {kind} {low}, {high}")
         self.lines.append(f"store {kind} {total}, ptr {address}")
 
-    def write_scattered_tally(self, node: Node) -> None:
+    def write_scattered_accumulation(self, node: Node) -> None:
         """A lane at a time, since two may meet. Neighbours are added at once, to the first one's `pair_of`."""
         together = self.neighbours.get(node, (node,))
         self.names[node] = self.widened(node.args[1])
@@ -162,9 +164,9 @@ class SumWriter(Builder):
         for lane, address in enumerate(self.lane_addresses(self.pair_of("0"), _PAIR, first.args[0])):
             self.add_to(address, f"<{size} x double>", by_lane[lane])
 
-    def pair_of(self, tally: str) -> str:
-        """What is scattered to a tally, beside what went with it to the next. The pairs follow all the totals."""
-        return self.emit(f"getelementptr {_PAIR}, ptr {self.total('%tallies')}, i64 {tally}")
+    def pair_of(self, accumulate: str) -> str:
+        """What is scattered to an accumulator, and with it to the next one. The pairs follow all the totals."""
+        return self.emit(f"getelementptr {_PAIR}, ptr {self.total('%accumulators')}, i64 {accumulate}")
 
     def lane_addresses(self, pointer: str, element: str, index: Node) -> Iterator[str]:
         """What the lanes share of an index is added once, to the pointer."""

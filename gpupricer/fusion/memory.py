@@ -12,7 +12,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion.control import loop
-from gpupricer.fusion.graph import TALLIES, Memory
+from gpupricer.fusion.graph import ACCUMULATORS, Memory
 from gpupricer.fusion.traced import Traced
 
 UNROLLED = 12
@@ -62,10 +62,12 @@ class TracedRows:
             graph.stores[memory].append(graph.pinned("store", memory.dtype, address, value, value=memory))
 
 
-def tally(xp: Namespace, place: Any, value: Traced) -> None:
-    """Add each path's value to one of the kernel's tallies, which may differ from path to path."""
+def accumulate(xp: Namespace, place: Any, value: Traced) -> None:
+    """Add each path's value to one of the kernel's accumulators, which may differ from path to path."""
     address, graph = xp.asarray(place, dtype="uint64").node, xp.graph
-    graph.stores[TALLIES].append(graph.pinned("tally", xp.real, address, xp.astype(value, xp.real).node, value=TALLIES))
+    graph.stores[ACCUMULATORS].append(
+        graph.pinned("accumulate", xp.real, address, xp.astype(value, xp.real).node, value=ACCUMULATORS)
+    )
 
 
 def by_counter(array: Traced) -> Callable[[Array], Traced]:

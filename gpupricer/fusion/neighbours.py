@@ -1,4 +1,4 @@
-"""Finds the loads, and the tallies, of neighbouring numbers at a different place on each path, as in interpolation."""
+"""Finds loads and accumulations of neighbouring numbers at a different place on each path, as in interpolation."""
 
 from itertools import groupby
 
@@ -10,7 +10,7 @@ def neighbours(schedule: Schedule) -> dict[Node, tuple[Node, Node]]:
     found: dict[Node, tuple[Node, Node]] = {}
     runs = (run for nodes in schedule.blocks.values() for _, run in groupby(nodes, lambda node: node.op == "loop"))
     for nodes in runs:
-        scattered = (node for node in nodes if node.op in ("load", "tally") and node.args[0].varying)
+        scattered = (node for node in nodes if node.op in ("load", "accumulate") and node.args[0].varying)
         by_address = {(node.value, *terms_of(node.args[0])): node for node in scattered}
         for (memory, terms, offset), node in by_address.items():
             if following := by_address.get((memory, terms, offset + 1)):

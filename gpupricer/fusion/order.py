@@ -1,7 +1,7 @@
 """An order for a block's operations that keeps few values alive, since registers are few on either target.
 
 A trace takes each operation over all the assets in turn. Here each value is worked out just before it is needed, and
-then goes at once to the stores and tallies that it is near.
+then goes at once to the stores and accumulators that it is near.
 """
 
 from collections import defaultdict
@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from gpupricer.fusion.graph import Block, Memory, Node, Schedule
 from gpupricer.fusion.kernel import Trace
 
-_SINKS = ("store", "tally")
+_SINKS = ("store", "accumulate")
 # A sink is near a value that it is at most this many operations from, if it needs no more than the second figure.
 _REACH, _MOST_NEEDED = 4, 8
-# The most tallies, and rows of scratch space, that a block over just a few assets has.
+# The most accumulators, and rows of scratch space, that a block over just a few assets has.
 _FEW_ROWS = 48
 
 
@@ -25,7 +25,7 @@ def is_datum(node: Node) -> bool:
 def is_wide(nodes: list[Node]) -> bool:
     """Whether a block is unrolled over many assets."""
     of_scratch = (node.args[0] for node in nodes if node.op in ("store", "reload") and node.value.slots)
-    return sum(node.op == "tally" for node in nodes) + sum(row.op == "constant" for row in of_scratch) > _FEW_ROWS
+    return sum(node.op == "accumulate" for node in nodes) + sum(row.op == "constant" for row in of_scratch) > _FEW_ROWS
 
 
 def just_in_time(trace: Trace, block: Block) -> list[Node]:

@@ -53,7 +53,7 @@ class _Run(NamedTuple):
                 starts = max(starts, ready[operand])
             if node in self.last_use:
                 crossing.add(node)
-            is_scattered = node.op in ("load", "tally") and node.args[0].varying
+            is_scattered = node.op in ("load", "accumulate") and node.args[0].varying
             cost = _SCATTERED if is_scattered else {"store": _WRITE, "reload": _READ}.get(node.op, _OPERATION)
             waited += max(starts - _HEAD_START * busy, 0.0) * cost / _OPERATION
             busy += cost
@@ -125,7 +125,7 @@ class Planner:
     def _is_address(self, node: Node) -> bool:
         is_sum = node.op == "add" and node.dtype == "uint64"
         return is_sum and all(
-            user and (user.op in ("load", "tally") or self._is_address(user)) for user in self.users[node]
+            user and (user.op in ("load", "accumulate") or self._is_address(user)) for user in self.users[node]
         )
 
     def _operands(self, node: Node) -> Iterator[Node]:

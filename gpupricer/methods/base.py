@@ -109,5 +109,5 @@ def entry_for(table: Mapping[Any, Entry], *terms: Spec) -> Entry | None:
 
 def not_in_table(trade: Trade) -> str:
     """The refusal of a trade that a method has no entry for."""
-    early = " with early exercise" * is_early(trade.product)
+    early = " with early exercise" if is_early(trade.product) else ""
     return f"it does not take the product {name_of(trade.product)}{early} under the model {name_of(trade.model)}"

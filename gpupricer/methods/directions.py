@@ -1,6 +1,6 @@
 """The ways in which a market moves for each first derivative, and how far a finite difference should go.
 
-Bumps are sized by how far the spot moves over the product's horizon, so that a jump in a payoff is not lost in noise.
+Bumps are sized by how far the spot moves over the product's horizon, so that a discontinuity is not lost in noise.
 """
 
 import math
@@ -22,20 +22,21 @@ from gpupricer.methods.figures import (
     least_eigenvalue,
     with_entry_moved,
 )
-from gpupricer.methods.law import market_grid
 from gpupricer.methods.smoothness import smoothness
+from gpupricer.methods.timeline import market_grid
 from gpupricer.models import Market
 from gpupricer.products import Contract, event_dates, is_early
 from gpupricer.surface import Surface
 
 # Below this a difference of prices loses too many digits.
 SMALLEST_BUMP = 1e-5
-# The spot's bump is this share of its deviation over the horizon. Its stencil reaches two bumps, so a kink is kept
-# this many bumps away.
+# The spot's bump is this share of its standard deviation over the horizon. Its stencil reaches two bumps, so a kink is
+# kept this many bumps away.
 _SPOT_BUMP, _BUMPS_TO_KINK = 0.2, 2.5
 # A vol or another parameter moves by this share of itself, or of the size below which it counts as near 0.
 _SHARE, _NEAR_0 = 0.02, {"kappa": 1.0, "xi": 0.25, "v0": 0.005, "theta": 0.005}
-# The rate's bump moves the forward by this share of the spot's deviation, and by no more than the second figure.
+# The rate's bump moves the forward by this share of the spot's standard deviation, and by no more than the second
+# figure.
 _FORWARD_BUMP, _LARGEST_FORWARD_BUMP = 0.02, 0.01
 # The premium for early exercise kinks where the rate, or its gap to the yield, passes through 0.
 _LARGEST_EARLY_RATE_BUMP = 0.001

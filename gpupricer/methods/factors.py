@@ -38,5 +38,5 @@ def loadings(market: Market[Any], start: float, maturity: float) -> HostArray:
     A factor that a singular correlation leaves with nothing to do is dropped.
     """
     factor = correlation_factor(market.correlation)
-    deviations = np.sqrt(np.maximum(np.diff(market.variance([start, maturity]), axis=0)[0], 0.0))
-    return np.asarray(deviations[:, None] * factor[:, abs(factor).max(axis=0) > _IDLE_LOADING])
+    total_vols = np.sqrt(np.maximum(np.diff(market.variance([start, maturity]), axis=0)[0], 0.0))
+    return np.asarray(total_vols[:, None] * factor[:, abs(factor).max(axis=0) > _IDLE_LOADING])

@@ -39,7 +39,9 @@ class Figure(NamedTuple):
     is_field: bool = False
 
     def __str__(self) -> str:
-        return f"the sensitivity to {self.name}" if self.is_field else "cross " * (len(self.place) > 1) + self.name
+        if self.is_field:
+            return f"the sensitivity to {self.name}"
+        return f"cross {self.name}" if len(self.place) > 1 else self.name
 
 
 def given_fields(market: Market[Any]) -> dict[str, Any]:

@@ -99,7 +99,9 @@ def of_payment(
     for asset, bump in enumerate(np.diag(SMALLEST_BUMP * spots)):
         up, down = spots + bump, spots - bump
         slope = (amount(up) - amount(down)) / float((up - down).sum())
-        values |= {Figure(name, (asset,)): slope * discount * (name == "delta") for name in ("delta", "gamma", "vega")}
+        values |= {
+            Figure(name, (asset,)): slope * discount if name == "delta" else 0.0 for name in ("delta", "gamma", "vega")
+        }
     values |= {Figure("gamma", pair): 0.0 for pair in pairs(range(market.assets * wanted.cross_gammas), 2)}
     for figure, at, _, _ in field_directions(market, 1.0, 1.0, 1.0) if wanted.sensitivities else ():
         # Rate x time is linear in the rate and in each of its pillars.

@@ -73,7 +73,7 @@ class Row(NamedTuple):
     vols: HostArray
 
     @property
-    def deviation(self) -> float:
+    def total_vol(self) -> float:
         """At the money."""
         return float(np.interp(0.0, self.moneyness, self.vols)) * math.sqrt(self.time)
 
@@ -105,8 +105,8 @@ def rows_of(quoted: Quoted) -> list[Row]:
 def _at_the_money(quoted: Quoted) -> Curve:
     times, variances = [0.0], [0.0]
     for row in rows_of(quoted):
-        least_rise = _LEAST_RISE * row.deviation**2 * (1 - times[-1] / row.time)
-        variances.append(max(row.deviation**2, variances[-1] + least_rise))
+        least_rise = _LEAST_RISE * row.total_vol**2 * (1 - times[-1] / row.time)
+        variances.append(max(row.total_vol**2, variances[-1] + least_rise))
         times.append(row.time)
     return Curve(times[1:], np.sqrt(np.divide(variances[1:], times[1:])))
 

@@ -26,7 +26,7 @@ class Scale(NamedTuple):
     """How much happens before maturity: the largest |rate or yield| x T, and a typical vol x sqrt(T)."""
 
     carry: float
-    deviation: float
+    total_vol: float
 
 
 class Market(ABC, Generic[SomeModel]):

@@ -27,8 +27,8 @@ class AccompaniedDynamics:
         moved, of_spots = self.dynamics.advance(xp, state[:-1], step, normals), normals[: self.companion.factors, :]
         return moved._replace(state=moved.state + self.companion.advance(xp, state[-1:], step, of_spots).state)
 
-    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
-        return self.dynamics.deviation_to_go(xp, state[:-1], node)
+    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        return self.dynamics.total_vol_to_go(xp, state[:-1], node)
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,14 @@ from gpupricer.numerics import correlation_factor
 
 # Trial runs take this many samples, so a shorter run is left as it is.
 _TRIAL_SAMPLES = 4096
-# They drift this many deviations. An event one deviation from the nearest of these costs under twice the variance.
+# They drift this many standard deviations. An event one standard deviation from the nearest of these costs under twice
+# the variance.
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.0)
 # Where the variance has a factor of its own, they also drift at these angles to the spot's.
 _ANGLES = np.radians([30, 60, 90, 120, 150])
-# A payoff is rare where a sample's deviation is over so many prices, and its kurtosis is over the second figure.
-# That is a call from about 2.2 deviations out of the money, whose standard error at default paths is 1%.
+# A payoff is rare where a sample's standard deviation is over so many prices, and its kurtosis is over the second
+# figure. That is a call from about 2.2 standard deviations out of the money, whose standard error at default paths is
+# 1%.
 WIDE, _SPIKY = 7, 50
 # A tilt must cut the variance by this factor, since its paths take longer.
 _LEAST_GAIN = 2
@@ -45,7 +47,7 @@ def _is_rare(run: Run) -> bool:
     is_wide = stderr * math.sqrt(run.samples) > WIDE * abs(mean) and run.samples > _SPIKY * effective
     if not (is_wide or effective < ENOUGH_SAMPLES) or run.samples < _TRIAL_SAMPLES or not math.isfinite(stderr):
         return False
-    return bool(plan.job.is_controlled and not plan.job.policy and plan.law.variance.any() and minds_rarity(plan))
+    return bool(plan.job.is_controlled and not plan.job.policy and plan.timeline.variance.any() and minds_rarity(plan))
 
 
 def minds_rarity(plan: Plan) -> bool:
@@ -55,7 +57,7 @@ def minds_rarity(plan: Plan) -> bool:
 def _candidates(run: Run) -> Iterator[Plan]:
     plan, unit = run.plan, abs(run.moments.mean)
     for rays, fade in _ways(plan)[: max(plan.samples // (_TRIAL_SAMPLES * len(_DISTANCES)), 1)]:
-        yield from (on_noise(plan, tilted(plan.noise, plan.law, each * rays, unit, fade)) for each in _DISTANCES)
+        yield from (on_noise(plan, tilted(plan.noise, plan.timeline, each * rays, unit, fade)) for each in _DISTANCES)
 
 
 def _variance(run: Run) -> float:
@@ -66,19 +68,19 @@ def _variance(run: Run) -> float:
 
 def _ways(plan: Plan) -> list[tuple[HostArray, float]]:
     """Rays and fades to try, the likeliest first. An early drift moves an average, or a variance, for longer."""
-    rays, has_path = [_rays(plan)], len(plan.law.times) > 2 and not plan.noise.tilt
-    if (plan.law.assets, plan.job.dynamics[0].factors) == (1, 2):
+    rays, has_path = [_rays(plan)], len(plan.timeline.times) > 2 and not plan.noise.tilt
+    if (plan.timeline.assets, plan.job.dynamics[0].factors) == (1, 2):
         rays += [np.array([[math.cos(angle), math.sin(angle)]]) for angle in _ANGLES]
     return [(each, fade) for each in rays for fade in ((0.0, 1.0) if has_path else (0.0,))]
 
 
 def _rays(plan: Plan) -> HostArray:
     """Of length 1: the shortest ways to move each asset, all of them together, and the product's own sum of them."""
-    law, loadings = plan.law, correlation_factor(plan.law.correlation)
-    if law.assets == 1:
+    timeline, loadings = plan.timeline, correlation_factor(plan.timeline.correlation)
+    if timeline.assets == 1:
         return loadings
-    together = np.linalg.lstsq(loadings, np.ones(law.assets), rcond=1e-6)[0]
-    exposure = plan.recipe.product.exposure(plan.trade.product, law) * law.total_vols
-    rays = np.vstack([*(loadings if law.assets <= MOST_TILTED_ASSETS else ()), together, exposure @ loadings])
+    together = np.linalg.lstsq(loadings, np.ones(timeline.assets), rcond=1e-6)[0]
+    exposure = plan.recipe.product.exposure(plan.trade.product, timeline) * timeline.total_vols
+    rays = np.vstack([*(loadings if timeline.assets <= MOST_TILTED_ASSETS else ()), together, exposure @ loadings])
     lengths = np.linalg.norm(rays, axis=1, keepdims=True)
     return np.asarray(rays / np.where(lengths > 0, lengths, 1.0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpupricer.fusion import Table, equals_among
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.dynamics.cash_dividends import WithDrops
 from gpupricer.montecarlo.noise.mixing import Mixing
 from gpupricer.montecarlo.noise.noise import Noise
@@ -21,12 +21,12 @@ class PathMarket(NamedTuple):
     curves: Curves
 
     @classmethod
-    def of(cls, dynamics: Dynamics, law: Law, is_lognormal: bool) -> "PathMarket":
+    def of(cls, dynamics: Dynamics, timeline: Timeline, is_lognormal: bool) -> "PathMarket":
         """Only a lognormal step can be given an opening's covariance by its correlation."""
         return cls(
-            Mixing.of(law if is_lognormal or not law.opening else replace(law, opening=None)),
-            WithDrops.of(dynamics, law) if law.cash.any() else dynamics,
-            Curves(column_table(law.forward), Table(law.discount)),
+            Mixing.of(timeline if is_lognormal or not timeline.opening else replace(timeline, opening=None)),
+            WithDrops.of(dynamics, timeline) if timeline.cash.any() else dynamics,
+            Curves(column_table(timeline.forward), Table(timeline.discount)),
         )
 
 

@@ -47,13 +47,13 @@ class _Level(NamedTuple):
     def of(cls, known: Run, fine: Plan, coarse: Plan) -> "_Level":
         """One of the grids is the known run's, whose controls it takes, and its rule if the dates allow."""
         assert known.plan.step_error
-        own, other = (_bias_scale(plan.law.times, known.plan.step_error.order) for plan in (fine, coarse))
+        own, other = (_bias_scale(plan.timeline.times, known.plan.step_error.order) for plan in (fine, coarse))
         rules = [known.rule if plan.exercise_dates == known.plan.exercise_dates else None for plan in (fine, coarse)]
         runs = [
             Run(plan, rule, known.fit, fine.noise.groups, known.provenances)
             for plan, rule in zip((fine, coarse), rules, strict=True)
         ]
-        return cls(runs[0], runs[1], len(fine.law.times) > len(known.plan.law.times), own / (other - own))
+        return cls(runs[0], runs[1], len(fine.timeline.times) > len(known.plan.timeline.times), own / (other - own))
 
     def difference(self, number: int = 0, is_last: bool = True) -> Estimate:
         """What it adds to the price. Each level has paths of its own, which its number names."""
@@ -113,7 +113,7 @@ def _next_counts(ladder: _Ladder) -> dict[Run, int] | None:
     assert base.plan.step_error
     parts = ladder.parts
     extrapolated = parts[-1].value * top.beyond / (top.is_above + top.beyond)
-    base.correction, base.step_bias = sum(parts, Estimate()), base.plan.step_error.doubt * abs(extrapolated)
+    base.correction, base.step_bias = sum(parts, Estimate()), base.plan.step_error.relative_error * abs(extrapolated)
     is_small = base.step_bias <= max(_allowed(base, base.correction.stderr), base.negligible_bias)
     is_full = sum(level.is_above for level in ladder.levels) >= (_MOST_FOR_TARGET if base.target else _MOST_LEVELS)
     if is_small or is_full or not _can_refine(top.fine.plan):
@@ -169,35 +169,35 @@ def _probed_grids(plan: Plan) -> tuple[Plan, Plan] | None:
 
 
 def _can_refine(plan: Plan) -> bool:
-    steps = len(plan.law.times) - 1
+    steps = len(plan.timeline.times) - 1
     most = _MOST_EXERCISE_DATES if plan.exercise_dates == steps else _MOST_STEPS
     return RATIO * steps <= (min(most, MAX_DIMENSIONS // plan.noise.factors) if plan.noise.bridge else most)
 
 
 def _below(plan: Plan) -> tuple[Plan, Plan] | None:
     """The plan's grid and a coarser one, unless the dates that every grid must have leave too little to take away."""
-    law, product = plan.law, plan.trade.product
+    timeline, product = plan.timeline, plan.trade.product
     dates = np.concatenate([event_dates(product), plan.market.pillars(product.maturity), [product.maturity]])
-    drops = np.flatnonzero(law.cash.any(axis=1))
-    nodes = coarsened(np.unique(np.concatenate([[0], law.nodes(dates), drops - 1, drops])))
-    if _bias_scale(law.times[nodes], 1) < 2 * _bias_scale(law.times, 1):
+    drops = np.flatnonzero(timeline.cash.any(axis=1))
+    nodes = coarsened(np.unique(np.concatenate([[0], timeline.nodes(dates), drops - 1, drops])))
+    if _bias_scale(timeline.times[nodes], 1) < 2 * _bias_scale(timeline.times, 1):
         return None
     try:
-        return _on_one_noise(plan, plans_for([plan.trade], [law.times[nodes]])[0], nodes)
+        return _on_one_noise(plan, plans_for([plan.trade], [timeline.times[nodes]])[0], nodes)
     except InputError:  # The model cannot take steps so long.
         return None
 
 
 def _above(plan: Plan) -> tuple[Plan, Plan]:
     """A finer grid, with the same seed and tilt, and the plan's."""
-    times, nodes = refined(plan.law.times)
+    times, nodes = refined(plan.timeline.times)
     [fine], tilt = plans_for([plan.trade], [times]), plan.noise.tilt
-    tilt = tilt and Tilt.of(tilt.drifts, fine.law.spans, tilt.unit, tilt.fade)
+    tilt = tilt and Tilt.of(tilt.drifts, fine.timeline.spans, tilt.unit, tilt.fade)
     return _on_one_noise(on_noise(fine, replace(fine.noise, seed=plan.noise.seed, tilt=tilt)), plan, nodes)
 
 
 def _on_one_noise(fine: Plan, coarse: Plan, nodes: HostArray) -> tuple[Plan, Plan]:
     """On new paths. `nodes` are those of the fine grid that make up the coarse one."""
     noise = fine.noise.reseeded()
-    merged = replace(noise, steps=np.uint64(len(nodes) - 1), merging=Merging.of(fine.law.times, nodes))
+    merged = replace(noise, steps=np.uint64(len(nodes) - 1), merging=Merging.of(fine.timeline.times, nodes))
     return on_noise(fine, noise), on_noise(coarse, merged)

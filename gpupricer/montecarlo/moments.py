@@ -18,7 +18,8 @@ _WILD_COEFFICIENT = 8.0
 _LEAST_SIGNAL = 25
 # A control that varies by less than 1e-10 of the price is constant but for rounding.
 _LEAST_RELATIVE_VARIANCE = 1e-20
-# A residual within this many ulps of the price, or this share of a plain path's deviation, is only rounding error.
+# A residual within this many ulps of the price, or this share of a plain path's standard deviation, is only rounding
+# error.
 _ROUNDING_ULPS, _LEAST_RESIDUAL = 8, 1e-7
 # Twins, and controls that were worth taking, add no variance. The sample's may pass a plain path's by this factor.
 _MOST_HARM = 2

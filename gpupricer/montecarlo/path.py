@@ -1,7 +1,7 @@
 """Where a model and a product meet along a path, without either naming the other.
 
 The model's `Dynamics` moves the market from one `Point` to the next, and the product's `Claim` watches each `Move`.
-Both are made on the host from a `Law`, and hold only constants, so they can be a kernel's job.
+Both are made on the host from a `Timeline`, and hold only constants, so they can be a kernel's job.
 Step k leads from node k - 1 to node k. Arrays are shaped (paths,) or (assets, paths).
 """
 
@@ -32,7 +32,7 @@ class StepError(NamedTuple):
 
     order: float
     # Extrapolating at that order may be wrong by this share of what it adds.
-    doubt: float
+    relative_error: float
 
 
 class NeedBumps(NamedTuple):
@@ -66,7 +66,7 @@ class Dynamics(Protocol):
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance: ...
 
-    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         """The root of the variance expected from here to maturity, never quite 0."""
 
 
@@ -105,8 +105,8 @@ class Point:
         return self.curves.discount[self.node]
 
     @property
-    def deviation_to_go(self) -> Array:
-        return self.dynamics.deviation_to_go(self.xp, self.state, self.node)
+    def total_vol_to_go(self) -> Array:
+        return self.dynamics.total_vol_to_go(self.xp, self.state, self.node)
 
     @property
     def hidden(self) -> Sequence[Array]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.base import Trade, entry_for
-from gpupricer.methods.law import Law, market_grid
+from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models import Market
 from gpupricer.montecarlo.companion import AccompaniedClaim, AccompaniedDynamics
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
@@ -62,7 +62,7 @@ class Plan:
     trade: Trade
     recipe: Recipe
     market: Market[Any]
-    law: Law
+    timeline: Timeline
     job: Job
     # How the bias of the time grid falls, if it has any.
     step_error: StepError | None
@@ -85,7 +85,7 @@ class Plan:
     @property
     def exercise_nodes(self) -> HostArray:
         """Today's node, and those of the later dates on which it may be exercised, maturity included."""
-        return np.asarray(self.job.policy.nodes.rows if self.job.policy else [0, len(self.law.times) - 1])
+        return np.asarray(self.job.policy.nodes.rows if self.job.policy else [0, len(self.timeline.times) - 1])
 
     @property
     def exercise_dates(self) -> int:
@@ -117,70 +117,73 @@ def equal_steps(trade: Trade, market: Market[Any]) -> int:
 def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None = None) -> list[Plan]:
     """On their own time grids, or on others. Trades with one model and one grid share the work on their market."""
     markets = {id(trade.model): trade.market for trade in {id(trade.model): trade for trade in trades}.values()}
-    law_of, path_market = cache(lambda market, times: Law.of(market, np.frombuffer(times))), cache(_path_market)
+    timeline_of, path_market = (
+        cache(lambda market, times: Timeline.of(market, np.frombuffer(times))),
+        cache(_path_market),
+    )
     plans = []
     for trade, times in zip(trades, grids or [None] * len(trades), strict=True):
         market, product = markets[id(trade.model)], trade.product
         dates = event_dates(product)
         if times is None:
             times = market_grid(market, dates, product.maturity, equal_steps(trade, market))
-        plans.append(_plan(trade, market, law_of(market, times.tobytes()), len(dates), path_market))
+        plans.append(_plan(trade, market, timeline_of(market, times.tobytes()), len(dates), path_market))
     return plans
 
 
-def _plan(trade: Trade, market: Market[Any], law: Law, dates: int, path_market: Any) -> Plan:
+def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, path_market: Any) -> Plan:
     (model, claims), product, settings = _recipes(trade), trade.product, trade.method
     scheme, is_controlled = settings.scheme or (None if settings.steps else "bridge"), settings.control_variate
     wants_companion = is_controlled and not isinstance(product, Product) and not is_early(product)
-    recipe = Recipe(model, claims, claims.prepare(product, law), scheme, wants_companion)
-    nodes = claims.exercise_nodes(product, law) if is_early(product) else [len(law.times) - 1]
+    recipe = Recipe(model, claims, claims.prepare(product, timeline), scheme, wants_companion)
+    nodes = claims.exercise_nodes(product, timeline) if is_early(product) else [len(timeline.times) - 1]
     later = np.asarray(nodes[1:] if nodes[0] == 0 else nodes)
     # With maturity as the only later date there is no rule to fit.
-    policy = ExercisePolicy.of(settings, law, later) if len(later) > 1 else None
+    policy = ExercisePolicy.of(settings, timeline, later) if len(later) > 1 else None
 
-    unseen = model.unseen(market, law, settings.paths) if claims.is_unbounded(product) else 0.0
+    unseen = model.unseen(market, timeline, settings.paths) if claims.is_unbounded(product) else 0.0
     is_heavy, drifts = unseen * math.sqrt(settings.paths) > _HEAVY, None
     if is_heavy and is_controlled and not policy:
-        drifts = _drifts_to_tail(market, law)
-        recipe = recipe._replace(is_bounded=drifts is None and bool(claims.bounded(recipe.terms, law)))
-    claim, moves = _claim(recipe, market, law), path_market(model, wants_companion, market, law)
+        drifts = _drifts_to_tail(market, timeline)
+        recipe = recipe._replace(is_bounded=drifts is None and bool(claims.bounded(recipe.terms, timeline)))
+    claim, moves = _claim(recipe, market, timeline), path_market(model, wants_companion, market, timeline)
     is_allowed_for = drifts is not None or recipe.is_bounded or (is_controlled and claim.floor_is_european)
 
-    noise = Noise.of(settings, law, moves.dynamics.factors + claim.needs_normal, not policy and dates <= 1)
+    noise = Noise.of(settings, timeline, moves.dynamics.factors + claim.needs_normal, not policy and dates <= 1)
     if shared := trade.shared:
-        tree = None if noise.bridge else path_tree(shared, law.times, noise.factors)
+        tree = None if noise.bridge else path_tree(shared, timeline.times, noise.factors)
         noise = replace(noise, seed=np.uint64(shared.seed), tree=tree)
-    job = Job.of(noise if drifts is None else tilted(noise, law, drifts), moves, claim, policy, is_controlled)
+    job = Job.of(noise if drifts is None else tilted(noise, timeline, drifts), moves, claim, policy, is_controlled)
     return Plan(
         trade=trade,
         recipe=recipe,
         market=market,
-        law=law,
+        timeline=timeline,
         job=job,
-        step_error=min(filter(None, (claims.step_error(product, law, scheme), model.step_error)), default=None),
+        step_error=min(filter(None, (claims.step_error(product, timeline, scheme), model.step_error)), default=None),
         paths=_most_paths(trade),
-        training_paths=(settings.training_paths or _training_paths(job, law, settings)) if policy else 0,
+        training_paths=(settings.training_paths or _training_paths(job, timeline, settings)) if policy else 0,
         is_exercisable_today=bool(nodes[0] == 0),
         unseen=unseen if is_heavy and not is_allowed_for else 0.0,
     )
 
 
-def job_in(plan: Plan, market: Market[Any], law: Law) -> Job:
+def job_in(plan: Plan, market: Market[Any], timeline: Timeline) -> Job:
     """The plan's job in another market, on the same grid and the same noise."""
     recipe, job = plan.recipe, plan.job
-    moves = _path_market(recipe.model, recipe.wants_companion, market, law)
-    return Job.of(job.noise, moves, _claim(recipe, market, law), job.policy, job.is_controlled)
+    moves = _path_market(recipe.model, recipe.wants_companion, market, timeline)
+    return Job.of(job.noise, moves, _claim(recipe, market, timeline), job.policy, job.is_controlled)
 
 
 def on_noise(plan: Plan, noise: Noise) -> Plan:
     return replace(plan, job=replace(plan.job, noise=noise))
 
 
-def tilted(noise: Noise, law: Law, drifts: HostArray, unit: float = 0.0, fade: float = 0.0) -> Noise:
+def tilted(noise: Noise, timeline: Timeline, drifts: HostArray, unit: float = 0.0, fade: float = 0.0) -> Noise:
     """With these drifts of the model's first factors, beside any that it has."""
     drifts = np.pad(drifts, [(0, 0), (0, noise.factors - drifts.shape[1])])
     drifts = np.vstack([noise.tilt.drifts, drifts]) if noise.tilt else drifts
-    return replace(noise, tilt=Tilt.of(drifts, law.spans, unit or float(law.reference.max()), fade))
+    return replace(noise, tilt=Tilt.of(drifts, timeline.spans, unit or float(timeline.reference.max()), fade))
 
 
 def _recipes(trade: Trade) -> tuple[DynamicsRecipe, ClaimRecipe]:
@@ -189,33 +192,39 @@ def _recipes(trade: Trade) -> tuple[DynamicsRecipe, ClaimRecipe]:
     return model, claim
 
 
-def _companion_law(market: Market[Any], law: Law) -> Law | None:
+def _companion_timeline(market: Market[Any], timeline: Timeline) -> Timeline | None:
     """None where the market has formulas of its own."""
-    if market.is_lognormal and not law.cash.any():
+    if market.is_lognormal and not timeline.cash.any():
         return None
     # Only a lognormal step takes an opening's covariance through the normals that the companion shares.
-    return replace(law, cash=0 * law.cash, lognormal=True, opening=law.opening if market.is_lognormal else None)
+    return replace(
+        timeline, cash=0 * timeline.cash, lognormal=True, opening=timeline.opening if market.is_lognormal else None
+    )
 
 
-def _path_market(model: DynamicsRecipe, wants_companion: bool, market: Market[Any], law: Law) -> PathMarket:
-    own = PathMarket.of(model.build(market, law), law, market.is_lognormal)
-    if wants_companion and (plain := _companion_law(market, law)):
+def _path_market(model: DynamicsRecipe, wants_companion: bool, market: Market[Any], timeline: Timeline) -> PathMarket:
+    own = PathMarket.of(model.build(market, timeline), timeline, market.is_lognormal)
+    if wants_companion and (plain := _companion_timeline(market, timeline)):
         return own._replace(dynamics=AccompaniedDynamics(own.dynamics, Lognormal.of(market, plain)))
     return own
 
 
-def _claim(recipe: Recipe, market: Market[Any], law: Law) -> Claim:
+def _claim(recipe: Recipe, market: Market[Any], timeline: Timeline) -> Claim:
     claims, terms, scheme = recipe.product, recipe.terms, recipe.scheme
-    own = (recipe.is_bounded and claims.bounded(terms, law)) or claims.build(terms, law, scheme)
-    if recipe.wants_companion and (plain := _companion_law(market, law)):
+    own = (recipe.is_bounded and claims.bounded(terms, timeline)) or claims.build(terms, timeline, scheme)
+    if recipe.wants_companion and (plain := _companion_timeline(market, timeline)):
         return AccompaniedClaim(own, claims.build(terms, plain, scheme), claims.lognormal_price(terms, plain))
     return own
 
 
-def _drifts_to_tail(market: Market[Any], law: Law) -> HostArray | None:
+def _drifts_to_tail(market: Market[Any], timeline: Timeline) -> HostArray | None:
     """A path that drifts by an asset's total vol is weighed against that asset's growth, which bounds the two."""
-    can_tilt = market.is_lognormal and law.assets <= MOST_TILTED_ASSETS and law.total_vols.max() <= _MOST_TILT
-    return law.total_vols[:, None] * correlation_factor(law.correlation) if can_tilt and law.variance.any() else None
+    can_tilt = market.is_lognormal and timeline.assets <= MOST_TILTED_ASSETS and timeline.total_vols.max() <= _MOST_TILT
+    return (
+        timeline.total_vols[:, None] * correlation_factor(timeline.correlation)
+        if can_tilt and timeline.variance.any()
+        else None
+    )
 
 
 def _most_paths(trade: Trade) -> int:
@@ -227,6 +236,6 @@ def _most_paths(trade: Trade) -> int:
     return settings.paths // _THINNING if trade.shared and trade.shared.is_scenario else settings.paths
 
 
-def _training_paths(job: Job, law: Law, settings: MonteCarlo) -> int:
-    most = _ANCHORED_PATHS if job.is_anchored else min(_OTHER_PATHS, _MOST_PATHS_TIMES_ASSETS // law.assets)
+def _training_paths(job: Job, timeline: Timeline, settings: MonteCarlo) -> int:
+    most = _ANCHORED_PATHS if job.is_anchored else min(_OTHER_PATHS, _MOST_PATHS_TIMES_ASSETS // timeline.assets)
     return min(most, max(settings.paths, _FEWEST_PATHS))

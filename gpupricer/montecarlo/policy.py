@@ -9,14 +9,14 @@ from gpupricer.arrays import Array, HostArray, Namespace, dot, per_path, rows, s
 from gpupricer.errors import InputError
 from gpupricer.fusion import Table, UserCode
 from gpupricer.fusion.fingerprint import fingerprint, unknown
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Leg
 from gpupricer.montecarlo.user_code.calling import call_user
 from gpupricer.settings import Basis, MonteCarlo
 from gpupricer.spec import is_list
 
-# A stake this small, relative to the payoff, is only the rounding error of each dtype. Acting on it would split the
-# backends.
+# An exercise gain this small, relative to the payoff, is only the rounding error of each dtype. Acting on it would
+# split the backends.
 _ROUNDING = {"float64": 1e-10, "float32": 2e-6}
 # A GPU's shared memory holds this many features for each thread of a warp, with room to spare.
 _MOST_REGRESSORS = 150
@@ -26,14 +26,14 @@ class ExerciseChoice(NamedTuple):
     """What the rule needs to know about a path on one date."""
 
     # What exercise gains over the anchor, or 0 where it is certainly no better than holding on.
-    stake: Array
+    exercise_gain: Array
     accrued: Array | None
     variables: Array
 
 
 @dataclass(frozen=True)
 class ExercisePolicy:
-    """The form of the rule, which exercises where the stake exceeds its regression's fit.
+    """The form of the rule, which exercises where the exercise gain exceeds its regression's fit.
 
     Date 0 is today, which is decided without regression, and date `dates` is maturity.
     """
@@ -47,7 +47,7 @@ class ExercisePolicy:
     rounding: float
 
     @classmethod
-    def of(cls, settings: MonteCarlo, law: Law, later_nodes: HostArray) -> "ExercisePolicy":
+    def of(cls, settings: MonteCarlo, timeline: Timeline, later_nodes: HostArray) -> "ExercisePolicy":
         """Given thresholds are a regression on a constant."""
         is_given = settings.thresholds is not None
         basis = _constant_basis if is_given else settings.basis
@@ -57,7 +57,7 @@ class ExercisePolicy:
             regress_on="cash_flow" if is_given else settings.regress_on,
             in_the_money_only=settings.in_the_money_only,
             degree=settings.degree,
-            basis=_checked_basis(basis, law) if basis else None,
+            basis=_checked_basis(basis, timeline) if basis else None,
             rounding=_ROUNDING[settings.dtype],
         )
 
@@ -72,9 +72,9 @@ class ExercisePolicy:
         offer = leg.claim.offer(xp, leg.state, leg.point)
         floor = offer.floor if self.regress_on == "premium" else 0.0
         worthwhile = offer.value - floor > self.rounding * xp.abs(offer.value)
-        stake = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
+        exercise_gain = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
         variables = _own_regressors(self.basis.held, xp, leg.point.spots) if self.basis else xp.stack(offer.variables)
-        return offer, ExerciseChoice(stake, offer.accrued, variables)
+        return offer, ExerciseChoice(exercise_gain, offer.accrued, variables)
 
     def regressors(self, claim: Claim, choice: ExerciseChoice) -> list[Array]:
         return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)
@@ -92,8 +92,8 @@ def _own_regressors(basis: Basis, xp: Namespace, spots: Array) -> Array:
 
 
 def exercises(choice: ExerciseChoice, fit: Array) -> Array:
-    """A positive stake is required, which floors the fit at 0."""
-    return (choice.stake > 0) & (choice.stake > fit)
+    """A positive exercise gain is required, which floors the fit at 0."""
+    return (choice.exercise_gain > 0) & (choice.exercise_gain > fit)
 
 
 def with_accrued(amount: Array, accrued: Array | None) -> Array:
@@ -104,9 +104,9 @@ def _constant_basis(xp: Namespace, spots: Array) -> list[Array]:
     return [1.0]
 
 
-def _checked_basis(basis: Basis, law: Law) -> UserCode:
-    paths = law.assets + 2
-    spots = np.repeat(law.forward[0][:, None], paths, axis=1)
+def _checked_basis(basis: Basis, timeline: Timeline) -> UserCode:
+    paths = timeline.assets + 2
+    spots = np.repeat(timeline.forward[0][:, None], paths, axis=1)
     terms = call_user(basis, np, spots, spots)
     if (
         not is_list(terms)
@@ -116,4 +116,6 @@ def _checked_basis(basis: Basis, law: Law) -> UserCode:
         raise InputError(
             f"basis must return a list of 1 to {_MOST_REGRESSORS} regressors, each a number or an array shaped (paths,)"
         )
-    return UserCode(basis, fingerprint(lambda xp: _own_regressors(basis, xp, unknown(xp, (law.assets, 1)))) or object())
+    return UserCode(
+        basis, fingerprint(lambda xp: _own_regressors(basis, xp, unknown(xp, (timeline.assets, 1)))) or object()
+    )

@@ -56,7 +56,7 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
         result.warnings.append(_missed_target(settings.target_error, paths, stderr, bias))
     # Holding on tends to the value of exercise as the dates close up, so extrapolation may pass that by its own error.
     margin = run.step_bias + _CLEARLY * stderr if run.correction else 0.0
-    now = _value_today(plan, plan.law.forward[0]) if plan.is_exercisable_today else -math.inf
+    now = _value_today(plan, plan.timeline.forward[0]) if plan.is_exercisable_today else -math.inf
     if now > max(price - margin, run.moments.mean):
         result = _exercised_today(result, now, run.moments, max(price + bias - now, 0.0))
         estimate = replace(run.estimate, value=now)
@@ -89,7 +89,7 @@ def _as_run(provenances: frozenset[Provenance]) -> tuple[str, bool, list[str]]:
 def _value_today(plan: Plan, spots: HostArray) -> float:
     """What exercise today pays, were the spots these."""
     claim, state, point = leg_today(plan.job)
-    moved = replace(point, state=(np.log(spots / plan.law.forward[0])[:, None], *point.state[1:]))
+    moved = replace(point, state=(np.log(spots / plan.timeline.forward[0])[:, None], *point.state[1:]))
     offer = claim.offer(np, state, moved)
     return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else -math.inf
 

@@ -155,9 +155,9 @@ def _sharing_jobs(counts: Mapping[Run, int], on_gpu: bool) -> Iterator[list[Run]
     """
     alone = dict.fromkeys(counts)
     shared = [run for run in counts if run.plan.trade.shared and not run.rule]
-    for alike in positions_by((run.groups, run.count, counts[run], run.plan.law.assets) for run in shared):
+    for alike in positions_by((run.groups, run.count, counts[run], run.plan.timeline.assets) for run in shared):
         runs = [shared[at] for at in alike]
-        most = min(_MOST_PAYOFFS, _MOST_LEGS // runs[0].plan.law.assets) // (2 if on_gpu else 1)
+        most = min(_MOST_PAYOFFS, _MOST_LEGS // runs[0].plan.timeline.assets) // (2 if on_gpu else 1)
         for sets in _on_one_noise(runs) if most > 1 and len(runs) >= _FEWEST_PAYOFFS else ():
             largest = max(map(len, sets))
             size = math.ceil(largest / math.ceil(largest / most))

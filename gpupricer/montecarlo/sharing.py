@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupricer.methods.base import SharedPaths, Trade
-from gpupricer.methods.law import market_grid
+from gpupricer.methods.timeline import market_grid
 from gpupricer.montecarlo.importance import WIDE
 from gpupricer.montecarlo.noise.shared_paths import distinct_dates
 from gpupricer.montecarlo.plan import equal_steps
@@ -35,5 +35,5 @@ def shared_paths(trades: Sequence[Trade], underlyings: Sequence[str]) -> list[Sh
 
 def for_scenarios(shared: SharedPaths, base: Result) -> SharedPaths:
     """Where the base price is not rare, a scenario's that is adds next to nothing to the error of the change."""
-    deviation = (base.stderr or 0.0) * math.sqrt((base.paths or 0) * (base.variance_reduction or 0.0))
-    return shared._replace(minds_rarity=deviation > WIDE * abs(base.price or 0.0), is_scenario=True)
+    std_dev = (base.stderr or 0.0) * math.sqrt((base.paths or 0) * (base.variance_reduction or 0.0))
+    return shared._replace(minds_rarity=std_dev > WIDE * abs(base.price or 0.0), is_scenario=True)

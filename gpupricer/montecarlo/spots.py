@@ -9,7 +9,7 @@ from gpupricer.backends import Backend, KernelRunner, to_device
 from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, JobBatch, Paths, Table, loop
 from gpupricer.methods.base import entry_for
-from gpupricer.methods.law import Law, market_grid
+from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models import Model, market_of
 from gpupricer.models.base import asset_count
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
@@ -46,10 +46,12 @@ def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: M
     maturity = float(times[-1])
     market, recipe = market_of(model), entry_for(DYNAMICS, model)
     assert recipe
-    law = Law.of(market, market_grid(market, times, maturity, settings.steps or recipe.steps(market, maturity)))
-    moves = PathMarket.of(recipe.build(market, law), law, market.is_lognormal)
-    noise = Noise.of(settings, law, moves.dynamics.factors)
-    schedule = Job.of(noise, moves, Claim()), Table(np.append(0, law.nodes(times))), np.uint64(len(times))
+    timeline = Timeline.of(
+        market, market_grid(market, times, maturity, settings.steps or recipe.steps(market, maturity))
+    )
+    moves = PathMarket.of(recipe.build(market, timeline), timeline, market.is_lognormal)
+    noise = Noise.of(settings, timeline, moves.dynamics.factors)
+    schedule = Job.of(noise, moves, Claim()), Table(np.append(0, timeline.nodes(times))), np.uint64(len(times))
     xp, samples = backend.xp, math.ceil(settings.paths / noise.twins)
     try:
         runner = KernelRunner(backend, JobBatch.of([schedule], settings.dtype))

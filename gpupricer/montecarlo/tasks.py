@@ -63,7 +63,7 @@ def sums_of(
 def _launches(tasks: Sequence[Task]) -> Iterator[tuple[list[int], JobBatch]]:
     for alike in positions_by(task.kind for task in tasks):
         lead = tasks[alike[0]]
-        size = max(_MOST_SUMS // (lead.groups * lead.arguments.get("tallies", 1)), 1)
+        size = max(_MOST_SUMS // (lead.groups * lead.arguments.get("accumulators", 1)), 1)
         for some in (alike[first : first + size] for first in range(0, len(alike), size)):
             for inner, batch in _packed(tuple(tasks[at].job for at in some), lead.dtype):
                 yield [some[at] for at in inner], batch

@@ -4,25 +4,25 @@ from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import frozen
 from gpupricer.numerics.normal import scaled_tail, tail_distance
 
-# Stands in for a deviation or a strike of 0. The formula then gives its limit, with no division by 0.
+# Stands in for a standard deviation or a strike of 0. The formula then gives its limit, with no division by 0.
 TINY = 1e-30
 
 
 def time_value(
-    xp: Namespace, forward: Array, strike: Array, log_moneyness: Array, deviation: Array, rough: bool = False
+    xp: Namespace, forward: Array, strike: Array, log_moneyness: Array, total_vol: Array, low_precision: bool = False
 ) -> Array:
     """What an option is worth beyond its intrinsic value on the forward, undiscounted.
 
     That is the price of whichever of the call and the put is out of the money, so it keeps its digits in
-    the tails. `log_moneyness` is log(forward / strike) and `deviation`, that of the log, must be positive.
+    the tails. `log_moneyness` is log(forward / strike) and `total_vol`, that of the log, must be positive.
     """
-    far = xp.abs(log_moneyness) * (1 / deviation) + 0.5 * deviation
-    near = far - deviation
-    # The two choices are between forms of one smooth function, so neither is a jump.
-    smaller, distance = xp.where(frozen(xp, log_moneyness < 0), forward, strike), tail_distance(xp, near, rough)
+    far = xp.abs(log_moneyness) * (1 / total_vol) + 0.5 * total_vol
+    near = far - total_vol
+    # The two choices are between forms of one smooth function, so neither is a discontinuity.
+    smaller, distance = xp.where(frozen(xp, log_moneyness < 0), forward, strike), tail_distance(xp, near, low_precision)
     # smaller N(-near) - larger N(-far), where larger pdf(far) = smaller pdf(near) saves an exponential.
     density = xp.exp(-0.5 * distance * distance)
-    near_tail, far_tail = (scaled_tail(xp, x, rough) for x in (distance, tail_distance(xp, far)))
+    near_tail, far_tail = (scaled_tail(xp, x, low_precision) for x in (distance, tail_distance(xp, far)))
     return smaller * xp.where(
         frozen(xp, near < 0), 1 - density * (near_tail + far_tail), density * (near_tail - far_tail)
     )
@@ -31,6 +31,6 @@ def time_value(
 def black(xp: Namespace, sign: Array, forward: Array, strike: Array, variance: Array) -> Array:
     """E max(sign (X - strike), 0) for a lognormal X with this mean and this variance of its log."""
     positive = xp.maximum(strike, TINY * forward)
-    deviation = xp.maximum(xp.sqrt(xp.maximum(variance, 0.0)), TINY)
-    extra = time_value(xp, forward, positive, xp.log(forward / positive), deviation)
+    total_vol = xp.maximum(xp.sqrt(xp.maximum(variance, 0.0)), TINY)
+    extra = time_value(xp, forward, positive, xp.log(forward / positive), total_vol)
     return xp.maximum(sign * (forward - strike), 0.0) + extra

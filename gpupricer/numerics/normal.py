@@ -45,16 +45,16 @@ _QUANTILE = {
 _FAR = 40.0
 
 
-def scaled_tail(xp: Namespace, x: Array, rough: bool = False) -> Array:
-    """exp(x^2 / 2) N(-x) for x from 0 to 40, so that callers can share the exponential. `rough` is to 1e-7."""
+def scaled_tail(xp: Namespace, x: Array, low_precision: bool = False) -> Array:
+    """exp(x^2 / 2) N(-x) for x from 0 to 40, so that callers can share the exponential. `low_precision` is to 1e-7."""
     inverse = 1 / (x + 4)
-    tail = inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL["float32" if rough else dtype_name(xp, x)])
+    tail = inverse * polynomial(1 - 8 * inverse, _SCALED_TAIL["float32" if low_precision else dtype_name(xp, x)])
     return with_slope(xp, x, tail, lambda: x * tail - 1 / math.sqrt(2 * math.pi))
 
 
-def tail_distance(xp: Namespace, x: Array, rough: bool = False) -> Array:
-    """|x|, held within the range of `scaled_tail` or, if rough, where tails are 1e-15 and not yet slow subnormals."""
-    return xp.minimum(xp.abs(x), 8.0 if rough else _FAR)
+def tail_distance(xp: Namespace, x: Array, low_precision: bool = False) -> Array:
+    """|x|, held within the range of `scaled_tail` or, at low precision, where tails are not yet slow subnormals."""
+    return xp.minimum(xp.abs(x), 8.0 if low_precision else _FAR)
 
 
 def normal_pdf(xp: Namespace, x: Array) -> Array:
@@ -63,10 +63,10 @@ def normal_pdf(xp: Namespace, x: Array) -> Array:
     return xp.exp(-0.5 * distance * distance) * (1 / math.sqrt(2 * math.pi))
 
 
-def normal_cdf(xp: Namespace, x: Array, rough: bool = False) -> Array:
+def normal_cdf(xp: Namespace, x: Array, low_precision: bool = False) -> Array:
     """N(x), within a few ulps of the value at an argument one ulp away, in the tails too."""
-    distance = tail_distance(xp, x, rough)
-    tail = xp.exp(-0.5 * distance * distance) * scaled_tail(xp, distance, rough)
+    distance = tail_distance(xp, x, low_precision)
+    tail = xp.exp(-0.5 * distance * distance) * scaled_tail(xp, distance, low_precision)
     return xp.where(frozen(xp, x > 0), 1 - tail, tail)
 
 

@@ -118,7 +118,7 @@ _TRADES: dict[str, dict[str, Any]] = {
     "pde": _ASIAN | _ONE | {"method": "pde", "steps": 20, "points": 60},
 }
 # Only runs this wide give each thread several paths, and have thousands of blocks meet at the fences at once. There is
-# one for each way in which a GPU sums: in registers, in shared memory and by tallies.
+# one for each way in which a GPU sums: in registers, in shared memory and by accumulators.
 _WIDE = {"paths": 2**21 + 6000}
 _WIDE_TRADES = {
     "wide vanilla": _TRADES["vanilla"] | _WIDE,

@@ -115,7 +115,7 @@ def knock_of(product: Barrier | Touch) -> Knock:
         is_at_hit = product.paid == "at_hit"
         return Knock(*watched, None, True, float(is_at_hit), float(not (is_out or is_at_hit)), float(is_out))
     vanilla = Vanilla(type=product.type, strike=product.strike, maturity=product.maturity)
-    return Knock(*watched, vanilla, is_out, product.rebate * is_out, 0.0, product.rebate * (not is_out))
+    return Knock(*watched, vanilla, is_out, product.rebate if is_out else 0.0, 0.0, 0.0 if is_out else product.rebate)
 
 
 @event_dates.register(Barrier | Touch)

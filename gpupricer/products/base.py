@@ -34,7 +34,8 @@ class Payment(NamedTuple):
 
     amount: float
     time: float
-    # True gives it a delta, for an amount with no jump in today's spot. A hit stays a hit, and a digital has paid.
+    # True gives it a delta, for an amount with no discontinuity in today's spot. A hit stays a hit, and a digital has
+    # paid.
     follows_spot: bool = False
 
 

@@ -119,7 +119,7 @@ def plot_sweep(results: Sequence[Result], fields: list[str], plot: Destination, 
     curves: dict[tuple[str, ...], list[Result]] = defaultdict(list)
     for result in results:
         key = (str(result.id), *(str(result.extra[name]) for name in fields[1:]))
-        curves[key] += [result] * (result.price is not None)
+        curves[key] += [] if result.price is None else [result]
     with panels(plot, 1) as [axes]:
         for points in filter(None, curves.values()):
             settings = [f"{name} = {literal(points[0].extra[name])}" for name in fields[1:]]

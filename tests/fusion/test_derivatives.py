@@ -11,8 +11,8 @@ import gpupricer as gp
 from gpupricer.backends import KernelRunner
 from gpupricer.fusion import JobBatch, Table, frozen, loop, order, when, with_slope
 from gpupricer.fusion.derivatives import tape
+from gpupricer.fusion.derivatives.discontinuities import Discontinuities
 from gpupricer.fusion.derivatives.gradient import Gradient
-from gpupricer.fusion.derivatives.jumps import Jumps
 from gpupricer.fusion.kernel import BufferType, Recorder
 from gpupricer.fusion.tracer import Tracer
 
@@ -88,10 +88,10 @@ def exact(program, reals):
     return total * PATHS / 2
 
 
-def tallies(function, job, backend, widths=None, paths=PATHS, slots=tape.TAPE_SLOTS):
+def accumulators(function, job, backend, widths=None, paths=PATHS, slots=tape.TAPE_SLOTS):
     batch = JobBatch.of([job])
     runner, gradient = KernelRunner(backend, batch), Gradient(function, (STEPS, STEPS), slots)
-    jumps = Jumps.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths, "float64")
+    jumps = Discontinuities.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths, "float64")
     arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), batch.reals.size, "float64")
     found = runner.total(gradient, 0, paths, 1, arguments)[0]
     assert runner.provenance.fallback is None
@@ -112,7 +112,7 @@ def test_a_random_program_has_its_exact_derivatives(seed):
     # With little room for tapes, loops keep checkpoints.
     slots = tape.TAPE_SLOTS if seed % 2 else 8
     for fuse in (True, False):
-        found = tallies(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse), slots=slots)
+        found = accumulators(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse), slots=slots)
         assert found == pytest.approx(truth, rel=1e-9, abs=1e-9 * abs(truth).max())
 
 
@@ -123,7 +123,7 @@ def test_sparing_registers_changes_no_result(seed, monkeypatch):
     program = [statement for _ in range(3) for statement in random_program(rng, 1)]
     job = np.array([rng.uniform(-1, 1) for _ in range(SLOTS)]), Table(np.linspace(-1, 1, STEPS)), np.uint64(STEPS)
     monkeypatch.setattr(order, "_FEW_ROWS", -1)
-    fused, eager = (tallies(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse)) for fuse in (True, False))
+    fused, eager = (accumulators(kernel_of(program), job, gp.get_backend("numpy", fuse=fuse)) for fuse in (True, False))
     assert fused == pytest.approx(eager, rel=1e-9, abs=1e-9 * abs(eager).max())
 
 
@@ -138,7 +138,7 @@ def test_loops_over_many_rows_have_their_derivatives():
     grown = np.exp(scales * paths)
     truth = PATHS * np.mean(paths * (grown / (1 + grown) + 1 - grown * np.exp(-grown)), axis=0)
     for fuse in (True, False):
-        assert tallies(kernel, scales, gp.get_backend("numpy", fuse=fuse))[1:] == pytest.approx(truth, rel=1e-12)
+        assert accumulators(kernel, scales, gp.get_backend("numpy", fuse=fuse))[1:] == pytest.approx(truth, rel=1e-12)
 
 
 def count_above(xp, x, level):
@@ -168,7 +168,7 @@ def test_a_jump_has_its_part_of_the_derivative(name):
         xp = kernel_paths.xp
         return function(xp, (xp.astype(kernel_paths.index, xp.real) + 0.5) / paths, level)
 
-    found = tallies(kernel, 0.3, gp.get_backend("numpy"), 0.01, paths) / paths
+    found = accumulators(kernel, 0.3, gp.get_backend("numpy"), 0.01, paths) / paths
     assert found[:2] == pytest.approx([mean, slope], rel=1e-3)
 
 

@@ -97,7 +97,7 @@ def _at_time(day: datetime.date, time: re.Match[str]) -> datetime.date:
     hour, minute, second = (float(time[part] or 0) for part in ("hour", "minute", "second"))
     offset = datetime.timedelta(hours=int(time["hours"] or 0), minutes=int(time["minutes"] or 0))
     if time["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (time["half"] == "pm")
+        hour = hour % 12 + (12 if time["half"] == "pm" else 0)
     since_midnight = datetime.timedelta(hours=hour, minutes=minute, seconds=second)
     if max(minute, second) >= 60 or since_midnight > _DAY or offset >= _DAY or day == datetime.date.max:
         raise ValueError("has no such time of day: write it as YYYY-MM-DD HH:MM")

@@ -55,7 +55,7 @@ def _as_json_without_recursion(value: Any) -> str:
             pending.append((None, "}" if is_mapping else "]"))
             for place, key in reversed(list(enumerate(item))):
                 pending.append((item[key] if is_mapping else key, ""))
-                if lead := ", " * bool(place) + (f"{_encode(str(key))}: " if is_mapping else ""):
+                if lead := (", " if place else "") + (f"{_encode(str(key))}: " if is_mapping else ""):
                     pending.append((None, lead))
         else:
             pieces.append(_encode(str(item) if isinstance(item, float) and not math.isfinite(item) else item))

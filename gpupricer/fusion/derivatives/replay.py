@@ -122,7 +122,7 @@ class Replay:
         if node.op in xp.lowerings:
             return xp.apply(node.op, *args)
         operands = [arg.node for arg in args]
-        if node.op not in ("store", "tally", "reload"):
+        if node.op not in ("store", "accumulate", "reload"):
             return Traced(xp, graph.pure(node.op, node.dtype, *operands, value=node.value), node.dtype)
         copy = graph.pinned(node.op, node.dtype, *operands, value=node.value, varying=node.varying)
         if node.op != "reload":

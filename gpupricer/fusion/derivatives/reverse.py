@@ -1,4 +1,4 @@
-"""Runs a program forwards and then backwards, and tallies the output's derivative to each of the job's numbers."""
+"""Runs a program forwards and then backwards, and accumulates the output's derivative to each of the job's numbers."""
 
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from gpupricer.fusion.derivatives.replay import Program, Replay, as_recorded
 from gpupricer.fusion.derivatives.rules import OWN, RULES, active_nodes, places_read, risky_nodes
 from gpupricer.fusion.derivatives.tape import Planner, TapePlan
 from gpupricer.fusion.graph import Block, Memory, Node
-from gpupricer.fusion.memory import TracedRows, tally
+from gpupricer.fusion.memory import TracedRows, accumulate
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
 
@@ -80,7 +80,7 @@ class Reverse(Replay):
         return self.values[self.program.output]
 
     def backwards(self, place_of: Callable[[Traced], Traced]) -> None:
-        """`place_of` takes the address of one of the job's numbers to that of its tally."""
+        """`place_of` takes the address of one of the job's numbers to that of its accumulator."""
         xp, root, self._place_of = self.xp, self.program.root, place_of
         for memory in dict.fromkeys(node.value for node in as_recorded(self._active) if node.op == "reload"):
             self._shadows[memory] = shadow = TracedRows.scratch(xp, memory.slots, 1, memory.dtype)
@@ -190,7 +190,7 @@ class Reverse(Replay):
             adjoints[node] = adjoints[node] + share if node in adjoints else share
 
     def _pull(self, block: Block, adjoints: Adjoints, plan: TapePlan) -> None:
-        """Pass the adjoints of a block's nodes back. Those of the job's numbers are tallied, and never carried."""
+        """Pass the adjoints of a block's nodes back. Those of the job's numbers are accumulated, and never carried."""
         own = self.program.blocks[block]
         used = [*(arg for node in own for arg in node.args), *block.updates]
         loads = [node for node in used if node.op == "load"]
@@ -207,7 +207,7 @@ class Reverse(Replay):
     def _pull_node(self, node: Node, adjoint: Traced, adjoints: Adjoints) -> None:
         xp, operands = self.xp, {**dict(enumerate(node.args)), OWN: node}
         if node.op == "load":
-            tally(xp, self._place_of(self.values[node.args[0]]), adjoint)
+            accumulate(xp, self._place_of(self.values[node.args[0]]), adjoint)
         elif node.op == "reload":
             shadow, address = self._shadows[node.value], self.values[node.args[0]]
             shadow.store(address, _element(shadow, address) + adjoint)

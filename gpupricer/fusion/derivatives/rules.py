@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.fusion.derivatives.ramp import slope
+from gpupricer.fusion.derivatives.call_spread import slope
 from gpupricer.fusion.derivatives.replay import Program
 from gpupricer.fusion.graph import Node, reached
 from gpupricer.fusion.tracer import Tracer
@@ -33,8 +33,8 @@ RULES: dict[str, Sequence[Rule | None]] = {
     "subtract": (_same, _opposite),
     "negative": (_opposite,),
     "convert": (_same,),
-    "onto_ramp": (_same,),
-    "ramp": (lambda xp, g, x: g * slope(x(0)),),
+    "into_call_spread": (_same,),
+    "call_spread": (lambda xp, g, x: g * slope(x(0)),),
     "multiply": (lambda xp, g, x: g * x(1), lambda xp, g, x: g * x(0)),
     "divide": (lambda xp, g, x: g / x(1), lambda xp, g, x: -(g / x(1)) * x(OWN)),
     "sloped": (lambda xp, g, x: g * x(2), None, None),

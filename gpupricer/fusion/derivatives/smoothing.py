@@ -1,4 +1,4 @@
-"""Turns a graph's jumps into ramps, so that its derivative has their part too (Savine's fuzzy evaluation).
+"""Turns discontinuities into call spreads, so that a derivative has their part too (Savine's fuzzy evaluation).
 
 A comparison becomes a weight that passes from 0 to 1 across a width. Logic becomes that of independent chances, and a
 choice becomes a blend.
@@ -6,30 +6,37 @@ choice becomes a blend.
 
 from gpupricer.arrays import Array
 from gpupricer.fusion.control import when
-from gpupricer.fusion.derivatives.jumps import EQUALITIES, ROUNDINGS, SURVEYED, jumps_of, observed, only_for_counts
-from gpupricer.fusion.derivatives.ramp import ramp
+from gpupricer.fusion.derivatives.call_spread import call_spread
+from gpupricer.fusion.derivatives.discontinuities import (
+    EQUALITIES,
+    ROUNDINGS,
+    SURVEYED,
+    discontinuities_of,
+    observed,
+    only_for_counts,
+)
 from gpupricer.fusion.derivatives.replay import Program, Replay
 from gpupricer.fusion.graph import Node
 from gpupricer.fusion.kernel import Buffer
-from gpupricer.fusion.memory import tally
+from gpupricer.fusion.memory import accumulate
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
 
 
 class Smoothing(Replay):
-    """A row of `ramps` is 1 over a jump's half-width, and whether the ramp lies all on one side of the jump.
+    """A row of `call_spreads` is 1 over the half-width, and whether the spread lies all on one side of its level.
 
     That is for a count, whose ties then keep the weight that they have when sharp.
     """
 
-    def __init__(self, program: Program, xp: Tracer, ramps: Buffer, is_survey: Traced) -> None:
+    def __init__(self, program: Program, xp: Tracer, call_spreads: Buffer, is_survey: Traced) -> None:
         super().__init__(program, xp)
-        self._ramps, self._is_survey = ramps, is_survey
-        self._jumps = {node: number for number, node in enumerate(jumps_of(program))}
-        self._only_for_counts = only_for_counts(program, list(self._jumps))
+        self._call_spreads, self._is_survey = call_spreads, is_survey
+        self._discontinuities = {node: number for number, node in enumerate(discontinuities_of(program))}
+        self._only_for_counts = only_for_counts(program, list(self._discontinuities))
         # The flags and counts that become real numbers.
         self._weights = program.downstream(
-            (node for node in self._jumps if node.dtype == "bool"),
+            (node for node in self._discontinuities if node.dtype == "bool"),
             lambda node: () if _is_real(node) else program.unfrozen_inputs(node),
         )
 
@@ -38,10 +45,10 @@ class Smoothing(Replay):
 
     def evaluate(self, node: Node) -> Array:
         xp = self.xp
-        if node not in self._jumps and self._weights.isdisjoint(node.args):
+        if node not in self._discontinuities and self._weights.isdisjoint(node.args):
             return super().evaluate(node)
         args = [self.values[arg] if _is_real(arg) else xp.astype(self.values[arg], xp.real) for arg in node.args]
-        if node in self._jumps:
+        if node in self._discontinuities:
             return self._rounded(node, *args) if node.op in ROUNDINGS else self._compared(node, *args)
         match node.op, args:
             case "frozen", [weight]:
@@ -64,7 +71,7 @@ class Smoothing(Replay):
         if node.op not in EQUALITIES:
             return self._step(node, distance, holds_at_0="equal" in node.op)
         scaled = distance * self._surveyed(node, distance)[0]
-        equal = ramp(self.xp, scaled + 1) * ramp(self.xp, 1 - scaled)
+        equal = call_spread(self.xp, scaled + 1) * call_spread(self.xp, 1 - scaled)
         return equal if node.op == "equal" else 1 - equal
 
     def _rounded(self, node: Node, value: Traced) -> Array:
@@ -74,18 +81,18 @@ class Smoothing(Replay):
 
     def _step(self, node: Node, distance: Traced, holds_at_0: bool) -> Array:
         steepness, is_one_sided = self._surveyed(node, distance)
-        return ramp(self.xp, distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
+        return call_spread(self.xp, distance * steepness + (is_one_sided if holds_at_0 else -is_one_sided))
 
     def _surveyed(self, node: Node, distance: Traced) -> list[Traced]:
-        """The jump's row of `ramps`. In a survey, its distances are tallied too."""
-        xp, number = self.xp, self._jumps[node]
+        """The discontinuity's row of `call_spreads`. In a survey, its distances are accumulated too."""
+        xp, number = self.xp, self._discontinuities[node]
 
         def survey(_: None) -> None:
             for place, seen in enumerate(observed(xp, distance, node in self._only_for_counts), 1 + SURVEYED * number):
-                tally(xp, place, seen)
+                accumulate(xp, place, seen)
 
         when(self._is_survey, survey, None)
-        return list(self._ramps.gather(number, 0)[:, 0])
+        return list(self._call_spreads.gather(number, 0)[:, 0])
 
 
 def _is_real(node: Node) -> bool:

@@ -15,7 +15,7 @@ from gpupricer.fusion.graph import Block, Memory, Node, reached
 TAPE_SLOTS = 3072
 # Each level of checkpoints is another copy of the loop to compile and run, so it must cover this many of the next.
 _LEAST_FAN = 4
-_COSTLY = ("result", "load", "exp", "log", "log_of_normal", "sqrt", "divide", "onto_ramp")
+_COSTLY = ("result", "load", "exp", "log", "log_of_normal", "sqrt", "divide", "into_call_spread")
 
 
 @dataclass

@@ -66,30 +66,30 @@ def weighted_tail(xp: Namespace, log_weight: Array, x: Array) -> Array:
 
 def _survives_above(xp: Namespace, level: Array, barrier: Array, drift: Array, variance: Array) -> Array:
     """The chance of ending above a level, itself at or above the barrier, without ever touching the barrier."""
-    deviation = xp.sqrt(variance)
-    reflected = weighted_tail(xp, 2 * drift * barrier / variance, (drift - level + 2 * barrier) / deviation)
-    return xp.maximum(normal_cdf(xp, (drift - level) / deviation) - reflected, 0.0)
+    total_vol = xp.sqrt(variance)
+    reflected = weighted_tail(xp, 2 * drift * barrier / variance, (drift - level + 2 * barrier) / total_vol)
+    return xp.maximum(normal_cdf(xp, (drift - level) / total_vol) - reflected, 0.0)
 
 
 def paid_at_hit(
     xp: Namespace, barrier: Array, drift: Array, variance: Array, rate: Array, log_weight: Array = 0.0
 ) -> Array:
     """The value of 1 paid when the barrier is touched, if that is before maturity, times a weight."""
-    deviation, squared = xp.sqrt(variance), drift * drift + 2 * rate * variance
+    total_vol, squared = xp.sqrt(variance), drift * drift + 2 * rate * variance
     root = xp.copysign(xp.sqrt(xp.maximum(squared, 0.0)), drift)
     both = xp.where(drift + root == 0, TINY, drift + root)
     # drift - root is written as -2 rate variance / (drift + root), which does not cancel.
-    real = weighted_tail(xp, log_weight + barrier * both / variance, (barrier + root) / deviation)
-    real = real + weighted_tail(xp, log_weight - 2 * rate * barrier / both, (barrier - root) / deviation)
+    real = weighted_tail(xp, log_weight + barrier * both / variance, (barrier + root) / total_vol)
+    real = real + weighted_tail(xp, log_weight - 2 * rate * barrier / both, (barrier - root) / total_vol)
 
     # A negative rate can make the root imaginary. Then expand in the moments of the driftless hitting time.
-    distance, growth = xp.minimum(-barrier / deviation, _FARTHEST_TAIL), xp.maximum(-0.5 * squared / variance, 0.0)
+    distance, growth = xp.minimum(-barrier / total_vol, _FARTHEST_TAIL), xp.maximum(-0.5 * squared / variance, 0.0)
     edge = distance * xp.exp(-0.5 * distance * distance) * math.sqrt(2 / math.pi)
     series = moment = 2 * normal_cdf(xp, -distance)
     for order in range(1, _SERIES_TERMS):
         moment = xp.maximum(edge - distance * distance * moment, 0.0) / (2 * order - 1)
         series = series + moment * growth**order * (1 / math.factorial(order))
-    tilt = xp.exp(xp.where(squared < 0, log_weight - distance * drift / deviation, 0.0))
+    tilt = xp.exp(xp.where(squared < 0, log_weight - distance * drift / total_vol, 0.0))
     return xp.where(squared < 0, tilt * series, real)
 
 

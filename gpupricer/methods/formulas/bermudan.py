@@ -20,7 +20,8 @@ from gpupricer.products import Vanilla, exercise_dates, sign_of
 # A threshold this far below the strike is never reached.
 _NEVER = 1e-12
 _MOST_DATES = 3
-# The first of three dates is integrated over this many deviations each way, beyond which lies 1e-17, in these panels.
+# The first of three dates is integrated over this many standard deviations each way, beyond which lies 1e-17, in these
+# panels.
 _FAR, _PANELS = 8.5, 128
 # The formulas divide by the vol. At this one they give their limit for 0.
 _LEAST_VOL = 1e-10
@@ -48,18 +49,18 @@ class _Put:
         if len(dates) == 1:
             put = black(np, -1.0, spot * math.exp(carry * first), 1.0, self.vol**2 * first)
             return np.asarray(math.exp(-self.rate * first) * put)
-        later, deviation = tuple(date - first for date in dates[1:]), self.vol * math.sqrt(first)
+        later, total_vol = tuple(date - first for date in dates[1:]), self.vol * math.sqrt(first)
         edge = self._shortfall(spot, _threshold(self, later), first)
         exercised = math.exp(-self.rate * first) * normal_cdf(np, edge)
-        exercised -= spot * math.exp(-self.dividend * first) * normal_cdf(np, edge - deviation)
+        exercised -= spot * math.exp(-self.dividend * first) * normal_cdf(np, edge - total_vol)
         if len(dates) == 2:
             last, linked = dates[1], np.array(-math.sqrt(first / dates[1]))
             paid = self._shortfall(spot, 1.0, last)
-            in_shares = bivariate_cdf(np, deviation - edge, paid - self.vol * math.sqrt(last), linked)
+            in_shares = bivariate_cdf(np, total_vol - edge, paid - self.vol * math.sqrt(last), linked)
             held = math.exp(-self.rate * last) * bivariate_cdf(np, -edge, paid, linked)
             return np.asarray(exercised + held - spot * math.exp(-self.dividend * last) * in_shares)
         normals, weights = gauss_legendre(float(np.clip(edge, -_FAR, _FAR)), _FAR, _PANELS)
-        reached = spot * np.exp(carry * first - 0.5 * deviation**2 + deviation * normals)
+        reached = spot * np.exp(carry * first - 0.5 * total_vol**2 + total_vol * normals)
         density = weights * np.exp(-0.5 * normals**2) / math.sqrt(2 * math.pi)
         return np.asarray(exercised + math.exp(-self.rate * first) * (density @ self.hold(reached, later)))
 

@@ -9,7 +9,7 @@ from gpupricer.numerics import TINY
 
 # Once the variance is this many squared widths, 1e-17 of the paths are left, so the rest of the time is ignored.
 _SPENT = 8.0
-# By then this many reflections either way reach eight deviations.
+# By then this many reflections either way reach eight standard deviations.
 _REFLECTIONS = 12
 
 

@@ -6,7 +6,7 @@ from gpupricer.arrays import Array, Namespace
 from gpupricer.curve import accrued
 from gpupricer.methods.averaging import Averaging
 from gpupricer.methods.columns import SIGNS, Columns
-from gpupricer.methods.law import Law, market_grid
+from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models import Market
 from gpupricer.numerics import TINY, black, normal_cdf, normal_pdf
 from gpupricer.products import Asian, Digital, Vanilla, event_dates
@@ -24,8 +24,8 @@ def asian_refusal(product: Asian, market: Market[Any]) -> str | None:
 
 
 def geometric_asian_terms(product: Asian, market: Market[Any], start: float) -> tuple[float, ...]:
-    law = Law.of(market, market_grid(market, event_dates(product), product.maturity), start)
-    taken, given, variance = Averaging.of(product, law).geometric_exchange(product.strike)
+    timeline = Timeline.of(market, market_grid(market, event_dates(product), product.maturity), start)
+    taken, given, variance = Averaging.of(product, timeline).geometric_exchange(product.strike)
     return SIGNS[product.type], taken, given, accrued(market.model.rate, start, product.maturity), 0.0, variance
 
 
@@ -50,15 +50,15 @@ class _Scores(NamedTuple):
     """What the Greeks of a flat trade are made of. `low` and `high` are d2 and d1."""
 
     discount: Array
-    deviation: Array
+    total_vol: Array
     low: Array
     high: Array
 
     @classmethod
     def of(cls, xp: Namespace, trades: Columns) -> "_Scores":
-        deviation, carry = trades.vol * xp.sqrt(trades.maturity), (trades.rate - trades.dividend) * trades.maturity
-        low = (xp.log(trades.spot / trades.strike) + carry) / deviation - 0.5 * deviation
-        return cls(xp.exp(-trades.rate * trades.maturity), deviation, low, low + deviation)
+        total_vol, carry = trades.vol * xp.sqrt(trades.maturity), (trades.rate - trades.dividend) * trades.maturity
+        low = (xp.log(trades.spot / trades.strike) + carry) / total_vol - 0.5 * total_vol
+        return cls(xp.exp(-trades.rate * trades.maturity), total_vol, low, low + total_vol)
 
 
 def flat_terms(trades: Columns) -> tuple[Array, ...]:
@@ -82,12 +82,12 @@ def _greeks(trades: Columns, price: Array, delta: Array, gamma: Array) -> list[A
 
 def option_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:
     """Not finite at a vol of 0."""
-    (_, deviation, _, high), kept = _Scores.of(xp, trades), xp.exp(-trades.dividend * trades.maturity)
+    (_, total_vol, _, high), kept = _Scores.of(xp, trades), xp.exp(-trades.dividend * trades.maturity)
     delta = xp.where(trades.sign == 0, kept, kept * trades.sign * normal_cdf(xp, trades.sign * high))
-    return _greeks(trades, price, delta, xp.abs(trades.sign) * kept * normal_pdf(xp, high) / (trades.spot * deviation))
+    return _greeks(trades, price, delta, xp.abs(trades.sign) * kept * normal_pdf(xp, high) / (trades.spot * total_vol))
 
 
 def digital_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:
-    discount, deviation, low, high = _Scores.of(xp, trades)
-    delta = trades.sign * discount * normal_pdf(xp, low) / (trades.spot * deviation)
-    return _greeks(trades, price, delta, -delta * high / (trades.spot * deviation))
+    discount, total_vol, low, high = _Scores.of(xp, trades)
+    delta = trades.sign * discount * normal_pdf(xp, low) / (trades.spot * total_vol)
+    return _greeks(trades, price, delta, -delta * high / (trades.spot * total_vol))

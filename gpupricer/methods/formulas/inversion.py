@@ -25,7 +25,7 @@ class Inverted(NamedTuple):
 
 
 def invert(trades: Columns, quotes: HostArray) -> Inverted:
-    """The log of the time value is concave in the deviation, so Newton's method climbs to it from any lower bound."""
+    """The log of the time value is concave in the total vol, so Newton's method climbs to it from any lower bound."""
     with np.errstate(all="ignore"):
         forward = trades.spot * np.exp((trades.rate - trades.dividend) * trades.maturity)
         intrinsic = np.maximum(trades.sign * (forward - trades.strike), 0.0)
@@ -35,12 +35,12 @@ def invert(trades: Columns, quotes: HostArray) -> Inverted:
         wanted[~((wanted > noise) & (wanted < 1 - noise) & (trades.sign != 0))] = np.nan
         # The time value is below both the value at the money and the normal tail at d2.
         tail = np.sqrt(-2 * np.log(wanted))
-        deviation = np.maximum(wanted * math.sqrt(2 * math.pi), 2 * distance / (tail + np.sqrt(tail**2 + 2 * distance)))
-        slope, live = np.full_like(deviation, np.nan), np.flatnonzero(np.isfinite(deviation))
+        total_vol = np.maximum(wanted * math.sqrt(2 * math.pi), 2 * distance / (tail + np.sqrt(tail**2 + 2 * distance)))
+        slope, live = np.full_like(total_vol, np.nan), np.flatnonzero(np.isfinite(total_vol))
         for _ in range(_MOST_STEPS):
-            now, far = deviation[live], distance[live]
+            now, far = total_vol[live], distance[live]
             found, slope[live] = time_value(np, 1.0, 1.0, far, now), normal_pdf(np, far / now - 0.5 * now)
-            deviation[live] += (step := np.log(wanted[live] / found) * found / slope[live])
+            total_vol[live] += (step := np.log(wanted[live] / found) * found / slope[live])
             if not (live := live[step > _LAST_STEP * now]).size:
                 break
-        return Inverted(deviation / np.sqrt(trades.maturity), noise / slope / np.sqrt(trades.maturity))
+        return Inverted(total_vol / np.sqrt(trades.maturity), noise / slope / np.sqrt(trades.maturity))

@@ -36,7 +36,7 @@ class Resolution(NamedTuple):
 _FINE, _COARSE = Resolution(12, 14, 48, 10), Resolution(9, 11, 32, 8)
 # Nothing here is noisy, so a Greek is a one-sided difference over this share of its input's scale.
 _BUMP, _RATE_SCALE = 1e-6, 0.1
-# The first guess leaves maturity by this many deviations. The other figure keeps it finite.
+# The first guess leaves maturity by this many standard deviations. The other figure keeps it finite.
 _FIRST_SLOPE, _SMALL = 2.0, 1e-9
 
 
@@ -75,14 +75,14 @@ def american_put(paths: Paths, job: tuple[Table, _Quadrature], terms: Buffer, ga
     xp, (counts, quadrature) = paths.xp, job
     nodes, points, price_points, iterations = (counts[number] for number in range(4))
     spot, strike, maturity, rate, dividend, vol = rows(terms.load(0))
-    interest, payout, deviation = rate * maturity, dividend * maturity, vol * xp.sqrt(maturity)
+    interest, payout, total_vol = rate * maturity, dividend * maturity, vol * xp.sqrt(maturity)
     # The boundary at maturity, over the strike.
     highest = xp.where(dividend > rate, rate / xp.where(dividend > rate, dividend, 1.0), 1.0)
     blend = 1 / (1 + xp.abs(rate - dividend) / (vol * vol))
 
     def chances(log_ratio: Array, root: Array, is_boundary: bool) -> Array:
         """The two discounted chances: of being above, blended, for the boundary, and of being below for the price."""
-        share, spread = root * root, deviation * root
+        share, spread = root * root, total_vol * root
         middle = (log_ratio + (interest - payout) * share) / spread
         low, high = middle - 0.5 * spread, middle + 0.5 * spread
         if is_boundary:
@@ -114,7 +114,7 @@ def american_put(paths: Paths, job: tuple[Table, _Quadrature], terms: Buffer, ga
         drift = (rate - dividend) / (vol * vol) - 0.5
         power = drift + xp.sqrt(xp.maximum(drift * drift + 2 * rate / (vol * vol), 0.0))
         farthest = xp.maximum(xp.log(highest * (1 + 1 / xp.maximum(power, _SMALL))), _SMALL)
-        gap = farthest * (1 - xp.exp(-_FIRST_SLOPE * deviation * quadrature.node_root[node] / farthest))
+        gap = farthest * (1 - xp.exp(-_FIRST_SLOPE * total_vol * quadrature.node_root[node] / farthest))
         gaps.store(node, xp.stack([gap * gap]))
 
     for node in range(_FINE.nodes):
@@ -122,7 +122,7 @@ def american_put(paths: Paths, job: tuple[Table, _Quadrature], terms: Buffer, ga
     loop(0, nodes, guess, None)
     loop(0, iterations, lambda _, __: loop(0, nodes, improve, None), None)
     cash, asset = integrals(nodes * points, price_points, xp.log(spot / (strike * highest)), is_boundary=False)
-    european = xp.exp(-interest) * black(xp, -1.0, spot * xp.exp(interest - payout), strike, deviation * deviation)
+    european = xp.exp(-interest) * black(xp, -1.0, spot * xp.exp(interest - payout), strike, total_vol * total_vol)
     boundary = strike * highest * xp.exp(-xp.sqrt(gaps.load(nodes - 1)[0, ...]))
     results.store(0, xp.stack([european, strike * cash - spot * asset, boundary]))
 
@@ -162,7 +162,7 @@ def price_americans(backend: Backend, trades: Columns, greeks: bool, progress: R
 
     with np.errstate(all="ignore"):
         (value, *others), boundary = held(puts, _FINE, progress)
-        [rough], _ = held(puts[:, :1], _COARSE, lambda share: None)
+        [coarse], _ = held(puts[:, :1], _COARSE, lambda share: None)
         figures, exercised = [np.maximum(value, strike - spot)], [strike - spot]
         if greeks:
             delta, vega, rho, ageing = (others - value) / sizes
@@ -173,4 +173,4 @@ def price_americans(backend: Backend, trades: Columns, greeks: bool, progress: R
             exercised += [trades.sign, *[np.zeros(len(spot))] * 4]
         values = np.where(spot <= boundary, exercised, figures).T
         values[has_two_boundaries] = np.nan
-        return Figures(values, abs(value - rough), backend.fuse, runner.ran_on)
+        return Figures(values, abs(value - coarse), backend.fuse, runner.ran_on)

@@ -19,8 +19,8 @@ from gpupricer.models.heston import HestonMarket
 
 # The least implicit share for which the scheme is stable at any step.
 _IMPLICIT = 1 / 3
-# The axis reaches this many deviations of the vol above its mean, and at least this multiple of the mean.
-_DEVIATIONS, _LEAST_REACH = 5.0, 1.5
+# The axis reaches this many standard deviations of the vol above its mean, and at least this multiple of the mean.
+_STD_DEVS, _LEAST_REACH = 5.0, 1.5
 # Its vols are evenly spaced up to this share of the mean vol.
 _EVEN = 1.0
 
@@ -49,7 +49,7 @@ def variance_axis(market: HestonMarket, base: HestonMarket, maturity: float, cel
     """The axis is that of the base market, so that a bump does not move it."""
     v0, mean = base.first("v0"), float(base.variance(maturity)[0]) / maturity
     typical, even = math.sqrt(max(v0, 2 * mean - v0)), _EVEN * math.sqrt(mean)
-    top = max(typical + _DEVIATIONS * math.sqrt(variance_scale(base, maturity) / 2), _LEAST_REACH * typical)
+    top = max(typical + _STD_DEVS * math.sqrt(variance_scale(base, maturity) / 2), _LEAST_REACH * typical)
     spacing, today = math.asinh(top / even) / cells, math.asinh(math.sqrt(v0) / even)
     if (line := np.floor(today / spacing)) >= PATCH // 2:
         spacing = today / line

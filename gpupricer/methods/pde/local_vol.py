@@ -6,10 +6,10 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, rows
 from gpupricer.fusion import Buffer, Paths, Table, loop, to_index
-from gpupricer.methods.law import Law
 from gpupricer.methods.pde.lognormal import step_back
 from gpupricer.methods.pde.mesh import single
 from gpupricer.methods.pde.rollback import Period, Rollback, Step
+from gpupricer.methods.timeline import Timeline
 from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.spec import SAME_TIME
 
@@ -19,14 +19,14 @@ _NODES = 1024
 _TAIL, _MOST_TAIL = 1.3, 3.0
 
 
-def local_vol_terms(market: LocalVolMarket, law: Law) -> dict[str, HostArray]:
+def local_vol_terms(market: LocalVolMarket, timeline: Timeline) -> dict[str, HostArray]:
     """The tables, and for each period, from the last: its table's first row, and the place there of a log spot."""
     from gpupricer.methods.smile.fit import slices_of
 
-    slices = slices_of(market, 0, law.times[-1])
+    slices = slices_of(market, 0, timeline.times[-1])
     nodes = np.array([np.linspace(each.knots[0], each.knots[-1], _NODES) for each in slices])
-    numbers = np.searchsorted([each.time for each in slices[:-1]], law.times - SAME_TIME)
-    lowest, spacing = nodes[numbers, 0] + np.log(law.forward[:, 0]), np.diff(nodes)[numbers, 0]
+    numbers = np.searchsorted([each.time for each in slices[:-1]], timeline.times - SAME_TIME)
+    lowest, spacing = nodes[numbers, 0] + np.log(timeline.forward[:, 0]), np.diff(nodes)[numbers, 0]
     variances = np.concatenate([each.at(own) ** 2 for each, own in zip(slices, nodes, strict=True)])
     return {"tables": variances[:, None], "frames": np.column_stack([numbers * _NODES, lowest, 1 / spacing])[:0:-1]}
 

@@ -1,4 +1,4 @@
-"""The grid of a lognormal spot, stepped by TR-BDF2: of second order and L-stable, so that no kink or jump rings."""
+"""The grid of a lognormal spot, stepped by TR-BDF2: of second order and L-stable, so that no kink or digital rings."""
 
 import math
 from collections.abc import Callable

@@ -26,10 +26,11 @@ from gpupricer.result import GREEK_NAMES, Result, amended
 _LEAST_POINTS = 16
 # Equations of their own, which are solved on the host one trade at a time.
 _ON_HOST = {(Asian, BlackScholes): rogers_shi}
-# A grid needs diffusion: a deviation of the log spot in this range, and a drift of at most so many deviations.
-_LEAST_DEVIATION, _MOST_DEVIATION, _MOST_DRIFT = 1e-6, 6.0, 12.0
-# Where the vol itself moves, the deviation of a path in the tail may be this much more.
-_MOST_TAIL_DEVIATION = 20.0
+# A grid needs diffusion: a standard deviation of the log spot in this range, and a drift of at most so many standard
+# deviations.
+_LEAST_TOTAL_VOL, _MOST_TOTAL_VOL, _MOST_DRIFT = 1e-6, 6.0, 12.0
+# Where the vol itself moves, the standard deviation of a path in the tail may be this much more.
+_MOST_TAIL_TOTAL_VOL = 20.0
 # A dividend can take the spot to 0, and a grid follows it only to well below this share of today's.
 _LEAST_LEVEL = 0.01
 # Past these a trade is refused, as it would take gigabytes or minutes.
@@ -42,8 +43,8 @@ _MOVED = [DELTA + 2, DELTA + 3]
 _DATES_PER_TRADE = 16
 
 
-def _suits_grid(deviation: Any, drift: Any) -> Any:
-    return (deviation >= _LEAST_DEVIATION) & (deviation <= _MOST_DEVIATION) & (drift <= _MOST_DRIFT * deviation)
+def _suits_grid(total_vol: Any, drift: Any) -> Any:
+    return (total_vol >= _LEAST_TOTAL_VOL) & (total_vol <= _MOST_TOTAL_VOL) & (drift <= _MOST_DRIFT * total_vol)
 
 
 def _scheme_for(trade: Trade) -> Any:
@@ -99,21 +100,21 @@ class PdePricer(Pricer):
     def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
         """Americans. Those for which the integral equation has not settled are left to the grid."""
         figures = price_americans(context.backend, trades, any(context.wanted), context.progress)
-        deviation, drift = trades.vol * np.sqrt(trades.maturity), abs(trades.rate - trades.dividend) * trades.maturity
+        total_vol, drift = trades.vol * np.sqrt(trades.maturity), abs(trades.rate - trades.dividend) * trades.maturity
         is_settled = figures.errors <= SCHEMES[BlackScholes].tolerance * trades.spot
-        figures.values[~(is_settled & _suits_grid(deviation, drift))] = np.nan
+        figures.values[~(is_settled & _suits_grid(total_vol, drift))] = np.nan
         return figures
 
 
 def _grid_refusal(trade: Trade) -> str | None:
     product, market, settings, scheme = trade.product, trade.market, trade.method, _scheme_for(trade)
-    deviation = math.sqrt(market.variance(product.maturity)[0])
-    if not _suits_grid(deviation, abs(market.carry(product.maturity)[0])):
+    total_vol = math.sqrt(market.variance(product.maturity)[0])
+    if not _suits_grid(total_vol, abs(market.carry(product.maturity)[0])):
         return (
-            f"vol x sqrt(maturity) is {deviation:.3g}, and a grid needs it from {_LEAST_DEVIATION:g} to "
-            f"{_MOST_DEVIATION:g} and at least 1/{_MOST_DRIFT:g} of (rate - dividend) x maturity"
+            f"vol x sqrt(maturity) is {total_vol:.3g}, and a grid needs it from {_LEAST_TOTAL_VOL:g} to "
+            f"{_MOST_TOTAL_VOL:g} and at least 1/{_MOST_DRIFT:g} of (rate - dividend) x maturity"
         )
-    if scheme.tail_variance(market, product.maturity) > _MOST_TAIL_DEVIATION**2:
+    if scheme.tail_variance(market, product.maturity) > _MOST_TAIL_TOTAL_VOL**2:
         return "xi is so large for this maturity that the spot's tails reach past any grid"
     level = min(getattr(product, "strike", math.inf), np.min(getattr(product, "barrier", math.inf)))
     if level < _LEAST_LEVEL * market.first("spot") and market.cash(product.maturity):

@@ -9,26 +9,27 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.curve import shifted
 from gpupricer.methods.base import Trade, entry_for
-from gpupricer.methods.law import Law, changes, market_grid
 from gpupricer.methods.pde.claims import PARTS, Part
 from gpupricer.methods.pde.mesh import PATCH, Mesh
 from gpupricer.methods.pde.rollback import Period, Today
 from gpupricer.methods.pde.schemes import SCHEMES, Scheme
+from gpupricer.methods.timeline import Timeline, changes, market_grid
 from gpupricer.models import Market
 from gpupricer.products import event_dates
 
-# The grid reaches this many deviations past the forward. Its ends are taken to be straight, which is nearly true too.
-_DEVIATIONS = 4.5
+# The grid reaches this many standard deviations past the forward. Its ends are taken to be straight, which is nearly
+# true too.
+_STD_DEVS = 4.5
 # Where dividends could take all of the spot, it reaches down to this share of the spot at least.
 _LEAST_LEFT = 1e-3
-# Nodes crowd within these shares of a deviation: at the spot, of that up to the first date, at the strike, of that up
-# to maturity, and at a barrier, of that between its dates. Halving or doubling them barely changes the error.
+# Nodes crowd within these shares of a standard deviation: at the spot, of that up to the first date, at the strike, of
+# that up to maturity, and at a barrier, of that between its dates. Halving or doubling them barely changes the error.
 _AT_SPOT, _AT_STRIKE, _AT_BARRIER = 0.5, 0.5, 1.0
-# They never crowd closer than this share of the whole deviation.
+# They never crowd closer than this share of the whole standard deviation.
 _CLOSEST = 0.005
 # Vega and rho are differences on one grid, so the bumps can be tiny: this share of the vol, and this change of rate.
 _VOL_BUMP, _RATE_BUMP = 1e-5, 1e-6
-# A model that follows the spot is fitted again this share of a deviation either side of it.
+# A model that follows the spot is fitted again this share of a standard deviation either side of it.
 _SPOT_BUMP = 0.02
 
 
@@ -75,26 +76,28 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
     cells, steps = (settings.points or 2 * scheme.cells) // 2, math.ceil((settings.steps or 2 * scheme.steps) / 2)
     second_cells = scheme.second_cells and max(math.ceil(scheme.second_cells * cells / scheme.cells), PATCH)
     is_refined = not (settings.points or settings.steps)
-    law = Law.of(market, market_grid(market, event_dates(product), maturity))
+    timeline = Timeline.of(market, market_grid(market, event_dates(product), maturity))
     markets, bumps = [market, *(moved for moved, _ in moves)], tuple(size for _, size in moves)
-    laws = [law, *(Law.of(each, law.times) for each in markets[1:])]
-    totals = np.array([[law.spans, -changes(np.log(each.discount)), *_drifts(each), each.cash[:, 0]] for each in laws])
-    first = totals[:, 1:4, 1] / law.spans[1]
+    timelines = [timeline, *(Timeline.of(each, timeline.times) for each in markets[1:])]
+    totals = np.array(
+        [[timeline.spans, -changes(np.log(each.discount)), *_drifts(each), each.cash[:, 0]] for each in timelines]
+    )
+    first = totals[:, 1:4, 1] / timeline.spans[1]
     shared = {
         "today": [
-            Today(law.reference[0], rate, carry, scheme.variance_today(each, variance))
+            Today(timeline.reference[0], rate, carry, scheme.variance_today(each, variance))
             for each, (rate, carry, variance) in zip(markets, first.tolist(), strict=True)
         ],
         "model": [scheme.model_terms(each, market, maturity, second_cells) for each in markets],
     }
-    by_market = list(map(scheme.tables, markets, laws))
+    by_market = list(map(scheme.tables, markets, timelines))
     tables = {name: np.array([own[name] for own in by_market]) for name in by_market[0]}
-    problems, spot = [], float(law.reference[0])
-    widening = 1 + scheme.tail_variance(market, maturity) / law.variance.sum()
-    for part in parts(product, law):
-        own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, law, widening, cells)] * len(markets)}
+    problems, spot = [], float(timeline.reference[0])
+    widening = 1 + scheme.tail_variance(market, maturity) / timeline.variance.sum()
+    for part in parts(product, timeline):
+        own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, timeline, widening, cells)] * len(markets)}
         terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()} | tables
-        terms["periods"] = _periods(part, law, totals, steps, scheme.needs_grading)
+        terms["periods"] = _periods(part, timeline, totals, steps, scheme.needs_grading)
         size = part.claim.units * spot + part.claim.cash
         grid = scheme, part.weight, cells, second_cells, is_refined, terms, bumps
         problems.append(GridProblem(*grid, spot, size, _least(part, spot)))
@@ -107,40 +110,44 @@ def _least(part: Part, spot: float) -> float:
     return max(float(part.claim.gain(spot)), 0.0) if part.claim.is_american or 0 in part.exercisable else 0.0
 
 
-def _drifts(law: Law) -> tuple[HostArray, HostArray]:
-    return changes(np.log(law.forward[:, 0])), law.variance[:, 0]
+def _drifts(timeline: Timeline) -> tuple[HostArray, HostArray]:
+    return changes(np.log(timeline.forward[:, 0])), timeline.variance[:, 0]
 
 
-def _periods(part: Part, law: Law, totals: HostArray, steps: int, needs_grading: bool) -> HostArray:
+def _periods(part: Part, timeline: Timeline, totals: HostArray, steps: int, needs_grading: bool) -> HostArray:
     """Shaped (markets, periods, fields), from the last period to the first.
 
     A period has steps for its share of the time up to its end, since what happens early is felt most at today's spot.
     """
-    periods = np.zeros((len(totals), len(Period._fields), len(law.times)))
+    periods = np.zeros((len(totals), len(Period._fields), len(timeline.times)))
     periods[:, : totals.shape[1]] = totals
     fields = Period(*periods.swapaxes(0, 1))
     fields.grading[:] = needs_grading or part.claim.is_american
     fields.is_monitored[:, part.monitored] = fields.is_exercisable[:, part.exercisable] = 1.0
-    share = law.spans[1:] / law.times[1:]
+    share = timeline.spans[1:] / timeline.times[1:]
     fields.steps[:, 1:] = np.ceil(steps * (np.sqrt(share) if fields.grading[0, 0] else share))
     return periods[..., :0:-1].swapaxes(1, 2)
 
 
 def _reach(log_forward: HostArray, variance: float, cash: float) -> tuple[float, float]:
     """How far the log spot may fall and rise. `cash` is the dividends as a share of the spot."""
-    spread = _DEVIATIONS * math.sqrt(variance)
+    spread = _STD_DEVS * math.sqrt(variance)
     lowest, highest = math.exp(log_forward.min() - spread), float(log_forward.max()) + spread
     return math.log(max(lowest - cash * math.exp(-log_forward.min()), min(lowest, _LEAST_LEFT))), highest
 
 
-def _mesh(part: Part, law: Law, widening: float, cells: int) -> Mesh:
+def _mesh(part: Part, timeline: Timeline, widening: float, cells: int) -> Mesh:
     """A node lies on the nearer barrier or, with none, on the spot. The last nodes are where the option pays."""
-    claim, spot, passed = part.claim, float(law.reference[0]), law.variance[:, 0].cumsum()
-    log_forward, cash, deviation = np.log(law.forward[:, 0] / spot), law.cash.sum() / spot, math.sqrt(passed[-1])
+    claim, spot, passed = part.claim, float(timeline.reference[0]), timeline.variance[:, 0].cumsum()
+    log_forward, cash, total_vol = (
+        np.log(timeline.forward[:, 0] / spot),
+        timeline.cash.sum() / spot,
+        math.sqrt(passed[-1]),
+    )
     low, high = _reach(log_forward, widening * passed[-1], cash)
-    dates = [node for node in (*part.monitored, *part.exercisable, *np.flatnonzero(law.cash), -1) if node]
-    near = max(_AT_SPOT * math.sqrt(passed[dates].min()), _CLOSEST * deviation)
-    centre, width = math.log(max(claim.strike / spot, math.exp(low))), _AT_STRIKE * deviation
+    dates = [node for node in (*part.monitored, *part.exercisable, *np.flatnonzero(timeline.cash), -1) if node]
+    near = max(_AT_SPOT * math.sqrt(passed[dates].min()), _CLOSEST * total_vol)
+    centre, width = math.log(max(claim.strike / spot, math.exp(low))), _AT_STRIKE * total_vol
     anchor, direction = 0.0, claim.sign
     if claim.side:
         anchor, ceiling, direction = math.log(claim.barrier / spot), math.log(claim.ceiling / spot), claim.side
@@ -149,9 +156,9 @@ def _mesh(part: Part, law: Law, widening: float, cells: int) -> Mesh:
             low, high = (anchor, ceiling if ceiling < math.inf else high) if claim.side > 0 else (low, anchor)
         elif ceiling < -anchor:
             anchor = ceiling
-        if low <= anchor <= high and abs(anchor) < _DEVIATIONS * deviation + cash + np.ptp(log_forward):
+        if low <= anchor <= high and abs(anchor) < _STD_DEVS * total_vol + cash + np.ptp(log_forward):
             centre = anchor
-            width = width if claim.is_continuous else max(_AT_BARRIER * math.sqrt(gaps.mean()), _CLOSEST * deviation)
+            width = width if claim.is_continuous else max(_AT_BARRIER * math.sqrt(gaps.mean()), _CLOSEST * total_vol)
 
     def u(x: float) -> float:
         return math.asinh(x / near) + math.asinh((x - centre) / width)

@@ -125,7 +125,7 @@ class _Ladder:
         mesh.spacing[:] /= factor
         # An exercise boundary that stands still would sit on one node of grids that nest, and they would agree on its
         # error. With the spot halfway between nodes, no two grids share one.
-        mesh.first[:] += 0.5 * mesh.spacing * claim.is_american
+        mesh.first[:] += np.where(claim.is_american, 0.5 * mesh.spacing, 0.0)
         terms["model"][..., -2:] *= [1 / factor, factor]
         size, lines = factor * lead.cells + 1, factor * lead.second_cells + 1
         by_period = np.stack([periods.steps, periods.drop > 0], axis=-1).reshape(len(live) * markets, -1)

@@ -16,8 +16,8 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted, with_figures
-from gpupricer.methods.law import Law, after, market_grid
 from gpupricer.methods.stencils import differences, markets_of, stencils
+from gpupricer.methods.timeline import Timeline, after, market_grid
 from gpupricer.models import Market
 from gpupricer.products import Asian, sign_of
 from gpupricer.result import Result
@@ -25,9 +25,10 @@ from gpupricer.settings import PDE
 
 # The default grid. Both sides grow with vol x sqrt(T) past 1, by up to the last factor.
 _STEPS, _POINTS, _MOST_GROWTH = 200, 600, 6
-# The grid reaches this many deviations in the log, but no further than the second figure.
-_DEVIATIONS, _LOG_REACH = 7, 30.0
-# Its spacing is even within this share of a deviation from the kink, kept between two shares of the whole average.
+# The grid reaches this many standard deviations in the log, but no further than the second figure.
+_STD_DEVS, _LOG_REACH = 7, 30.0
+# Its spacing is even within this share of a standard deviation from the kink, kept between two shares of the whole
+# average.
 _EVEN, _LEAST_EVEN, _MOST_EVEN = 0.3, 1e-9, 0.1
 # The extrapolated price is smooth, so its bumps can be smaller than a simulation's.
 _BUMP_SIZE = 0.5
@@ -35,12 +36,12 @@ _BUMP_SIZE = 0.5
 _DAMPED_STEPS = 2
 
 
-def _unfixed(law: Law, years: float) -> HostArray:
+def _unfixed(timeline: Timeline, years: float) -> HostArray:
     """g at each node, for an average over so many years. The forward is exponential within a step."""
-    forward = law.forward[:, 0] / law.forward[-1, 0]
+    forward = timeline.forward[:, 0] / timeline.forward[-1, 0]
     growth = np.diff(np.log(forward), prepend=np.log(forward[0]))
     mean_over_end = np.where(growth == 0, 1.0, -np.expm1(-growth) / np.where(growth == 0, 1.0, growth))
-    return np.asarray(after(law.spans * forward * mean_over_end) / years)
+    return np.asarray(after(timeline.spans * forward * mean_over_end) / years)
 
 
 def _space(low: float, high: float, scale: float, points: int, refinement: int) -> HostArray:
@@ -51,7 +52,7 @@ def _space(low: float, high: float, scale: float, points: int, refinement: int) 
     return scale * np.sinh(np.arange(-counts[0], counts[1] + 1) * spacing / refinement)
 
 
-def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> float:
+def _time_value(timeline: Timeline, unfixed: HostArray, grid: HostArray, at: float) -> float:
     """E max(z, 0) - max(at, 0) for z that starts at `at`. Here z and `unfixed` are measured from the kink."""
     from scipy.linalg import solve_banded
 
@@ -59,7 +60,7 @@ def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> flo
     down, up = (1 / (gap * (gaps[1:] + gaps[:-1])) for gap in (gaps[:-1], gaps[1:]))
     bands = np.zeros((3, len(grid)))
     for taken, step in enumerate(range(len(unfixed) - 1, 0, -1)):
-        diffusion = 0.5 * law.variance[step, 0] * (0.5 * (unfixed[step] + unfixed[step - 1]) - grid[1:-1]) ** 2
+        diffusion = 0.5 * timeline.variance[step, 0] * (0.5 * (unfixed[step] + unfixed[step - 1]) - grid[1:-1]) ** 2
         bands[0, 2:], bands[2, :-2] = -diffusion * up, -diffusion * down
         bands[1] = 1 + np.pad(diffusion * (up + down), 1)
         halfway = solve_banded((1, 1), bands, values, check_finite=False)
@@ -76,26 +77,28 @@ def _time_value(law: Law, unfixed: HostArray, grid: HostArray, at: float) -> flo
 def _price(product: Asian, market: Market[Any], start: float, settings: PDE) -> float:
     maturity, kink = product.maturity, float(product.strike is None)
     years, past = product.elapsed + maturity, product.elapsed * (product.past_average or 0.0)
-    deviation = math.sqrt(market.variance(maturity)[0])
-    size = min(max(1.0, deviation), _MOST_GROWTH)
+    total_vol = math.sqrt(market.variance(maturity)[0])
+    size = min(max(1.0, total_vol), _MOST_GROWTH)
     times = market_grid(market, [], maturity, settings.steps or round(_STEPS * size))
     time_values = []
     for refinement in (1, 2):
         nodes = np.arange(len(times))
-        law = Law.of(market, np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times), start)
-        unfixed, final = _unfixed(law, years), float(law.forward[-1, 0])
+        timeline = Timeline.of(
+            market, np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times), start
+        )
+        unfixed, final = _unfixed(timeline, years), float(timeline.forward[-1, 0])
         whole = float(unfixed[0])
-        at = whole + ((past + law.forward[0, 0] * start) / years - (product.strike or 0.0)) / final - kink
+        at = whole + ((past + timeline.forward[0, 0] * start) / years - (product.strike or 0.0)) / final - kink
         # On the side where the outcome is certain the grid ends. On the other, z is roughly lognormal.
-        far = (whole + abs(at) + kink) * math.exp(min(_DEVIATIONS * deviation, _LOG_REACH))
+        far = (whole + abs(at) + kink) * math.exp(min(_STD_DEVS * total_vol, _LOG_REACH))
         low, high = (-1.0, far) if kink else (-far, whole)
-        scale = whole * min(max(_EVEN * deviation, _LEAST_EVEN), _MOST_EVEN)
+        scale = whole * min(max(_EVEN * total_vol, _LEAST_EVEN), _MOST_EVEN)
         grid = _space(low, high, scale, settings.points or round(_POINTS * size), refinement)
-        time_values.append(_time_value(law, unfixed - kink, grid, at) if deviation and at < high else 0.0)
+        time_values.append(_time_value(timeline, unfixed - kink, grid, at) if total_vol and at < high else 0.0)
     gain = -at if kink else at
     extra = max((4 * time_values[1] - time_values[0]) / 3, 0.0)
     in_final_spots = gain if product.type == "forward" else max(sign_of(product) * gain, 0.0) + extra
-    return float(law.discount[-1] * final * in_final_spots)
+    return float(timeline.discount[-1] * final * in_final_spots)
 
 
 def refusal(trade: Trade) -> str | None:

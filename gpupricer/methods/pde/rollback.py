@@ -1,8 +1,8 @@
 """What every model's grid does along the spot: the payoff, the dates, and the walk back from maturity. Kernel code.
 
 Time is cut into periods, within which the market is constant and nothing is observed. A cash dividend is a period
-of its own, with no steps. Kinks and jumps are averaged over a cell either side. That makes the error a smooth multiple
-of the squared spacing wherever they fall, which is what extrapolation needs.
+of its own, with no steps. Kinks and discontinuities are averaged over a cell either side. That makes the error a
+smooth multiple of the squared spacing wherever they fall, which is what extrapolation needs.
 """
 
 import math

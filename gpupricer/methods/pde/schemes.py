@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import HostArray
-from gpupricer.methods.law import Law
 from gpupricer.methods.pde import heston, local_vol
 from gpupricer.methods.pde.lognormal import roll_back_lognormal
+from gpupricer.methods.timeline import Timeline
 from gpupricer.models import BlackScholes, Heston, LocalVol, Model
 
 
@@ -33,10 +33,10 @@ class Scheme(NamedTuple):
     model_terms: Callable[[Any, Any, float, int], Sequence[float]] = lambda market, base, maturity, cells: (1.0, 0.0)
     # From (size, lines) to its own buffers.
     space: Callable[[int, int], dict[str, tuple[int, int]]] = lambda size, lines: {}
-    # From (market, the law's first variance per year) to today's.
+    # From (market, the timeline's first variance per year) to today's.
     variance_today: Callable[[Any, float], float] = lambda market, mean: mean
-    # From (market, law) to its own terms, each shaped (rows, width).
-    tables: Callable[[Any, Law], dict[str, HostArray]] = lambda market, law: {}
+    # From (market, timeline) to its own terms, each shaped (rows, width).
+    tables: Callable[[Any, Timeline], dict[str, HostArray]] = lambda market, timeline: {}
     # Whether the model is fitted again when today's spot moves, which the grid's own delta and gamma leave out.
     follows_spot: bool = False
 

@@ -64,16 +64,16 @@ class IntegratedChain:
         # Rounding to a cell's centre adds the variance of a uniform, which the next move leaves out.
         self._rounding = to_device(backend, np.gradient(line) ** 2 / 12)
 
-    def _reach(self, centres: Array, deviation: Array, values: Array) -> Array:
+    def _reach(self, centres: Array, std_dev: Array, values: Array) -> Array:
         """Summed by parts: the last value, less each rise times the chance of ending below its edge."""
-        below = normal_cdf(self._xp, (self._edges[:, None] - centres) / deviation)
+        below = normal_cdf(self._xp, (self._edges[:, None] - centres) / std_dev)
         return values[:, -1:] - (values[:, 1:] - values[:, :-1]) @ below
 
     def step_back(self, link: float, values: Array) -> Holding:
         xp, variance, points = self._xp, 1 - link**2, self.grid.shape[1]
-        deviation = xp.sqrt(xp.maximum(variance - self._rounding, max(variance / 2, 1e-30)))
+        std_dev = xp.sqrt(xp.maximum(variance - self._rounding, max(variance / 2, 1e-30)))
         blocks = [slice(first, min(first + self._block, points)) for first in range(0, points, self._block)]
-        parts = [self._reach(link * self.grid[:, block], deviation[block], values) for block in blocks]
+        parts = [self._reach(link * self.grid[:, block], std_dev[block], values) for block in blocks]
         means = xp.concat(parts, axis=1)
         return Holding(means, means)
 

@@ -15,9 +15,9 @@ from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.directions import Bumped
 from gpupricer.methods.factors import grid_refusal, loadings, variance_clock
 from gpupricer.methods.figures import with_figures
-from gpupricer.methods.law import Law, time_grid
 from gpupricer.methods.quantization.chains import Chain, IntegratedChain, SampledChain, optimal_grid
 from gpupricer.methods.stencils import differences, markets_of, stencils
+from gpupricer.methods.timeline import Timeline, time_grid
 from gpupricer.models.base import asset_count
 from gpupricer.products import Exercisable, event_dates, exercise_dates, payout_of
 from gpupricer.result import Result, amended
@@ -71,10 +71,13 @@ def _solve(
     backend, xp, payout = context.backend, context.backend.xp, payout_of(product, markets[0].market.assets)
     levels, exposures, discounts = [], [], []
     for market, start in markets:
-        law, clock = Law.of(market, np.append(0.0, times), start), variance_clock(market, np.array([start, *times]))[1:]
+        timeline, clock = (
+            Timeline.of(market, np.append(0.0, times), start),
+            variance_clock(market, np.array([start, *times]))[1:],
+        )
         exposures.append(np.sqrt(clock)[:, None, None] * loadings(market, start, product.maturity))
-        levels.append(law.forward[1:] * np.exp(-0.5 * (exposures[-1] ** 2).sum(axis=2)))
-        discounts.append(law.discount[1:])
+        levels.append(timeline.forward[1:] * np.exp(-0.5 * (exposures[-1] ** 2).sum(axis=2)))
+        discounts.append(timeline.discount[1:])
     level, exposure, discount = (to_device(backend, np.stack(part, axis=1)) for part in (levels, exposures, discounts))
 
     def spots_at(date: int, factors: Array) -> Array:

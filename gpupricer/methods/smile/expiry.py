@@ -15,7 +15,8 @@ from gpupricer.models.local_vol import Quoted, Row
 from gpupricer.numerics import black
 
 BASIS_POINT = 1e-4
-# Misses are in basis points of vol. Beside them, the log vol pays these for its bends and its slopes, in deviations.
+# Misses are in basis points of vol. Beside them, the log vol pays these for its bends and its slopes, in standard
+# deviations.
 _FOR_BENDS, _FOR_SLOPES = 0.1, 0.05
 # Past the quotes its slope costs this much. So does each basis point by which a price there is over its ceiling.
 _FOR_OUTER_SLOPES, _FOR_CEILINGS = 0.5, 0.05
@@ -23,8 +24,8 @@ _FOR_OUTER_SLOPES, _FOR_CEILINGS = 0.5, 0.05
 ROBUST_SCALE = 1.0
 # A price or a vega below these shares of the forward says next to nothing of the vol.
 _LEAST_PRICE, _LEAST_VEGA = 1e-9, 2e-5
-# Rough slopes will not do for a quote that is worth less than this share of the forward.
-_LEAST_FOR_ROUGH = 1e-4
+# Slopes of low precision will not do for a quote that is worth less than this share of the forward.
+_LEAST_FOR_LOW_PRECISION = 1e-4
 # The later expiries that set ceilings.
 _LATER_ROWS = 6
 # The change of vol by which a quote's vega is found.
@@ -56,7 +57,7 @@ class Ceilings(NamedTuple):
     """Past an expiry's quotes, the most that options may be worth if the later expiries are to reach their own."""
 
     strikes: HostArray
-    deviations: HostArray
+    total_vols: HostArray
 
     @classmethod
     def of(cls, row: Row, later: Sequence[Row]) -> "Ceilings":
@@ -66,8 +67,8 @@ class Ceilings(NamedTuple):
             for each in later[:_LATER_ROWS]
             for beyond in [(each.moneyness < row.moneyness[0]) | (each.moneyness > row.moneyness[-1])]
         ]
-        moneyness, deviations = np.hstack([np.empty((2, 0)), *pairs])
-        return cls(np.exp(moneyness), deviations)
+        moneyness, total_vols = np.hstack([np.empty((2, 0)), *pairs])
+        return cls(np.exp(moneyness), total_vols)
 
 
 class Misfit(NamedTuple):
@@ -119,15 +120,15 @@ class Expiry:
     def targets(self) -> HostArray:
         """Each quote's price on this very grid, so that most of the grid's error cancels, and all on a flat surface."""
         ceilings = black(
-            np, self.signs[self.quotes :], self.net_forward, self._ceilings.strikes, self._ceilings.deviations**2
+            np, self.signs[self.quotes :], self.net_forward, self._ceilings.strikes, self._ceilings.total_vols**2
         )
         return np.append(self._at_constant(self.row.vols), ceilings + _LEAST_PRICE)
 
     @cached_property
     def _per_log(self) -> HostArray:
         """Basis points of vol for each unit of the log price, in which a far quote is nearly linear."""
-        root, deviation = self.row.time**0.5, np.append(self.row.vols * self.row.time**0.5, self._ceilings.deviations)
-        distance = np.log(self.strikes / self.net_forward) / deviation + deviation / 2
+        root, total_vol = self.row.time**0.5, np.append(self.row.vols * self.row.time**0.5, self._ceilings.total_vols)
+        distance = np.log(self.strikes / self.net_forward) / total_vol + total_vol / 2
         vegas = root * (self.strikes * np.exp(-0.5 * distance**2) / np.sqrt(2 * np.pi) + _LEAST_VEGA)
         return np.asarray(self.targets / (vegas * BASIS_POINT))
 
@@ -146,9 +147,9 @@ class Expiry:
         misses = self._weights(prices) * np.log(prices / self.targets)
         return Misfit(np.concatenate([misses, self._penalties @ log_vols]), calls, prices)
 
-    def call_slopes(self, log_vols: HostArray, may_be_rough: bool = False) -> HostArray:
-        is_rough = may_be_rough and bool(self.targets[: self.quotes].min() > _LEAST_FOR_ROUGH)
-        return self.grid.slopes(self.calls, self.vols(log_vols), self.periods, self._basis, is_rough)
+    def call_slopes(self, log_vols: HostArray, allow_low_precision: bool = False) -> HostArray:
+        low_precision = allow_low_precision and bool(self.targets[: self.quotes].min() > _LEAST_FOR_LOW_PRECISION)
+        return self.grid.slopes(self.calls, self.vols(log_vols), self.periods, self._basis, low_precision)
 
     def miss_slopes(self, at: Misfit, call_slopes: HostArray) -> HostArray:
         return np.asarray(

@@ -12,9 +12,9 @@ from gpupricer.methods.smile.forward import StrikeGrid
 from gpupricer.models.local_vol import LocalVolMarket, Quoted, rows_of
 from gpupricer.spec import SAME_TIME
 
-# The grid reaches this many deviations at the highest vol, but no more than the second figure in the log. Its even part
-# is at least the last share of that.
-_DEVIATIONS, _MOST_REACH, _LEAST_EVEN = 7, 40.0, 1 / 2000
+# The grid reaches this many standard deviations at the highest vol, but no more than the second figure in the log. Its
+# even part is at least the last share of that.
+_STD_DEVS, _MOST_REACH, _LEAST_EVEN = 7, 40.0, 1 / 2000
 # A local vol stays within this factor of its expiry's quotes, and starts within the second.
 _RANGE, _FIRST_RANGE = 20.0, 2.0
 # A move of the quotes this small is followed in a straight line.
@@ -80,15 +80,15 @@ def count_until(quoted: Quoted, maturity: float) -> int:
 def _grid(quoted: Quoted) -> StrikeGrid:
     rows = rows_of(quoted)
     widest = max(float(row.vols.max()) * row.time**0.5 for row in rows)
-    reach = min(max(_DEVIATIONS * widest + widest**2, *(abs(row.moneyness).max() for row in rows)), _MOST_REACH)
-    return StrikeGrid(max(min(row.deviation for row in rows), _LEAST_EVEN * reach), reach)
+    reach = min(max(_STD_DEVS * widest + widest**2, *(abs(row.moneyness).max() for row in rows)), _MOST_REACH)
+    return StrikeGrid(max(min(row.total_vol for row in rows), _LEAST_EVEN * reach), reach)
 
 
 @lru_cache(maxsize=1024)
 def solved(quoted: Quoted, origin: Quoted, number: int) -> Solved:
     """A bumped market has its origin's grid and starts from its fit, so that a difference of the two is smooth."""
     row, (unbumped, *later) = rows_of(quoted)[number], rows_of(origin)[number:]
-    frame = Frame(_grid(origin), unbumped.deviation, Ceilings.of(unbumped, later))
+    frame = Frame(_grid(origin), unbumped.total_vol, Ceilings.of(unbumped, later))
     before = solved(quoted, origin, number - 1) if number else None
     start, calls = (before.expiry.row.time, before.misfit.calls) if before else (0.0, frame.grid.payoff)
     expiry = Expiry(quoted, row, frame, start, calls)
@@ -129,7 +129,7 @@ def _minimised(expiry: Expiry, log_vols: HostArray) -> Solved:
     best = Solved(expiry, log_vols, expiry.misfit(log_vols))
     for _ in range(_MOST_STEPS):
         residuals, weights = best.misfit.residuals, best.sizes**-0.5
-        jacobian = expiry.jacobian(best.misfit, expiry.call_slopes(best.log_vols, may_be_rough=True))
+        jacobian = expiry.jacobian(best.misfit, expiry.call_slopes(best.log_vols, allow_low_precision=True))
         step = np.linalg.lstsq(weights[:, None] * jacobian, -weights * residuals)[0]
         if abs(jacobian @ step).max() < _SETTLED:
             break

@@ -24,7 +24,7 @@ def _contour(points: int) -> tuple[Any, Any]:
 
 
 # Slopes that only guide a search can do with less.
-_EXACT, _ROUGH = _contour(18), _contour(8)
+_EXACT, _LOW_PRECISION = _contour(18), _contour(8)
 # The log strikes are a sinh of even steps of this size.
 _SPACING = 0.025
 
@@ -59,12 +59,12 @@ class StrikeGrid:
         return calls
 
     def slopes(
-        self, calls: HostArray, vols: HostArray, periods: Sequence[Period], basis: HostArray, is_rough: bool
+        self, calls: HostArray, vols: HostArray, periods: Sequence[Period], basis: HostArray, low_precision: bool
     ) -> HostArray:
         """The derivatives of `evolved` to a weight on each column of a basis for the log vol."""
         slopes: Any = 0.0
         for years, drop in periods:
-            resolvents = _Resolvents(*self._bands(years * vols**2), *(_ROUGH if is_rough else _EXACT))
+            resolvents = _Resolvents(*self._bands(years * vols**2), *(_LOW_PRECISION if low_precision else _EXACT))
             resolved = resolvents.solve(calls)
             # The operator times each resolved term, which is what a change of the log variance scales.
             diffused = resolvents.places[:, None, None, None] * resolved - calls

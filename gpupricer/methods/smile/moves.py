@@ -13,7 +13,7 @@ from gpupricer.numerics import black
 
 # A smaller move is within the rounding of most quotes.
 NOTICED = 3 * BASIS_POINT
-_MOST_NAMED, _BISECTIONS, _MOST_DEVIATION = 3, 40, 20.0
+_MOST_NAMED, _BISECTIONS, _MOST_TOTAL_VOL = 3, 40, 20.0
 
 
 @lru_cache(maxsize=1024)
@@ -25,11 +25,11 @@ def moves_of(quoted: Quoted, number: int) -> HostArray:
         return linear
     columns = fit.misfit.prices, expiry.targets, expiry.signs, expiry.strikes
     *prices, signs, strikes = (column[: expiry.quotes] for column in columns)
-    deviation = np.zeros(np.shape(prices))
+    total_vol = np.zeros(np.shape(prices))
     for halvings in range(1, _BISECTIONS):
-        higher = deviation + _MOST_DEVIATION / 2**halvings
-        deviation = np.where(black(np, signs, expiry.net_forward, strikes, higher**2) < prices, higher, deviation)
-    return np.asarray(np.where(abs(linear) > NOTICED, (deviation[0] - deviation[1]) / expiry.row.time**0.5, linear))
+        higher = total_vol + _MOST_TOTAL_VOL / 2**halvings
+        total_vol = np.where(black(np, signs, expiry.net_forward, strikes, higher**2) < prices, higher, total_vol)
+    return np.asarray(np.where(abs(linear) > NOTICED, (total_vol[0] - total_vol[1]) / expiry.row.time**0.5, linear))
 
 
 def moved_quotes(market: LocalVolMarket, maturity: float) -> Iterator[str]:

@@ -13,8 +13,8 @@ from gpupricer.arrays import HostArray
 from gpupricer.methods.smile.expiry import hats
 from gpupricer.methods.smile.fit import Slice
 
-# A table goes this many deviations of a step past its knots. It then has so many flat cells, with no slope or bend, for
-# the paths that go further.
+# A table goes this many standard deviations of a step past its knots. It then has so many flat cells, with no slope or
+# bend, for the paths that go further.
 _MARGIN, _FLAT = 3, 2
 # For a small ripple of any length, steps overstate the variance by close to this many times the product of what two
 # smoothings each take from its log. That is taken back, up to the second figure.
@@ -53,10 +53,10 @@ class StepVols:
         """The highest of `vols`, and their steepest slope."""
         return self.vols.max(), abs(np.diff(self.vols)).max() / self.spacing
 
-    def ripple(self, deviation: float) -> float:
+    def derivative_variance(self, total_vol: float) -> float:
         """The variance that its bends give a path's derivative in a year, for paths so spread about the forward."""
         bends = np.diff(self.vols, 2) / self.spacing**2
-        weights = np.exp(-0.5 * (self.nodes[1:-1] / deviation) ** 2) * self.spacing / (deviation * np.sqrt(2 * np.pi))
+        weights = np.exp(-0.5 * (self.nodes[1:-1] / total_vol) ** 2) * self.spacing / (total_vol * np.sqrt(2 * np.pi))
         return 0.5 * self._years * float(weights @ (self.vols[1:-1] * bends) ** 2)
 
     def _of(self, local_vols: HostArray) -> HostArray:

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.factors import loadings, variance_clock
-from gpupricer.methods.law import Law, exercise_nodes, market_grid
+from gpupricer.methods.timeline import Timeline, exercise_nodes, market_grid
 from gpupricer.methods.tree.ridge import Alignment, aligned
 from gpupricer.models import Market
 from gpupricer.products import Exercisable, event_dates
 from gpupricer.products.rainbow import has_ridge
 
-# Nodes further than this many deviations from the mean hold less than 1e-10 of the price, and are left out.
-_DEVIATIONS = 6.5
+# Nodes further than this many standard deviations from the mean hold less than 1e-10 of the price, and are left out.
+_STD_DEVS = 6.5
 # Spare nodes on each side, which smoothing and interpolation look at.
 MARGIN = 4
 # The lattice follows the forward net of cash dividends, but to no lower than this share of the gross one.
@@ -41,8 +41,8 @@ class Shape(NamedTuple):
 
 
 def half_width(steps: int, loading: HostArray) -> float:
-    """In units. A call's value lies further out than the spot's distribution, by the spot's own deviation."""
-    return float((_DEVIATIONS + np.linalg.norm(loading, axis=1).max()) * math.sqrt(steps) + MARGIN)
+    """In units. A call's value lies further out than the spot's distribution, by the spot's own standard deviation."""
+    return float((_STD_DEVS + np.linalg.norm(loading, axis=1).max()) * math.sqrt(steps) + MARGIN)
 
 
 def up_chances(market: Market[Any], start: float, maturity: float, steps: int) -> HostArray:
@@ -86,10 +86,10 @@ class Lattice:
         visits: HostArray | None = None,
         reach: float = 0.0,
     ) -> "Lattice":
-        """`visits` are further times to have a level at, where positions up to `reach` deviations are wanted."""
+        """`visits` are further times to have a level at, which must span `reach` standard deviations."""
         maturity, steps = product.maturity, shape.steps
         dates = np.append(event_dates(product), [] if visits is None else visits)
-        events = Law.of(market, market_grid(market, dates, maturity), start)
+        events = Timeline.of(market, market_grid(market, dates, maturity), start)
         moments = np.array([start, *events.times[1:]])
         clock = steps * variance_clock(market, moments)
         longest = (maturity - start) * _LONGEST_AMERICAN_MOVE / steps if product.exercise == "american" else math.inf

@@ -15,11 +15,11 @@ from gpupricer.errors import InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.factors import grid_refusal, loadings
 from gpupricer.methods.figures import with_figures
-from gpupricer.methods.law import last_nodes
 from gpupricer.methods.stencils import differences, markets_of, stencils
+from gpupricer.methods.timeline import last_nodes
 from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
 from gpupricer.methods.tree.rollback import Rollback, value_at, value_today
-from gpupricer.methods.tree.trust import doubt_of
+from gpupricer.methods.tree.trust import gamma_warnings
 from gpupricer.models import Market
 from gpupricer.products import Contract, Exercisable, event_dates, exercise_dates, payout_of
 from gpupricer.products.rainbow import has_ridge
@@ -188,7 +188,7 @@ class TreePricer(Pricer):
             base = price if smooth == shape else value(market, 0.0, smooth)[0]
             prices = [value(*bumped, smooth)[0] for bumped in markets]
             figures = differences(wanted, prices, base)
-            warnings += doubt_of(product, market, figures, wanted, prices, base)
+            warnings += gamma_warnings(product, market, figures, wanted, prices, base)
         unsettled = f"the tree has not settled: its price may be off by about {correction:.1g}, so check it by mc"
         warnings += [unsettled] if correction > _SETTLED * market.spots.max() else []
         result = Result(price=price, details=TreeDetails(product, market, shape), warnings=warnings)

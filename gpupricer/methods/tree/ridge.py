@@ -16,7 +16,7 @@ from gpupricer.models import Market
 _CLEARANCE = 4
 # Where the gap between the assets drifts so fast that a move up is further than this from an even chance, it is
 # drift and not diffusion that takes it across the ridge.
-_MOST_LEAN = 0.25
+_MOST_ASYMMETRY = 0.25
 
 
 class Alignment(NamedTuple):
@@ -39,12 +39,13 @@ def aligned(market: Market[Any], unit: HostArray, years: float, along: float) ->
     across = (unit[higher] - unit[lower]) / spacing
     turned = unit @ (np.array([across, [-across[1], across[0]]]).T if len(across) == 2 else across[:, None])
     carry = market.carry(years)
-    # Each asset's mean growth on the first factor is cosh + lean x sinh, and their ratio must be that of the forwards.
+    # Each asset's mean growth on the first factor is cosh + asymmetry x sinh, and their ratio must be that of the
+    # forwards.
     weights = np.exp(-carry[[higher, lower]]) * [1, -1]
-    lean = -(weights @ np.cosh(turned[[higher, lower], 0])) / (weights @ np.sinh(turned[[higher, lower], 0]))
-    if not abs(lean) <= 2 * _MOST_LEAN:
+    asymmetry = -(weights @ np.cosh(turned[[higher, lower], 0])) / (weights @ np.sinh(turned[[higher, lower], 0]))
+    if not abs(asymmetry) <= 2 * _MOST_ASYMMETRY:
         return None
     gap = math.log(market.spots[higher] / market.spots[lower]) / spacing
     distance = max(2 * round(gap / 2), _CLEARANCE)
-    up, root = np.array([[0.5 + 0.5 * lean, 0.5], [gap - distance, along]])[:, : len(across)]
+    up, root = np.array([[0.5 + 0.5 * asymmetry, 0.5], [gap - distance, along]])[:, : len(across)]
     return Alignment(turned, up, root, -distance)

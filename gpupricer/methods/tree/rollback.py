@@ -130,7 +130,7 @@ class Rollback:
             else:
                 ends = _along(values, axis, slice(None, -2)) + _along(values, axis, slice(2, None))
                 values = (1 - share / 4) * _along(values, axis, slice(1, -1)) + share / 8 * ends
-        shift = 1 if share == 1 else 2 * (share > 0)
+        shift = 1 if share == 1 else 2 if share > 0 else 0
         return Level(level.number - 1, values, [position + shift for position in level.first])
 
     def _dropped(self, level: Level) -> Level:

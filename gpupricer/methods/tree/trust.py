@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpupricer.methods.figures import Figure
-from gpupricer.methods.law import Law, market_grid
 from gpupricer.methods.stencils import Stencil, numbered_terms
+from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models import Market
 from gpupricer.products import Exercisable, event_dates
 
@@ -15,7 +15,7 @@ from gpupricer.products import Exercisable, event_dates
 _SHARE, _NO_GAMMA = 0.02, 2e-3
 
 
-def doubt_of(
+def gamma_warnings(
     product: Exercisable,
     market: Market[Any],
     figures: Mapping[Figure, float],
@@ -35,14 +35,16 @@ def doubt_of(
             # The plain differences over one bump and over two.
             gaps[stencil.figure.place] = abs(0.75 * (down + up) + 3 * (far_down + far_up))
     if len(spots) == 1 and Figure("theta") in figures and abs(gammas[0]) * spots[0] > _NO_GAMMA:
-        law = Law.of(market, market_grid(market, event_dates(product), product.maturity)[:2])
-        rate, carry = -np.log(law.discount[1]), np.log(law.forward[1, 0] / spots[0])
-        diffusion = rate * base - carry * spots[0] * figures[Figure("delta")] - law.times[1] * figures[Figure("theta")]
-        if law.variance[1, 0]:
-            gaps = np.maximum(gaps, abs(2 * diffusion / (law.variance[1, 0] * spots[0] ** 2) - gammas))
+        timeline = Timeline.of(market, market_grid(market, event_dates(product), product.maturity)[:2])
+        rate, carry = -np.log(timeline.discount[1]), np.log(timeline.forward[1, 0] / spots[0])
+        diffusion = (
+            rate * base - carry * spots[0] * figures[Figure("delta")] - timeline.times[1] * figures[Figure("theta")]
+        )
+        if timeline.variance[1, 0]:
+            gaps = np.maximum(gaps, abs(2 * diffusion / (timeline.variance[1, 0] * spots[0] ** 2) - gammas))
     if (gaps <= _SHARE * abs(gammas) + _NO_GAMMA / spots).all():
         return []
     return [
         f"the tree's Greeks cannot be trusted this near an exercise boundary or a date: gamma may be off by "
-        f"{gaps.max():.1g} or more, and the others with it" + ". Use method pde" * (len(spots) == 1)
+        f"{gaps.max():.1g} or more, and the others with it" + (". Use method pde" if len(spots) == 1 else "")
     ]

@@ -8,8 +8,8 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.estimate import deviations_of
 from gpupricer.methods.directions import Bumped
-from gpupricer.methods.law import Law
 from gpupricer.methods.stencils import Stencil, differences, markets_of
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.route import Means, Route, Trial, per_group
 from gpupricer.montecarlo.estimator import ONE, RESIDUAL
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
@@ -50,9 +50,9 @@ class Bumps(Route):
         return task_for(run, job, run.fit.repeat(len(job.payoffs), axis=0), groups, per_group(trial.samples, groups))
 
     def _job(self, bumped: Bumped) -> Job:
-        plan, base = self.run.plan, self.run.plan.law
-        law = Law.of(bumped.market, base.times, bumped.start, base.reference, self._first_steps)
-        job, bump = job_in(plan, bumped.market, law), abs(np.log(law.forward[0] / base.forward[0]))
+        plan, base = self.run.plan, self.run.plan.timeline
+        timeline = Timeline.of(bumped.market, base.times, bumped.start, base.reference, self._first_steps)
+        job, bump = job_in(plan, bumped.market, timeline), abs(np.log(timeline.forward[0] / base.forward[0]))
         # A bump wider than the paths' own spread would take them where the rule was never fitted.
         follows_first = bool(job.policy and (not bump.any() or (bump > base.total_vols).any()))
         return replace(job, payoffs=(job.payoffs[0]._replace(follows_first=follows_first),))

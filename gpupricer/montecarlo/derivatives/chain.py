@@ -15,7 +15,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.fusion import JobBatch, batches_of
 from gpupricer.fusion.jobs import rebuild
 from gpupricer.methods.figures import Figure
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.models import Market
 from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.plan import Plan, job_in
@@ -31,7 +31,7 @@ class Nudge(NamedTuple):
 
     figure: Figure
     market: Market[Any]
-    law: Law
+    timeline: Timeline
     change: float
 
 
@@ -42,16 +42,16 @@ class Chain:
     """
 
     def __init__(
-        self, plan: Plan, law: Law, nudges: Iterable[Nudge], pairs: Sequence[Figure], quotes: Sequence[Figure]
+        self, plan: Plan, timeline: Timeline, nudges: Iterable[Nudge], pairs: Sequence[Figure], quotes: Sequence[Figure]
     ) -> None:
-        self._plan, self._law, self._pairs, self.quotes = plan, law, pairs, len(quotes)
-        self.job, self.figures = self._job_in(plan.market, law), list[Figure]()
+        self._plan, self._timeline, self._pairs, self.quotes = plan, timeline, pairs, len(quotes)
+        self.job, self.figures = self._job_in(plan.market, timeline), list[Figure]()
         self.layout, _, [reals], _ = JobBatch.of([self.job])
         self.size, self._slopes = reals.size, list[tuple[HostArray, HostArray]]()
         left = iter(nudges)
         while some := list(islice(left, max(_PACKED_AT_ONCE // self.size, 1))):
             slopes = np.empty((len(some), self.size))
-            for positions, batch in batches_of([self._job_in(nudge.market, nudge.law) for nudge in some]):
+            for positions, batch in batches_of([self._job_in(nudge.market, nudge.timeline) for nudge in some]):
                 slopes[positions] = batch.reals - reals
             places = np.flatnonzero(slopes.any(axis=0))
             self._slopes.append((places, slopes[:, places].T / [nudge.change for nudge in some]))
@@ -61,10 +61,10 @@ class Chain:
         # The job, with each number's place in it instead of its value.
         self._places = rebuild(self.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
 
-    def _job_in(self, market: Market[Any], law: Law) -> Job:
-        # Only controls and exercise rules ask whether a law is lognormal, and their formulas are slow to set up.
+    def _job_in(self, market: Market[Any], timeline: Timeline) -> Job:
+        # Only controls and exercise rules ask whether a timeline is lognormal, and their formulas are slow to set up.
         needs_formulas = self._plan.job.is_controlled or self._plan.job.policy
-        return job_in(self._plan, market, law if needs_formulas else replace(law, lognormal=False))
+        return job_in(self._plan, market, timeline if needs_formulas else replace(timeline, lognormal=False))
 
     def applied(self, adjoints: HostArray) -> tuple[HostArray, HostArray]:
         """From adjoints shaped (groups, numbers) to derivatives shaped (groups, figures), and the error of each."""
@@ -76,13 +76,13 @@ class Chain:
         return figures, np.concatenate([*errors, np.zeros(len(self._pairs) + self.quotes)])
 
     def _of_pairs(self, adjoints: HostArray) -> HostArray:
-        if not self._pairs or self._law.root is None:
+        if not self._pairs or self._timeline.root is None:
             return adjoints[:, :0]
-        size = self._law.assets
+        size = self._timeline.assets
         places = self._places.mixings[0].factor.whole().reshape(-1, size, size)
         rows, columns = np.array([figure.place for figure in self._pairs]).T
         # The transpose of `moved_root`.
-        halves = 0.5 * adjoints[:, places].sum(axis=1) @ np.linalg.inv(self._law.root)
+        halves = 0.5 * adjoints[:, places].sum(axis=1) @ np.linalg.inv(self._timeline.root)
         return np.asarray(halves[:, rows, columns] + halves[:, columns, rows])
 
     def _of_quotes(self, adjoints: HostArray) -> HostArray:
@@ -92,6 +92,8 @@ class Chain:
             while hasattr(dynamics, "dynamics"):
                 dynamics = dynamics.dynamics
             places = dynamics.vols.whole()
-            for figures, groups in to_quotes(self._plan.market, self._law, adjoints[:, places[0] : places[-1] + 1]):
+            for figures, groups in to_quotes(
+                self._plan.market, self._timeline, adjoints[:, places[0] : places[-1] + 1]
+            ):
                 found[:, [self._quote_columns[figure] for figure in figures]] += groups
         return found

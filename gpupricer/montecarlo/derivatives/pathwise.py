@@ -9,8 +9,8 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.estimate import deviations_of
 from gpupricer.fusion import UntraceableError
+from gpupricer.fusion.derivatives.discontinuities import Discontinuities
 from gpupricer.fusion.derivatives.gradient import Gradient
-from gpupricer.fusion.derivatives.jumps import Jumps
 from gpupricer.fusion.kernel import argument_types
 from gpupricer.montecarlo.derivatives.chain import CHAIN_ERROR, Chain
 from gpupricer.montecarlo.derivatives.route import Means, Route, Trial, per_group
@@ -20,10 +20,11 @@ from gpupricer.montecarlo.noise.noise import GROUPS
 from gpupricer.montecarlo.runs import Run, task_for
 from gpupricer.montecarlo.tasks import Task
 
-# A ramp's first half-width, over the typical distance from its jump. That is about half a standard deviation.
-# Twice as wide, its bias still goes as the fourth power, and so can be measured.
+# A call spread's first half-width, over the typical distance from its discontinuity. That is about half a standard
+# deviation. Twice as wide, its bias still goes as the fourth power, and so can be measured.
 _FIRST_WIDTH = 1.0
-# A jump that is met more often than this, in a run of so many samples, starts half as wide, as nearly all such need to.
+# A discontinuity that is met more often than this, in a run of so many samples, starts half as wide, as nearly all such
+# need to.
 _OFTEN, _LONG_RUN = 2, 2**19
 # One group that holds this share of the variance is far from normal.
 _LONE_GROUP = 0.5
@@ -41,7 +42,7 @@ _TIES = (
 
 
 class Pathwise(Route):
-    """Its first run is a survey of the payoff's jumps, which sizes their ramps."""
+    """Its first run is a survey of the payoff's discontinuities, which sizes their call spreads."""
 
     def __init__(self, run: Run, other_rule: ContinuationFit | None, chain: Chain) -> None:
         # With no antithetic twins it takes twice the samples.
@@ -61,19 +62,26 @@ class Pathwise(Route):
 
     def read_survey(self, sums: HostArray) -> None:
         means, dtype = sums / (self.pilot / len(sums)), self.run.plan.settings.dtype
-        self._sharp, self._jumps = means[:, 0], Jumps.of(means.mean(axis=0), dtype)
-        if self._jumps.has_ties.any():
+        self._sharp, self._discontinuities = means[:, 0], Discontinuities.of(means.mean(axis=0), dtype)
+        if self._discontinuities.has_ties.any():
             types = argument_types(self._task(self.run, range(0), {}).arguments)
-            line = self._gradient.line_of(int(self._jumps.has_ties.argmax()), self._chain.layout, types, dtype)
+            line = self._gradient.line_of(
+                int(self._discontinuities.has_ties.argmax()), self._chain.layout, types, dtype
+            )
             raise UntraceableError(_TIES.format(line=line))
-        self.has_width = bool(self._jumps.visits.any())
-        self.fewest_halvings = int(self._jumps.visits.max() > _OFTEN and self.samples >= _LONG_RUN)
+        self.has_width = bool(self._discontinuities.visits.any())
+        self.fewest_halvings = int(self._discontinuities.visits.max() > _OFTEN and self.samples >= _LONG_RUN)
 
     def task(self, trial: Trial) -> Task:
-        jumps = self._jumps
-        # A path that meets a jump on many dates moves only a little between them.
-        widths = _FIRST_WIDTH * 0.5**trial.halvings * jumps.distance / np.maximum(np.sqrt(jumps.visits) / 3, 1)
-        sweep = Gradient.smoothed(jumps, widths, self._chain.size, trial.run.fit.dtype.name)
+        discontinuities = self._discontinuities
+        # A path that meets a discontinuity on many dates moves only a little between them.
+        widths = (
+            _FIRST_WIDTH
+            * 0.5**trial.halvings
+            * discontinuities.distance
+            / np.maximum(np.sqrt(discontinuities.visits) / 3, 1)
+        )
+        sweep = Gradient.smoothed(discontinuities, widths, self._chain.size, trial.run.fit.dtype.name)
         return self._task(trial.run, trial.samples, sweep)
 
     def read(self, trial: Trial, sums: HostArray) -> Means:
@@ -83,7 +91,7 @@ class Pathwise(Route):
         return Means(figures / count, sums[:, 0] / count, resolution / count)
 
     def fall(self, wide: Means, narrow: Means) -> float:
-        """16 where the ramps' bias is of fourth order. Where it is not, smoothing plainly moves the price too."""
+        """16 where the smoothing's bias is of fourth order. Where it is not, it plainly moves the price too."""
         if not self.moves_price(narrow):
             return 16.0
         return float(np.clip(abs((wide.price - self._sharp).mean() / (narrow.price - self._sharp).mean()), 1.25, 16))

@@ -15,8 +15,8 @@ import numpy as np
 from gpupricer.fusion import equals_among, state_arrays
 from gpupricer.methods.directions import SMALLEST_BUMP, Direction, directions
 from gpupricer.methods.figures import Figure, Wanted, is_singular, least_eigenvalue
-from gpupricer.methods.law import Law
 from gpupricer.methods.stencils import Stencil, central, crossed, of_spot
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
 from gpupricer.montecarlo.plan import Plan, job_in
 from gpupricer.montecarlo.walk import leg_today
@@ -51,17 +51,19 @@ class DerivativePlan(NamedTuple):
 
 
 def plan_derivatives(plan: Plan, wanted: Wanted) -> DerivativePlan:
-    law, market, product, names = plan.law, plan.market, plan.trade.product, wanted.greek_names
-    uneventful = max(int(law.nodes(market.pillars(product.maturity)).min(initial=_steps_to_first_date(plan))), 1)
+    timeline, market, product, names = plan.timeline, plan.market, plan.trade.product, wanted.greek_names
+    uneventful = max(int(timeline.nodes(market.pillars(product.maturity)).min(initial=_steps_to_first_date(plan))), 1)
 
     @cache
     def sized(size: float) -> dict[Figure, Direction]:
-        return {each.figure: each for each in directions(product, market, wanted, size, float(law.times[uneventful]))}
+        return {
+            each.figure: each for each in directions(product, market, wanted, size, float(timeline.times[uneventful]))
+        }
 
     figures = [figure for figure in sized(1.0) if figure.is_field or figure.name in names]
     if "gamma" in names:
-        pairs = combinations(range(law.assets), 2) if wanted.cross_gammas else ()
-        figures += [Figure("gamma", place) for place in (*zip(range(law.assets)), *pairs)]
+        pairs = combinations(range(timeline.assets), 2) if wanted.cross_gammas else ()
+        figures += [Figure("gamma", place) for place in (*zip(range(timeline.assets)), *pairs)]
     bumped, warnings = _needs_bumps(plan)
     opening = _opening(plan) if "gamma" in names and "gamma" not in bumped else 0
     pathwise = [figure for figure in figures if figure.name not in bumped and (opening or figure.name != "gamma")]
@@ -70,12 +72,12 @@ def plan_derivatives(plan: Plan, wanted: Wanted) -> DerivativePlan:
 
 def _needs_bumps(plan: Plan) -> tuple[set[str], list[str]]:
     """The names of the figures that a path's own derivative would get wrong, and any warnings."""
-    law, model = plan.law, plan.recipe.model
-    of_model = model.needs_bumps(plan.market, law)
+    timeline, model = plan.timeline, plan.recipe.model
+    of_model = model.needs_bumps(plan.market, timeline)
     names, warnings = set(of_model.names), [of_model.warning] if of_model.warning else []
     if not model.takes_opening:
         names.add("gamma")
-    if not law.variance[law.spans > 0].all():
+    if not timeline.variance[timeline.spans > 0].all():
         names |= {"vol", "vega", "gamma", "theta"}
     if plan.settings.thresholds is not None:
         names, warnings = names | {"delta", "gamma"}, [*warnings, _GIVEN_RULE]
@@ -83,51 +85,55 @@ def _needs_bumps(plan: Plan) -> tuple[set[str], list[str]]:
 
 
 def _steps_to_first_date(plan: Plan) -> int:
-    law = plan.law
-    dates = plan.exercise_nodes if plan.job.policy else law.nodes(event_dates(plan.trade.product))
+    timeline = plan.timeline
+    dates = plan.exercise_nodes if plan.job.policy else timeline.nodes(event_dates(plan.trade.product))
     # A dividend is a step of its own, so its first node is the one before.
-    return int(min([*dates[dates > 0], *np.flatnonzero(law.cash.any(axis=1)) - 1, len(law.times) - 1]))
+    return int(min([*dates[dates > 0], *np.flatnonzero(timeline.cash.any(axis=1)) - 1, len(timeline.times) - 1]))
 
 
 def _opening(plan: Plan) -> int:
     """The first steps, of which only the end matters, or 0 where spreading them is no way to gamma."""
-    law, market = plan.law, plan.market
-    moved = replace(law, forward=law.forward * (1 + SMALLEST_BUMP * np.arange(1, law.assets + 1)))
+    timeline, market = plan.timeline, plan.market
+    moved = replace(timeline, forward=timeline.forward * (1 + SMALLEST_BUMP * np.arange(1, timeline.assets + 1)))
     starts = (state_arrays(leg_today(job).state) for job in (plan.job, job_in(plan, market, moved)))
     if plan.recipe.product.reads_today(plan.trade.product) or not all(map(np.array_equal, *starts)):
         return 0
     steps = _steps_to_first_date(plan) if market.is_lognormal else 1
-    variance = law.variance[: steps + 1].sum(axis=0)
+    variance = timeline.variance[: steps + 1].sum(axis=0)
     if not variance.all() or least_eigenvalue(market) < _LEAST_EIGENVALUE:
         return 0
-    is_noisy = (variance < _LEAST_OPENING * law.variance.sum(axis=0)).any()
-    return 0 if is_noisy and law.assets <= _FEW_ASSETS and not plan.job.policy else steps
+    is_noisy = (variance < _LEAST_OPENING * timeline.variance.sum(axis=0)).any()
+    return 0 if is_noisy and timeline.assets <= _FEW_ASSETS and not plan.job.policy else steps
 
 
 def chain_for(plan: Plan, routes: DerivativePlan) -> Chain:
     """To the figures that are found pathwise."""
-    (market, law), figures, opening = (plan.market, plan.law), routes.pathwise, routes.opening
+    (market, timeline), figures, opening = (plan.market, plan.timeline), routes.pathwise, routes.opening
     pairs = [figure for figure in figures if figure.name == "correlation" and figure.place]
     pairs = pairs if len(pairs) > _MOST_NUDGED_PAIRS else []
     quotes = [figure for figure in figures if figure.name == "vol" and plan.recipe.model.quote_derivatives]
-    root = None if market.assets == 1 or is_singular(market) else correlation_factor(law.correlation)
-    base, none = replace(law, root=root), np.zeros(law.correlation.shape)
-    deviations = np.sqrt(least_eigenvalue(market) * law.variance[: opening + 1].sum(axis=0)) if opening else none
+    root = None if market.assets == 1 or is_singular(market) else correlation_factor(timeline.correlation)
+    base, none = replace(timeline, root=root), np.zeros(timeline.correlation.shape)
+    total_vols = np.sqrt(least_eigenvalue(market) * timeline.variance[: opening + 1].sum(axis=0)) if opening else none
 
     def of_gamma(figure: Figure) -> Nudge:
         row, column, spread = figure.place[0], figure.place[-1], none.copy()
-        spread[row, column] = spread[column, row] = _SPREAD * deviations[row] * deviations[column]
+        spread[row, column] = spread[column, row] = _SPREAD * total_vols[row] * total_vols[column]
         return Nudge(figure, market, base.spread(opening, spread), 0.5 * float(market.spots @ spread @ market.spots))
 
     def of_other(figure: Figure) -> Nudge:
         direction, spread = routes.directions(1.0)[figure], none
         bumped = direction.at(change := _NUDGE * direction.bump)
-        moved = Law.of(bumped.market, law.times, bumped.start, law.reference, 1 if opening > 1 else routes.uneventful)
-        moved = replace(moved, root=root if root is None else moved_root(root, moved.correlation - law.correlation))
+        moved = Timeline.of(
+            bumped.market, timeline.times, bumped.start, timeline.reference, 1 if opening > 1 else routes.uneventful
+        )
+        moved = replace(
+            moved, root=root if root is None else moved_root(root, moved.correlation - timeline.correlation)
+        )
         if bumped.start and opening > 1:
             # The variance that passes with time is taken from all the opening steps, which is less noisy.
-            lost = np.sqrt(np.maximum(law.variance[1] - moved.variance[1], 0.0))
-            moved, spread = replace(moved, variance=law.variance), -np.outer(lost, lost) * moved.correlation
+            lost = np.sqrt(np.maximum(timeline.variance[1] - moved.variance[1], 0.0))
+            moved, spread = replace(moved, variance=timeline.variance), -np.outer(lost, lost) * moved.correlation
         return Nudge(figure, bumped.market, moved.spread(opening, spread), change)
 
     chained = {*pairs, *quotes}
@@ -137,11 +143,11 @@ def chain_for(plan: Plan, routes: DerivativePlan) -> Chain:
 
 def _for_adjoints(plan: Plan, has_chained_pairs: bool) -> Plan:
     """Without the twins or the controls that its derivative cannot take."""
-    job, early_assets = plan.job, plan.law.assets if plan.job.policy else 0
+    job, early_assets = plan.job, plan.timeline.assets if plan.job.policy else 0
     noise = replace(job.noise, antithetic=job.noise.antithetic and early_assets <= _MOST_WITH_TWINS)
     is_controlled = job.is_controlled and early_assets <= _MOST_WITH_CONTROLS
     if is_controlled and has_chained_pairs:
-        other = job_in(plan, plan.market, replace(plan.law, correlation=np.ones_like(plan.law.correlation)))
+        other = job_in(plan, plan.market, replace(plan.timeline, correlation=np.ones_like(plan.timeline.correlation)))
         is_controlled = len(equals_among([job.claim, other.claim])) == 1
     return replace(plan, job=replace(job, noise=noise, is_controlled=is_controlled))
 

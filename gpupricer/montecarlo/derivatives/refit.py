@@ -40,13 +40,13 @@ def refitted_rules(
 
 
 def _for_refitting(plan: Plan) -> Plan:
-    law, policy, paths = plan.law, plan.job.policy, plan.training_paths
+    timeline, policy, paths = plan.timeline, plan.job.policy, plan.training_paths
     assert policy
-    if law.variance[1].all():
-        law = law.spread(1, np.diag(_SPREAD * law.variance.sum(axis=0)))
+    if timeline.variance[1].all():
+        timeline = timeline.spread(1, np.diag(_SPREAD * timeline.variance.sum(axis=0)))
     # A weighted fit is no value to regress on.
     policy = replace(policy, regress_on="cash_flow") if policy.regress_on == "value" else policy
-    job = replace(job_in(plan, plan.market, law), policy=policy)
+    job = replace(job_in(plan, plan.market, timeline), policy=policy)
     return replace(
         plan, job=job, training_paths=plan.settings.training_paths or max(paths, min(2 * paths, _AMPLE_PATHS))
     )

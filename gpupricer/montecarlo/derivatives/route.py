@@ -23,7 +23,8 @@ _PILOT_SHARE = 1 / 16
 # Widths are halved at most this often, until their bias is under the first share of the standard error or the second of
 # the figure, or is lost in noise.
 _MOST_HALVINGS, _SMALL_BIAS, _NO_BIAS = 8, 0.4, 1e-4
-# Ramps that overlap too much make a run many times noisier than one with narrower ramps, and it then shows nothing.
+# Call spreads that overlap too much make a run many times noisier than one with narrower call spreads, and it then
+# shows nothing.
 _WILD = 2.0
 
 _THIN = "the error bar of {figure} cannot be trusted: too few paths feel it; raise paths"
@@ -76,7 +77,7 @@ class Means(NamedTuple):
 
 
 class Route:
-    """Estimates some of a trade's figures, with a bias that comes from a width: of a bump, or of a ramp."""
+    """Estimates some of a trade's figures, with a bias that comes from a width: of a bump, or of a call spread."""
 
     figures: Sequence[Figure]
     has_width = True

@@ -76,7 +76,9 @@ def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progr
             refusal = f"its {len(left):,} derivatives would each need bumps: ask for fewer, or give one correlation"
             raise InputError("; ".join([refusal, *found[run].warnings]))
         bumps += [Bumps(run, other_rules[run], at, plan.uneventful) for at in stencil_makers(plan, left) if at(1.0)]
-    size = max(_BUMPED_AT_ONCE // max(run.plan.law.forward.size + run.plan.law.correlation.size for run in runs), 1)
+    size = max(
+        _BUMPED_AT_ONCE // max(run.plan.timeline.forward.size + run.plan.timeline.correlation.size for run in runs), 1
+    )
     for first in range(0, len(bumps), size):
         some = bumps[first : first + size]
         own = stage(stage(progress, share, 1 - share), first / len(bumps), len(some) / len(bumps))

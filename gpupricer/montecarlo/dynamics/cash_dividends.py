@@ -5,7 +5,7 @@ from functools import partial
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table, when
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import Advance, Dynamics, ModelState, column_table
 
 # The log return of a spot that a dividend took to 0: its exponential is 0, yet sums with it stay finite.
@@ -22,9 +22,9 @@ class WithDrops:
     share_of_forward: Table
 
     @classmethod
-    def of(cls, dynamics: Dynamics, law: Law) -> "WithDrops":
-        flags = law.cash.T > 0 if law.assets <= _FEW_ASSETS else [law.cash.any(axis=1)]
-        return cls(dynamics, tuple(map(Table, flags)), column_table(law.cash / law.forward))
+    def of(cls, dynamics: Dynamics, timeline: Timeline) -> "WithDrops":
+        flags = timeline.cash.T > 0 if timeline.assets <= _FEW_ASSETS else [timeline.cash.any(axis=1)]
+        return cls(dynamics, tuple(map(Table, flags)), column_table(timeline.cash / timeline.forward))
 
     @property
     def factors(self) -> int:
@@ -33,8 +33,8 @@ class WithDrops:
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return self.dynamics.start(xp, zero)
 
-    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
-        return self.dynamics.deviation_to_go(xp, state, node)
+    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        return self.dynamics.total_vol_to_go(xp, state, node)
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         def drop(assets: slice, log_return: Array) -> Array:

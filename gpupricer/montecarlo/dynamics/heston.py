@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.models.heston import HestonMarket, Variance
 from gpupricer.montecarlo.dynamics.lognormal import lognormal_unseen
 from gpupricer.montecarlo.dynamics.quadratic_exponential import stays_quadratic
@@ -19,7 +19,7 @@ _MOST_SMOOTH_RHO = 0.99
 _FEWEST_STEPS, _STEPS_PER_YEAR, _STEPS_PER_KAPPA, _STEPS_PER_XI = 32, 16, 4, 16
 _STEPS_PER_FALL, _MOST_FOR_FALLS = 1.25, 160
 # On Europeans and barriers the bias falls at orders from 1 to 2.
-HESTON_STEP_ERROR = StepError(order=1.5, doubt=0.5)
+HESTON_STEP_ERROR = StepError(order=1.5, relative_error=0.5)
 # The moments that are tried for a bound on the tail. Below the least xi they are a lognormal's.
 _POWERS, _LEAST_XI = 1 + np.geomspace(0.02, 20, 24), 1e-4
 
@@ -34,9 +34,9 @@ def heston_steps(market: HestonMarket, maturity: float) -> int:
     return min(max(_FEWEST_STEPS, math.ceil(maturity * max(map(per_year, market.variances)))), MAX_DATES)
 
 
-def heston_unseen(market: HestonMarket, law: Law, paths: int) -> float:
+def heston_unseen(market: HestonMarket, timeline: Timeline, paths: int) -> float:
     return max(
-        _unseen(model, law.times[-1], paths) if model.xi > _LEAST_XI else lognormal_unseen(market, law, paths)
+        _unseen(model, timeline.times[-1], paths) if model.xi > _LEAST_XI else lognormal_unseen(market, timeline, paths)
         for model in market.variances
     )
 
@@ -56,8 +56,8 @@ def _unseen(model: Variance, years: float, paths: int) -> float:
     return math.exp(bounds[is_finite].min(initial=0.0))
 
 
-def heston_needs_bumps(market: HestonMarket, law: Law) -> NeedBumps:
-    """Where the exponential law is in use, the variance's derivative has wild tails (Chan and Joshi, 2010)."""
+def heston_needs_bumps(market: HestonMarket, timeline: Timeline) -> NeedBumps:
+    """Where the exponential distribution is in use, the variance's derivative has wild tails (Chan and Joshi, 2010)."""
     models = market.variances
     is_quadratic = all(stays_quadratic(each) and each.xi and each.v0 for each in models)
     of_variance = [] if is_quadratic else ["v0", "kappa", "theta", "xi", "vega"]

@@ -8,32 +8,32 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table
-from gpupricer.methods.law import Law, after
+from gpupricer.methods.timeline import Timeline, after
 from gpupricer.models import Market
 from gpupricer.montecarlo.path import Advance, ModelState, column_table
 from gpupricer.numerics import TINY
 
 
-def lognormal_unseen(market: Market[Any], law: Law, paths: int) -> float:
+def lognormal_unseen(market: Market[Any], timeline: Timeline, paths: int) -> float:
     """Hoelder's bound, at its best moment."""
-    deviation, reach = math.sqrt(law.variance.sum(axis=0).max()), math.sqrt(2 * math.log(paths))
-    return math.exp(-0.5 * max(reach - deviation, 0.0) ** 2)
+    std_dev, reach = math.sqrt(timeline.variance.sum(axis=0).max()), math.sqrt(2 * math.log(paths))
+    return math.exp(-0.5 * max(reach - std_dev, 0.0) ** 2)
 
 
 @dataclass(frozen=True)
 class Lognormal:
     factors: int
     variance: Table
-    deviation: Table
+    std_dev: Table
     remaining: Table
 
     @classmethod
-    def of(cls, market: Market[Any], law: Law) -> "Lognormal":
+    def of(cls, market: Market[Any], timeline: Timeline) -> "Lognormal":
         return cls(
-            factors=law.assets,
-            variance=column_table(law.variance),
-            deviation=column_table(np.sqrt(law.variance)),
-            remaining=column_table(np.maximum(np.sqrt(after(law.variance)), TINY)),
+            factors=timeline.assets,
+            variance=column_table(timeline.variance),
+            std_dev=column_table(np.sqrt(timeline.variance)),
+            remaining=column_table(np.maximum(np.sqrt(after(timeline.variance)), TINY)),
         )
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
@@ -41,7 +41,7 @@ class Lognormal:
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         variance = self.variance[step]
-        return Advance((state[0] + (self.deviation[step] * normals - 0.5 * variance),), variance)
+        return Advance((state[0] + (self.std_dev[step] * normals - 0.5 * variance),), variance)
 
-    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.remaining[node]

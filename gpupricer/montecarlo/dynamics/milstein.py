@@ -16,9 +16,9 @@ def needs_limits(most_whole: HostArray, most_skew: HostArray) -> bool:
 def milstein_step(
     xp: Namespace, start: Array, whole: Array, free_skew: Array, normals: Array, has_limits: bool
 ) -> Advance:
-    """From the step's whole deviation, and its skew: half the slope of that in the log return.
+    """From the step's whole standard deviation, and its skew: half the slope of that in the log return.
 
-    The move is deviation Z + square (Z^2 - 1), less the log of that exponential's mean, which is near whole^2 / 2.
+    The move is std_dev Z + square (Z^2 - 1), less the log of that exponential's mean, which is near whole^2 / 2.
     """
 
     def limited(free: Array, most: float) -> Array:
@@ -26,8 +26,8 @@ def milstein_step(
 
     skew = limited(free_skew, _MOST_SKEW)
     square = limited(whole * skew, _MOST_SQUARE)
-    deviation, weight = whole - square * (whole + skew), polynomial(square, (2, 1, 0.5))
+    std_dev, weight = whole - square * (whole + skew), polynomial(square, (2, 1, 0.5))
     drifted = start - square * polynomial(square, (4 / 3, 1, 1))
-    end = drifted + (deviation + square * normals) * normals - deviation**2 * weight
+    end = drifted + (std_dev + square * normals) * normals - std_dev**2 * weight
     midway = whole + skew * (end - start)
     return Advance((end,), midway * midway, 4 * square)

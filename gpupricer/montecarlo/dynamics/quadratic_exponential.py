@@ -13,12 +13,12 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
 from gpupricer.fusion import Stored, Table, frozen, log_of_normal, matrix_product, when
-from gpupricer.methods.law import Law, after
+from gpupricer.methods.timeline import Timeline, after
 from gpupricer.models.heston import HestonMarket, Variance
 from gpupricer.montecarlo.path import Advance, ModelState, column_table
 from gpupricer.numerics import TINY, normal_cdf
 
-# Andersen's switch from the quadratic to the exponential law, as a ratio of variance to squared mean.
+# Andersen's switch from the quadratic to the exponential distribution, as a ratio of variance to squared mean.
 _CRITICAL_RATIO = 1.5
 # Added to the variance's mean, which is divided by. Its square is still a normal float32.
 _LEAST_MEAN = 1e-15
@@ -62,9 +62,9 @@ class _Opening(NamedTuple):
         matrices = regression, np.linalg.inv(of_others - regression @ between.T), 0.5 * covariance
         return cls(*map(Stored.of, matrices), 0.5 * covariance.diagonal()[:, None])  # type: ignore[call-arg]
 
-    def shift(self, xp: Namespace, of_variance: Array, other: Array, deviation: Array) -> Array:
+    def shift(self, xp: Namespace, of_variance: Array, other: Array, std_dev: Array) -> Array:
         residual = other - matrix_product(xp, self.regression, of_variance, is_triangular=False)
-        score = frozen(xp, matrix_product(xp, self.precision, residual, is_triangular=False) / deviation)
+        score = frozen(xp, matrix_product(xp, self.precision, residual, is_triangular=False) / std_dev)
         return matrix_product(xp, self.half_covariance, score, is_triangular=False) - self.half_variance
 
 
@@ -94,12 +94,12 @@ class QuadraticExponential:
     loading: Table
     slope: Table
     opening: _Opening | None
-    # If so the exponential law, which is most of a step's cost, is left out.
+    # If so the exponential distribution, which is most of a step's cost, is left out.
     is_quadratic: bool
 
     @classmethod
-    def of(cls, market: HestonMarket, law: Law) -> "QuadraticExponential":
-        models, span, to_go = market.variances, law.spans[:, None], after(law.spans)[:, None]
+    def of(cls, market: HestonMarket, timeline: Timeline) -> "QuadraticExponential":
+        models, span, to_go = market.variances, timeline.spans[:, None], after(timeline.spans)[:, None]
         v0, kappa, theta, xi, rho = np.array(models).T
         memory, lasting = (np.hstack([model.memory(years) for model in models]) for years in (span, to_go))
         # The trapezoid's h / 2, adjusted so that the integrated variance has exactly the right mean.
@@ -109,7 +109,7 @@ class QuadraticExponential:
         for asset in np.flatnonzero((loading * xi * memory).max(axis=0) >= 1):
             raise InputError(
                 f"steps = {len(span) - 1} is too few for xi = {xi[asset]:g} and rho = {rho[asset]:g}, since the spot "
-                f"would have no finite mean: give at least {math.ceil(2 * (xi * rho).max() * law.times[-1]) + 1}"
+                f"would have no finite mean: give at least {math.ceil(2 * (xi * rho).max() * timeline.times[-1]) + 1}"
             )
         least_spread = 0.5 * theta * kappa * memory**2
         left_over = np.maximum(theta * (span - memory) - gearing**2 * least_spread, 0.0)
@@ -126,7 +126,7 @@ class QuadraticExponential:
             remaining=_Linear.of(np.maximum(theta * (to_go - lasting), TINY), lasting),
             loading=column_table(loading),
             slope=column_table(2 * rho * xi * end_weight),
-            opening=law.opening and _Opening.of(law.opening.covariance, law.correlation, rho),
+            opening=timeline.opening and _Opening.of(timeline.opening.covariance, timeline.correlation, rho),
             is_quadratic=all(map(stays_quadratic, models)),
         )
 
@@ -137,7 +137,7 @@ class QuadraticExponential:
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return (log_return := xp.stack([zero] * self.v0.shape[0])), log_return + self.v0
 
-    def deviation_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return xp.sqrt(self.remaining.at(node, state[1]))
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
@@ -147,32 +147,32 @@ class QuadraticExponential:
         following, correlated = self._next_variance(xp, variance, step, of_variance)
         integral = self.integral.at(step, variance + following)
         independent = (1 - rho * rho) * integral + rho * rho * self.unexplained.at(step, variance)
-        deviation = xp.sqrt(independent)
-        log_return = log_return + (correlated + (deviation * other - 0.5 * independent))
+        std_dev = xp.sqrt(independent)
+        log_return = log_return + (correlated + (std_dev * other - 0.5 * independent))
         if opening := self.opening:
-            log_return = when(step == 1, lambda x: x + opening.shift(xp, of_variance, other, deviation), log_return)
+            log_return = when(step == 1, lambda x: x + opening.shift(xp, of_variance, other, std_dev), log_return)
         return Advance((log_return, following), integral, self.slope[step])
 
     def _next_variance(self, xp: Namespace, variance: Array, step: Array, normal: Array) -> tuple[Array, Array]:
-        """v', and loading w - log E exp(loading w). The two laws share divisions, which are slow."""
+        """v', and loading w - log E exp(loading w). The two distributions share divisions, which are slow."""
         xi, loading = self.xi, self.loading[step]
         mean, spread = self.mean.at(step, variance), self.spread.at(step, variance)
         mean_squared, scatter = mean * mean, xi * xi * spread
         quadratic = frozen(xp, scatter <= _CRITICAL_RATIO * mean_squared)
 
-        def by_law(of_quadratic: Array, of_exponential: Array) -> Array:
+        def by_timeline(of_quadratic: Array, of_exponential: Array) -> Array:
             return of_quadratic if self.is_quadratic else xp.where(quadratic, of_quadratic, of_exponential)
 
         # Quadratic: v' = (sqrt(centre) + xi sqrt(scale) Z)^2. Exponential: v' is 0, or has mean `scale`.
         centre = xp.sqrt(xp.maximum(mean_squared - 0.5 * scatter, 0.0))
-        scale = 0.5 * by_law(spread, scatter + mean_squared) / by_law(mean + centre, mean)
+        scale = 0.5 * by_timeline(spread, scatter + mean_squared) / by_timeline(mean + centre, mean)
         squared = 2 * xp.sqrt(centre * scale) * normal + xi * scale * normal * normal
-        odds = mean / xp.maximum(scale * normal_cdf(xp, -normal, rough=True), TINY)
+        odds = mean / xp.maximum(scale * normal_cdf(xp, -normal, low_precision=True), TINY)
         exponential = scale * log_of_normal(xp, xp.maximum(odds, 1.0))
-        following = by_law(xp.maximum(centre + xi * squared, 0.0), exponential)
+        following = by_timeline(xp.maximum(centre + xi * squared, 0.0), exponential)
 
         gain = loading * self.per_xi
-        boost = 1 / (1 - by_law(2 * loading * xi, gain) * scale)
-        log_moment = log_of_normal(xp, by_law(boost, 1 + gain * mean * boost))
+        boost = 1 / (1 - by_timeline(2 * loading * xi, gain) * scale)
+        log_moment = log_of_normal(xp, by_timeline(boost, 1 + gain * mean * boost))
         of_quadratic = loading * (squared - 2 * loading * centre * scale * boost) - 0.5 * log_moment
-        return following, by_law(of_quadratic, gain * exponential - log_moment)
+        return following, by_timeline(of_quadratic, gain * exponential - log_moment)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.figures import Figure
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.models import BlackScholes, Heston, LocalVol, Model
 from gpupricer.montecarlo.dynamics.heston import (
     HESTON_STEP_ERROR,
@@ -31,22 +31,24 @@ class DynamicsRecipe(NamedTuple):
     Every model's exp(log return) has mean 1: a drift belongs in the market's `carry`, where the controls see it too.
     """
 
-    # From (market, law) to the model's step on that grid.
-    build: Callable[[Any, Law], Dynamics]
+    # From (market, timeline) to the model's step on that grid.
+    build: Callable[[Any, Timeline], Dynamics]
     # From (market, maturity) to the equal steps needed by default.
     steps: Callable[[Any, float], int]
     # How the bias of a grid falls, or None if steps of any length are exact.
     step_error: StepError | None
     # Whether a path between two nodes is a Brownian bridge with the step's variance. It is not if it can jump.
     is_continuous: bool
-    # Whether `build` adds the covariance of `law.opening` to the first step. If not, gammas come from bumps.
+    # Whether `build` adds the covariance of `timeline.opening` to the first step. If not, gammas come from bumps.
     takes_opening: bool
-    # From (market, law) to any other figures that must come from bumps.
-    needs_bumps: Callable[[Any, Law], NeedBumps]
-    # From (market, law, paths) to the most of a spot's mean that can lie in outcomes rarer than one in so many paths.
-    unseen: Callable[[Any, Law, int], float]
-    # From (market, law, derivatives to the dynamics' `vols`) to those to the quotes. None for a model with no surface.
-    quote_derivatives: Callable[[Any, Law, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None
+    # From (market, timeline) to any other figures that must come from bumps.
+    needs_bumps: Callable[[Any, Timeline], NeedBumps]
+    # From (market, timeline, paths) to the most of a spot's mean that can lie in outcomes rarer than one in so many
+    # paths.
+    unseen: Callable[[Any, Timeline, int], float]
+    # From (market, timeline, derivatives to the dynamics' `vols`) to those to the quotes. None for a model with no
+    # surface.
+    quote_derivatives: Callable[[Any, Timeline, HostArray], Iterable[tuple[list[Figure], HostArray]]] | None
 
 
 DYNAMICS: dict[type[Model], DynamicsRecipe] = {
@@ -56,7 +58,7 @@ DYNAMICS: dict[type[Model], DynamicsRecipe] = {
         step_error=None,
         is_continuous=True,
         takes_opening=True,
-        needs_bumps=lambda market, law: NeedBumps(),
+        needs_bumps=lambda market, timeline: NeedBumps(),
         unseen=lognormal_unseen,
         quote_derivatives=None,
     ),

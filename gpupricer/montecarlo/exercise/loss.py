@@ -11,16 +11,18 @@ from gpupricer.montecarlo.plan import Plan
 from gpupricer.products import Exercisable
 
 # A loss grows as the cube root of the dates. With that, a rule for the premium over the European loses this share of
-# its regressions' noise. Exercise that is too rare to show in them is worth the second share of a path's deviation.
+# its regressions' noise. Exercise that is too rare to show in them is worth the second share of a path's standard
+# deviation.
 _OF_NOISE, _OF_RARE_EXERCISE = 1e-3, 2e-6
-# Any other rule loses this share of a path's deviation, in squares with half the price, and no more past so many dates.
-_OF_DEVIATION, _MOST_DATES = 8e-4, 125
+# Any other rule loses this share of a path's standard deviation, in squares with half the price, and no more past so
+# many dates.
+_OF_STD_DEV, _MOST_DATES = 8e-4, 125
 # On fewer training paths than this, a rule loses more.
 _AMPLE_PATHS = 2**16
 
 
-def usual_loss(plan: Plan, rule: ContinuationFit, price: float, deviation: float) -> float | None:
-    """`deviation` is that of what one path is paid. None where the user chose the rule's form or wrote the product."""
+def usual_loss(plan: Plan, rule: ContinuationFit, price: float, std_dev: float) -> float | None:
+    """`std_dev` is that of what one path is paid. None where the user chose the rule's form or wrote the product."""
     settings, paths = plan.settings, plan.training_paths
     is_default = settings.regress_on == "premium" and settings.in_the_money_only and settings.degree is None
     if rule.residuals is None or settings.basis or not (is_default and isinstance(plan.trade.product, Exercisable)):
@@ -28,7 +30,5 @@ def usual_loss(plan: Plan, rule: ContinuationFit, price: float, deviation: float
     scarcity = math.sqrt(max(_AMPLE_PATHS / paths, 1.0))
     if plan.job.is_anchored:
         noise = math.sqrt(max(rule.residuals[1:, 0].mean(), 0.0) / paths)
-        return scarcity * (_OF_NOISE * math.cbrt(plan.exercise_dates) * noise + _OF_RARE_EXERCISE * deviation)
-    return (
-        scarcity * _OF_DEVIATION * math.cbrt(min(plan.exercise_dates, _MOST_DATES)) * math.hypot(deviation, price / 2)
-    )
+        return scarcity * (_OF_NOISE * math.cbrt(plan.exercise_dates) * noise + _OF_RARE_EXERCISE * std_dev)
+    return scarcity * _OF_STD_DEV * math.cbrt(min(plan.exercise_dates, _MOST_DATES)) * math.hypot(std_dev, price / 2)

@@ -28,18 +28,18 @@ class ExerciseRule:
     """The regression on each exercise date between today and maturity, in the money of that date."""
 
     def __init__(self, plan: Plan, fit: ContinuationFit) -> None:
-        self._plan, self._law, self._nodes = plan, plan.law, plan.exercise_nodes[1:-1]
+        self._plan, self._timeline, self._nodes = plan, plan.timeline, plan.exercise_nodes[1:-1]
         self._coefficients = fit.coefficients[1:].astype(np.float64)
         self._residuals = None if fit.residuals is None else fit.residuals[1:]
 
     @property
     def times(self) -> HostArray:
-        return self._law.times.take(self._nodes)
+        return self._timeline.times.take(self._nodes)
 
     @property
     def coefficients(self) -> HostArray:
         """Shaped (dates, regressors)."""
-        return np.asarray(self._coefficients[..., 0] / self._law.discount[self._nodes, None])
+        return np.asarray(self._coefficients[..., 0] / self._timeline.discount[self._nodes, None])
 
     @property
     def residual_variance(self) -> HostArray | None:
@@ -47,7 +47,7 @@ class ExerciseRule:
         if self._residuals is None:
             return None
         squares, paths = self._residuals[:, 0], np.maximum(self._residuals[:, 1], 1.0)
-        return np.asarray(np.maximum(squares, 0.0) / paths / self._law.discount[self._nodes] ** 2)
+        return np.asarray(np.maximum(squares, 0.0) / paths / self._timeline.discount[self._nodes] ** 2)
 
     def continuation(self, date: int, spots: ArrayLike) -> HostArray:
         """The fitted value of holding on at `times[date]`, for spots shaped (points,) or (assets, points).
@@ -59,7 +59,7 @@ class ExerciseRule:
                 "continuation needs a rule that depends on the spots alone: a built-in option under BlackScholes"
             )
         _, fit, anchor = self._evaluate(date, np.atleast_2d(np.asarray(spots, dtype=np.float64)))
-        return np.asarray((np.maximum(fit, 0.0) + anchor) / self._law.discount[self._nodes[date]])
+        return np.asarray((np.maximum(fit, 0.0) + anchor) / self._timeline.discount[self._nodes[date]])
 
     @cached_property
     def boundary(self) -> list[float | None] | None:
@@ -67,14 +67,14 @@ class ExerciseRule:
 
         None stands for a date on which it never does, or on which too few paths came near to tell.
         """
-        if not self._sees_only_spots or self._law.assets > 1:
+        if not self._sees_only_spots or self._timeline.assets > 1:
             return None
         return [self._threshold(date) for date in range(len(self._nodes))]
 
     @cached_property
     def _sees_only_spots(self) -> bool:
         """Whether a choice on a date depends on nothing but the log returns."""
-        return state_width(self._plan.job) == self._law.assets or self._plan.job.claim.is_exercised_between_dates
+        return state_width(self._plan.job) == self._timeline.assets or self._plan.job.claim.is_exercised_between_dates
 
     def _evaluate(self, date: int, spots: HostArray) -> tuple[ExerciseChoice, HostArray, HostArray]:
         job, node = self._plan.job, self._nodes[date]
@@ -86,7 +86,7 @@ class ExerciseRule:
             return choice, policy.fit(claim, choice, self._coefficients[date]), policy.anchor(claim, offer)
 
     def _threshold(self, date: int) -> float | None:
-        strike = self._plan.trade.product.strike or float(self._law.reference[0])
+        strike = self._plan.trade.product.strike or float(self._timeline.reference[0])
         spots = strike * np.exp(sign_of(self._plan.trade.product) * np.linspace(0, _LOG_REACH, _COARSE_POINTS))
         for _ in range(3):
             choice, fit, _ = self._evaluate(date, spots[None, :])
@@ -99,7 +99,7 @@ class ExerciseRule:
 
     def _paths_beyond(self, date: int, spot: float) -> float:
         """The training paths to be expected there, cash dividends aside."""
-        node, law = self._nodes[date], self._law
-        variance = max(float(law.variance[: node + 1].sum()), TINY)
-        distance = (math.log(spot / law.forward[node, 0]) + 0.5 * variance) / math.sqrt(variance)
+        node, timeline = self._nodes[date], self._timeline
+        variance = max(float(timeline.variance[: node + 1].sum()), TINY)
+        distance = (math.log(spot / timeline.forward[node, 0]) + 0.5 * variance) / math.sqrt(variance)
         return self._plan.training_paths * NormalDist().cdf(-sign_of(self._plan.trade.product) * distance)

@@ -34,7 +34,7 @@ def offered(xp: Namespace, policy: ExercisePolicy, leg: Leg, coefficients: Array
     """Whether exercise could be right on a date, whether the rule takes it, and all that is paid if it does."""
     offer, choice = policy.consider(xp, leg)
     taken = frozen(xp, exercises(choice, policy.fit(leg.claim, choice, coefficients)))
-    return choice.stake > 0, taken, with_accrued(offer.value, offer.accrued)
+    return choice.exercise_gain > 0, taken, with_accrued(offer.value, offer.accrued)
 
 
 def follow_rule(

@@ -53,7 +53,7 @@ class TrainingSet(NamedTuple):
         leg, policy, dates = leg_today(lead.job), lead.job.policy, lead.exercise_dates
         assert policy
         _, choice = policy.consider(np, leg)
-        ledger, regressors = _pack_ledger(np, choice.stake, choice), policy.regressors(leg.claim, choice)
+        ledger, regressors = _pack_ledger(np, choice.exercise_gain, choice), policy.regressors(leg.claim, choice)
         widths = state_width(lead.job), len(ledger), len(regressors)
         return cls(batch, lead.training_paths, dates, math.ceil(lead.noise.normals / dates), *widths, guide)
 
@@ -89,7 +89,7 @@ def _batches(plans: Sequence[Plan], chosen: Sequence[int]) -> Iterator[tuple[lis
     sizes = ((plans[at].training_paths, plans[at].exercise_dates, plans[at].noise.normals) for at in chosen)
     for alike in positions_by(sizes):
         lead = plans[chosen[alike[0]]]
-        size = max(_TRAINED_TOGETHER // (lead.training_paths * lead.law.assets), 1)
+        size = max(_TRAINED_TOGETHER // (lead.training_paths * lead.timeline.assets), 1)
         for first in range(0, len(alike), size):
             some = [chosen[at] for at in alike[first : first + size]]
             for inner, batch in batches_of([plans[at].job.plain() for at in some], lead.settings.dtype):
@@ -99,7 +99,7 @@ def _batches(plans: Sequence[Plan], chosen: Sequence[int]) -> Iterator[tuple[lis
 def _from_thresholds(plan: Plan) -> ContinuationFit:
     """Thresholds as a fit on the basis {1}: holding on is worth what exercise pays at the threshold."""
     gains = sign_of(plan.trade.product) * (np.array(plan.settings.thresholds) - plan.trade.product.strike)
-    return ContinuationFit(np.append(0.0, plan.law.discount[plan.exercise_nodes[1:-1]] * gains)[:, None, None])
+    return ContinuationFit(np.append(0.0, plan.timeline.discount[plan.exercise_nodes[1:-1]] * gains)[:, None, None])
 
 
 def _pack_ledger(xp: Namespace, target: Array, choice: ExerciseChoice) -> Array:
@@ -135,10 +135,10 @@ def _settled(
     """The target once a date's choice has been made."""
     fit = policy.fit(claim, choice, coefficients)
     if policy.regress_on != "value":
-        return xp.where(exercises(choice, fit), with_accrued(choice.stake, choice.accrued), target)
-    value = with_accrued(xp.maximum(choice.stake, fit), choice.accrued)
+        return xp.where(exercises(choice, fit), with_accrued(choice.exercise_gain, choice.accrued), target)
+    value = with_accrued(xp.maximum(choice.exercise_gain, fit), choice.accrued)
     # A fit made in the money says nothing outside it.
-    return xp.where(choice.stake > 0, value, target) if policy.in_the_money_only else value
+    return xp.where(choice.exercise_gain > 0, value, target) if policy.in_the_money_only else value
 
 
 def regress(
@@ -177,9 +177,9 @@ def regress(
     features = xp.stack([paths.zero + feature for feature in (*policy.regressors(leg.claim, choice), future, 1.0)])
     if guide:
         earlier = guide.gather(date, 0)
-        lead = (policy.fit(leg.claim, choice, earlier[:-1, :]) - choice.stake) / policy.size(leg.claim, choice)
+        lead = (policy.fit(leg.claim, choice, earlier[:-1, :]) - choice.exercise_gain) / policy.size(leg.claim, choice)
         features = features / (1 + abs(lead) / earlier[-1, ...])
-    regressed = xp.where(choice.stake > 0, features, 0.0) if policy.in_the_money_only else features
+    regressed = xp.where(choice.exercise_gain > 0, features, 0.0) if policy.in_the_money_only else features
     # The normal equations square the basis's condition number, which leaves float32 no digits.
     return xp.astype(regressed, xp.float64, copy=False)[None, ...]
 

@@ -86,7 +86,7 @@ class Bridge:
     """
 
     # Whether the whole path's normal is drawn too wide, and weighted. Where it is all that matters, a scramble's error
-    # is otherwise that of its one outermost point, or of the one at a jump: too skewed for Student's t.
+    # is otherwise that of its one outermost point, or of the one at a discontinuity: too skewed for Student's t.
     is_widened: bool
     # For each step: the stack slot where its run waits, and its first split.
     waiting: Table
@@ -128,7 +128,7 @@ class SobolDraws(Draws):
         self._stack = paths.scratch(_BRIDGE_DEPTH, factors)
 
     def _normal(self, dimension: Array, is_turned: bool = False) -> Array:
-        """Turning the points round the unit interval puts a jump anywhere in its cell, and not always at one place."""
+        """Turning the points round the unit interval puts a discontinuity at a random place in its cell."""
         xp = self._paths.xp
         words = random_words(self._seed, _SCRAMBLE_KEYS, self._scramble, dimension)[:3]
         *keys, turn = (word if isinstance(word, int) else xp.astype(word, xp.uint32) for word in words)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, HostArray
 from gpupricer.fusion import Paths, Table, loop
-from gpupricer.methods.law import changes
+from gpupricer.methods.timeline import changes
 from gpupricer.montecarlo.noise.draws import Draws
 
 # A coarse step is this many fine ones, which Giles (2008) found to be nearly the cheapest ratio.

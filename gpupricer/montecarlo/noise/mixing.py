@@ -6,26 +6,30 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Stored, Table, by_shortcut, matrix_product
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.numerics import correlation_factor
 
 
 @dataclass(frozen=True)
 class Mixing:
-    # A square root of the correlation. A law with an opening has that one's first, and each step's first row.
+    # A square root of the correlation. A timeline with an opening has that one's first, and each step's first row.
     factor: Stored | None
     factor_start: Table | None
     # A factor is triangular, but a nudge may turn it (see `moved_root`). Its zeros then need derivatives too.
     may_turn: bool
 
     @classmethod
-    def of(cls, law: Law) -> "Mixing":
-        nodes, start = np.arange(len(law.times)), None
-        roots = [correlation_factor(law.correlation) if law.root is None else law.root] if law.assets > 1 else []
-        if law.opening and law.opening.root is not None:
-            roots = [law.opening.root, *roots * (law.opening.steps < len(nodes) - 1)]
-            start = Table((nodes > law.opening.steps) * law.assets) if roots[1:] else None
-        return cls(Stored.of(np.vstack(roots)) if roots else None, start, law.root is not None)
+    def of(cls, timeline: Timeline) -> "Mixing":
+        nodes, start = np.arange(len(timeline.times)), None
+        roots = (
+            [correlation_factor(timeline.correlation) if timeline.root is None else timeline.root]
+            if timeline.assets > 1
+            else []
+        )
+        if timeline.opening and timeline.opening.root is not None:
+            roots = [timeline.opening.root, *roots * (timeline.opening.steps < len(nodes) - 1)]
+            start = Table((nodes > timeline.opening.steps) * timeline.assets) if roots[1:] else None
+        return cls(Stored.of(np.vstack(roots)) if roots else None, start, timeline.root is not None)
 
     def correlate(self, xp: Namespace, step: Array, normals: Array, assets: int) -> Array:
         """The first normals, one for each asset. This is linear, so antithetic twins share it."""

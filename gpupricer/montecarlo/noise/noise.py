@@ -7,7 +7,7 @@ import numpy as np
 from gpupricer.arrays import Array
 from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, Paths
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.noise.draws import Bridge, Draws, PhiloxDraws, SobolDraws
 from gpupricer.montecarlo.noise.merging import MergedDraws, Merging
 from gpupricer.montecarlo.noise.shared_paths import PathTree, TreeDraws
@@ -38,9 +38,9 @@ class Noise:
     tree: PathTree | None = None
 
     @classmethod
-    def of(cls, settings: MonteCarlo, law: Law, factors: int, ends_only: bool = False) -> "Noise":
+    def of(cls, settings: MonteCarlo, timeline: Timeline, factors: int, ends_only: bool = False) -> "Noise":
         """`ends_only` says that no date but maturity matters, and that paths may have weights."""
-        steps = len(law.times) - 1
+        steps = len(timeline.times) - 1
         plain = cls(np.uint64(settings.seed), factors, np.uint64(steps) if steps > 1 else None, settings.antithetic)
         if settings.sampler == "pseudo":
             return plain
@@ -49,7 +49,7 @@ class Noise:
                 f"sampler = 'sobol' has {MAX_DIMENSIONS:,} dimensions, and this needs {steps * factors:,}: "
                 "use fewer dates or steps, or set sampler to pseudo"
             )
-        return replace(plain, bridge=Bridge.over(law.spans[1:], is_widened=ends_only and factors == 1))
+        return replace(plain, bridge=Bridge.over(timeline.spans[1:], is_widened=ends_only and factors == 1))
 
     @property
     def twins(self) -> int:

@@ -36,9 +36,9 @@ class _Node(NamedTuple):
     left: int
     right: int
     first: int
-    # For each point: its share of the way from the one before to the right end, and its deviation from there.
+    # For each point: its share of the way from the one before to the right end, and its standard deviation from there.
     shares: Sequence[float]
-    deviations: Sequence[float]
+    std_devs: Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ def _path_tree(dates: tuple[float, ...], grid: bytes) -> PathTree:
         points = _cuts(dates, inside, end) if (inside := _inside(dates, start, end)) else _cuts(own, wanted, end)
         gaps = [(later - earlier, end - earlier) for earlier, later in pairwise([start, *points])]
         shares = [gap / left for gap, left in gaps]
-        deviations = [math.sqrt(gap * (1 - share)) for (gap, _), share in zip(gaps, shares, strict=True)]
-        nodes.append(_Node(name, *slots, first, shares, deviations))
+        std_devs = [math.sqrt(gap * (1 - share)) for (gap, _), share in zip(gaps, shares, strict=True)]
+        nodes.append(_Node(name, *slots, first, shares, std_devs))
         held = pairwise([slots[0], *range(first, first + _POINTS), slots[1]])
         for child, (span, pair) in enumerate(zip(pairwise([start, *points, end]), held, strict=True)):
             visit((_POINTS + 1) * name + child, span, pair, first + _POINTS)
@@ -131,7 +131,7 @@ class TreeDraws(Draws):
         fresh = stack_groups(paths.xp, _POINTS * self._factors, _POINTS, of_factor)
         point, right = self._points.load(node.left), self._points.load(node.right)
         for cut in range(_POINTS):
-            point = point + node.shares[cut] * (right - point) + node.deviations[cut] * fresh[cut::_POINTS, :]
+            point = point + node.shares[cut] * (right - point) + node.std_devs[cut] * fresh[cut::_POINTS, :]
             self._points.store(node.first + cut, point)
 
     def draw(self, state: Array, number: Array) -> tuple[Any, Array]:

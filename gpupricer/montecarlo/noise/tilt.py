@@ -21,7 +21,7 @@ MOST_TILTED_ASSETS = 16
 
 @dataclass(frozen=True)
 class Tilt:
-    # Shaped (drifts, factors): how far each takes the factors, in deviations.
+    # Shaped (drifts, factors): how far each takes the factors, in standard deviations.
     drifts: Array
     half_squares: Array
     # Each step's share of a drift, whose squares sum to 1. With a fade of 1 the drift falls to 0 by maturity.

@@ -10,7 +10,7 @@ import numpy as np
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table
 from gpupricer.methods.averaging import Averaging
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.models import Market
 from gpupricer.montecarlo.path import Claim, Move, Point, StepError
 from gpupricer.products import Asian, event_dates
@@ -18,7 +18,7 @@ from gpupricer.products.base import intrinsic
 
 # A continuous average takes this many steps for each unit of vol x sqrt(T), or of carry, whichever asks for more.
 # Its bias, of order 1 / steps^2, is then about the default standard error or less. The count is kept within limits.
-_STEPS_PER_DEVIATION, _STEPS_PER_CARRY, _FEWEST_STEPS, _MOST_STEPS = 200, 400, 64, 2000
+_STEPS_PER_TOTAL_VOL, _STEPS_PER_CARRY, _FEWEST_STEPS, _MOST_STEPS = 200, 400, 64, 2000
 
 
 def is_continuous(option: Asian) -> bool:
@@ -32,15 +32,15 @@ def averages_today(option: Asian) -> bool:
 def averaging_steps(option: Asian, market: Market[Any]) -> int:
     if not is_continuous(option):
         return 1
-    carry, deviation = market.scale(option.maturity)
-    wanted = max(_STEPS_PER_DEVIATION * deviation, _STEPS_PER_CARRY * carry)
+    carry, total_vol = market.scale(option.maturity)
+    wanted = max(_STEPS_PER_TOTAL_VOL * total_vol, _STEPS_PER_CARRY * carry)
     return max(_FEWEST_STEPS, math.ceil(min(wanted, _MOST_STEPS)))
 
 
-def averaging_step_error(option: Asian, law: Law, scheme: str | None) -> StepError | None:
+def averaging_step_error(option: Asian, timeline: Timeline, scheme: str | None) -> StepError | None:
     if not is_continuous(option) or (option.average == "geometric" and scheme in (None, "bridge")):
         return None
-    return StepError(order=1.0 if scheme == "riemann" else 2.0, doubt=0.1)
+    return StepError(order=1.0 if scheme == "riemann" else 2.0, relative_error=0.1)
 
 
 def average_is_unbounded(option: Asian) -> bool:
@@ -69,12 +69,14 @@ class AsianClaim(Claim):
     control_price: float | None
 
     @classmethod
-    def of(cls, option: Asian, law: Law, scheme: str | None) -> "AsianClaim":
+    def of(cls, option: Asian, timeline: Timeline, scheme: str | None) -> "AsianClaim":
         type, strike, geometric = option.type, option.strike, option.average == "geometric"
-        averaging, forward = Averaging.of(option, law, scheme), law.forward[:, 0]
+        averaging, forward = Averaging.of(option, timeline, scheme), timeline.forward[:, 0]
         # With a single fixing the two averages are the same, and the control would be the option itself.
         is_own_control = geometric or (averaging.log_weights.max() == 1 and averaging.scheme is None)
-        scale, control_price = averaging.control(type, strike) if law.lognormal and not is_own_control else (1.0, None)
+        scale, control_price = (
+            averaging.control(type, strike) if timeline.lognormal and not is_own_control else (1.0, None)
+        )
         by_node = averaging.node_weights * forward
         return cls(
             type=type,

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table, when
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import MAX_CONTROLS, Claim, Move, Point, column_table
 from gpupricer.montecarlo.payoffs.europeans import Europeans, as_controls
 from gpupricer.products import Autocallable
@@ -55,12 +55,12 @@ class AutocallableClaim(Claim):
     puts: tuple[Europeans, ...]
 
     @classmethod
-    def of(cls, note: Autocallable, law: Law, scheme: str | None) -> "AutocallableClaim":
-        forward, nodes = law.forward / np.array(note.initial), law.nodes(call_dates(note))
-        levels = np.zeros((2, len(law.times)))
+    def of(cls, note: Autocallable, timeline: Timeline, scheme: str | None) -> "AutocallableClaim":
+        forward, nodes = timeline.forward / np.array(note.initial), timeline.nodes(call_dates(note))
+        levels = np.zeros((2, len(timeline.times)))
         levels[:, nodes] = _log(np.array(levels_of(note)))
-        is_call_date, is_knock_in_date = (law.marks(dates(note)) > 0 for dates in (call_dates, knock_in_dates))
-        variance, strikes = law.variance.sum(axis=0), (note.protection, 1.0) if law.lognormal else ()
+        is_call_date, is_knock_in_date = (timeline.marks(dates(note)) > 0 for dates in (call_dates, knock_in_dates))
+        variance, strikes = timeline.variance.sum(axis=0), (note.protection, 1.0) if timeline.lognormal else ()
         return cls(
             coupon=note.coupon,
             has_memory=note.memory,
@@ -72,7 +72,7 @@ class AutocallableClaim(Claim):
             is_knock_in_date=Table(is_knock_in_date),
             log_call_level=Table(levels[0]),
             log_coupon_level=Table(levels[1]),
-            puts=tuple(Europeans.of("put", forward[-1], strike, variance, law.discount[-1]) for strike in strikes),
+            puts=tuple(Europeans.of("put", forward[-1], strike, variance, timeline.discount[-1]) for strike in strikes),
         )
 
     def _worst(self, xp: Namespace, point: Point) -> Array:

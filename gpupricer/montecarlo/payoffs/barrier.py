@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace, total
 from gpupricer.fusion import Table, frozen, when
-from gpupricer.methods.law import Law, changes
+from gpupricer.methods.timeline import Timeline, changes
 from gpupricer.models import Market
 from gpupricer.montecarlo.path import Claim, Move, Point
 from gpupricer.montecarlo.payoffs.vanilla import lognormal_price, vanilla_claim
@@ -19,8 +19,8 @@ from gpupricer.products.barrier import knock_of
 
 # The log distance to the barrier at a node where it is not watched.
 _OUT_OF_REACH = 1e30
-# Two barriers are at least four deviations of a step apart. A bridge then crosses between them twice with a chance of
-# e^-32. Past the most steps a path is all but sure to be hit within a few.
+# Two barriers are at least four standard deviations of a step apart. A bridge then crosses between them twice with a
+# chance of e^-32. Past the most steps a path is all but sure to be hit within a few.
 _STEPS_PER_VARIANCE, _MOST_STEPS = 16, 2000
 
 
@@ -79,20 +79,20 @@ class BarrierClaim(Claim):
     is_drop: Table | None
 
     @classmethod
-    def of(cls, product: Barrier | Touch, law: Law, scheme: str | None) -> "BarrierClaim":
+    def of(cls, product: Barrier | Touch, timeline: Timeline, scheme: str | None) -> "BarrierClaim":
         knock = knock_of(product)
-        is_watched = knock.is_continuous | (law.marks(event_dates(product)) > 0)
-        offsets = [(side > 0, side * np.log(law.forward[:, 0] / level)) for side, level in knock.levels]
+        is_watched = knock.is_continuous | (timeline.marks(event_dates(product)) > 0)
+        offsets = [(side > 0, side * np.log(timeline.forward[:, 0] / level)) for side, level in knock.levels]
         return cls(
-            vanilla=vanilla_claim(knock.vanilla, law) if knock.vanilla else None,
-            vanilla_price=lognormal_price(knock.vanilla, law) if knock.vanilla and law.lognormal else None,
+            vanilla=vanilla_claim(knock.vanilla, timeline) if knock.vanilla else None,
+            vanilla_price=lognormal_price(knock.vanilla, timeline) if knock.vanilla and timeline.lognormal else None,
             knocks_out=knock.knocks_out,
             continuous=knock.is_continuous,
             at_hit=knock.at_hit or None,
             cash=(knock.if_hit, knock.if_missed) if knock.if_hit or knock.if_missed else None,
             levels=tuple(_Level(below, Table(np.where(is_watched, each, _OUT_OF_REACH))) for below, each in offsets),
-            log_discount=Table(changes(np.log(law.discount))),
-            is_drop=Table(law.cash.any(axis=1)) if knock.is_continuous and law.cash.any() else None,
+            log_discount=Table(changes(np.log(timeline.discount))),
+            is_drop=Table(timeline.cash.any(axis=1)) if knock.is_continuous and timeline.cash.any() else None,
         )
 
     @property
@@ -115,7 +115,7 @@ class BarrierClaim(Claim):
         else:
             crossings = [level.crossing(xp, move) for level in self.levels]
             survival = state.survival * self._missed(xp, move, crossings)
-            # A drop has no bridge. It is a jump, and derivatives must see it as one.
+            # A drop has no bridge. It is a discontinuity, and derivatives must see it as one.
             survival = when(self.is_drop[move.end.node], at_end, survival) if self.is_drop else survival
             discount = None if self.at_hit is None else self._discount_at_first_hit(xp, move, crossings)
         if self.at_hit is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, rows, total
 from gpupricer.fusion import Table
-from gpupricer.methods.law import Law, after
+from gpupricer.methods.timeline import Timeline, after
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Point
 from gpupricer.montecarlo.payoffs.europeans import Europeans, lognormal_snapshot
 from gpupricer.montecarlo.payoffs.exercisable import SpotClaim
@@ -24,25 +24,25 @@ _PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
 _LEAST_SIZE = 1e-6
 
 
-def basket_claim(option: Basket, law: Law, scheme: str | None) -> Claim:
-    payout = payout_of(option, law.assets)
+def basket_claim(option: Basket, timeline: Timeline, scheme: str | None) -> Claim:
+    payout = payout_of(option, timeline.assets)
     if payout.weights == (1.0,) and option.strike >= 0:
-        return vanilla_claim(Vanilla(**{name: getattr(option, name) for name in Vanilla.model_fields}), law)
+        return vanilla_claim(Vanilla(**{name: getattr(option, name) for name in Vanilla.model_fields}), timeline)
     weights = np.array(payout.weights)
-    legs = weights * law.forward[-1]
-    size = float(np.abs(weights) @ law.reference) or 1.0
+    legs = weights * timeline.forward[-1]
+    size = float(np.abs(weights) @ timeline.reference) or 1.0
     # A forward on the basket would be the product itself, as would the geometric basket of one asset.
-    has_geometric = law.lognormal and law.assets > 1 and legs.min() >= 0 < legs.max()
-    unbumped = legs * law.reference / law.forward[0]
+    has_geometric = timeline.lognormal and timeline.assets > 1 and legs.min() >= 0 < legs.max()
+    unbumped = legs * timeline.reference / timeline.forward[0]
     return BasketClaim(
         payout=payout,
-        geometric=Geometric.of(option.type, option.strike, legs, law) if has_geometric else None,
-        has_forward_control=option.type != "forward" and not law.cash.any(),
+        geometric=Geometric.of(option.type, option.strike, legs, timeline) if has_geometric else None,
+        has_forward_control=option.type != "forward" and not timeline.cash.any(),
         parts=weights / size,
         per_unit=1 / size,
-        deviation=Table(law.discount[-1] * np.sqrt(after(law.variance_of_sum(unbumped))) + TINY * size),
-        legs=law.discount[-1] * legs,
-        strike=float(law.discount[-1] * option.strike),
+        std_dev=Table(timeline.discount[-1] * np.sqrt(after(timeline.variance_of_sum(unbumped))) + TINY * size),
+        legs=timeline.discount[-1] * legs,
+        strike=float(timeline.discount[-1] * option.strike),
     )
 
 
@@ -50,8 +50,8 @@ def basket_is_unbounded(option: Basket) -> bool:
     return option.type != "put" or min(option.weights or [0.0]) < 0
 
 
-def basket_exposure(option: Basket, law: Law) -> HostArray:
-    return np.asarray(payout_of(option, law.assets).weights * law.forward[-1])
+def basket_exposure(option: Basket, timeline: Timeline) -> HostArray:
+    return np.asarray(payout_of(option, timeline.assets).weights * timeline.forward[-1])
 
 
 @dataclass(frozen=True)
@@ -62,16 +62,16 @@ class Geometric:
     shares: Array
     # Added to the weighted log returns, this gives their exponential a mean of 1.
     convexity: Table
-    deviation: Table
+    std_dev: Table
 
     @classmethod
-    def of(cls, type: str, strike: float, legs: HostArray, law: Law) -> "Geometric":
+    def of(cls, type: str, strike: float, legs: HostArray, timeline: Timeline) -> "Geometric":
         shares = legs / legs.sum()
-        variance = law.variance_of_sum(shares)
+        variance = timeline.variance_of_sum(shares)
         return cls(
-            Europeans.of(type, legs.sum(keepdims=True), strike, variance.sum(keepdims=True), law.discount[-1]),
+            Europeans.of(type, legs.sum(keepdims=True), strike, variance.sum(keepdims=True), timeline.discount[-1]),
             shares[None, :],
-            Table(0.5 * np.cumsum(law.variance @ shares - variance)),
+            Table(0.5 * np.cumsum(timeline.variance @ shares - variance)),
             Table(np.maximum(np.sqrt(after(variance)), TINY)),
         )
 
@@ -85,10 +85,10 @@ class BasketClaim(SpotClaim):
     has_forward_control: bool
     parts: Array
     per_unit: float
-    # The basket at maturity, discounted, and the deviation it would have if it were normal.
+    # The basket at maturity, discounted, and the standard deviation it would have if it were normal.
     legs: Array
     strike: float
-    deviation: Table
+    std_dev: Table
 
     def _forward_control(self, point: Point) -> list[Array]:
         return [self.legs @ (point.growth - 1)] if self.has_forward_control else []
@@ -102,7 +102,7 @@ class BasketClaim(SpotClaim):
 
     def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
         geometric = self.geometric
-        inputs = geometric and lognormal_snapshot(xp, geometric.log_return(point), geometric.deviation[point.node])
+        inputs = geometric and lognormal_snapshot(xp, geometric.log_return(point), geometric.std_dev[point.node])
         return *self._forward_control(point), *(inputs or ())
 
     def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
@@ -114,13 +114,15 @@ class BasketClaim(SpotClaim):
         value, parts = self.value(xp, state, point), rows(self.parts[:, None] * point.spots)
         groups = [total(parts[first::_MOST_PARTS]) for first in range(min(len(parts), _MOST_PARTS))]
         # Bachelier's time value: a regressor with the right shape, for spreads too.
-        deviation = self.deviation[point.node]
-        distance = tail_distance(xp, (self.legs @ point.growth - self.strike) * (1 / deviation), rough=True)
-        bump = xp.exp(-0.5 * distance * distance) * (_PEAK_DENSITY - distance * scaled_tail(xp, distance, rough=True))
+        std_dev = self.std_dev[point.node]
+        distance = tail_distance(xp, (self.legs @ point.growth - self.strike) * (1 / std_dev), low_precision=True)
+        bump = xp.exp(-0.5 * distance * distance) * (
+            _PEAK_DENSITY - distance * scaled_tail(xp, distance, low_precision=True)
+        )
         strike = self.per_unit * self.payout.strike
         # The value is homogeneous in the parts and the strike, so it is their size times a function of their shares.
         size = total(map(xp.abs, groups)) + abs(strike) + _LEAST_SIZE
-        amounts = (total(groups) - strike, self.per_unit * value, self.per_unit * deviation * bump, *groups[1:])
+        amounts = (total(groups) - strike, self.per_unit * value, self.per_unit * std_dev * bump, *groups[1:])
         return ExerciseOffer(value, [size, *(amount * (1 / size) for amount in amounts)])
 
     def size(self, variables: Array) -> Array:

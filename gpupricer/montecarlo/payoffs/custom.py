@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpupricer.arrays import Array, Namespace, rows, stack_rows
 from gpupricer.fusion import Table, UserCode, state_arrays, when
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Move, Point
 from gpupricer.montecarlo.user_code.calling import call_user, for_each_path
 from gpupricer.products import Product, event_dates
@@ -32,9 +32,9 @@ class CustomClaim(Claim):
     per_spot: Array
 
     @classmethod
-    def of(cls, checked: tuple[UserCode, dict[str, Any]], law: Law, scheme: str | None) -> "CustomClaim":
-        is_date = law.marks(event_dates(checked[0].held)) > 0
-        return cls(*checked, bool(is_date[0]), Table(is_date), Table(law.times), 1 / law.reference)
+    def of(cls, checked: tuple[UserCode, dict[str, Any]], timeline: Timeline, scheme: str | None) -> "CustomClaim":
+        is_date = timeline.marks(event_dates(checked[0].held)) > 0
+        return cls(*checked, bool(is_date[0]), Table(is_date), Table(timeline.times), 1 / timeline.reference)
 
     def _call(self, method: str, point: Point, *arguments: Any) -> Any:
         """One of the user's methods, with a value for each path in whatever it returns."""
@@ -69,5 +69,5 @@ class CustomClaim(Claim):
         return ExerciseOffer(value, [*variables, *map(xp.sqrt, point.hidden)], accrued=state.received)
 
 
-def on_every_date(product: Product, law: Law) -> NDArray[np.intp]:
-    return np.unique(law.nodes(event_dates(product)))
+def on_every_date(product: Product, timeline: Timeline) -> NDArray[np.intp]:
+    return np.unique(timeline.nodes(event_dates(product)))

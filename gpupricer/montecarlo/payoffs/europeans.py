@@ -40,15 +40,15 @@ class Europeans:
     def at_maturity(self, xp: Namespace, growth: Array) -> Array:
         return intrinsic(xp, self.type, self.forward * growth, self.strike)
 
-    def roughly(self, xp: Namespace, log_return: Array, growth: Array, deviation: Array) -> Valuation:
+    def approximately(self, xp: Namespace, log_return: Array, growth: Array, total_vol: Array) -> Valuation:
         """To seven digits, which is all that a decision to exercise needs."""
-        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, deviation, True)
+        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, total_vol, True)
         return Valuation(self.at_maturity(xp, growth) + extra, extra)
 
-    def gain(self, xp: Namespace, log_return: Array, deviation: Array) -> Array:
+    def gain(self, xp: Namespace, log_return: Array, total_vol: Array) -> Array:
         """The exact value less today's, for a control."""
         growth = xp.exp(log_return)
-        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, deviation)
+        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, total_vol)
         return self.at_maturity(xp, growth) + extra - self.price
 
 
@@ -57,6 +57,6 @@ def as_controls(xp: Namespace, gains: Array, most: int = MAX_CONTROLS) -> list[A
     return rows(gains) if gains.shape[0] <= most else [xp.sum(gains, axis=0)]
 
 
-def lognormal_snapshot(xp: Namespace, log_return: Array, deviation: Array) -> tuple[Array, Array]:
+def lognormal_snapshot(xp: Namespace, log_return: Array, total_vol: Array) -> tuple[Array, Array]:
     """The arguments of `Europeans.gain`, with a value of each for every path."""
-    return log_return, xp.broadcast_to(deviation, log_return.shape)
+    return log_return, xp.broadcast_to(total_vol, log_return.shape)

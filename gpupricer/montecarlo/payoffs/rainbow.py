@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace, rows, total
 from gpupricer.fusion import Table, leaders
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import MAX_CONTROLS, Claim, ExerciseOffer, Point, column_table
 from gpupricer.montecarlo.payoffs.europeans import Europeans, as_controls, lognormal_snapshot
 from gpupricer.montecarlo.payoffs.exercisable import LOWEST_LOG_SPOT, SpotClaim
@@ -20,17 +20,19 @@ from gpupricer.products import Exercisable, Vanilla, payout_of
 _RANKED, _CROSSED = 5, 3
 
 
-def rainbow_claim(option: Exercisable, law: Law, takes_best: bool) -> Claim:
-    if law.assets == 1:
-        return vanilla_claim(Vanilla(**dict(option)), law)
-    unit = float(law.reference.max() if takes_best else law.reference.min())
+def rainbow_claim(option: Exercisable, timeline: Timeline, takes_best: bool) -> Claim:
+    if timeline.assets == 1:
+        return vanilla_claim(Vanilla(**dict(option)), timeline)
+    unit = float(timeline.reference.max() if takes_best else timeline.reference.min())
     return RainbowClaim(
-        payout=payout_of(option, law.assets),
-        singles=Europeans.of(option.type, law.forward[-1], option.strike, law.variance.sum(axis=0), law.discount[-1]),
-        lognormal=law.lognormal,
+        payout=payout_of(option, timeline.assets),
+        singles=Europeans.of(
+            option.type, timeline.forward[-1], option.strike, timeline.variance.sum(axis=0), timeline.discount[-1]
+        ),
+        lognormal=timeline.lognormal,
         takes_best=takes_best,
         per_unit=1 / unit,
-        log_forward=column_table(np.log(law.forward / unit)),
+        log_forward=column_table(np.log(timeline.forward / unit)),
     )
 
 
@@ -50,7 +52,7 @@ class RainbowClaim(SpotClaim):
         if not self.lognormal:
             return ()
         if point.log_return.shape[0] <= MAX_CONTROLS:
-            return lognormal_snapshot(xp, point.log_return, point.deviation_to_go)
+            return lognormal_snapshot(xp, point.log_return, point.total_vol_to_go)
         # Two numbers for each asset would fill a GPU's registers. The offer has this sum, good to seven digits.
         return (total(rows(self._singles(xp, point))),)
 
@@ -60,7 +62,7 @@ class RainbowClaim(SpotClaim):
         return rows(self.singles.gain(xp, *snapshot)) if snapshot else []
 
     def _singles(self, xp: Namespace, point: Point) -> Array:
-        return self.singles.roughly(xp, point.log_return, point.growth, point.deviation_to_go).value
+        return self.singles.approximately(xp, point.log_return, point.growth, point.total_vol_to_go).value
 
     def offer(self, xp: Namespace, state: Any, point: Point) -> ExerciseOffer:
         singles = self._singles(xp, point)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace, rows
 from gpupricer.fusion import Stored, Table, matrix_product
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Move, Point, StepError, column_table
 from gpupricer.montecarlo.payoffs.exercisable import american_step_error
 from gpupricer.montecarlo.payoffs.rainbow import RainbowClaim, rainbow_claim
@@ -26,24 +26,24 @@ from gpupricer.products.rainbow import has_ridge
 _LEAST_SPREAD = 1e-6
 
 
-def ridged_claim(option: Exercisable, law: Law, scheme: str | None, *, takes_best: bool) -> Claim:
-    plain = rainbow_claim(option, law, takes_best)
-    if not (scheme and has_ridge(option, law.assets)):
+def ridged_claim(option: Exercisable, timeline: Timeline, scheme: str | None, *, takes_best: bool) -> Claim:
+    plain = rainbow_claim(option, timeline, takes_best)
+    if not (scheme and has_ridge(option, timeline.assets)):
         return plain
-    following = np.minimum(np.arange(len(law.times)) + 1, len(law.times) - 1)
+    following = np.minimum(np.arange(len(timeline.times)) + 1, len(timeline.times) - 1)
     # Before a cash dividend nothing is sure, so the floor there is that of an option struck at its forward of 0.
-    discount = law.discount[following] * ~law.cash[following].any(axis=1)
+    discount = timeline.discount[following] * ~timeline.cash[following].any(axis=1)
     return RidgeClaim(
         **vars(plain),
-        correlation=Stored.of(law.correlation),
-        next_forward=column_table(discount[:, None] * law.forward[following]),
+        correlation=Stored.of(timeline.correlation),
+        next_forward=column_table(discount[:, None] * timeline.forward[following]),
         next_strike=Table(discount * option.strike),
     )
 
 
-def ridged_step_error(option: Exercisable, law: Law, scheme: str | None) -> StepError | None:
-    error = american_step_error(option, law, scheme)
-    return error._replace(order=0.5) if error and not scheme and has_ridge(option, law.assets) else error
+def ridged_step_error(option: Exercisable, timeline: Timeline, scheme: str | None) -> StepError | None:
+    error = american_step_error(option, timeline, scheme)
+    return error._replace(order=0.5) if error and not scheme and has_ridge(option, timeline.assets) else error
 
 
 class _Meeting(NamedTuple):
@@ -86,14 +86,14 @@ class RidgeClaim(RainbowClaim):
         start, end = (side * (self.log_forward[move.end.node] + point.log_return) for point in (move.start, move.end))
         leader = _lowest(xp, start)
         pair = _lowest(xp, xp.where(leader > 0, math.inf, start)) - leader
-        deviations = xp.sqrt(move.variance)
-        covariances = deviations * matrix_product(xp, self.correlation, deviations * pair, is_triangular=False)
+        total_vols = xp.sqrt(move.variance)
+        covariances = total_vols * matrix_product(xp, self.correlation, total_vols * pair, is_triangular=False)
         before, after, variance, own = (
             xp.sum(pair * each, axis=0) for each in (start, end, covariances, pair * move.variance)
         )
         per_variance = 1 / xp.maximum(variance, TINY)
         chance = xp.exp(-2 * before * xp.maximum(after, 0.0) * per_variance)
-        happened = (normal_cdf(xp, move.normal, rough=True) <= chance) & (variance > _LEAST_SPREAD * own)
+        happened = (normal_cdf(xp, move.normal, low_precision=True) <= chance) & (variance > _LEAST_SPREAD * own)
         # Each asset moves by its regression on the gap, as that closes.
         closing = xp.where(happened, side * before, 0.0) * per_variance
         return _Meeting(happened, move.start.log_return - closing * covariances)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import HostArray
-from gpupricer.methods.law import Law, exercise_nodes
+from gpupricer.methods.timeline import Timeline, exercise_nodes
 from gpupricer.models import Market
 from gpupricer.montecarlo.path import Claim, StepError
 from gpupricer.montecarlo.payoffs.asian import (
@@ -45,30 +45,31 @@ from gpupricer.products import (
 
 
 class ClaimRecipe(NamedTuple):
-    # From (product, law, scheme) to the product's claim on that grid. The scheme is None where the user gave
+    # From (product, timeline, scheme) to the product's claim on that grid. The scheme is None where the user gave
     # `steps` and no more, and else says how to look between the nodes.
-    build: Callable[[Any, Law, str | None], Claim]
+    build: Callable[[Any, Timeline, str | None], Claim]
     # From (product, market) to the equal steps needed by default, beyond the product's own dates.
     steps: Callable[[Any, Market[Any]], int] = lambda product, market: 1
-    # From (product, law, scheme) to how the bias of that grid falls, if it has any.
-    step_error: Callable[[Any, Law, str | None], StepError | None] = lambda product, law, scheme: None
-    # From (product, law) to the nodes where the holder may exercise, for a product that `is_early`.
-    exercise_nodes: Callable[[Any, Law], NDArray[np.intp]] = exercise_nodes
+    # From (product, timeline, scheme) to how the bias of that grid falls, if it has any.
+    step_error: Callable[[Any, Timeline, str | None], StepError | None] = lambda product, timeline, scheme: None
+    # From (product, timeline) to the nodes where the holder may exercise, for a product that `is_early`.
+    exercise_nodes: Callable[[Any, Timeline], NDArray[np.intp]] = exercise_nodes
     takes_scheme: Callable[[Any], bool] = lambda product: False
     # Whether today's spot plays a part other than through `start`, as it does in anything continuous.
     reads_today: Callable[[Any], bool] = lambda product: False
-    # From (product, law) to what `build` takes for the product. It is called once, and `build` for each bumped market.
-    prepare: Callable[[Any, Law], Any] = lambda product, law: product
+    # From (product, timeline) to what `build` takes for the product. It is called once, and `build` for each bumped
+    # market.
+    prepare: Callable[[Any, Timeline], Any] = lambda product, timeline: product
     # Whether it may pay in proportion to a huge spot.
     is_unbounded: Callable[[Any], bool] = lambda product: product.type != "put"
-    # From (product, law) to a claim of the same value that is bounded, if there is one.
-    bounded: Callable[[Any, Law], Claim | None] = lambda product, law: None
-    # From (product, law) to the amount of each asset in the sum that the payoff mostly depends on.
-    exposure: Callable[[Any, Law], HostArray] = lambda product, law: np.ones(law.assets)
+    # From (product, timeline) to a claim of the same value that is bounded, if there is one.
+    bounded: Callable[[Any, Timeline], Claim | None] = lambda product, timeline: None
+    # From (product, timeline) to the amount of each asset in the sum that the payoff mostly depends on.
+    exposure: Callable[[Any, Timeline], HostArray] = lambda product, timeline: np.ones(timeline.assets)
     # From (product, market) to the equal steps that it takes even if the user asks for fewer.
     fewest_steps: Callable[[Any, Market[Any]], int] = lambda product, market: 1
-    # From (product, law) to its price with no early exercise, if a lognormal law gives one simply.
-    lognormal_price: Callable[[Any, Law], float | None] = lambda product, law: None
+    # From (product, timeline) to its price with no early exercise, if a lognormal market gives one simply.
+    lognormal_price: Callable[[Any, Timeline], float | None] = lambda product, timeline: None
 
 
 _KNOCKED = ClaimRecipe(

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, Namespace, rows
 from gpupricer.fusion import Table
-from gpupricer.methods.law import Law, after, exercise_nodes
+from gpupricer.methods.timeline import Timeline, after, exercise_nodes
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Point
 from gpupricer.montecarlo.payoffs.europeans import Europeans, lognormal_snapshot
 from gpupricer.montecarlo.payoffs.exercisable import LOWEST_LOG_SPOT, SpotClaim
@@ -20,45 +20,47 @@ from gpupricer.products.base import intrinsic
 _LEAST_GROWTH = 1e-6
 
 
-def _european(option: Vanilla, law: Law) -> Europeans:
-    return Europeans.of(option.type, law.forward[-1], option.strike, law.variance.sum(axis=0), law.discount[-1])
+def _european(option: Vanilla, timeline: Timeline) -> Europeans:
+    return Europeans.of(
+        option.type, timeline.forward[-1], option.strike, timeline.variance.sum(axis=0), timeline.discount[-1]
+    )
 
 
-def lognormal_price(option: Vanilla, law: Law) -> float:
-    european = _european(option, law)
+def lognormal_price(option: Vanilla, timeline: Timeline) -> float:
+    european = _european(option, timeline)
     return float((european.forward - european.strike if option.type == "forward" else european.price).item())
 
 
-def vanilla_claim(option: Vanilla, law: Law, scheme: str | None = None) -> Claim:
+def vanilla_claim(option: Vanilla, timeline: Timeline, scheme: str | None = None) -> Claim:
     # The spot is a control for a call only: it would lend a put the heavy tail that the put lacks.
-    has_control = option.type == "call" and not law.cash.any()
-    prepaid = float(law.discount[-1] * law.forward[-1, 0]) if has_control else None
+    has_control = option.type == "call" and not timeline.cash.any()
+    prepaid = float(timeline.discount[-1] * timeline.forward[-1, 0]) if has_control else None
     if not is_early(option):
         return VanillaClaim(payout_of(option, 1), prepaid)
 
     # Holding on is worth at least exercise on the next date come what may, the dividends until then lost.
-    nodes = exercise_nodes(option, law)
-    following = nodes[np.minimum(np.searchsorted(nodes, np.arange(len(law.times)), "right"), len(nodes) - 1)]
-    forward, discount = law.forward[:, 0], law.discount
-    cash_to_go = after(law.cash[:, 0] / forward)
-    lost = (cash_to_go - cash_to_go[following]) * forward[following] * (option.type == "call")
+    nodes = exercise_nodes(option, timeline)
+    following = nodes[np.minimum(np.searchsorted(nodes, np.arange(len(timeline.times)), "right"), len(nodes) - 1)]
+    forward, discount = timeline.forward[:, 0], timeline.discount
+    cash_to_go = after(timeline.cash[:, 0] / forward)
+    lost = (cash_to_go - cash_to_go[following]) * forward[following] if option.type == "call" else 0.0
     return EarlyVanillaClaim(
         payout=payout_of(option, 1),
         prepaid=prepaid,
-        european=_european(option, law),
-        exact=law.lognormal,
-        per_unit=1 / (option.strike or float(law.reference[0])),
-        log_moneyness=Table(np.log(forward / (option.strike or law.reference[0]))),
+        european=_european(option, timeline),
+        exact=timeline.lognormal,
+        per_unit=1 / (option.strike or float(timeline.reference[0])),
+        log_moneyness=Table(np.log(forward / (option.strike or timeline.reference[0]))),
         next_forward=Table((discount * forward)[following]),
         next_strike=Table(discount[following] * (option.strike + lost)),
-        cash_to_go=Table(cash_to_go) if law.cash.any() else None,
+        cash_to_go=Table(cash_to_go) if timeline.cash.any() else None,
     )
 
 
-def parity_claim(option: Vanilla, law: Law) -> Claim | None:
-    if option.type != "call" or is_early(option) or law.cash.any():
+def parity_claim(option: Vanilla, timeline: Timeline) -> Claim | None:
+    if option.type != "call" or is_early(option) or timeline.cash.any():
         return None
-    forward = float(law.discount[-1] * (law.forward[-1, 0] - option.strike))
+    forward = float(timeline.discount[-1] * (timeline.forward[-1, 0] - option.strike))
     return CallByParity(replace(payout_of(option, 1), type="put"), forward)
 
 
@@ -83,7 +85,7 @@ class VanillaClaim(SpotClaim):
 
 @dataclass(frozen=True)
 class EarlyVanillaClaim(VanillaClaim):
-    # Exact under a lognormal law. Under any other it is only a good regressor.
+    # Exact under a lognormal market. Under any other it is only a good regressor.
     european: Europeans
     exact: bool
     per_unit: float
@@ -104,7 +106,7 @@ class EarlyVanillaClaim(VanillaClaim):
 
     def snapshot(self, xp: Namespace, point: Point) -> tuple[Array, ...]:
         if self.exact:
-            return lognormal_snapshot(xp, point.log_return, point.deviation_to_go)
+            return lognormal_snapshot(xp, point.log_return, point.total_vol_to_go)
         return tuple(self.controls(xp, (), point))
 
     def stopped_controls(self, xp: Namespace, snapshot: tuple[Array, ...]) -> Sequence[Array]:
@@ -115,7 +117,7 @@ class EarlyVanillaClaim(VanillaClaim):
         if self.cash_to_go is not None:
             growth = xp.maximum(growth - self.cash_to_go[point.node], _LEAST_GROWTH)
             log_return = xp.log(growth)
-        european = self.european.roughly(xp, log_return, growth, point.deviation_to_go)
+        european = self.european.approximately(xp, log_return, growth, point.total_vol_to_go)
         value = self.value(xp, state, point)
         moneyness = xp.maximum(self.log_moneyness[point.node] + point.log_return[0, ...], LOWEST_LOG_SPOT)
         variables = [moneyness, self.per_unit * value, self.per_unit * european.time_value[0, ...]]

@@ -12,6 +12,8 @@ from gpupricer.fusion import UntraceableError, map_state
 from gpupricer.fusion.advice import GENERAL, unknown_function
 from gpupricer.fusion.traced import Traced
 
+_USE_XP = ": take functions from xp, and wrap constant arrays in xp.asarray"
+
 
 class _Forgiving:
     """`xp`, but `where` takes a Python bool, as NumPy's does and CuPy's does not."""
@@ -47,7 +49,7 @@ def call_user(function: Callable[..., Any], xp: Namespace, spots: Array, *argume
                 "use xp.where(condition, a, b), & and |, xp.maximum and xp.minimum"
             ) from error
         # One trade's fault must not stop a book, so it becomes that trade's error.
-        mend = ": take functions from xp, and wrap constant arrays in xp.asarray" * isinstance(error, TypeError)
+        mend = _USE_XP if isinstance(error, TypeError) else ""
         raise InputError(f"{name} failed on line {line} ({type(error).__name__}: {error}){mend}") from error
 
 

@@ -11,7 +11,7 @@ from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
 from gpupricer.fusion import UserCode, map_state, state_arrays
 from gpupricer.fusion.fingerprint import fingerprint, unknown
-from gpupricer.methods.law import Law
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.user_code.calling import call_user, for_each_path
 from gpupricer.montecarlo.user_code.path_watch import PathWatch
 from gpupricer.products import Product, event_dates
@@ -22,15 +22,15 @@ _WATCHED_PATHS = (37, 41, 43)
 _WATCHED_DATES = 16
 
 
-def checked_code(product: Product, law: Law) -> tuple[UserCode, dict[str, Any]]:
+def checked_code(product: Product, timeline: Timeline) -> tuple[UserCode, dict[str, Any]]:
     """The product as a kernel's layout holds it, and those of its fields that the kernel takes as data."""
     numbers = {name: value for name, value in product if isinstance(value, float)}
-    digest = fingerprint(partial(_trace, product, numbers, law.assets))
+    digest = fingerprint(partial(_trace, product, numbers, timeline.assets))
     if digest is None:
         # It may only be doing plain Python on a field. Then the fields' values are compiled in.
-        numbers, digest = {}, fingerprint(partial(_trace, product, {}, law.assets))
-    _check_paths_stay_apart(product, law, is_traced=digest is not None)
-    _check_eagerly(product, law)
+        numbers, digest = {}, fingerprint(partial(_trace, product, {}, timeline.assets))
+    _check_paths_stay_apart(product, timeline, is_traced=digest is not None)
+    _check_eagerly(product, timeline)
     return UserCode(product, (type(product), digest or object())), numbers
 
 
@@ -73,31 +73,31 @@ def _call_each_method(
     return returned
 
 
-def _trial_spots(law: Law, paths: int) -> HostArray:
-    return np.outer(law.forward[0], np.linspace(0.7, 1.3, paths))
+def _trial_spots(timeline: Timeline, paths: int) -> HostArray:
+    return np.outer(timeline.forward[0], np.linspace(0.7, 1.3, paths))
 
 
-def _check_paths_stay_apart(product: Product, law: Law, is_traced: bool) -> None:
+def _check_paths_stay_apart(product: Product, timeline: Timeline, is_traced: bool) -> None:
     """Refuse code that is seen to reduce or index across paths. Traced code does the same on every date."""
     dates = event_dates(product)
     times = dates[::-1][:: len(dates) if is_traced else -(-len(dates) // _WATCHED_DATES)]
     # The user's own arrays may happen to be as long as the paths, so a fault must show at a second count too.
-    for paths in [count for count in _WATCHED_PATHS if law.assets % count][:2]:
+    for paths in [count for count in _WATCHED_PATHS if timeline.assets % count][:2]:
         watch = PathWatch(paths)
         for time in times:
             # Any other mistake is for `_check_eagerly` to explain.
             with suppress(Exception), np.errstate(all="ignore"):
-                _call_each_method(product, np, _trial_spots(law, paths), np.array(time), np.copy, watch.call)
+                _call_each_method(product, np, _trial_spots(timeline, paths), np.array(time), np.copy, watch.call)
         if not watch.faults:
             return
     raise InputError(watch.faults[0])
 
 
-def _check_eagerly(product: Product, law: Law) -> None:
+def _check_eagerly(product: Product, timeline: Timeline) -> None:
     """Try the user's methods on a few paths, so that a mistake gets the same message on every backend."""
-    spots = _trial_spots(law, law.assets + 4)
+    spots = _trial_spots(timeline, timeline.assets + 4)
     # Plain Python can cross paths unwatched. So two paths are then moved far, and the others must not notice.
-    tries = [spots, spots * np.append(np.ones(law.assets + 2), [0.1, 3.0])]
+    tries = [spots, spots * np.append(np.ones(timeline.assets + 2), [0.1, 3.0])]
     with np.errstate(all="ignore"):
         first, second = (_call_each_method(product, np, each, np.array(product.maturity), np.copy) for each in tries)
     for name in first:

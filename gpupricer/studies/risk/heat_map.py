@@ -34,5 +34,5 @@ def plot_ladder(report: RiskReport, ladder: Mapping[Target, Sequence[float]], pl
             text = "failed" if np.isnan(change) else f"{change:,.0f}" if limit >= 100 else f"{change:.3g}"
             colour = "white" if abs(change) > 0.6 * limit else "black"
             axes.text(column, row, text, ha="center", va="center", fontsize="x-small", color=colour)
-        left_out = f"Without {len(report.failed):,} failed trades: " * bool(report.failed)
+        left_out = f"Without {len(report.failed):,} failed trades: " if report.failed else ""
         axes.set_title(axes.get_title() or (f"{left_out}change in the book's value").capitalize())

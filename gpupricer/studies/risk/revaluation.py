@@ -47,7 +47,8 @@ class Outcome:
         for warning in result.warnings:
             if warning not in base.warnings:
                 is_kept = len(self._warnings) < _MOST_WARNINGS
-                self._warnings += [f"{position.ids[0]}: {warning}"] * is_kept
+                if is_kept:
+                    self._warnings.append(f"{position.ids[0]}: {warning}")
                 self._more_warnings += not is_kept
 
     @property

@@ -1,4 +1,4 @@
-"""Finds a graph's jumps, the lines of code that made them, and what a survey of some paths saw of each."""
+"""Finds a graph's discontinuities, the lines of code that made them, and what a survey of some paths saw of each."""
 
 import traceback
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from gpupricer.fusion.graph import Node, UntraceableError, reached
 from gpupricer.fusion.traced import COMPARISONS, Traced
 from gpupricer.fusion.tracer import Tracer
 
-MOST_JUMPS = 1024
+MOST_DISCONTINUITIES = 1024
 ROUNDINGS, EQUALITIES = ("floor", "ceil", "round"), ("equal", "not_equal")
-# A survey tallies the four values of `observed` for each jump.
+# A survey accumulates the four values of `observed` for each discontinuity.
 SURVEYED = 4
-# A distance past this is a stand-in for "never", and says nothing of the jump's scale.
+# A distance past this is a stand-in for "never", and says nothing of the discontinuity's scale.
 _FAR = 1e20
 # Large numbers are whole in float32 without being counts.
 _LARGEST_COUNT = 4096
@@ -25,26 +25,26 @@ _LARGEST_COUNT = 4096
 _RARE = 1000
 
 
-def jumps_of(program: Program) -> list[Node]:
+def discontinuities_of(program: Program) -> list[Node]:
     """The comparisons and roundings through which the job's data reach the output."""
     inputs = program.unfrozen_inputs
     moving = program.downstream(program.job_data(), inputs) & reached([program.output], inputs)
-    jumps = as_recorded(node for node in moving if node.varying and _can_jump(node))
-    if len(jumps) > MOST_JUMPS:
-        raise UntraceableError(f"it has over {MOST_JUMPS:,} comparisons")
-    return jumps
+    discontinuities = as_recorded(node for node in moving if node.varying and _is_discontinuous(node))
+    if len(discontinuities) > MOST_DISCONTINUITIES:
+        raise UntraceableError(f"it has over {MOST_DISCONTINUITIES:,} comparisons")
+    return discontinuities
 
 
-def _can_jump(node: Node) -> bool:
+def _is_discontinuous(node: Node) -> bool:
     # x != x only asks whether x is NaN.
     return node.op in ROUNDINGS or (node.op in COMPARISONS and node.args[0] is not node.args[1])
 
 
-def only_for_counts(program: Program, jumps: Sequence[Node]) -> set[Node]:
-    """The jumps that no ramp suits unless they test a count.
+def only_for_counts(program: Program, discontinuities: Sequence[Node]) -> set[Node]:
+    """The discontinuities that no call spread suits unless they test a count.
 
     An equality is written in order to tie, however seldom it holds. A number that has itself jumped crosses the second
-    ramp within a sliver of the first, which so few paths meet that their error bar means nothing.
+    call spread within a sliver of the first, which so few paths meet that their error bar means nothing.
     """
 
     def inputs(node: Node) -> Sequence[Node]:
@@ -52,31 +52,31 @@ def only_for_counts(program: Program, jumps: Sequence[Node]) -> set[Node]:
         is_extreme = node.op == "select" and set(node.args[0].args) == set(node.args[1:])
         return node.args[1:] if is_extreme else program.unfrozen_inputs(node)
 
-    jumped = program.downstream(jumps, inputs)
-    return {node for node in jumps if node.op in EQUALITIES or not jumped.isdisjoint(node.args)}
+    jumped = program.downstream(discontinuities, inputs)
+    return {node for node in discontinuities if node.op in EQUALITIES or not jumped.isdisjoint(node.args)}
 
 
 def observed(xp: Tracer, distance: Traced, is_only_for_counts: bool) -> Sequence[Any]:
-    """Whether a visit is at a distance from the jump, that distance's log, whether it is no count, and if it ties."""
+    """Whether a visit has a distance, the log of that, whether it is a fraction, and whether it ties."""
     size = abs(distance)
     is_apart = (size > 0) & (size < _FAR)
     is_fraction = is_apart & ((size != xp.round(size)) | (size > _LARGEST_COUNT))
     return is_apart, xp.where(is_apart, xp.log(size), 0.0), is_fraction, (size == 0) | is_only_for_counts
 
 
-class Jumps(NamedTuple):
-    """What a survey saw of each jump's distance: the quantity compared, less what it was compared with."""
+class Discontinuities(NamedTuple):
+    """What a survey saw of each discontinuity's distance: the quantity compared, less what it was compared with."""
 
     # The geometric mean of its size, or 1 where it was never seen, and how often a path meets it.
     distance: HostArray
     visits: HostArray
-    # A whole number, whose ramp fills the gap between two of its values.
+    # A whole number, whose call spread fills the gap between two of its values.
     is_count: HostArray
     # Any other that is `only_for_counts` or often exactly 0, which paths cross on one side only. It needs bumps.
     has_ties: HostArray
 
     @classmethod
-    def of(cls, means: HostArray, dtype: str) -> "Jumps":
+    def of(cls, means: HostArray, dtype: str) -> "Discontinuities":
         visits, logs, fractions, ties = means[1:].reshape(-1, SURVEYED).T
         is_count = (visits > 0) & (fractions == 0)
         has_ties = ~is_count & (ties > _RARE * np.finfo(dtype).eps * visits)
@@ -84,7 +84,7 @@ class Jumps(NamedTuple):
 
 
 class LineTracer(Tracer):
-    """Notes where in a user's code each jump is. That is slow, so it is used only to explain a fault."""
+    """Notes where in a user's code each discontinuity is. That is slow, so it is used only to explain a fault."""
 
     def __init__(self, real: str) -> None:
         super().__init__(real)

@@ -65,17 +65,17 @@ def after(per_node: HostArray) -> HostArray:
 
 
 class Opening(NamedTuple):
-    """The first steps of a law that has been given more covariance there."""
+    """The first steps of a timeline that has been given more covariance there."""
 
     steps: int
-    # What takes the place of the law's `root` in those steps, if it has one.
+    # What takes the place of the timeline's `root` in those steps, if it has one.
     root: HostArray | None
     # What the log returns gain over those steps, shaped (assets, assets).
     covariance: HostArray
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class Timeline:
     """A market at the nodes of a grid, in arrays shaped (nodes,) or (nodes, assets).
 
     A spot is its forward times exp(log return). But for cash dividends, that exponential has mean 1.
@@ -94,7 +94,7 @@ class Law:
     lognormal: bool
     # Today's spots before any bump. Regressors are scaled by these, so that one rule serves every scenario.
     reference: HostArray
-    # For derivatives: the correlation's factor, which only a nudge's law may have moved (see `moved_root`).
+    # For derivatives: the correlation's factor, which only a nudge's timeline may have moved (see `moved_root`).
     root: HostArray | None = None
     opening: Opening | None = None
 
@@ -106,7 +106,7 @@ class Law:
         start: float = 0.0,
         reference: HostArray | None = None,
         shortened: int = 1,
-    ) -> "Law":
+    ) -> "Timeline":
         """The years up to `start` are taken from the first `shortened` steps."""
         moving = times + start * np.maximum(1 - times / times[shortened], 0.0) if start else times
         carry, variance = market.carry(moving), market.variance(moving)
@@ -139,12 +139,12 @@ class Law:
         """The standard deviation of each asset's log return up to maturity."""
         return np.asarray(np.sqrt(self.variance.sum(axis=0)))
 
-    def spread(self, steps: int, covariance: HostArray) -> "Law":
+    def spread(self, steps: int, covariance: HostArray) -> "Timeline":
         """With this much more covariance of the log returns over its first steps, if any, and the same forwards."""
         if not steps:
             return self
-        deviations = np.sqrt(self.variance[: steps + 1])
-        products, added = deviations.T @ deviations, np.zeros(self.variance.shape)
+        total_vols = np.sqrt(self.variance[: steps + 1])
+        products, added = total_vols.T @ total_vols, np.zeros(self.variance.shape)
         growth = covariance.diagonal() / products.diagonal()
         added[: steps + 1] = growth * self.variance[: steps + 1]
         root = (
@@ -154,11 +154,11 @@ class Law:
 
     def variance_of_sum(self, weights: HostArray) -> HostArray:
         """The variance over each step of a weighted sum of the log returns."""
-        deviations = weights * np.sqrt(self.variance)
-        mixed = deviations @ self.correlation
+        total_vols = weights * np.sqrt(self.variance)
+        mixed = total_vols @ self.correlation
         if self.opening and (root := self.opening.root) is not None:
-            mixed[: self.opening.steps + 1] = deviations[: self.opening.steps + 1] @ root @ root.T
-        return np.asarray(np.maximum((mixed * deviations).sum(axis=1), 0.0))
+            mixed[: self.opening.steps + 1] = total_vols[: self.opening.steps + 1] @ root @ root.T
+        return np.asarray(np.maximum((mixed * total_vols).sum(axis=1), 0.0))
 
     def nodes(self, dates: ArrayLike) -> NDArray[np.intp]:
         return last_nodes(self.times, dates)
@@ -168,12 +168,12 @@ class Law:
         return np.bincount(self.nodes(dates), minlength=len(self.times)).astype(np.float64)
 
 
-def exercise_nodes(option: Exercisable, law: Law) -> NDArray[np.intp]:
+def exercise_nodes(option: Exercisable, timeline: Timeline) -> NDArray[np.intp]:
     """Where the holder may exercise, in order."""
     if option.exercise == "american":
-        return np.arange(len(law.times))
-    nodes = law.nodes(exercise_dates(option))
+        return np.arange(len(timeline.times))
+    nodes = timeline.nodes(exercise_dates(option))
     if option.exercise == "european":
         return nodes
     # Where a dividend falls on a date, the holder may exercise before the drop as well as after it.
-    return np.array(sorted({*nodes, *nodes[law.cash[nodes].any(axis=1)] - 1}))
+    return np.array(sorted({*nodes, *nodes[timeline.cash[nodes].any(axis=1)] - 1}))
