@@ -74,8 +74,6 @@ class Memory(NamedTuple):
     name: str
     dtype: str
     slots: int = 0
-    # False where the paths in lockstep are all the columns there are, so that no later ones are worth prefetching.
-    has_later_paths: bool = True
 
 
 # Sums over the paths, which a kernel returns in place of Gram matrices. There are as many as its `accumulators` says.

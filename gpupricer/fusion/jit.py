@@ -12,7 +12,6 @@ from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
 from gpupricer.fusion.kernel import Parameter, Trace
 from gpupricer.fusion.llvm import Writer, parameters_of
-from gpupricer.fusion.llvm_stages import StagedWriter
 from gpupricer.fusion.order import is_wide
 from gpupricer.fusion.tracer import Lowerings
 
@@ -57,7 +56,7 @@ def most_lanes(processor: Processor) -> int:
 
 def source_for(trace: Trace, processor: Processor) -> str:
     lanes, tile = _in_stages(trace, processor) or (_lanes(trace, processor),) * 2
-    return (StagedWriter if tile > lanes else Writer)(trace, lanes, tile).module()
+    return Writer(trace, lanes, tile).module()
 
 
 def _fewest_lanes(trace: Trace) -> int:
@@ -98,13 +97,16 @@ def compiled_count() -> int:
 
 
 def object_code(source: str, processor: Processor) -> bytes:
-    """The trace is already simplified and scheduled, so LLVM's optimiser is skipped for its code generator."""
+    """The trace is already simplified and scheduled, so LLVM has only to put slots in registers, and make code."""
     import llvmlite.binding as llvm
 
     with _COMPILING:
         target = llvm.Target.from_triple(processor.triple)
         machine = target.create_target_machine(processor.name, processor.features, opt=2, jit=True)
-        return bytes(machine.emit_object(llvm.parse_assembly(source)))
+        module, passes = llvm.parse_assembly(source), llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        return bytes(machine.emit_object(module))
 
 
 def compile_kernel(trace: Trace) -> Callable[..., None]:

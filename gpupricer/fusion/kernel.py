@@ -182,8 +182,7 @@ class Recorder:
         self.parameters.append(Parameter(name, kind.dtype, pointer=True))
         start, columns = self.start_of(name), kind.columns or self.scalar(f"{name}_columns")
         self.xp.graph.most_lanes = min(self.xp.graph.most_lanes, kind.columns or BLOCK)
-        memory = Memory(name, kind.dtype, has_later_paths=kind.columns is None)
-        return TracedRows(self.xp, memory, kind.width, start, columns, self.index)
+        return TracedRows(self.xp, Memory(name, kind.dtype), kind.width, start, columns, self.index)
 
 
 # NumPy takes microseconds to name a dtype, and a regression launches once for each date.

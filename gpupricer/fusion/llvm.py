@@ -1,73 +1,47 @@
-"""A trace as LLVM IR: explicit vectors of paths, with what all paths share kept in scalars.
+"""Writes a trace as a CPU kernel, in LLVM IR.
 
-The kernel is `void kernel(i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that range,
-each of `BLOCK` paths, and writes a row of sums for each. One with accumulators is last given `ACCUMULATOR_SPACE`
-numbers of working space for each.
+The kernel is `void kernel(ptr space, i64 begin, i64 end, ptr sums, parameters...)`. It does the work items in that
+range, each of `BLOCK` paths, and writes a row of sums for each. One that accumulates is last given `ACCUMULATOR_SPACE`
+numbers of working space for each accumulator.
+
+It takes a tile of paths through its code a stage at a time (see stages.py). Each stage is a short loop over the tile's
+vectors, and a value that a later stage needs waits in a *slot*, in memory. A tile of one vector needs no cuts.
 """
 
-import struct
+from collections import ChainMap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from gpupricer.fusion.graph import Block, Node
 from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
 from gpupricer.fusion.llvm_builder import BYTES, TYPES
-from gpupricer.fusion.llvm_sums import SUM_LANES, SumWriter
+from gpupricer.fusion.llvm_operations import Operations
+from gpupricer.fusion.llvm_sums import SUM_LANES
 from gpupricer.fusion.order import is_datum, is_wide, just_in_time
+from gpupricer.fusion.stages import Planner, Stage
 
-# For floats, unsigned and signed integers. Fused multiply-add is the only fast-math licence.
-_BINARY = {
-    "add": ("fadd contract", "add", "add"),
-    "subtract": ("fsub contract", "sub", "sub"),
-    "multiply": ("fmul contract", "mul", "mul"),
-    "divide": ("fdiv", "", ""),
-    "and": ("", "and", "and"),
-    "or": ("", "or", "or"),
-    "xor": ("", "xor", "xor"),
-    "left_shift": ("", "shl", "shl"),
-    "right_shift": ("", "lshr", "ashr"),
-    "less": ("fcmp olt", "icmp ult", "icmp slt"),
-    "less_equal": ("fcmp ole", "icmp ule", "icmp sle"),
-    "greater": ("fcmp ogt", "icmp ugt", "icmp sgt"),
-    "greater_equal": ("fcmp oge", "icmp uge", "icmp sge"),
-    "equal": ("fcmp oeq", "icmp eq", "icmp eq"),
-    "not_equal": ("fcmp une", "icmp ne", "icmp ne"),
-}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "round": "nearbyint"}
 # Tapes are a power of two long. Without a few spare slots each, a step's rows would compete for one cache set.
 _STAGGER = 3
-_AVX512 = {"ldexp": "scalef", "exponent": "getexp"}
+
+# Carries, each with the value that it is to take.
+Moves = Sequence[tuple[Node, Node]]
 
 
 def parameters_of(trace: Trace) -> tuple[Parameter, ...]:
     return (*trace.parameters, Parameter("totals", "float64", pointer=True)) if trace.accumulates else trace.parameters
 
 
-def _kind(dtype: str) -> int:
-    return 0 if "float" in dtype else 2 if dtype == "int64" else 1
-
-
-def _literal(node: Node) -> str:
-    if "float" in node.dtype:
-        return f"0x{struct.pack('>d', node.value).hex()}"
-    return str(int(node.value))
-
-
-def _conversion(source: str, target: str) -> str:
-    if "float" in source:
-        return {"float64": "fpext", "float32": "fptrunc", "uint32": "fptosi"}[target]
-    if "float" in target:
-        return "sitofp" if source == "int64" else "uitofp"
-    return "zext" if source == "uint32" else "trunc" if target == "uint32" else "bitcast"
-
-
-class Writer(SumWriter):
+class Writer(Operations):
     def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
         assert trace.most_lanes % tile == tile % lanes == lanes % SUM_LANES == 0
         super().__init__(trace, lanes, tile)
         # Philox's keys are spread across the lanes where they are made, and not again on each step.
         mixed = (arg for node in trace.schedule.live if node.op == "xor" and node.varying for arg in node.args)
         self.keys, self.spread = {arg for arg in mixed if not arg.varying}, dict[Node, str]()
+        self.planner, self.slots = Planner(trace, self.neighbours, may_cut=self.is_staged), dict[Node, str]()
+        self.spare_slots: dict[int, str] = {}
         self.read_in_place: dict[Node, dict[str, str]] = {}
-        self.pairs_read: dict[tuple[Node, Node], list[str]] = {}
+        self.places_read: dict[Node, list[str]] = {}
 
     def module(self) -> str:
         for space in ("places", "values"):
@@ -95,151 +69,153 @@ class Writer(SumWriter):
         with self.summing(item, start, stop):
             self.write_block(self.trace.schedule.root)
 
-    def write_block(self, block: Block) -> None:
+    def write_block(self, block: Block, last_moves: Moves = ()) -> None:
+        nodes, run = self.trace.schedule.blocks[block], list[Node]()
         # With a few assets the trace's own order is quicker, since it overlaps their chains of operations.
-        nodes = self.trace.schedule.blocks[block]
-        spares_registers = is_wide(nodes)
-        self.write_nodes(just_in_time(self.trace, block) if spares_registers else nodes, spares_registers)
-
-    def write_nodes(self, nodes: list[Node], spares_registers: bool = False) -> None:
+        if is_wide(nodes):
+            nodes = just_in_time(self.trace, block)
+            self.read_in_place |= {node: {} for node in nodes if is_datum(node)}
         for node in nodes:
             if node.op == "loop":
+                self.write_run(run, self.entering(node, block))
                 self.write_loop(node)
-            elif node.op == "accumulate":
-                (self.write_scattered_accumulation if node.args[0].varying else self.write_accumulation)(node)
-            elif node.op == "store":
-                stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
-                self.lines.append(f"store {stored}, ptr {self.address(node)}, align {BYTES[node.dtype]}")
-            elif spares_registers and self.can_be_read_again(node):
-                self.read_in_place[node] = {}
+                run = []
+            elif node.op == "reload" and not node.varying:
+                # What all the paths share comes first in a run, and this must not pass the stores before it.
+                self.write_run(run, ())
+                run = [node]
+            elif node not in self.read_in_place:
+                run.append(node)
+        self.write_run(run, last_moves)
+
+    def entering(self, loop: Node, block: Block) -> Moves:
+        """A carry of the block that only the loop uses is changed where it lies."""
+        moves = []
+        for carry, start, _ in self.trace.schedule.carried(loop):
+            if start in block.carries and self.planner.users[start] == [loop]:
+                self.slots[carry] = self.slot(start)
             else:
-                self.names[node] = self.expression(node)
-                if node in self.keys:
-                    self.spread[node] = super().wide(node)
+                moves.append((carry, start))
+        return moves
+
+    def write_loop(self, loop: Node) -> None:
+        body, schedule = loop.value, self.trace.schedule
+        with self.counting(self.names[loop.args[0]], self.names[loop.args[1]]) as self.names[body.counter]:
+            self.write_block(body, [(carry, end) for carry, _, end in schedule.carried(loop)])
+
+    def write_run(self, nodes: list[Node], moves: Moves) -> None:
+        """Code with no loop in it. The moves come last, and all at once."""
+        for node in (node for node in nodes if not node.varying):
+            self.write_node(node)
+        run = dict.fromkeys(node for node in nodes if node.varying and node.op != "result")
+        for node in list(run):
+            if slot := self.found_in_memory(node, run):
+                self.slots[node] = slot
+                del run[node]
+        moves = [(carry, value) for carry, value in moves if not self.is_there(carry, value)]
+        stages = self.planner.stages(list(run), [value for _, value in moves])
+        for stage in stages:
+            own_moves = moves if stage is stages[-1] else ()
+            self.slots |= {node: self.spare_slot(number) for node, number in stage.passed_on.items()}
+            if stage.nodes or own_moves:
+                with self.stage():
+                    self.write_stage(stage, own_moves)
+
+    def spare_slot(self, number: int) -> str:
+        if number not in self.spare_slots:
+            self.spare_slots[number] = self.allocated(f"spare{number}", "uint64", self.tile)
+        return self.spare_slots[number]
+
+    @contextmanager
+    def stage(self) -> Iterator[None]:
+        shared, self.names = self.names, ChainMap({}, self.names)
+        with super().stage():
+            yield
+        self.names, self.places_read, self.pairs_read = shared, {}, {}
+
+    def write_stage(self, stage: Stage, moves: Moves) -> None:
+        for node in stage.nodes:
+            self.write_node(node)
+            if node in stage.passed_on or node in stage.lasting:
+                self.keep(node, self.names[node])
+        for carry, value in [(carry, self.wide(value)) for carry, value in moves]:
+            self.keep(carry, value)
+
+    def write_node(self, node: Node) -> None:
+        if node.op == "accumulate":
+            (self.write_scattered_accumulation if node.args[0].varying else self.write_accumulation)(node)
+        elif node.op == "store":
+            stored = f"{self.vector(node.dtype)} {self.wide(node.args[1])}"
+            self.lines.append(f"store {stored}, ptr {self.address(node)}, align {BYTES[node.dtype]}")
+        else:
+            self.names[node] = self.expression(node)
+            if node in self.keys:
+                self.spread[node] = super().wide(node)
 
     def wide(self, node: Node) -> str:
         return self.spread.get(node) or super().wide(node)
 
-    def can_be_read_again(self, node: Node) -> bool:
-        return is_datum(node) or ("float" in node.dtype and self.trace.schedule.is_still_held(node))
-
     def name(self, node: Node) -> str:
-        """Read once in each basic block. Held between them, it would be copied to the stack, and compile slowly."""
-        if node not in self.read_in_place:
+        if node in self.names:
             return self.names[node]
-        if self.label not in (by_label := self.read_in_place[node]):
-            by_label[self.label] = self.load(node)
-        return by_label[self.label]
+        if node in self.read_in_place:
+            # Once in each basic block. Held between them, it would be copied to the stack, and compile slowly.
+            if self.label not in (by_label := self.read_in_place[node]):
+                by_label[self.label] = self.load(node)
+            return by_label[self.label]
+        if node in self.planner.folded:
+            value = self.expression(node)
+        else:
+            kind = self.vector(self.held_as(node))
+            value = self.emit(f"load {kind}, ptr {self.in_slot(node)}, align 32")
+            if node.dtype != self.held_as(node):
+                value = self.emit(f"icmp slt {kind} {value}, zeroinitializer")
+        self.names[node] = value
+        return value
 
-    def write_loop(self, loop: Node) -> None:
-        starts = [self.wide(start) for _, start, _ in self.trace.schedule.carried(loop)]
-        first, stop = (self.names[bound] for bound in loop.args[:2])
-        carried, before, phis = self.trace.schedule.carried(loop), self.label, len(self.lines) + 2
-        self.names.update({carry: f"%carry{next(self.numbers)}" for carry, _, _ in carried})
-        with self.counting(first, stop) as self.names[loop.value.counter]:
-            self.write_block(loop.value)
-            updates, after = [self.wide(update) for _, _, update in carried], self.label
-        self.lines[phis:phis] = [
-            f"{self.names[carry]} = phi {self.vector(carry.dtype)} [{start}, %{before}], [{update}, %{after}]"
-            for (carry, _, _), start, update in zip(carried, starts, updates, strict=True)
-        ]
+    def each_place(self, index: Node) -> Iterator[str]:
+        if not (self.is_staged and index in self.slots):
+            return super().each_place(index)
+        if index not in self.places_read:
+            first = self.in_slot(index)
+            self.places_read[index] = [self.fetched(first, index.dtype, str(lane)) for lane in range(self.lanes)]
+        return iter(self.places_read[index])
 
-    def expression(self, node: Node) -> str:
-        """Write what computes a node, and return its name."""
-        op, kind = node.op, self.type(node.dtype, node.varying)
-        match op:
-            case "constant":
-                return _literal(node)
-            case "parameter":
-                return f"%{node.value}"
-            case "job" | "replica" | "position":
-                return str(getattr(self, op))
-            case "result":
-                return self.names[node.value]
-            case "lanes":
-                return self.lane_numbers(self.names[node.args[0]])
-            case "load" | "reload":
-                return self.load(node)
-        values = [self.wide(arg) if node.varying else self.name(arg) for arg in node.args]
-        typed = [f"{self.type(arg.dtype, node.varying)} {x}" for arg, x in zip(node.args, values, strict=True)]
-        if node in self.trace.schedule.compared_differences:
-            return self.emit(f"fsub {typed[0]}, {values[1]}")
-        if op in _BINARY:
-            return self.emit(f"{_BINARY[op][_kind(node.args[0].dtype)]} {typed[0]}, {values[1]}")
-        if op in _INTRINSICS:
-            suffix = f"{f'v{self.lanes}' if node.varying else ''}f{8 * BYTES[node.dtype]}"
-            return self.call(kind, f"{_INTRINSICS[op]}.{suffix}", *typed)
-        match op:
-            case "ldexp" | "exponent":
-                return self.avx512(_AVX512[op], node.dtype, values)
-            case "negative":
-                return self.emit(f"fneg {typed[0]}")
-            case "select":
-                return self.emit(f"select {', '.join(typed)}")
-            case "bitcast":
-                return self.emit(f"bitcast {typed[0]} to {kind}")
-            case "convert":
-                return self.emit(f"{_conversion(node.args[0].dtype, node.dtype)} {typed[0]} to {kind}")
-        raise NotImplementedError(op)
+    def slot(self, node: Node) -> str:
+        node = node.value if node.op == "result" else node
+        if node not in self.slots:
+            self.slots[node] = name = f"%slot{next(self.numbers)}"
+            if self.is_staged:
+                self.allocated(name[1:], self.held_as(node), self.tile)
+            else:  # LLVM makes registers of it.
+                self.allocations.append(f"{name} = alloca {self.vector(node.dtype)}, align 64")
+        return self.slots[node]
 
-    def lane_numbers(self, first: str) -> str:
-        own, ramp = self.emit(f"add i64 {first}, {self.offset}"), ", ".join(f"i64 {lane}" for lane in range(self.lanes))
-        return self.emit(f"add {self.vector('uint64')} {self.splat(own, 'uint64')}, <{ramp}>")
+    def in_slot(self, node: Node) -> str:
+        return self.element(self.slot(node), self.held_as(node), self.offset)
 
-    def avx512(self, instruction: str, dtype: str, values: list[str]) -> str:
-        """An instruction that LLVM has no portable name for, a register at a time."""
-        element, size = TYPES[dtype], 64 // BYTES[dtype]
-        register, name = f"<{size} x {element}>", f"x86.avx512.mask.{instruction}.p{'d' if size == 8 else 's'}.512"
-        unmasked = f"{register} zeroinitializer", f"i{size} -1", "i32 4"
-        parts = [
-            self.call(
-                register,
-                name,
-                *(f"{register} {self.part(self.vector(dtype), v, first, size)}" for v in values),
-                *unmasked,
-            )
-            for first in range(0, self.lanes, size)
-        ]
-        return self.joined(parts, element, size)
+    def keep(self, node: Node, value: str) -> None:
+        """Were it not volatile, LLVM would make a masked store of a choice, which is slow on AMD."""
+        kind = self.vector(self.held_as(node))
+        if node.dtype != self.held_as(node):
+            value = self.emit(f"sext {self.vector('bool')} {value} to {kind}")
+        self.lines.append(
+            f"store {'volatile' if self.is_staged else ''} {kind} {value}, ptr {self.in_slot(node)}, align 32"
+        )
 
-    def load(self, node: Node) -> str:
-        align = BYTES[node.dtype]
-        if node.args[0].op == "lanes" or not node.args[0].varying:
-            return self.emit(f"load {self.type(node.dtype, node.varying)}, ptr {self.address(node)}, align {align}")
-        if node in self.neighbours:
-            return self.load_pair(node)
-        return self.gathered(f"%{node.value.name}", node.dtype, self.name(node.args[0]))
+    def found_in_memory(self, node: Node, run: dict[Node, None]) -> str | None:
+        """The slot of a value that needs no copy: a row of scratch space, or the same choice of slots for all paths."""
+        if self.trace.schedule.is_still_held(node):
+            return self.row(node)
+        if node.op != "select" or node.args[0].varying or not self.is_staged:
+            return None
+        condition, *options = node.args
+        if all(each.varying and each not in run and each not in self.planner.folded for each in options):
+            return self.emit(f"select i1 {self.names[condition]}, {', '.join(f'ptr {self.slot(x)}' for x in options)}")
+        return None
 
-    def load_pair(self, node: Node) -> str:
-        """Each lane reads two neighbours at once, which is several times quicker than gathering both."""
-        pair, element = self.neighbours[node], TYPES[node.dtype]
-        if pair not in self.pairs_read:
-            first = self.emit(f"getelementptr {element}, ptr %{node.value.name}, i64 {-pair.index(node)}")
-            kind, addresses = f"<2 x {element}>", self.lane_addresses(first, element, node.args[0])
-            read = [self.emit(f"load {kind}, ptr {address}, align {BYTES[node.dtype]}") for address in addresses]
-            self.pairs_read[pair] = [self.joined(read[parity::2], element, 2) for parity in range(2)]
-        lanes = [lane // 2 * 2 + pair.index(node) + lane % 2 * self.lanes for lane in range(self.lanes)]
-        even, odd = self.pairs_read[pair]
-        return self.shuffled(self.vector(node.dtype), even, odd, lanes)
+    def is_there(self, carry: Node, value: Node) -> bool:
+        return value.op in ("carry", "result") and self.slot(value) == self.slot(carry)
 
-    def row(self, access: Node) -> str:
-        """The address of the tile's first path."""
-        memory, index = access.value, access.args[0]
-        element = f"[{self.tile if memory.slots else 1} x {TYPES[memory.dtype]}]"
-        first = self.names[index.args[0] if index.op == "lanes" else index]
-        return self.emit(f"getelementptr {element}, ptr %{memory.name}, i64 {first}")
-
-    def address(self, access: Node) -> str:
-        memory, address = access.value, self.row(access)
-        if memory.slots or access.args[0].varying:
-            address = self.element(address, memory.dtype, self.offset)
-        if access.op != "load" and not memory.slots and memory.has_later_paths:
-            self.prefetch_next_paths(address, self.lanes * BYTES[memory.dtype])
-        return address
-
-    def prefetch_next_paths(self, address: str, size: int) -> None:
-        """A kernel walks more rows of a buffer at once than the processor's own prefetcher follows."""
-        self.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
-        for offset in range(size, 2 * size, 64):
-            line = self.emit(f"getelementptr i8, ptr {address}, i64 {offset}")
-            self.lines.append(f"call void @llvm.prefetch.p0(ptr {line}, i32 0, i32 2, i32 1)")
+    def held_as(self, node: Node) -> str:
+        return "uint64" if node.dtype == "bool" and self.is_staged else node.dtype

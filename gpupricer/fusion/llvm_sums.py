@@ -21,15 +21,17 @@ _FEW_PAIRS, _HELD_PATHS, _TILE_WIDTH = 24, 128, 6
 _SUM, _PAIR = f"<{SUM_LANES} x double>", "<2 x double>"
 
 
-class SumWriter(Builder):
+class Sums(Builder):
     def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
         super().__init__(lanes)
         # The paths that share a pass through the code, from `position` on, and where among them the lanes start.
-        self.tile, self.offset = tile, "0"
+        self.tile, self.offset, self.is_staged = tile, "0", tile > lanes
         self.trace, self.neighbours, self.position = trace, neighbours(trace.schedule), ""
         self.total_lanes = ACCUMULATOR_LANES if trace.accumulates else SUM_LANES
         self.scatters = any(node.op == "accumulate" and node.args[0].varying for node in trace.schedule.live)
         self.total_type = f"<{self.total_lanes} x double>"
+        # The present stage's accumulations: the place of each, and its sum before and after a trip.
+        self.running: list[tuple[str, str, str]] = []
         if not trace.accumulates:
             self.allocated("totals", "float64", SUM_LANES * max(len(trace.pairs), 1))
         if len(trace.pairs) > _FEW_PAIRS:
@@ -37,8 +39,18 @@ class SumWriter(Builder):
 
     @contextmanager
     def stage(self) -> Iterator[None]:
-        """Around code for each vector of the tile. Here there is but one."""
-        yield
+        """Around the code for each vector of the tile."""
+        if not self.is_staged:
+            yield
+            return
+        before, phis, kind = self.label, len(self.lines) + 2, self.total_type
+        with self.counting_from_0(str(self.tile), self.lanes) as self.offset:
+            yield
+            body = self.label
+        for place, so_far, total in self.running:
+            self.lines.insert(phis, f"{so_far} = phi {kind} [zeroinitializer, %{before}], [{total}, %{body}]")
+            self.add_to(self.total(place), kind, total)
+        self.running = []
 
     @contextmanager
     def summing(self, item: str, start: str, stop: str) -> Iterator[None]:
@@ -137,17 +149,27 @@ class SumWriter(Builder):
         return self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {value}" for value in values))
 
     def write_accumulation(self, node: Node) -> None:
-        """A register at a time, and starting from what is held, so that every term can be a multiply-add."""
-        address, kind = self.total(self.names[node.args[0]]), self.total_type
-        value, size = self.widened(node.args[1]), max(self.lanes // 4, ACCUMULATOR_LANES)
-        total = self.shuffled(kind, self.emit(f"load {kind}, ptr {address}"), "splat (double -0.0)", range(size))
-        for first in range(0, self.lanes, size):
-            part = self.part(self.vector("float64"), value, first, size)
-            total = self.emit(f"fadd contract <{size} x double> {total}, {part}")
+        """In a stage of several trips the sum stays in a register, since each would wait for the last one's store."""
+        place, kind = self.name(node.args[0]), self.total_type
+        if self.is_staged:
+            so_far = f"%running{next(self.numbers)}"
+            self.running.append((place, so_far, self.added(so_far, node, ACCUMULATOR_LANES)))
+            return
+        address, size = self.total(place), max(self.lanes // 4, ACCUMULATOR_LANES)
+        held = self.shuffled(kind, self.emit(f"load {kind}, ptr {address}"), "splat (double -0.0)", range(size))
+        total = self.added(held, node, size)
         if size > ACCUMULATOR_LANES:
             low, high = (self.part(_SUM, total, first, ACCUMULATOR_LANES) for first in (0, ACCUMULATOR_LANES))
             total = self.emit(f"fadd {kind} {low}, {high}")
         self.lines.append(f"store {kind} {total}, ptr {address}")
+
+    def added(self, total: str, accumulation: Node, size: int) -> str:
+        """A register at a time, and starting from the total, so that every term can be a multiply-add."""
+        value = self.widened(accumulation.args[1])
+        for first in range(0, self.lanes, size):
+            part = self.part(self.vector("float64"), value, first, size)
+            total = self.emit(f"fadd contract <{size} x double> {total}, {part}")
+        return total
 
     def write_scattered_accumulation(self, node: Node) -> None:
         """A lane at a time, since two may meet. Neighbours are added at once, to the first one's `pair_of`."""

@@ -89,9 +89,9 @@ class _Run(NamedTuple):
 class Planner:
     """Of one kernel's runs: the stretches of its code that hold no loop or branch."""
 
-    def __init__(self, trace: Trace, neighbours: dict[Node, tuple[Node, Node]]) -> None:
+    def __init__(self, trace: Trace, neighbours: dict[Node, tuple[Node, Node]], may_cut: bool) -> None:
         schedule = trace.schedule
-        self._neighbours = neighbours
+        self._neighbours, self._may_cut = neighbours, may_cut
         # A loop uses its starts, and a carry its update. None stands for the sums.
         self.users: dict[Node, list[Node | None]] = defaultdict(list, {node: [None] for node in trace.features})
         for node in schedule.live:
@@ -113,7 +113,7 @@ class Planner:
         last_use |= dict.fromkeys(read_last, len(nodes) - 1)
         lasting = (node for node in nodes if sum(user not in own for user in self.users[node]) > read_last.count(node))
         run = _Run(nodes, operands, last_use | dict.fromkeys(lasting, len(nodes)))
-        cuts = run.cheapest_cuts(self._within_pairs(nodes)) if nodes else [0, len(nodes)]
+        cuts = run.cheapest_cuts(self._within_pairs(nodes)) if nodes and self._may_cut else [0, len(nodes)]
         return list(run.stages(cuts))
 
     def _folds(self, node: Node) -> bool:

@@ -74,7 +74,7 @@ def kernel_of(program):
 @pytest.mark.parametrize("seed", [*range(24), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 120))])
 def test_random_programs_give_the_same_sums_however_they_are_cut(seed, monkeypatch):
     rng, traces = random.Random(seed), []
-    shape, kernel = rng.choice([(8, 64), (8, 32), (16, 64)]), kernel_of(random_program(rng))
+    shape, kernel = rng.choice([(8, 64), (8, 32), (16, 64), (16, 16)]), kernel_of(random_program(rng))
     monkeypatch.setattr(jit, "_in_stages", lambda trace, processor: traces.append(trace) or shape)
     monkeypatch.setattr(stages, "_WAITING", rng.choice([0.5, 3, 14]))
     batch = JobBatch.of([(Stored.of(0.5 * np.cos(np.arange(CELLS) / 4)), np.uint64(3))], "float64")
