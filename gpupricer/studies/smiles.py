@@ -21,6 +21,8 @@ class SurfaceFit:
     moves: list[list[float | None]]
     _quoted: Quoted = field(repr=False)
     _slices: list[Any] = field(repr=False)
+    # The time and strike of each quote that was left out.
+    stale: list[tuple[float, float]] = field(default_factory=list)
 
     @property
     def surface(self) -> Surface:
@@ -39,7 +41,7 @@ class SurfaceFit:
 
 def fit_surface(model: LocalVol, asset: int = 0, *, plot: Destination = None) -> SurfaceFit:
     """The fit that prices use, for one asset, counting from 0. `plot` draws its smiles beside its local vol."""
-    from gpupricer.methods.smile.fit import slices_of
+    from gpupricer.methods.smile.fit import slices_of, solved
     from gpupricer.methods.smile.moves import NOTICED, moves_of
 
     if not isinstance(model, LocalVol):
@@ -50,9 +52,12 @@ def fit_surface(model: LocalVol, asset: int = 0, *, plot: Destination = None) ->
     check_destination(plot)
     quoted = market.quoted(asset)
     moves = np.full((len(quoted.vol.times), len(quoted.vol.strikes)), None)
+    stale = []
     for number, row in enumerate(rows_of(quoted)):
-        moves[row.number, row.columns] = moves_of(quoted, number).tolist()
-    fit = SurfaceFit(moves.tolist(), quoted, slices_of(market, asset, MAX_YEARS))
+        found = solved(quoted, quoted, number)
+        moves[row.number, row.columns] = moves_of(found).tolist()
+        stale += [(row.time, quoted.vol.strikes[column]) for column in row.columns[found.is_stale]]
+    fit = SurfaceFit(moves.tolist(), quoted, slices_of(market, asset, MAX_YEARS), stale)
     if plot is not None:
         plot_smiles(quoted.vol, moves.astype(float), NOTICED, fit.local_vol, plot)
     return fit

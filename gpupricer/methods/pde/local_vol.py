@@ -24,7 +24,7 @@ def local_vol_terms(market: LocalVolMarket, timeline: Timeline) -> dict[str, Hos
     from gpupricer.methods.smile.fit import slices_of
 
     slices = slices_of(market, 0, timeline.times[-1])
-    nodes = np.array([np.linspace(each.knots[0], each.knots[-1], _NODES) for each in slices])
+    nodes = np.array([np.linspace(each.spline.knots[0], each.spline.knots[-1], _NODES) for each in slices])
     numbers = np.searchsorted([each.time for each in slices[:-1]], timeline.times - SAME_TIME)
     lowest, spacing = nodes[numbers, 0] + np.log(timeline.forward[:, 0]), np.diff(nodes)[numbers, 0]
     variances = np.concatenate([each.at(own) ** 2 for each, own in zip(slices, nodes, strict=True)])

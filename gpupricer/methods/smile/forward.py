@@ -6,7 +6,7 @@ time step, and no error from one.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,15 +74,16 @@ class StrikeGrid:
 
     def _dropped(self, calls: HostArray, drop: float) -> HostArray:
         """After a dividend a call is worth what one struck that much higher was."""
-        return self.at(calls, self.strikes + drop) if drop else calls
+        return self.interpolation(self.strikes + drop)(calls) if drop else calls
 
-    def at(self, calls: HostArray, strikes: HostArray) -> HostArray:
-        """By a cubic through the nearest nodes."""
+    def interpolation(self, strikes: HostArray) -> Callable[[HostArray], HostArray]:
+        """From calls at the nodes to those at some strikes, by a cubic through the nearest nodes."""
         strikes = np.clip(strikes, self.strikes[0], self.strikes[-1])
         patch = np.clip(self.strikes.searchsorted(strikes) - 2, 0, len(self.strikes) - 4)[:, None] + np.arange(4)
         nodes, is_own = self.strikes[patch], np.eye(4, dtype=bool)
         ratios = (strikes[:, None] - nodes)[:, None, :] / (nodes[:, :, None] - nodes[:, None, :] + is_own)
-        return np.asarray(np.einsum("sp,vspc->vsc", np.where(is_own, 1.0, ratios).prod(axis=2), calls[:, patch]))
+        weights = np.where(is_own, 1.0, ratios).prod(axis=2)
+        return lambda calls: np.einsum("sp,vspc->vsc", weights, calls[:, patch])
 
     def _bands(self, variance: HostArray) -> tuple[HostArray, HostArray]:
         return variance * self._below, variance * self._above

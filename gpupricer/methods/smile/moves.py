@@ -8,7 +8,8 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.methods.smile.expiry import BASIS_POINT
 from gpupricer.methods.smile.fit import count_until, solved
-from gpupricer.models.local_vol import LocalVolMarket, Quoted, rows_of
+from gpupricer.methods.smile.search import Solved
+from gpupricer.models.local_vol import LocalVolMarket, Quoted
 from gpupricer.numerics import black
 
 # A smaller move is within the rounding of most quotes.
@@ -16,11 +17,9 @@ NOTICED = 3 * BASIS_POINT
 _MOST_NAMED, _BISECTIONS, _MOST_TOTAL_VOL = 3, 40, 20.0
 
 
-@lru_cache(maxsize=1024)
-def moves_of(quoted: Quoted, number: int) -> HostArray:
+def moves_of(fit: Solved) -> HostArray:
     """The model's implied vol less the quote, for each strike of an expiry."""
-    fit = solved(quoted, quoted, number)
-    expiry, linear = fit.expiry, BASIS_POINT * fit.misfit.residuals[: fit.expiry.quotes]
+    expiry, linear = fit.expiry, BASIS_POINT * fit.expiry.misses(fit.misfit)
     if abs(linear).max() <= NOTICED:
         return linear
     columns = fit.misfit.prices, expiry.targets, expiry.signs, expiry.strikes
@@ -33,19 +32,32 @@ def moves_of(quoted: Quoted, number: int) -> HostArray:
 
 
 def moved_quotes(market: LocalVolMarket, maturity: float) -> Iterator[str]:
-    """A warning for each asset with such quotes among those that a trade depends on."""
+    """Warnings for each asset with such quotes among those that a trade depends on."""
     for asset in range(market.assets):
         quoted = market.quoted(asset)
-        moved = [
-            (float(move), row.time, quoted.vol.strikes[column])
-            for number, row in enumerate(rows_of(quoted)[: count_until(quoted, maturity)])
-            for column, move in zip(row.columns, moves_of(quoted, number), strict=True)
-            if abs(move) > NOTICED
-        ]
-        largest = sorted(moved, key=lambda each: -abs(each[0]))[:_MOST_NAMED]
-        named = [f"{move / BASIS_POINT:+.0f} bp at time {time:g}, strike {strike:g}" for move, time, strike in largest]
-        if more := len(moved) - len(named):
-            named.append(f"and {more} more, which fit_surface lists")
+        whose = f"the quotes of asset {asset + 1}" if market.assets > 1 else "the quotes"
+        stale, moved = _named(quoted, count_until(quoted, maturity))
+        if stale:
+            yield f"some of {whose} are stale or hold arbitrage, so the fit left them out and misses them: {stale}"
         if moved:
-            whose = f"the quotes of asset {asset + 1}" if market.assets > 1 else "the quotes"
-            yield f"{whose} hold arbitrage, or nearly, so the fit moved some: {'; '.join(named)}"
+            yield f"{whose} are noisy or hold arbitrage, so the fit moved some: {moved}"
+
+
+@lru_cache(maxsize=256)
+def _named(quoted: Quoted, count: int) -> tuple[str, str]:
+    """The quotes that were left out, and those that were moved, in so many expiries."""
+    found: dict[bool, list[tuple[float, float, float]]] = {True: [], False: []}
+    for fit in (solved(quoted, quoted, number) for number in range(count)):
+        row = fit.expiry.row
+        for column, move, is_stale in zip(row.columns, moves_of(fit).tolist(), fit.is_stale.tolist(), strict=True):
+            if is_stale or abs(move) > NOTICED:
+                found[is_stale].append((move, row.time, quoted.vol.strikes[column]))
+    return _largest(found[True]), _largest(found[False])
+
+
+def _largest(moves: list[tuple[float, float, float]]) -> str:
+    largest = sorted(moves, key=lambda each: -abs(each[0]))[:_MOST_NAMED]
+    named = [f"{move / BASIS_POINT:+.0f} bp at time {time:g}, strike {strike:g}" for move, time, strike in largest]
+    if more := len(moves) - len(named):
+        named.append(f"and {more} more, which fit_surface lists")
+    return "; ".join(named)

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from gpupricer.arrays import HostArray
-from gpupricer.methods.smile.expiry import hats
-from gpupricer.methods.smile.fit import Slice
+from gpupricer.methods.smile.spline import Slice, Spline
 
 # A table goes this many standard deviations of a step past its knots. It then has so many flat cells, with no slope or
 # bend, for the paths that go further.
@@ -24,12 +23,12 @@ _NUDGE = 1e-6
 
 def step_vols(local: Slice, years: float, nodes: int) -> "StepVols":
     """A price, its probes and its derivatives ask for the same ones many times."""
-    return _remembered(local.knots.tobytes(), local.log_vols.tobytes(), float(years), nodes)
+    return _remembered(local.spline, local.log_vols.tobytes(), float(years), nodes)
 
 
 @lru_cache(maxsize=512)
-def _remembered(knots: bytes, log_vols: bytes, years: float, nodes: int) -> "StepVols":
-    return StepVols(Slice(0.0, np.frombuffer(knots), np.frombuffer(log_vols)), years, nodes)
+def _remembered(spline: Spline, log_vols: bytes, years: float, nodes: int) -> "StepVols":
+    return StepVols(Slice(0.0, spline, np.frombuffer(log_vols)), years, nodes)
 
 
 class StepVols:
@@ -37,15 +36,15 @@ class StepVols:
 
     def __init__(self, local: Slice, years: float, nodes: int) -> None:
         margin = _MARGIN * np.sqrt(years) * np.exp(local.log_vols[[0, -1]])
-        lowest, highest = local.knots[0] - margin[0], local.knots[-1] + margin[1]
+        lowest, highest = local.spline.knots[0] - margin[0], local.spline.knots[-1] + margin[1]
         self.spacing, self._local, self._years = (highest - lowest) / (nodes - 1 - 2 * _FLAT), local, years
         self.nodes = lowest + self.spacing * (np.arange(nodes) - _FLAT)
         self.vols = self._of(local.at(self.nodes))
 
     @cached_property
     def slopes(self) -> HostArray:
-        """Of `vols`, to the log local vol at each knot, shaped (nodes, knots)."""
-        nudged = self._local.at(self.nodes) * np.exp(_NUDGE * hats(self._local.knots, self.nodes).T)
+        """Of `vols`, to each coefficient of the log local vol, shaped (nodes, coefficients)."""
+        nudged = self._local.at(self.nodes) * np.exp(_NUDGE * self._local.spline.basis(self.nodes).T)
         return np.asarray((self._of(nudged) - self.vols).T / _NUDGE)
 
     @cached_property
