@@ -10,13 +10,15 @@ from gpupricer.methods.pde.lognormal import step_back
 from gpupricer.methods.pde.mesh import single
 from gpupricer.methods.pde.rollback import Period, Rollback, Step
 from gpupricer.methods.timeline import Timeline
-from gpupricer.models.local_vol import LocalVolMarket, rows_of
+from gpupricer.models.local_vol import LocalVolMarket
 from gpupricer.spec import SAME_TIME
 
 # The nodes of each expiry's table of variances.
 _NODES = 1024
-# A path in the tail has about this many times the highest vol that is quoted, and at most so many times the middle one.
-_TAIL, _MOST_TAIL = 1.3, 3.0
+# A path in the tail goes this many standard deviations at the local vols on its way, and no further than the second
+# figure in the log.
+_TAIL, _FARTHEST = 4.5, 16.0
+_DISTANCES = np.append(0.0, np.geomspace(1e-4, _FARTHEST, 128))
 
 
 def local_vol_terms(market: LocalVolMarket, timeline: Timeline) -> dict[str, HostArray]:
@@ -38,8 +40,14 @@ def variance_today(market: LocalVolMarket, mean: float) -> float:
 
 
 def tail_variance(market: LocalVolMarket, maturity: float) -> float:
-    usual, highest = market.variance(maturity)[0], max(row.vols.max() for row in rows_of(market.quoted(0)))
-    return float(np.clip((_TAIL * highest) ** 2 * maturity, usual, _MOST_TAIL**2 * usual) - usual)
+    from gpupricer.methods.smile.fit import slices_of
+
+    slices, places = slices_of(market, 0, maturity), np.outer([-1, 1], _DISTANCES)
+    spans = np.diff([0.0, *(each.time for each in slices[:-1]), maturity])
+    total_vols = np.sqrt(sum(span * each.at(places) ** 2 for span, each in zip(spans, slices, strict=True)))
+    std_devs = np.cumsum(np.diff(_DISTANCES, prepend=0.0) / total_vols, axis=1)
+    reach = max(np.interp(_TAIL, side, _DISTANCES) for side in std_devs)
+    return float(max((reach / _TAIL) ** 2 - market.variance(maturity)[0], 0.0))
 
 
 def roll_back_local_vol(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:

@@ -114,7 +114,7 @@ def _grid_refusal(trade: Trade) -> str | None:
             f"vol x sqrt(maturity) is {total_vol:.3g}, and a grid needs it from {_LEAST_TOTAL_VOL:g} to "
             f"{_MOST_TOTAL_VOL:g} and at least 1/{_MOST_DRIFT:g} of (rate - dividend) x maturity"
         )
-    if scheme.tail_variance(market, product.maturity) > _MOST_TAIL_TOTAL_VOL**2:
+    if not scheme.follows_spot and scheme.tail_variance(market, product.maturity) > _MOST_TAIL_TOTAL_VOL**2:
         return "xi is so large for this maturity that the spot's tails reach past any grid"
     level = min(getattr(product, "strike", math.inf), np.min(getattr(product, "barrier", math.inf)))
     if level < _LEAST_LEVEL * market.first("spot") and market.cash(product.maturity):

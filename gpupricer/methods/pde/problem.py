@@ -29,8 +29,9 @@ _AT_SPOT, _AT_STRIKE, _AT_BARRIER = 0.5, 0.5, 1.0
 _CLOSEST = 0.005
 # Vega and rho are differences on one grid, so the bumps can be tiny: this share of the vol, and this change of rate.
 _VOL_BUMP, _RATE_BUMP = 1e-5, 1e-6
-# A model that follows the spot is fitted again this share of a standard deviation either side of it.
-_SPOT_BUMP = 0.02
+# A model that follows the spot is fitted again either side of it, by this share of the standard deviation up to its
+# first expiry.
+_SPOT_BUMP = 0.05
 
 
 class GridProblem(NamedTuple):
@@ -55,7 +56,8 @@ def greek_moves(trade: Trade) -> list[tuple[Market[Any], float]]:
     market, maturity = trade.market, trade.product.maturity
     of_vol = _VOL_BUMP * math.sqrt(market.variance(maturity)[0] / maturity)
     spot, scheme = market.first("spot"), entry_for(SCHEMES, trade.model)
-    of_spot = spot * min(_SPOT_BUMP * math.sqrt(market.variance(maturity)[0]), market.largest_spot_bump)
+    first = market.pillars(maturity).min(initial=maturity)
+    of_spot = spot * min(_SPOT_BUMP * math.sqrt(market.variance(first)[0]), market.largest_spot_bump)
     refits = (of_spot, -of_spot) if scheme and scheme.follows_spot else ()
     return [
         (market.with_vol_shift(0, of_vol), of_vol),
@@ -95,7 +97,7 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
     problems, spot = [], float(timeline.reference[0])
     widening = 1 + scheme.tail_variance(market, maturity) / timeline.variance.sum()
     for part in parts(product, timeline):
-        own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, timeline, widening, cells)] * len(markets)}
+        own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, timeline, widening, cells, scheme)] * len(markets)}
         terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()} | tables
         terms["periods"] = _periods(part, timeline, totals, steps, scheme.needs_grading)
         size = part.claim.units * spot + part.claim.cash
@@ -136,7 +138,7 @@ def _reach(log_forward: HostArray, variance: float, cash: float) -> tuple[float,
     return math.log(max(lowest - cash * math.exp(-log_forward.min()), min(lowest, _LEAST_LEFT))), highest
 
 
-def _mesh(part: Part, timeline: Timeline, widening: float, cells: int) -> Mesh:
+def _mesh(part: Part, timeline: Timeline, widening: float, cells: int, scheme: Scheme) -> Mesh:
     """A node lies on the nearer barrier or, with none, on the spot. The last nodes are where the option pays."""
     claim, spot, passed = part.claim, float(timeline.reference[0]), timeline.variance[:, 0].cumsum()
     log_forward, cash, total_vol = (
@@ -146,6 +148,8 @@ def _mesh(part: Part, timeline: Timeline, widening: float, cells: int) -> Mesh:
     )
     low, high = _reach(log_forward, widening * passed[-1], cash)
     dates = [node for node in (*part.monitored, *part.exercisable, *np.flatnonzero(timeline.cash), -1) if node]
+    if scheme.follows_spot:  # Gamma then turns on the shape of the vol up to the first expiry.
+        dates.append(1)
     near = max(_AT_SPOT * math.sqrt(passed[dates].min()), _CLOSEST * total_vol)
     centre, width = math.log(max(claim.strike / spot, math.exp(low))), _AT_STRIKE * total_vol
     anchor, direction = 0.0, claim.sign

@@ -43,10 +43,10 @@ def count_until(quoted: Quoted, maturity: float) -> int:
     return 1 + sum(row.time < maturity - SAME_TIME for row in rows_of(quoted)[:-1])
 
 
-def grid_for(rows: Sequence[Row]) -> StrikeGrid:
+def grid_for(rows: Sequence[Row], spacing: float = 0.025) -> StrikeGrid:
     widest = max(float(row.vols.max()) * row.time**0.5 for row in rows)
     reach = min(max(_STD_DEVS * widest + widest**2, *(abs(row.moneyness).max() for row in rows)), _MOST_REACH)
-    return StrikeGrid(max(min(row.total_vol for row in rows), _LEAST_EVEN * reach), reach)
+    return StrikeGrid(max(min(row.total_vol for row in rows), _LEAST_EVEN * reach), reach, spacing)
 
 
 def forward_vol(row: Row, before: Solved | None) -> float:

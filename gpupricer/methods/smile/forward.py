@@ -25,8 +25,6 @@ def _contour(points: int) -> tuple[Any, Any]:
 
 # Slopes that only guide a search can do with less.
 _EXACT, _LOW_PRECISION = _contour(18), _contour(8)
-# The log strikes are a sinh of even steps of this size.
-_SPACING = 0.025
 
 
 class Period(NamedTuple):
@@ -36,11 +34,11 @@ class Period(NamedTuple):
 
 
 class StrikeGrid:
-    """Its nodes are evenly spaced in the log within `even` of the forward, and go to `reach` either side."""
+    """Its log strikes are `even` times the sinh of multiples of `spacing`, and go to `reach` either side."""
 
-    def __init__(self, even: float, reach: float) -> None:
-        count = math.ceil(math.asinh(reach / even) / _SPACING)
-        self.moneyness = even * np.sinh(_SPACING * np.arange(-count, count + 1))
+    def __init__(self, even: float, reach: float, spacing: float) -> None:
+        count = math.ceil(math.asinh(reach / even) / spacing)
+        self.moneyness = even * np.sinh(spacing * np.arange(-count, count + 1))
         self.strikes = strikes = np.exp(self.moneyness)
         gaps, scale = np.diff(strikes), strikes[1:-1] ** 2 / (strikes[2:] - strikes[:-2])
         # The weights on each neighbour in half of strike^2 x curvature. The ends stand still.

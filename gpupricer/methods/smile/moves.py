@@ -14,6 +14,8 @@ from gpupricer.numerics import black
 
 # A smaller move is within the rounding of most quotes.
 NOTICED = 3 * BASIS_POINT
+# Where a vega is under this share of that at the money, a move is judged by what it does to the price.
+_WING = 0.2
 _MOST_NAMED, _BISECTIONS, _MOST_TOTAL_VOL = 3, 40, 20.0
 
 
@@ -49,9 +51,9 @@ def _named(quoted: Quoted, count: int) -> tuple[str, str]:
     found: dict[bool, list[tuple[float, float, float]]] = {True: [], False: []}
     for fit in (solved(quoted, quoted, number) for number in range(count)):
         row = fit.expiry.row
-        for column, move, is_stale in zip(row.columns, moves_of(fit).tolist(), fit.is_stale.tolist(), strict=True):
-            if is_stale or abs(move) > NOTICED:
-                found[is_stale].append((move, row.time, quoted.vol.strikes[column]))
+        moves, vega_shares = moves_of(fit), np.exp(-0.5 * (row.moneyness / row.vols) ** 2 / row.time)
+        for at in np.flatnonzero(fit.is_stale | (abs(moves) * np.minimum(vega_shares / _WING, 1) > NOTICED)):
+            found[bool(fit.is_stale[at])].append((moves[at], row.time, quoted.vol.strikes[row.columns[at]]))
     return _largest(found[True]), _largest(found[False])
 
 

@@ -10,13 +10,12 @@ from gpupricer.methods.smile.expiry import Expiry, Misfit, Weights
 
 # A first guess is within this factor of the quotes.
 _FIRST_RANGE = 2.0
-# A search ends once a step would move the residuals by less than this, or cut the loss by less than the second's share.
-_SETTLED, _LEAST_GAIN = 0.003, 1e-4
-_LONGEST_STEP, _MOST_STEPS = 1.0, 40
-# Levenberg's, in the order in which they are tried.
-_DAMPINGS = np.append(0.0, 3.0 ** np.arange(-4, 18))
+# A search ends once a step would cut the loss by less than this, plus the second figure's share of it.
+_SETTLED, _LEAST_GAIN = 1e-5, 2e-3
+_LONGEST_STEP, _MOST_STEPS, _REWEIGHTINGS = 1.0, 30, 6
+_LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-4, 0.3, 5.0
 # Following a bump ends at this share of its first step, or where a step is only rounding.
-_CLOSED, _ROUNDING = 1e-4, 1e-7
+_CLOSED, _ROUNDING = 1e-5, 1e-9
 # A quote is stale if it is missed by so many basis points, by so many tolerances, and by so many times the median miss.
 _STALE_BASIS_POINTS, _STALE_TOLERANCES, _STALE_MEDIANS = 25, 2, 3
 _MOST_ROUNDS = 4
@@ -37,16 +36,18 @@ class Solved:
     def is_stale(self) -> HostArray:
         return np.asarray(self.weights.quotes == 0)
 
-    @cached_property
-    def _sizes(self) -> HostArray:
+    def _sizes(self, residuals: HostArray) -> HostArray:
         """Past its tolerance a miss counts by its size and not its square, so a bad quote pulls only so hard."""
-        sizes, count = np.ones_like(self.misfit.residuals), len(self.expiry.strikes)
-        sizes[:count] = np.hypot(1, self.misfit.residuals[:count])
+        sizes, count = np.ones_like(residuals), len(self.expiry.strikes)
+        sizes[:count] = np.hypot(1, residuals[:count])
         return sizes
+
+    def _loss(self, residuals: HostArray) -> float:
+        return float((residuals**2 / (1 + self._sizes(residuals))).sum())
 
     @cached_property
     def loss(self) -> float:
-        return float((self.misfit.residuals**2 / (1 + self._sizes)).sum())
+        return self._loss(self.misfit.residuals)
 
     @cached_property
     def call_slopes(self) -> HostArray:
@@ -59,24 +60,29 @@ class Solved:
     @cached_property
     def gain(self) -> HostArray:
         """What the log vols lose for each unit that a residual gains."""
-        scales = self._sizes**-1.5
+        scales = self._sizes(self.misfit.residuals) ** -1.5
         return np.linalg.pinv(scales[:, None] * self._jacobian(self.call_slopes)) * scales
 
-    def improved(self) -> "Solved | None":
-        """By a step of reweighted least squares, damped until it helps. None where there is no more to gain."""
-        scales = self._sizes**-0.5
+    def _step(self, jacobian: HostArray, damping: float) -> HostArray:
+        """The best one if the residuals were linear, by reweighted least squares."""
+        residuals, step = self.misfit.residuals, np.zeros(len(self.log_vols))
+        for _ in range(_REWEIGHTINGS):
+            weighted = jacobian.T / self._sizes(residuals + jacobian @ step)
+            step = np.linalg.solve(weighted @ jacobian + damping * np.eye(len(step)), -weighted @ residuals)
+        return step
+
+    def improved(self, damping: float) -> tuple["Solved | None", float]:
+        """By Levenberg's step, with the damping to try next. None where the loss would hardly fall."""
         jacobian = self._jacobian(self.expiry.call_slopes(self.log_vols, allow_low_precision=True))
-        left, singular, right = np.linalg.svd(scales[:, None] * jacobian, full_matrices=False)
-        wanted = -(scales * self.misfit.residuals) @ left
-        if wanted @ wanted < _SETTLED**2 + _LEAST_GAIN * self.loss:
-            return None
-        longest = _LONGEST_STEP
-        for step in (wanted * singular / (singular**2 + _DAMPINGS[:, None])) @ right:
-            if (length := abs(step).max()) <= longest:
-                if (tried := Solved.at(self.expiry, self.weights, self.log_vols + step)).loss < self.loss:
-                    return tried
-                longest = length / 2
-        return None
+        while True:
+            step = self._step(jacobian, damping)
+            if not self.loss - self._loss(self.misfit.residuals + jacobian @ step) > _SETTLED + _LEAST_GAIN * self.loss:
+                return None, damping
+            if abs(step).max() <= _LONGEST_STEP:
+                tried = Solved.at(self.expiry, self.weights, self.log_vols + step)
+                if tried.loss < self.loss:
+                    return tried, max(damping / _DAMPING_FACTOR**2, _LEAST_DAMPING)
+            damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
 
 
 def first_guess(expiry: Expiry, before: Solved | None) -> HostArray:
@@ -92,9 +98,10 @@ def first_guess(expiry: Expiry, before: Solved | None) -> HostArray:
 
 def minimised(expiry: Expiry, weights: Weights, log_vols: HostArray) -> Solved:
     """This takes a quarter of the steps that SciPy's robust solver does here."""
-    best = Solved.at(expiry, weights, log_vols)
+    best, damping = Solved.at(expiry, weights, log_vols), _LEAST_DAMPING
     for _ in range(_MOST_STEPS):
-        if not (better := best.improved()):
+        better, damping = best.improved(damping)
+        if not better:
             break
         best = better
     return best

@@ -18,6 +18,8 @@ from gpupricer.surface import Surface
 _FOR_CURVATURE, _INSIDE = (4.0, 1.0, 0.25), 0.99
 # The quotes that are kept are this many standard deviations apart at the money.
 _SPACING = 0.25
+# The error of a grid so coarse is far inside any spread.
+_GRID_SPACING = 0.05
 
 
 class Smile(NamedTuple):
@@ -48,7 +50,7 @@ def smoothed(
         Row(smile.time, number, None, np.log(smile.strikes / forward), smile.vols)
         for number, (smile, forward) in enumerate(zip(smiles, quoted.forward(times), strict=True))
     ]
-    grid, fits = grid_for(rows), list[Solved]()
+    grid, fits = grid_for(rows, _GRID_SPACING), list[Solved]()
     for row, smile in zip(rows, smiles, strict=True):
         before, ceilings = fits[-1] if fits else None, Ceilings.of(row, rows[row.number + 1 :])
         expiry = expiry_after(before, quoted, row, Frame.of(grid, row, forward_vol(row, before), ceilings, _SPACING))
