@@ -1,6 +1,6 @@
 """Derivatives as finite differences: which bumped markets to price, and how to weight them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import combinations as pairs
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ from gpupricer.products import Contract
 
 Price = TypeVar("Price", float, HostArray)
 _RUNGS = (-2, -1, 1, 2)
+_CROSS_WEIGHTS = {-2: -1 / 48, -1: 1 / 3, 1: 1 / 3, 2: -1 / 48}
 
 
 class Stencil(NamedTuple):
@@ -50,16 +51,22 @@ def of_spot(direction: Direction) -> list[Stencil]:
     ]
 
 
-def crossed(first: Direction, second: Direction) -> Stencil:
+def crossed(first: Direction, second: Direction, weights: Mapping[int, float] = _CROSS_WEIGHTS) -> Stencil:
     [asset], terms = second.figure.place, []
-    for rung, weight in zip(_RUNGS, (-1, 16, 16, -1), strict=True):
+    for rung, weight in weights.items():
         market = first.at(rung * first.bump).market
         for sign in (-1, 1):
             spot = float(market.spots[asset]) + sign * rung * second.bump
-            terms.append(
-                (Bumped(market.with_entry("spot", asset, spot)), sign * weight / (48 * first.bump * second.bump))
-            )
+            terms.append((Bumped(market.with_entry("spot", asset, spot)), sign * weight / (first.bump * second.bump)))
     return Stencil(Figure("gamma", (*first.figure.place, asset)), terms)
+
+
+def curvature(first: Direction, second: Direction | None = None) -> Stencil:
+    """A gamma, or a cross gamma, from one bump either way."""
+    if second is None:
+        terms = [(first.at(sign * first.bump), first.bump**-2) for sign in (-1, 1)]
+        return Stencil(Figure("gamma", first.figure.place), terms, order=2)
+    return crossed(first, second, {-1: 0.25, 1: 0.25})._replace(order=2)
 
 
 def central(direction: Direction) -> Stencil | None:

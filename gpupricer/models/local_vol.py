@@ -22,6 +22,8 @@ from gpupricer.surface import Surface
 _FARTHEST = 2.0
 # Where total variance at the money does not rise, it is taken to by this share of the expiry's own rate.
 _LEAST_RISE = 0.01
+# A spot is bumped by at most this share of itself, and this share of the standard deviation up to the first expiry.
+_LARGEST_BUMP, _BUMP_SHARE = 0.01, 0.3
 
 
 def _to_surface(value: Any) -> Surface:
@@ -114,10 +116,13 @@ def _at_the_money(quoted: Quoted) -> Curve:
 @market_of.register(LocalVol)
 class LocalVolMarket(Market[LocalVol]):
     is_lognormal = False
-    # Quotes that stand still while the spot moves far would soon hold arbitrage.
-    largest_spot_bump = 0.01
     # The market before any bump, from whose fit this one's starts.
     origin: "LocalVolMarket | None" = None
+
+    @property
+    def largest_spot_bump(self) -> float:
+        """Quotes that stand still while the spot moves far would soon hold arbitrage."""
+        return min(_LARGEST_BUMP, *(_BUMP_SHARE * rows_of(self.quoted(at))[0].total_vol for at in range(self.assets)))
 
     def quoted(self, asset: int) -> Quoted:
         return Quoted(*(self.each(name)[asset] for name in Quoted._fields))

@@ -53,12 +53,12 @@ def _less_controls(stacked: Array, fit: Array) -> Array:
     return left
 
 
-def residual(
+def residuals(
     paths: Paths, job: Job, stream: Array, fit: Buffer, rule: Buffer | None = None, sobol: Buffer | None = None
 ) -> Array:
-    """What is differentiated: the price less its controls, whose mean is 0 in any market. See `sample`."""
-    [only] = _samples(paths, job, stream, rule, sobol)
-    return _less_controls(only.stacked, fit.gather(0, 0))
+    """What is differentiated: each payoff less its controls, whose mean is 0 in any market. See `sample`."""
+    samples = _samples(paths, job, stream, rule, sobol)
+    return paths.xp.stack([_less_controls(each.stacked, fit.gather(at, 0)) for at, each in enumerate(samples)])
 
 
 def sample(

@@ -33,8 +33,8 @@ class PathMarket(NamedTuple):
 class Payoff(NamedTuple):
     claim: Claim
     curves: Curves
-    # Which of the job's dynamics moves its market.
-    market: int = 0
+    # Which of the job's dynamics moves its assets: one for them all, or one for each.
+    markets: tuple[int, ...] = (0,)
     # Whether it is exercised when the job's first payoff is. The rule is fitted to that one's market, and near the
     # boundary a bump of vol or rate would swamp its margin. To first order the stopping time does not matter.
     follows_first: bool = False
@@ -85,5 +85,5 @@ def joined(jobs: Sequence[Job]) -> Job:
     mixings, dynamics = tuple(job.mixings[0] for job in jobs), tuple(job.dynamics[0] for job in jobs)
     if len(equals_among(mixings)) == 1:
         mixings, dynamics = mixings[:1], dynamics[:1] if len(equals_among(dynamics)) == 1 else dynamics
-    payoffs = tuple(job.payoffs[0]._replace(market=number % len(dynamics)) for number, job in enumerate(jobs))
+    payoffs = tuple(job.payoffs[0]._replace(markets=(number % len(dynamics),)) for number, job in enumerate(jobs))
     return replace(jobs[0], mixings=mixings, dynamics=dynamics, payoffs=payoffs)

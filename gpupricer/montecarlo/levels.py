@@ -35,7 +35,7 @@ _MOST_LEVELS, _MOST_FOR_TARGET, _MOST_STEPS, _MOST_EXERCISE_DATES = 2, 4, 2**16,
 _GROWTH = 1.25
 
 
-class _Level(NamedTuple):
+class Level(NamedTuple):
     fine: Run
     coarse: Run
     # Whether the fine grid is finer than the priced one, so that the difference belongs in the price.
@@ -44,7 +44,15 @@ class _Level(NamedTuple):
     beyond: float
 
     @classmethod
-    def of(cls, known: Run, fine: Plan, coarse: Plan) -> "_Level":
+    def first(cls, base: Run) -> "Level | None":
+        """The cheapest level that shows the bias of a run's grid, if there can be one."""
+        return cls.of(base, *grids) if base.plan.step_error and (grids := _probed_grids(base.plan)) else None
+
+    def next(self) -> "Level | None":
+        return Level.of(self.fine, *_above(self.fine.plan)) if _can_refine(self.fine.plan) else None
+
+    @classmethod
+    def of(cls, known: Run, fine: Plan, coarse: Plan) -> "Level":
         """One of the grids is the known run's, whose controls it takes, and its rule if the dates allow."""
         assert known.plan.step_error
         own, other = (_bias_scale(plan.timeline.times, known.plan.step_error.order) for plan in (fine, coarse))
@@ -75,7 +83,7 @@ class _Ladder:
     """A priced run and its levels. The first of those is the probe."""
 
     base: Run
-    levels: list[_Level]
+    levels: list[Level]
     is_climbing: bool = False
 
     @property
@@ -85,8 +93,9 @@ class _Ladder:
 
 def remove_step_bias(executor: Executor, runs: Sequence[Run]) -> None:
     """Sets each run's `correction` and `step_bias`. On each round, the trades that need more paths share launches."""
-    biased = (run for run in runs if run.plan.step_error and math.isfinite(run.moments.stderr))
-    ladders = [_Ladder(run, [_Level.of(run, *grids)]) for run in biased if (grids := _probed_grids(run.plan))]
+    ladders = [
+        _Ladder(run, [probe]) for run in runs if math.isfinite(run.moments.stderr) and (probe := Level.first(run))
+    ]
     while wanted := [(ladder, counts) for ladder in ladders if (counts := _next_counts(ladder))]:
         ladders = [ladder for ladder, _ in wanted]
         counts = {run: count for _, own in wanted for run, count in own.items()}
@@ -116,9 +125,9 @@ def _next_counts(ladder: _Ladder) -> dict[Run, int] | None:
     base.correction, base.step_bias = sum(parts, Estimate()), base.plan.step_error.relative_error * abs(extrapolated)
     is_small = base.step_bias <= max(_allowed(base, base.correction.stderr), base.negligible_bias)
     is_full = sum(level.is_above for level in ladder.levels) >= (_MOST_FOR_TARGET if base.target else _MOST_LEVELS)
-    if is_small or is_full or not _can_refine(top.fine.plan):
+    if is_small or is_full or not (above := top.next()):
         return None
-    ladder.levels.append(_Level.of(top.fine, *_above(top.fine.plan)))
+    ladder.levels.append(above)
     return ladder.levels[-1].counts(_SHARE_ABOVE * top.fine.samples)
 
 
@@ -129,7 +138,7 @@ def _allowed(base: Run, stderr: float = 0.0) -> float:
     return _SMALL * math.hypot(base.moments.stderr, stderr)
 
 
-def _probed(base: Run, probe: _Level) -> tuple[float, bool]:
+def _probed(base: Run, probe: Level) -> tuple[float, bool]:
     """The size of the priced grid's bias, and whether the probe's paths are enough to show if it matters."""
     found = probe.difference()
     noise = found.stderr

@@ -1,12 +1,13 @@
 """Steps a job's markets and payoffs along its paths: the one loop that every Monte Carlo kernel uses."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, stack_rows
 from gpupricer.backends import host_paths
 from gpupricer.fusion import Buffer, Paths, frozen, loop, map_state, state_arrays
-from gpupricer.montecarlo.job import Job
+from gpupricer.montecarlo.job import Job, Payoff
 from gpupricer.montecarlo.noise.draws import PRICING
 from gpupricer.montecarlo.path import Leg, ModelState, Move, Point
 
@@ -28,12 +29,21 @@ class Walker:
         self.xp, self._zero, self._job = paths.xp, paths.zero, job
         self._draws, twins = job.noise.draws(paths, stream, sobol, first_node), range(job.noise.twins)
         self._markets = [(number, twin) for number in range(len(job.dynamics)) for twin in twins]
-        # Each leg's payoff, and the place of its model's state.
-        self._legs = [(payoff, payoff.market * len(twins) + twin) for payoff in job.payoffs for twin in twins]
+        self._legs = [(payoff, twin) for payoff in job.payoffs for twin in twins]
+
+    def _of_leg(self, of_markets: Sequence[Any], payoff: Payoff, twin: int) -> Any:
+        """A leg's part of what every market and twin has. Each asset's row may come from a market of its own."""
+        own = [of_markets[market * self._job.noise.twins + twin] for market in payoff.markets]
+        if len(own) == 1:
+            return own[0]
+        return map_state(lambda *each: self.xp.stack([array[at, ...] for at, array in enumerate(each)]), *own)
 
     def _points(self, models: tuple[ModelState, ...], node: Array) -> list[Point]:
         dynamics = self._job.dynamics
-        return [Point(self.xp, dynamics[payoff.market], payoff.curves, models[at], node) for payoff, at in self._legs]
+        return [
+            Point(self.xp, dynamics[payoff.markets[0]], payoff.curves, self._of_leg(models, payoff, twin), node)
+            for payoff, twin in self._legs
+        ]
 
     def legs(self, path: PathState, node: Array) -> list[Leg]:
         matched = zip(self._legs, path.claims, self._points(path.models, node), strict=True)
@@ -67,13 +77,13 @@ class Walker:
             job.dynamics[market].advance(xp, state, node, of_twin(twin, correlated[market % len(correlated)]))
             for (market, twin), state in zip(self._markets, path.models, strict=True)
         ]
-        models, spare = tuple(each.state for each in moved), normals[-1, ...]
+        models, variances, spare = tuple(each.state for each in moved), [each[1:] for each in moved], normals[-1, ...]
         matched = zip(self.legs(path, number), self._points(models, node), self._legs, strict=True)
-        claims = tuple(
-            leg.claim.step(xp, leg.state, Move(leg.point, end, *moved[at][1:], of_twin(self._markets[at][1], spare)))
-            for leg, end, (_, at) in matched
-        )
-        return PathState(draws, models, claims)
+        claims = []
+        for leg, end, (payoff, twin) in matched:
+            variance, slope = self._of_leg(variances, payoff, twin)
+            claims.append(leg.claim.step(xp, leg.state, Move(leg.point, end, variance, slope, of_twin(twin, spare))))
+        return PathState(draws, models, tuple(claims))
 
     def weight(self, end: PathState) -> Array | None:
         """What all the legs of a finished path count for, if not 1."""

@@ -91,8 +91,10 @@ def exact(program, reals):
 def accumulators(function, job, backend, widths=None, paths=PATHS, slots=tape.TAPE_SLOTS):
     batch = JobBatch.of([job])
     runner, gradient = KernelRunner(backend, batch), Gradient(function, (STEPS, STEPS), slots)
-    jumps = Discontinuities.of(runner.total(gradient, 0, paths, 1, Gradient.survey("float64"))[0] / paths, "float64")
-    arguments = Gradient.smoothed(jumps, np.full_like(jumps.distance, widths or 1), batch.reals.size, "float64")
+    jumps = Discontinuities.of(runner.total(gradient, 0, paths, 1, Gradient.survey(1, "float64"))[0] / paths, "float64")
+    arguments = Gradient.arguments(
+        jumps, np.full_like(jumps.distance, widths or 1), np.ones(1), 1 + batch.reals.size, "float64"
+    )
     found = runner.total(gradient, 0, paths, 1, arguments)[0]
     assert runner.provenance.fallback is None
     return found

@@ -26,9 +26,9 @@ _RARE = 1000
 
 
 def discontinuities_of(program: Program) -> list[Node]:
-    """The comparisons and roundings through which the job's data reach the output."""
+    """The comparisons and roundings through which the job's data reach the outputs."""
     inputs = program.unfrozen_inputs
-    moving = program.downstream(program.job_data(), inputs) & reached([program.output], inputs)
+    moving = program.downstream(program.job_data(), inputs) & reached(program.outputs, inputs)
     discontinuities = as_recorded(node for node in moving if node.varying and _is_discontinuous(node))
     if len(discontinuities) > MOST_DISCONTINUITIES:
         raise UntraceableError(f"it has over {MOST_DISCONTINUITIES:,} comparisons")
@@ -77,7 +77,7 @@ class Discontinuities(NamedTuple):
 
     @classmethod
     def of(cls, means: HostArray, dtype: str) -> "Discontinuities":
-        visits, logs, fractions, ties = means[1:].reshape(-1, SURVEYED).T
+        visits, logs, fractions, ties = means[-SURVEYED * MOST_DISCONTINUITIES :].reshape(-1, SURVEYED).T
         is_count = (visits > 0) & (fractions == 0)
         has_ties = ~is_count & (ties > _RARE * np.finfo(dtype).eps * visits)
         return cls(np.exp(logs / np.where(visits > 0, visits, 1)), visits, is_count, has_ties)

@@ -15,11 +15,11 @@ def as_recorded(nodes: Iterable[Node]) -> list[Node]:
 
 
 class Program:
-    """The nodes that one output needs, block by block. A loop's results come straight after it."""
+    """The nodes that some outputs need, block by block. A loop's results come straight after it."""
 
-    def __init__(self, graph: Graph, output: Node) -> None:
-        schedule = Schedule(graph, [output])
-        self.output, self.root, self.scratch, self.carried = output, graph.root, graph.scratch, schedule.carried
+    def __init__(self, graph: Graph, outputs: Sequence[Node]) -> None:
+        schedule = Schedule(graph, list(outputs))
+        self.outputs, self.root, self.scratch, self.carried = outputs, graph.root, graph.scratch, schedule.carried
         self.nodes, self.most_lanes = as_recorded(schedule.live), graph.most_lanes
         self.loop_of = {node.value: node for node in self.nodes if node.op == "loop"}
         self.result_of = {node.value: node for node in self.nodes if node.op == "result"}

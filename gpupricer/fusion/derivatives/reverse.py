@@ -77,7 +77,7 @@ class Reverse(Replay):
         self._plans[root].kept.difference_update(outside_branches)
         with self._passing(self._keeping(root, 0)._replace(tapes_loops=True)):
             self.run(root, set(self.program.nodes))
-        return self.values[self.program.output]
+        return self.values[self.program.outputs[0]]
 
     def backwards(self, place_of: Callable[[Traced], Traced]) -> None:
         """`place_of` takes the address of one of the job's numbers to that of its accumulator."""
@@ -85,7 +85,7 @@ class Reverse(Replay):
         for memory in dict.fromkeys(node.value for node in as_recorded(self._active) if node.op == "reload"):
             self._shadows[memory] = shadow = TracedRows.scratch(xp, memory.slots, 1, memory.dtype)
             _for_each(xp, memory.slots, partial(shadow.store, values=xp.asarray(0.0)))
-        seed = {self.program.output: xp.asarray(1.0)} if self.program.output in self._active else {}
+        seed = {self.program.outputs[0]: xp.asarray(1.0)} if self.program.outputs[0] in self._active else {}
         with self._passing(self._fetching(root, 0)):
             self._pull(root, seed, self._plans[root])
 

@@ -77,7 +77,7 @@ def active_nodes(program: Program) -> set[Node]:
         return *stores, *filter(None, [program.loop_of.get(block)])
 
     return reached(
-        program.downstream(program.job_data(), smooth_inputs) & reached([program.output], smooth_inputs), around
+        program.downstream(program.job_data(), smooth_inputs) & reached(program.outputs, smooth_inputs), around
     )
 
 

@@ -4,8 +4,10 @@ A comparison becomes a weight that passes from 0 to 1 across a width. Logic beco
 choice becomes a blend.
 """
 
+from typing import NamedTuple
+
 from gpupricer.arrays import Array
-from gpupricer.fusion.control import when
+from gpupricer.fusion.control import lesser, when
 from gpupricer.fusion.derivatives.call_spread import call_spread
 from gpupricer.fusion.derivatives.discontinuities import (
     EQUALITIES,
@@ -16,22 +18,28 @@ from gpupricer.fusion.derivatives.discontinuities import (
     only_for_counts,
 )
 from gpupricer.fusion.derivatives.replay import Program, Replay
-from gpupricer.fusion.graph import Node
+from gpupricer.fusion.graph import Block, Node
 from gpupricer.fusion.kernel import Buffer
 from gpupricer.fusion.memory import accumulate
 from gpupricer.fusion.traced import Traced
 from gpupricer.fusion.tracer import Tracer
 
 
+class Widths(NamedTuple):
+    """The kernel's arguments that size its call spreads."""
+
+    # A row for each discontinuity: 1 over its half-width, and whether the spread lies all on one side of its level.
+    # That is for a count, whose ties then keep the weight that they have when sharp.
+    call_spreads: Buffer
+    # A row for each trip of the outermost loop, up to a last: how many times steeper the other spreads are then.
+    steepening: Buffer
+    last_trip: Traced
+
+
 class Smoothing(Replay):
-    """A row of `call_spreads` is 1 over the half-width, and whether the spread lies all on one side of its level.
-
-    That is for a count, whose ties then keep the weight that they have when sharp.
-    """
-
-    def __init__(self, program: Program, xp: Tracer, call_spreads: Buffer, is_survey: Traced) -> None:
+    def __init__(self, program: Program, xp: Tracer, widths: Widths, is_survey: Traced) -> None:
         super().__init__(program, xp)
-        self._call_spreads, self._is_survey = call_spreads, is_survey
+        self._widths, self._is_survey = widths, is_survey
         self._discontinuities = {node: number for number, node in enumerate(discontinuities_of(program))}
         self._only_for_counts = only_for_counts(program, list(self._discontinuities))
         # The flags and counts that become real numbers.
@@ -85,14 +93,24 @@ class Smoothing(Replay):
 
     def _surveyed(self, node: Node, distance: Traced) -> list[Traced]:
         """The discontinuity's row of `call_spreads`. In a survey, its distances are accumulated too."""
-        xp, number = self.xp, self._discontinuities[node]
+        xp, number, (call_spreads, steepening, last_trip) = self.xp, self._discontinuities[node], self._widths
 
         def survey(_: None) -> None:
-            for place, seen in enumerate(observed(xp, distance, node in self._only_for_counts), 1 + SURVEYED * number):
+            first = len(self.program.outputs) + SURVEYED * number
+            for place, seen in enumerate(observed(xp, distance, node in self._only_for_counts), first):
                 accumulate(xp, place, seen)
 
         when(self._is_survey, survey, None)
-        return list(self._call_spreads.gather(number, 0)[:, 0])
+        steepness, is_one_sided = call_spreads.gather(number, 0)[:, 0]
+        if counter := _outermost_counter(self.program.block_of[node]):
+            factor = steepening.gather(lesser(self.values[counter], last_trip), 0)[0, 0]
+            steepness = xp.where(is_one_sided > 0, steepness, factor * steepness)
+        return [steepness, is_one_sided]
+
+
+def _outermost_counter(block: Block) -> Node | None:
+    outer = _outermost_counter(block.parent) if block.parent else None
+    return outer or (block.counter if block.repeats else None)
 
 
 def _is_real(node: Node) -> bool:

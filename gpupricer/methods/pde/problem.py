@@ -97,7 +97,10 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
     problems, spot = [], float(timeline.reference[0])
     widening = 1 + scheme.tail_variance(market, maturity) / timeline.variance.sum()
     for part in parts(product, timeline):
-        own = {"claim": [part.claim] * len(markets), "mesh": [_mesh(part, timeline, widening, cells, scheme)] * len(markets)}
+        own = {
+            "claim": [part.claim] * len(markets),
+            "mesh": [_mesh(part, timeline, widening, cells, scheme)] * len(markets),
+        }
         terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()} | tables
         terms["periods"] = _periods(part, timeline, totals, steps, scheme.needs_grading)
         size = part.claim.units * spot + part.claim.cash

@@ -65,7 +65,7 @@ class Solved:
 
     def _step(self, jacobian: HostArray, damping: float) -> HostArray:
         """The best one if the residuals were linear, by reweighted least squares."""
-        residuals, step = self.misfit.residuals, np.zeros(len(self.log_vols))
+        residuals, step = self.misfit.residuals, 0 * self.log_vols
         for _ in range(_REWEIGHTINGS):
             weighted = jacobian.T / self._sizes(residuals + jacobian @ step)
             step = np.linalg.solve(weighted @ jacobian + damping * np.eye(len(step)), -weighted @ residuals)

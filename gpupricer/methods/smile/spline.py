@@ -11,12 +11,13 @@ from scipy.interpolate import BSpline
 
 from gpupricer.arrays import HostArray
 
-# Past each end of the quotes there are knots at these distances, in standard deviations. The spline is flat from the last.
+# Past each end of the quotes there are knots at these distances, in standard deviations. The spline is flat from the
+# last.
 _OUTER_KNOTS = np.array([1.0, 2.0])
 
 
 def spaced_out(moneyness: HostArray, total_vol: float, spacing: float) -> list[int]:
-    """Both ends, and quotes between that are about so many standard deviations apart at the money, and more in the wings."""
+    """Both ends, and quotes between them that are so many standard deviations apart, or more in the wings."""
     places, chosen = np.arcsinh(moneyness / total_vol).tolist(), [0]
     for number, place in enumerate(places):
         if min(place - places[chosen[-1]], places[-1] - place) >= spacing:
@@ -43,7 +44,7 @@ class Spline:
 
     @cached_property
     def curvatures(self) -> HostArray:
-        """Rows whose squares sum to the integral of the curvature's square, in standard deviations. Gauss's rule is exact."""
+        """Rows whose squares sum to the integral of the squared curvature, in standard deviations, by Gauss's rule."""
         gaps = np.diff(self.knots)
         points = self.knots[:-1, None] + gaps[:, None] * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))
         return np.asarray(self._basis(points.ravel(), 2) * np.sqrt(0.5 * gaps.repeat(2) * self._total_vol**3)[:, None])

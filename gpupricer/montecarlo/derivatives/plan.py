@@ -14,8 +14,8 @@ import numpy as np
 
 from gpupricer.fusion import equals_among, state_arrays
 from gpupricer.methods.directions import SMALLEST_BUMP, Direction, directions
-from gpupricer.methods.figures import Figure, Wanted, is_singular, least_eigenvalue
-from gpupricer.methods.stencils import Stencil, central, crossed, of_spot
+from gpupricer.methods.figures import Figure, Place, Wanted, is_singular, least_eigenvalue
+from gpupricer.methods.stencils import Stencil, central, crossed, curvature, of_spot
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
 from gpupricer.montecarlo.plan import Plan, job_in
@@ -33,6 +33,8 @@ _MOST_NUDGED_PAIRS = 45
 # With early exercise on more assets than these, twins and then controls would not fit in a GPU's registers. Doing
 # without controls widens the error bars of a ten-asset best-of or basket by 1 to 2 times.
 _MOST_WITH_TWINS, _MOST_WITH_CONTROLS = 3, 5
+# Gammas share a job up to this many bumped markets x assets, since its code grows with them.
+_MOST_BUMPED_LEGS = 36
 
 _GIVEN_RULE = "derivatives other than delta and gamma hold only as far as the thresholds are the best ones"
 
@@ -43,8 +45,6 @@ class DerivativePlan(NamedTuple):
     pathwise: list[Figure]
     # The first steps, over which the spots are spread for gamma, or 0.
     opening: int
-    # The first steps, in which nothing happens and no curve has a pillar. Time passes in these.
-    uneventful: int
     # From the size of the bumps, relative to the usual one, to how the market moves for each first derivative.
     directions: Callable[[float], dict[Figure, Direction]]
     warnings: list[str]
@@ -52,7 +52,7 @@ class DerivativePlan(NamedTuple):
 
 def plan_derivatives(plan: Plan, wanted: Wanted) -> DerivativePlan:
     timeline, market, product, names = plan.timeline, plan.market, plan.trade.product, wanted.greek_names
-    uneventful = max(int(timeline.nodes(market.pillars(product.maturity)).min(initial=_steps_to_first_date(plan))), 1)
+    uneventful = uneventful_steps(plan)
 
     @cache
     def sized(size: float) -> dict[Figure, Direction]:
@@ -67,7 +67,13 @@ def plan_derivatives(plan: Plan, wanted: Wanted) -> DerivativePlan:
     bumped, warnings = _needs_bumps(plan)
     opening = _opening(plan) if "gamma" in names and "gamma" not in bumped else 0
     pathwise = [figure for figure in figures if figure.name not in bumped and (opening or figure.name != "gamma")]
-    return DerivativePlan(figures, pathwise, opening, uneventful, sized, warnings)
+    return DerivativePlan(figures, pathwise, opening, sized, warnings)
+
+
+def uneventful_steps(plan: Plan) -> int:
+    """The first steps, in which nothing happens and no curve has a pillar. For theta, time passes in these."""
+    pillars = plan.timeline.nodes(plan.market.pillars(plan.trade.product.maturity))
+    return max(int(pillars.min(initial=_steps_to_first_date(plan))), 1)
 
 
 def _needs_bumps(plan: Plan) -> tuple[set[str], list[str]]:
@@ -91,6 +97,10 @@ def _steps_to_first_date(plan: Plan) -> int:
     return int(min([*dates[dates > 0], *np.flatnonzero(timeline.cash.any(axis=1)) - 1, len(timeline.times) - 1]))
 
 
+def _opening_steps(plan: Plan) -> int:
+    return _steps_to_first_date(plan) if plan.market.is_lognormal else 1
+
+
 def _opening(plan: Plan) -> int:
     """The first steps, of which only the end matters, or 0 where spreading them is no way to gamma."""
     timeline, market = plan.timeline, plan.market
@@ -98,7 +108,7 @@ def _opening(plan: Plan) -> int:
     starts = (state_arrays(leg_today(job).state) for job in (plan.job, job_in(plan, market, moved)))
     if plan.recipe.product.reads_today(plan.trade.product) or not all(map(np.array_equal, *starts)):
         return 0
-    steps = _steps_to_first_date(plan) if market.is_lognormal else 1
+    steps = _opening_steps(plan)
     variance = timeline.variance[: steps + 1].sum(axis=0)
     if not variance.all() or least_eigenvalue(market) < _LEAST_EIGENVALUE:
         return 0
@@ -106,9 +116,10 @@ def _opening(plan: Plan) -> int:
     return 0 if is_noisy and timeline.assets <= _FEW_ASSETS and not plan.job.policy else steps
 
 
-def chain_for(plan: Plan, routes: DerivativePlan) -> Chain:
-    """To the figures that are found pathwise."""
-    (market, timeline), figures, opening = (plan.market, plan.timeline), routes.pathwise, routes.opening
+def chain_for(routes: DerivativePlan, plan: Plan) -> Chain:
+    """To the figures that are found pathwise, on the grid that the routes were planned for or on another."""
+    market, timeline, figures, uneventful = plan.market, plan.timeline, routes.pathwise, uneventful_steps(plan)
+    opening = _opening_steps(plan) if routes.opening else 0
     pairs = [figure for figure in figures if figure.name == "correlation" and figure.place]
     pairs = pairs if len(pairs) > _MOST_NUDGED_PAIRS else []
     quotes = [figure for figure in figures if figure.name == "vol" and plan.recipe.model.quote_derivatives]
@@ -125,7 +136,7 @@ def chain_for(plan: Plan, routes: DerivativePlan) -> Chain:
         direction, spread = routes.directions(1.0)[figure], none
         bumped = direction.at(change := _NUDGE * direction.bump)
         moved = Timeline.of(
-            bumped.market, timeline.times, bumped.start, timeline.reference, 1 if opening > 1 else routes.uneventful
+            bumped.market, timeline.times, bumped.start, timeline.reference, 1 if opening > 1 else uneventful
         )
         moved = replace(
             moved, root=root if root is None else moved_root(root, moved.correlation - timeline.correlation)
@@ -157,7 +168,7 @@ def stencil_makers(routes: DerivativePlan, figures: Sequence[Figure]) -> Iterato
 
     def of_spots(place: tuple[int, ...], size: float) -> list[Stencil]:
         first, *second = (routes.directions(size)[Figure("delta", (asset,))] for asset in place)
-        return [each for each in ([crossed(first, *second)] if second else of_spot(first)) if each.figure in figures]
+        return [each for each in ([crossed(first, second[0])] if second else of_spot(first)) if each.figure in figures]
 
     def of_other(figure: Figure, size: float) -> list[Stencil]:
         return list(filter(None, [central(routes.directions(size)[figure])]))
@@ -165,3 +176,19 @@ def stencil_makers(routes: DerivativePlan, figures: Sequence[Figure]) -> Iterato
     by_spot = [figure for figure in figures if figure.name in ("delta", "gamma")]
     yield from (cache(partial(of_spots, place)) for place in dict.fromkeys(figure.place for figure in by_spot))
     yield from (cache(partial(of_other, figure)) for figure in figures if figure.name not in ("delta", "gamma"))
+
+
+def gamma_makers(
+    routes: DerivativePlan, gammas: Sequence[Figure], assets: int
+) -> Iterator[Callable[[float], list[Stencil]]]:
+    """As `stencil_makers`, for gammas with no delta beside them. Those take fewer markets, and several share a job."""
+
+    def of_places(places: Sequence[Place], size: float) -> list[Stencil]:
+        # The bias then goes as the fourth power of the size, as a call spread's does.
+        moves = routes.directions(size**2)
+        return [curvature(*(moves[Figure("delta", (asset,))] for asset in place)) for place in places]
+
+    for length in (1, 2):
+        places = [figure.place for figure in gammas if len(figure.place) == length]
+        count = max(_MOST_BUMPED_LEGS // (2**length * assets), 1)
+        yield from (cache(partial(of_places, places[first : first + count])) for first in range(0, len(places), count))

@@ -40,6 +40,8 @@ class Derivatives:
     warnings: list[str] = field(default_factory=list)
     # The warning of each figure that has one.
     of_figures: dict[Figure, str] = field(default_factory=dict)
+    # How often the width was halved.
+    halvings: int = 0
 
 
 class Trial(NamedTuple):
@@ -87,9 +89,16 @@ class Route:
     def __init__(self, run: Run, other_rule: ContinuationFit | None, samples: int) -> None:
         """`other_rule` is a second exercise rule, fitted on other paths."""
         self.run, self.other_rule = run, other_rule
-        self.samples, self.pilot = (
-            _FEWEST_SAMPLES * math.ceil(each / _FEWEST_SAMPLES) for each in (samples, samples * _PILOT_SHARE)
-        )
+        self.samples, self.pilot = whole_samples(samples), whole_samples(samples * _PILOT_SHARE)
+
+    @property
+    def clearly(self) -> float:
+        """A change by this many of its standard errors is seldom chance, among so many figures."""
+        return 2.5 + 0.5 * math.log(len(self.figures))
+
+    def on_grid_of(self, run: Run) -> "Route":
+        """The same figures, with the same widths, for the same trade on another time grid."""
+        raise NotImplementedError
 
     def task(self, trial: Trial) -> Task:
         raise NotImplementedError
@@ -119,6 +128,10 @@ class _Width(NamedTuple):
     is_final: bool = False
 
 
+def whole_samples(samples: float) -> int:
+    return _FEWEST_SAMPLES * math.ceil(samples / _FEWEST_SAMPLES)
+
+
 def per_group(samples: range, groups: int) -> range:
     return range(samples.start // groups, samples.stop // groups)
 
@@ -134,8 +147,8 @@ def estimated(executor: Executor, routes: Sequence[Route], progress: Report) -> 
             route: Trial(widths[route].halvings, range(route.pilot if on_pilot else _FEWEST_SAMPLES), route.run)
             for route in others
         }
-        usual = _measured(executor, trials)
-        changed = _measured(executor, {route: trial._replace(run=others[route]) for route, trial in trials.items()})
+        usual = measured(executor, trials)
+        changed = measured(executor, {route: trial._replace(run=others[route]) for route, trial in trials.items()})
         return {route: usual[route].change_from(changed[route]) for route in others}
 
     of_rule = effects({each: replace(each.run, rule=each.other_rule) for each in routes if each.other_rule}, True)
@@ -148,7 +161,7 @@ def estimated(executor: Executor, routes: Sequence[Route], progress: Report) -> 
     ]
 
 
-def _measured(
+def measured(
     executor: Executor, trials: Mapping[Route, Trial], progress: Report = lambda share: None
 ) -> dict[Route, Means]:
     routes, found = list(trials), {}
@@ -162,7 +175,7 @@ def _narrowed(executor: Executor, routes: Sequence[Route]) -> dict[Route, _Width
     widths = {route: _Width(route.fewest_halvings - 2) for route in routes}
     while searching := [route for route, width in widths.items() if not width.is_final]:
         trials = {route: Trial(widths[route].halvings + 1, range(route.pilot), route.run) for route in searching}
-        for route, narrow in _measured(executor, trials).items():
+        for route, narrow in measured(executor, trials).items():
             widths[route] = _halved(route, widths[route], narrow)
     return widths
 
@@ -173,9 +186,9 @@ def _halved(route: Route, wide: _Width, narrow: Means) -> _Width:
         return _Width(halvings, narrow)
     (change, noise), error = narrow.change_from(wide.pilot), narrow.stderr
     bias, stderr = change / (route.fall(wide.pilot, narrow) - 1), error * math.sqrt(route.pilot / route.samples)
-    # A change by this many of its standard errors is seldom chance, among so many figures.
-    clearly = 2.5 + 0.5 * math.log(len(route.figures))
-    is_unsettled = (change > clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
+    is_unsettled = (
+        (change > route.clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
+    )
     goes_on = is_unsettled.any() or route.moves_price(narrow) or np.mean(noise > _WILD * error) >= 0.5
     return _Width(halvings, narrow, bias, is_unsettled, is_final=halvings == _MOST_HALVINGS or not goes_on)
 
@@ -185,7 +198,7 @@ def _in_full(executor: Executor, widths: Mapping[Route, _Width], progress: Repor
     found = {route: width.pilot for route, width in widths.items() if width.pilot}
     rest = {route: range(route.pilot if route in found else 0, route.samples) for route in widths}
     trials = {route: Trial(widths[route].halvings, samples, route.run) for route, samples in rest.items() if samples}
-    for route, means in _measured(executor, trials, progress).items():
+    for route, means in measured(executor, trials, progress).items():
         share = rest[route].start / route.samples
         found[route] = means._replace(figures=share * found.get(route, means).figures + (1 - share) * means.figures)
     return found
@@ -209,4 +222,4 @@ def _derivatives(
         for text, flags in ((_THIN, route.is_thin(found)), (_UNSETTLED, width.is_unsettled), (_ROUNDED, is_rounded))
         for figure in (route.figures[at] for at in np.flatnonzero(flags).tolist())
     }
-    return Derivatives(estimates, [], of_figures)
+    return Derivatives(estimates, [], of_figures, width.halvings)

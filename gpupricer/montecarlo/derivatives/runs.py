@@ -1,18 +1,21 @@
 """The derivatives of priced runs. They come from runs of their own, so asking for them leaves a price as it is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from gpupricer.backends import Executor
 from gpupricer.errors import InputError
 from gpupricer.fusion import UntraceableError
-from gpupricer.methods.figures import Wanted
-from gpupricer.montecarlo.derivatives.bumps import Bumps
+from gpupricer.methods.figures import Figure, Wanted
+from gpupricer.montecarlo.derivatives.bumps import Bumps, SmoothedBumps
+from gpupricer.montecarlo.derivatives.call_spreads import SmoothedRoute
 from gpupricer.montecarlo.derivatives.pathwise import Pathwise
-from gpupricer.montecarlo.derivatives.plan import chain_for, plan_derivatives, stencil_makers
+from gpupricer.montecarlo.derivatives.plan import chain_for, gamma_makers, plan_derivatives, stencil_makers
 from gpupricer.montecarlo.derivatives.refit import refitted_rules
-from gpupricer.montecarlo.derivatives.route import Derivatives, estimated
+from gpupricer.montecarlo.derivatives.route import Derivatives, Route, estimated
+from gpupricer.montecarlo.derivatives.step_bias import remove_step_bias
 from gpupricer.montecarlo.noise.merging import RATIO
 from gpupricer.montecarlo.plan import plans_for
 from gpupricer.montecarlo.runs import Run, piloted
@@ -64,37 +67,61 @@ def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progr
 
     share = 1.0 if all(plan.pathwise == plan.figures for plan in plans.values()) else 0.5
     pathwise = [
-        Pathwise(run, other_rules[run], chain_for(run.plan, plan)) for run, plan in plans.items() if plan.pathwise
+        Pathwise(run, other_rules[run], partial(chain_for, plan)) for run, plan in plans.items() if plan.pathwise
     ]
-    for route, more in zip(pathwise, _pathwise(executor, pathwise, stage(progress, 0, share)), strict=True):
+    for route, more in zip(pathwise, _smoothed(executor, pathwise, stage(progress, 0, share)), strict=True):
         add(route.run, more)
 
-    bumps = list[Bumps]()
-    for run, plan in plans.items():
-        left = [figure for figure in plan.figures if figure not in found[run].estimates]
-        if len(left) > _MOST_BUMPED:
-            refusal = f"its {len(left):,} derivatives would each need bumps: ask for fewer, or give one correlation"
+    def left(run: Run) -> list[Figure]:
+        figures = [figure for figure in plans[run].figures if figure not in found[run].estimates]
+        if len(figures) > _MOST_BUMPED:
+            refusal = f"its {len(figures):,} derivatives would each need bumps: ask for fewer, or give one correlation"
             raise InputError("; ".join([refusal, *found[run].warnings]))
-        bumps += [Bumps(run, other_rules[run], at, plan.uneventful) for at in stencil_makers(plan, left) if at(1.0)]
+        return figures
+
     size = max(
         _BUMPED_AT_ONCE // max(run.plan.timeline.forward.size + run.plan.timeline.correlation.size for run in runs), 1
     )
-    for first in range(0, len(bumps), size):
-        some = bumps[first : first + size]
-        own = stage(stage(progress, share, 1 - share), first / len(bumps), len(some) / len(bumps))
-        for bumped, more in zip(some, estimated(executor, some, own), strict=True):
-            add(bumped.run, more)
+
+    def in_turn(routes: Sequence[Route], estimate: Callable[..., list[Derivatives]], report: Report) -> None:
+        for first in range(0, len(routes), size):
+            some = routes[first : first + size]
+            own = stage(report, first / len(routes), len(some) / len(routes))
+            for route, more in zip(some, estimate(executor, some, own), strict=True):
+                add(route.run, more)
+
+    # A payoff that can be smoothed for its delta can be for its gamma too.
+    gammas = [
+        SmoothedBumps(run, other_rules[run], at)
+        for run, plan in plans.items()
+        if Figure("delta", (0,)) in found[run].estimates
+        for at in gamma_makers(plan, [each for each in left(run) if each.name == "gamma"], run.plan.timeline.assets)
+    ]
+    in_turn(gammas, _smoothed, stage(progress, share, (1 - share) / 2))
+    rest = [
+        Bumps(run, other_rules[run], at)
+        for run, plan in plans.items()
+        for at in stencil_makers(plan, left(run))
+        if at(1.0)
+    ]
+    in_turn(rest, _unbiased, stage(progress, (1 + share) / 2, (1 - share) / 2))
     return list(found.values())
 
 
-def _pathwise(executor: Executor, routes: Sequence[Pathwise], progress: Report) -> list[Derivatives]:
+def _unbiased(executor: Executor, routes: Sequence[Route], progress: Report) -> list[Derivatives]:
+    found = estimated(executor, routes, progress)
+    remove_step_bias(executor, routes, found)
+    return found
+
+
+def _smoothed(executor: Executor, routes: Sequence[SmoothedRoute], progress: Report) -> list[Derivatives]:
     """A route that fails gives no figure, and a warning that says why."""
     try:
         for positions, sums in sums_of(executor, [route.survey_task() for route in routes]):
             for at, own in zip(positions, sums, strict=True):
                 routes[at].read_survey(own)
-        return estimated(executor, routes, progress)
+        return _unbiased(executor, routes, progress)
     except (UntraceableError, FloatingPointError) as error:
         if len(routes) > 1:
-            return [found for route in routes for found in _pathwise(executor, [route], progress)]
+            return [found for route in routes for found in _smoothed(executor, [route], progress)]
         return [Derivatives(warnings=[f"derivatives came from bumps, which is slower, since {error}"])]
