@@ -14,6 +14,11 @@ def deviations_of(means: HostArray) -> HostArray:
     return np.asarray((means - means.mean(axis=0)) / math.sqrt(len(means) * (len(means) - 1)))
 
 
+def mostly_noise(names: Iterable[str]) -> str:
+    """The warning for figures that are smaller than their standard errors."""
+    return f"the error bar is wider than the figure, whose sign is then not known, for {', '.join(names)}: raise paths"
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     value: float = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.base import Trade, entry_for
-from gpupricer.methods.timeline import Timeline, market_grid
+from gpupricer.methods.timeline import Timeline, market_grid, time_grid
 from gpupricer.models import Market
 from gpupricer.montecarlo.companion import AccompaniedClaim, AccompaniedDynamics
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
@@ -123,12 +123,22 @@ def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None 
     )
     plans = []
     for trade, times in zip(trades, grids or [None] * len(trades), strict=True):
-        market, product = markets[id(trade.model)], trade.product
-        dates = event_dates(product)
+        market, dates = markets[id(trade.model)], event_dates(trade.product)
         if times is None:
-            times = market_grid(market, dates, product.maturity, equal_steps(trade, market))
+            times = _grid(trade, market, dates)
         plans.append(_plan(trade, market, timeline_of(market, times.tobytes()), len(dates), path_market))
     return plans
+
+
+def _grid(trade: Trade, market: Market[Any], dates: HostArray) -> HostArray:
+    """One lognormal asset leaps over the pillars of its curves, where nothing is watched between the product's dates.
+
+    A short step to a pillar would only add noise to the derivative to that pillar.
+    """
+    steps, maturity = equal_steps(trade, market), trade.product.maturity
+    if market.is_lognormal and market.assets == steps == 1 and not _recipes(trade)[1].reads_today(trade.product):
+        return time_grid(dates, list(market.cash(maturity)), maturity, steps)
+    return market_grid(market, dates, maturity, steps)
 
 
 def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, path_market: Any) -> Plan:

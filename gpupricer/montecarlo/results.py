@@ -1,7 +1,8 @@
 """Puts what a simulation found into a result, with everything that its error bar does not cover."""
 
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.backends import Provenance
-from gpupricer.estimate import Estimate
-from gpupricer.methods.figures import Wanted, with_figures
+from gpupricer.estimate import Estimate, mostly_noise
+from gpupricer.methods.figures import Figure, Wanted, with_figures
 from gpupricer.methods.stencils import of_payment
 from gpupricer.montecarlo.derivatives.route import Derivatives
 from gpupricer.montecarlo.exercise.report import ExerciseRule
@@ -29,6 +30,8 @@ _CLEARLY = 4
 # A bias is warned of past so many standard errors. An exercise rule always loses a little, so its loss must also be
 # over a share of the price.
 _MATTERS, _LARGE_LOSS = 2, 0.02
+# An error below this share of the price, for a move of the whole spot or of 1 in any other input, is nothing.
+_NOTHING = 1e-5
 
 
 def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) -> Result:
@@ -71,8 +74,21 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
     # A field may have thousands of entries, and one warning speaks for them all.
     by_name = {(figure.name, figure.is_field): warning for figure, warning in derivatives.of_figures.items()}
     result.warnings.extend([*derivatives.warnings, *(by_name.values() if effective >= ENOUGH_SAMPLES else ())])
+    result.warnings.extend(_of_noise(found, plan.market.spots, price))
     values = {figure: each.value for figure, each in found.items()}
     return with_figures(result, plan.market, wanted, values, {figure: each.stderr for figure, each in found.items()})
+
+
+def _of_noise(found: Mapping[Figure, Estimate], spots: HostArray, price: float) -> Iterator[str]:
+    """A warning that names the figures whose error bars are wider than themselves."""
+    counts, noisy = Counter(map(str, found)), Counter[str]()
+    for figure, estimate in found.items():
+        unit = spots[list(figure.place)].prod() if figure.name in ("delta", "gamma") else 1.0
+        unit *= unit if figure.name == "gamma" and len(figure.place) == 1 else 1.0
+        if estimate.stderr > max(abs(estimate.value), _NOTHING * abs(price) / unit):
+            noisy[str(figure)] += 1
+    if noisy:
+        yield mostly_noise(name if counts[name] == 1 else f"{name} ({noisy[name]} of {counts[name]})" for name in noisy)
 
 
 @lru_cache(maxsize=16)

@@ -63,7 +63,7 @@ def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progr
     def add(run: Run, more: Derivatives) -> None:
         found[run].estimates |= more.estimates
         found[run].of_figures |= more.of_figures
-        found[run].warnings += more.warnings
+        found[run].warnings = list(dict.fromkeys(found[run].warnings + more.warnings))
 
     share = 1.0 if all(plan.pathwise == plan.figures for plan in plans.values()) else 0.5
     pathwise = [
@@ -90,11 +90,11 @@ def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progr
             for route, more in zip(some, estimate(executor, some, own), strict=True):
                 add(route.run, more)
 
-    # A payoff that can be smoothed for its delta can be for its gamma too.
+    # Where a delta needs bumps too, its wider stencil gives gamma with it.
     gammas = [
         SmoothedBumps(run, other_rules[run], at)
         for run, plan in plans.items()
-        if Figure("delta", (0,)) in found[run].estimates
+        if not any(figure.name == "delta" for figure in left(run))
         for at in gamma_makers(plan, [each for each in left(run) if each.name == "gamma"], run.plan.timeline.assets)
     ]
     in_turn(gammas, _smoothed, stage(progress, share, (1 - share) / 2))

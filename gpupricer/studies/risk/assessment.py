@@ -10,6 +10,7 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Rows
 from gpupricer.book.valuation import collector_paused, price_rows, read_market, rows_of, unpriced_by
 from gpupricer.errors import BackendError, InputError
+from gpupricer.estimate import mostly_noise
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
 from gpupricer.progress import Progress, reporting, stage
@@ -144,6 +145,7 @@ def _report(
             ("sensitivities_stderr", net.by_input.stderrs()),
         ):
             figures[table] = {name: None if name in net.gaps else totals[name] for name in sorted(totals, key=_stem)}
+    warnings += _of_noise(net)
     if history := scenarios[wanted.rungs :]:
         figures |= _tail(history, warnings)
     return RiskReport(
@@ -155,6 +157,19 @@ def _report(
         _holdings=holdings,
         **figures,
     )
+
+
+def _of_noise(net: NetRisk) -> list[str]:
+    """A warning that names the net figures whose error bars are wider than themselves."""
+
+    def noisy(totals: Totals) -> list[str]:
+        values = totals.values()
+        return [name for name, stderr in totals.stderrs().items() if stderr > abs(values[name])]
+
+    names = [f"the net {name}" for name in noisy(net.overall)]
+    names += (f"the {name} of {label}" for name, totals in net.by_underlying.items() for label in noisy(totals))
+    names += (f"the sensitivity to {name}" for name in noisy(net.by_input))
+    return [mostly_noise([listed(names)])] if names else []
 
 
 def _stem(name: str) -> str:
