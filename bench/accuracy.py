@@ -3,9 +3,11 @@
 import numpy as np
 
 import gpupricer as gp
+from bench.smile_surface import QUOTED_GREEKS, misses_at_random_quote
 from bench.timing import print_table
 
 SEEDS, PATHS = 1000, 2**14
+_SMILES, _QUANTILE = 400, 1.96
 ASIAN = {"product": "asian", "type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0.1}
 _UNIT = {"strike": 1, "spot": 1}
 # Each with its true value.
@@ -158,6 +160,12 @@ def _max_calls() -> None:
     print_table("The Bermudan max-call on 2^22 paths", ["assets", "spot", "lower bound", "upper bound", "gap"], rows)
 
 
+def _smiles() -> None:
+    misses = np.array([misses_at_random_quote(seed, gp.MonteCarlo()) for seed in range(200, 200 + _SMILES)])
+    covered = [f"{share:.1%}" for share in (abs(misses) < _QUANTILE).mean(axis=0)]
+    print_table(f"Coverage on {_SMILES} random surfaces", ["price", *QUOTED_GREEKS], [covered])
+
+
 if __name__ == "__main__":
     covered = [
         [name, *(f"{coverage(trade, truth, settings, SEEDS, PATHS):.1%}" for settings in REDUCTIONS.values())]
@@ -166,6 +174,7 @@ if __name__ == "__main__":
     print_table(f"Coverage of the 95% interval: {SEEDS:,} seeds of {PATHS:,} paths", ["trade", *REDUCTIONS], covered)
     _hard_coverage()
     _greeks()
+    _smiles()
     _variance_reduction()
     _puts()
     _max_calls()

@@ -13,6 +13,7 @@ from bench.peers import local_vol
 from bench.smile_surface import surface
 from bench.timing import interleaved, print_table
 from bench.workloads import Workload
+from examples.worst_of_note import MARKET, NOTE
 
 _WEEKLY = Workload("barrier, 156 steps", "barrier", 2**20, dates=156, maturity=3.0, rate=0.02)
 _DAILY = replace(_WEEKLY, name="daily autocallable on 3 assets", paths=2**17, dates=756, assets=3, correlation=0.6)
@@ -82,6 +83,16 @@ def _five_hestons(backend: gp.Backend, rounds: int) -> list[str]:
     return side_by_side("five Heston assets, 252 exercise dates: all risks against the price", risks, price, rounds)
 
 
+def _note(backend: gp.Backend, rounds: int) -> list[str]:
+    price = partial(gp.price, NOTE, MARKET, backend=backend)
+    return side_by_side("the example note: Greeks against the price", partial(price, greeks=True), price, rounds)
+
+
 def smile(backend: gp.Backend, rounds: int) -> None:
-    rows = [*_beside_peers(backend, rounds), _fit(backend, rounds), _five_hestons(backend, rounds)]
+    rows = [
+        *_beside_peers(backend, rounds),
+        _fit(backend, rounds),
+        _note(backend, rounds),
+        _five_hestons(backend, rounds),
+    ]
     print_table("The smile", HEADINGS, rows)

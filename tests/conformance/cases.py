@@ -37,6 +37,8 @@ SURFACES = [surface(TIMES, STRIKES, vol, rho, 0.6) for vol, rho in [(0.24, -0.6)
 # What makes each model Black-Scholes at these vols.
 FLAT_VOLS = [0.24, 0.3, 0.2]
 FLAT = {"v0": [vol**2 for vol in FLAT_VOLS], "theta": [vol**2 for vol in FLAT_VOLS], "xi": [1e-4] * 3}
+# These then play no part.
+FLAT |= {name: MARKET[name] for name in ("kappa", "rho")}
 FLAT_SURFACES = [gp.Surface(TIMES, STRIKES, np.full((2, 3), vol)) for vol in FLAT_VOLS]
 
 TERMS = {
@@ -96,6 +98,8 @@ def model_of(name, assets, is_flat=False):
     values = MARKET | (FLAT if is_flat else {}) | {"vol": vols}
     for field in kind.model_fields.keys() - values.keys():
         raise LookupError(f"the model {name} has the field {field}: give it a value in MARKET, in {__name__}")
+    for field in kind.model_fields.keys() - FLAT.keys() - gp.BlackScholes.model_fields.keys() if is_flat else ():
+        raise LookupError(f"give {field} the value that makes the model {name} Black-Scholes in FLAT, in {__name__}")
     return kind(**_for_assets({field: values[field] for field in kind.model_fields}, assets))
 
 

@@ -6,7 +6,7 @@ from gpupricer.models import MODELS
 from gpupricer.montecarlo.derivatives.pathwise import Pathwise
 from gpupricer.result import numbers_in
 from tests.conformance.bumps import Bumper
-from tests.conformance.cases import FLAT, MARKETS, TRADES, each_of, model_of, takes_surface
+from tests.conformance.cases import MARKETS, TRADES, each_of, model_of, takes_surface
 from tests.conformance.checks import EVERYTHING, assert_agree, figures_of
 
 # Steps are given, so that a bumped price is on the grid that the derivatives are on. No bump changes their count.
@@ -49,9 +49,19 @@ def test_a_share_moves_with_its_spot_and_nothing_else(case):
     assert set(numbers_in([result.cross_gammas, *result.greeks.values(), *result.sensitivities.values()])) == {0}
 
 
+@each_of(TRADES, "local_vol-1-barrier")
+def test_default_steps_give_the_figures_that_many_steps_do(case):
+    """Only here does a model choose its steps, and is their bias taken out."""
+    usual, fine = (gp.MonteCarlo(paths=2**16), gp.MonteCarlo(paths=2**16, steps=96, seed=1))
+    found, truth = (gp.price(case.product, case.model, method, greeks=True) for method in (usual, fine))
+    found, truth = (figures_of(each) | {("price", "", ()): (each.price, each.stderr)} for each in (found, truth))
+    assert_agree(found, truth, FLAT_BIAS)
+
+
 def can_be_flat(case):
+    """Any model that has more than Black-Scholes's fields, or a surface."""
     kind = MODELS[case.model_name]
-    return takes_surface(kind) or not FLAT.keys().isdisjoint(kind.model_fields)
+    return takes_surface(kind) or not kind.model_fields.keys() <= gp.BlackScholes.model_fields.keys()
 
 
 @each_of([case for case in TRADES if can_be_flat(case)], "local_vol-3-worst_of", "heston-1-asian")

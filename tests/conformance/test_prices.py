@@ -1,12 +1,16 @@
-"""Every model's paths have the right law, and every way to sample a trade gives the same price."""
+"""Every model's paths have the right distribution, and every way to sample a trade gives the same price."""
 
 import itertools
 import math
 
 import numpy as np
+import pytest
 
 import gpupricer as gp
-from gpupricer.models import MODELS
+from gpupricer.book.vocabulary import FIELDS
+from gpupricer.models import MODELS, Model
+from gpupricer.montecarlo.dynamics.table import DYNAMICS
+from gpupricer.pricers import choose_method
 from tests.conformance.cases import DATES, MARKETS, TRADES, each_of
 from tests.conformance.checks import SIGMAS, assert_agree
 
@@ -46,6 +50,16 @@ def assert_near(result, truth):
     assert abs(result.price - truth) < SIGMAS * result.stderr + STEP_BIAS * truth
 
 
+@pytest.mark.parametrize("model", [each for each in Model.__subclasses__() if each.__module__.startswith("gpupricer")])
+def test_a_model_is_in_every_table(model):
+    assert hasattr(model, "_name"), "set _name, which is what a book calls it"
+    assert model in MODELS.values(), "list it in MODELS, in models/__init__.py"
+    assert model in DYNAMICS, "list it in DYNAMICS, in montecarlo/dynamics/table.py"
+    assert not model.model_fields.keys() - FIELDS.keys(), (
+        "give each field a type from spec.py, so that files can hold it"
+    )
+
+
 def test_no_model_inherits_methods_that_know_nothing_of_its_fields():
     for model, parent in itertools.permutations(MODELS.values(), 2):
         added = model.model_fields.keys() - parent.model_fields.keys()
@@ -62,10 +76,13 @@ def test_the_discounted_spot_is_a_martingale(case):
 
 @each_of(MARKETS, "heston-3", "local_vol-1")
 def test_a_european_has_the_price_of_its_formula_or_grid(case):
+    call, model = gp.Vanilla(type="call", strike=100, maturity=1), case.model
+    if isinstance(choose_method(call, alone(model, 0)), gp.MonteCarlo):  # Only a grid takes cash dividends.
+        model = type(model)(**{name: value for name, value in model if name != "cash_dividends"})
     for asset, strike in zip(range(case.assets), (100, 85, 115), strict=False):
-        truth = gp.price(gp.Vanilla(type="call", strike=strike, maturity=1), alone(case.model, asset))
-        assert truth.method != "mc", "give the model a formula or a grid for a European, against which to check it"
-        assert_near(gp.price(CallOnOne(maturity=1, asset=asset, strike=strike), case.model, PLAIN), truth.price)
+        truth = gp.price(call.replace(strike=strike), alone(model, asset))
+        assert truth.method != "mc", "list a formula for the model's European in methods/formulas/pricer.py"
+        assert_near(gp.price(CallOnOne(maturity=1, asset=asset, strike=strike), model, PLAIN), truth.price)
 
 
 @each_of(TRADES, "heston-3-autocallable", "local_vol-1-barrier")

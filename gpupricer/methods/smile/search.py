@@ -17,7 +17,7 @@ _LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-4, 0.3, 5.0
 # Following a bump ends at this share of its first step, or where a step is only rounding.
 _CLOSED, _ROUNDING = 1e-5, 1e-9
 # A quote is stale if it is missed by so many basis points, by so many tolerances, and by so many times the median miss.
-_STALE_BASIS_POINTS, _STALE_TOLERANCES, _STALE_MEDIANS = 25, 2, 3
+_STALE_BASIS_POINTS, _STALE_TOLERANCES, _STALE_MEDIANS = 10, 2, 3
 _MOST_ROUNDS = 4
 
 

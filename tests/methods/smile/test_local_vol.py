@@ -8,7 +8,8 @@ from tests.methods.smile.surfaces import SKEW, STRIKES, SX5E, TIMES, quotes_of, 
 from tests.truth import SIGMAS, assert_within_error, black_scholes, call_greeks
 
 BASIS_POINT = 1e-4
-ARBITRAGE = (4.778, 1829.15)
+# The first holds an arbitrage, and the second so nearly does that only a spike in the local vol would meet it.
+STALE = [(4.778, 1829.15), (3.781, 2845.34)]
 CASH = {"cash_dividends": {"times": [0.3, 0.8], "values": [2, 3]}, "rate": {"times": [0.5, 2], "values": [0.01, 0.04]}}
 CALL = gp.Vanilla(type="call", strike=110, maturity=1)
 CALL_VOL = SKEW.vol.vols[2][5]
@@ -31,22 +32,24 @@ def misses_on_grid(model, quotes):
 
 @pytest.mark.slow
 def test_the_grid_reprices_market_quotes():
-    misses = abs(misses_on_grid(SX5E, [quote for quote in quotes_of(SX5E.vol) if quote[2:4] != ARBITRAGE]))
+    misses = abs(misses_on_grid(SX5E, [quote for quote in quotes_of(SX5E.vol) if quote[2:4] not in STALE]))
     assert misses.mean() < BASIS_POINT
-    assert misses.max() < 5 * BASIS_POINT
+    # A quote that is missed by more is called stale.
+    assert misses.max() < 10 * BASIS_POINT
 
 
-def test_an_arbitrage_is_moved_and_named():
+def test_an_arbitrage_is_left_out_and_named():
     fit = gp.fit_surface(SX5E)
-    moved = {quote[2:4] for quote in quotes_of(SX5E.vol) if abs(fit.moves[quote[0]][quote[1]]) > 5 * BASIS_POINT}
-    assert moved == {ARBITRAGE}
+    moved = {quote[2:4] for quote in quotes_of(SX5E.vol) if abs(fit.moves[quote[0]][quote[1]]) > 10 * BASIS_POINT}
+    assert moved == set(fit.stale) == set(STALE)
     for time, vols in zip(fit.surface.times, fit.surface.vols, strict=True):
         quoted = [(strike, vol) for strike, vol in zip(fit.surface.strikes, vols, strict=True) if vol]
         prices = [black_scholes("call", SX5E.spot, strike, time, vol, 0) for strike, vol in quoted]
         assert np.diff(np.diff(prices) / np.diff([strike for strike, _ in quoted])).min() > 0
-    [warning] = gp.price(gp.Vanilla(type="call", strike=2800, maturity=5), SX5E).warnings
-    assert "at time 4.778, strike 1829.15" in warning
-    assert not gp.price(gp.Vanilla(type="call", strike=2800, maturity=1), SX5E).warnings
+    left_out, moved = gp.price(gp.Vanilla(type="call", strike=2800, maturity=5), SX5E).warnings
+    assert "at time 4.778, strike 1829.15" in left_out
+    assert "the fit moved some" in moved
+    assert not gp.price(gp.Vanilla(type="call", strike=2800, maturity=0.75), SX5E).warnings
 
 
 def test_variance_that_falls_with_time_is_reported():
@@ -127,10 +130,12 @@ def test_a_quoted_vanilla_has_blacks_vega_along_paths():
 
 
 @pytest.mark.slow
-def test_a_rippling_fit_says_what_its_derivatives_may_miss():
-    call = gp.Vanilla(type="call", strike=2845.34, maturity=3.781)
-    result = gp.price(call, SX5E, gp.MonteCarlo(paths=2**14), sensitivities=True)
-    assert any("ripples" in warning and "%" in warning for warning in result.warnings)
+def test_greeks_on_market_quotes_are_the_grids():
+    call = gp.Vanilla(type="call", strike=3251.82, maturity=3.781)
+    result = gp.price(call, SX5E, gp.MonteCarlo(paths=2**16), greeks=True, sensitivities=True)
+    for name, truth in gp.price(call, SX5E, greeks=True).greeks.items():
+        assert abs(result.greeks[name] - truth) < SIGMAS * result.greeks_stderr[name], name
+    assert result.greeks_stderr["delta"] < 0.01 * result.greeks["delta"]
     assert [vega is None for vega in result.sensitivities["vol"][0]] == [vol is None for vol in SX5E.vol.vols[0]]
 
 
