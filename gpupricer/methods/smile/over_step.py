@@ -62,8 +62,10 @@ class StepVols:
         local = local_vols**2
         twice = self._expected(once := self._expected(local))
         excess = _OVERSTATED * np.tanh(np.log(local / once)) * np.tanh(np.log(once / twice))
-        variances = self._expected(local * np.exp(-_MOST_OVERSTATED * np.tanh(excess / _MOST_OVERSTATED)))
-        return np.sqrt(variances[..., np.arange(len(self.nodes)).clip(_FLAT, len(self.nodes) - 1 - _FLAT)])
+        vols = np.sqrt(self._expected(local * np.exp(-_MOST_OVERSTATED * np.tanh(excess / _MOST_OVERSTATED))))
+        # A straight line between two nodes lies above a convex curve, on average by a twelfth of its second difference.
+        vols[..., 1:-1] -= np.diff(vols, 2) / 12
+        return np.asarray(vols[..., np.arange(len(self.nodes)).clip(_FLAT, len(self.nodes) - 1 - _FLAT)])
 
     def _expected(self, local: HostArray) -> HostArray:
         """The mean variance over a step, which to second order solves v = local (1 + years (v'' - v') / 4)."""
