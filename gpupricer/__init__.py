@@ -11,6 +11,7 @@ from gpupricer._version import __version__
 _NAMES = {
     "backends": ("Backend", "get_backend"),
     "book": ("price_book", "to_frame"),
+    "calibration": ("Calibration", "calibrate"),
     "curve": ("Curve",),
     "errors": ("BackendError", "InputError"),
     "implied": ("implied_vol",),

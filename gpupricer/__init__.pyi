@@ -4,6 +4,8 @@ from gpupricer.backends import Backend as Backend
 from gpupricer.backends import get_backend as get_backend
 from gpupricer.book import price_book as price_book
 from gpupricer.book import to_frame as to_frame
+from gpupricer.calibration import Calibration as Calibration
+from gpupricer.calibration import calibrate as calibrate
 from gpupricer.curve import Curve as Curve
 from gpupricer.errors import BackendError as BackendError
 from gpupricer.errors import InputError as InputError

@@ -10,11 +10,9 @@ from gpupricer.book.reading.dates import day_of
 from gpupricer.book.reading.sizing import may_size_or_sign
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Row, Rows
-from gpupricer.book.vocabulary import SIDES, SIZES, Fields, carried, side_word
+from gpupricer.book.vocabulary import OCC_SYMBOL, SIDES, SIZES, Fields, carried, side_word
 from gpupricer.spec import shown
 
-# The Options Clearing Corporation's: the root, the expiry, C or P, and the strike in thousandths.
-_OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)
 _SHORTEST = len("F270115C00012000")
 _LISTED = {"exercise": "american", "multiplier": 100}
 _TERMS = frozenset({"product", "type", "strike", "maturity", "expiry"})
@@ -94,7 +92,7 @@ def with_symbols_read(rows: Rows, overridden: Container[str], underlyings: Conta
 
 def _like_symbols(rows: Rows, name: str) -> list[int]:
     cells = enumerate(rows.fields.get(name, ()))
-    return [at for at, cell in cells if type(cell) is str and len(cell) >= _SHORTEST and _OCC_SYMBOL.fullmatch(cell)]
+    return [at for at, cell in cells if type(cell) is str and len(cell) >= _SHORTEST and OCC_SYMBOL.fullmatch(cell)]
 
 
 def _as_share(row: Row) -> Row:
@@ -104,11 +102,11 @@ def _as_share(row: Row) -> Row:
 
 def _symbol_of(fields: Fields, underlyings: Container[str]) -> re.Match[str] | None:
     name = fields.get("underlying")
-    if type(name) is str and name[-1].isdigit() and name not in underlyings and (found := _OCC_SYMBOL.fullmatch(name)):
+    if type(name) is str and name[-1].isdigit() and name not in underlyings and (found := OCC_SYMBOL.fullmatch(name)):
         return found
     # An id is only a label where the row has its terms.
     has_terms = "type" in fields and "strike" in fields and ("maturity" in fields or "expiry" in fields)
-    return None if has_terms or "product" in fields else _OCC_SYMBOL.fullmatch(str(fields["id"]))
+    return None if has_terms or "product" in fields else OCC_SYMBOL.fullmatch(str(fields["id"]))
 
 
 def _as_listed(row: Row, symbol: re.Match[str], overridden: Container[str]) -> Row:

@@ -16,28 +16,34 @@ from gpupricer.errors import InputError
 from gpupricer.spec import is_list, shown
 from gpupricer.surface import Surface
 
-_OPTIONS = ("decimal", "date_order", "encoding", "sheet", "rename", "keep")
+OPTIONS = ("decimal", "date_order", "encoding", "sheet", "rename", "keep")
 _FIELDS = ("underlying", "spot", "valuation_date")
 _MOST_CELLS = 10**6
 
 
 def read_surface(source: Any, given: Mapping[str, Any]) -> Surface:
-    for unknown in given.keys() - {*_OPTIONS, *_FIELDS}:
-        raise InputError(f"{shown(unknown)} is not an option: give one of {', '.join(_OPTIONS + _FIELDS)}")
-    options = ReadOptions(**{name: given[name] for name in _OPTIONS if name in given})
+    for unknown in given.keys() - {*OPTIONS, *_FIELDS}:
+        raise InputError(f"{shown(unknown)} is not an option: give one of {', '.join(OPTIONS + _FIELDS)}")
+    options = ReadOptions(**{name: given[name] for name in OPTIONS if name in given})
     name, spot, today = (given.get(each) and read_value(each, given[each], options.dialect) for each in _FIELDS)
-    quotes = read_quotes(_with_corner(source), options, options.sheet)
+    quotes = read_quotes(with_corner(source), options, options.sheet)
     options.check_all_found()
-    fields, notes = _surface_of(quotes, name, spot, today)
+    surface, notes = surface_in(quotes, name, spot, today)
     for note in notes:
         warnings.warn(note, stacklevel=3)
+    return surface
+
+
+def surface_in(quotes: Quotes, name: str | None, spot: float | None, today: Any) -> tuple[Surface, list[str]]:
+    """With any warnings."""
+    fields, notes = _surface_of(quotes, name, spot, today)
     try:
-        return Surface(**in_years({"vol": fields, "valuation_date": today})[0]["vol"])
+        return Surface(**in_years({"vol": fields, "valuation_date": today})[0]["vol"]), notes
     except InputError as error:
         raise InputError(f"{quotes.name} is not valid: {error}") from None
 
 
-def _with_corner(source: Any) -> Any:
+def with_corner(source: Any) -> Any:
     """A pandas pivot holds the names of a grid's two axes apart."""
     names = [axis.name for axis in source.axes] if hasattr(type(source), "rename_axis") else []
     return source.rename_axis("\\".join(map(str, names))) if len(names) == 2 and all(names) else source

@@ -17,6 +17,7 @@ from gpupricer.book.shocks import read_ladder
 from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
+from gpupricer.cli.calibration import calibrate, with_market_options
 from gpupricer.cli.loading import products_to_load
 from gpupricer.cli.options import (
     Book,
@@ -279,12 +280,15 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     app.callback()(_root)
-    commands = {command.__name__: command for command in (price, risk, compare, sweep, converge, doctor, parity, trial)}
+    listed = (price, risk, calibrate, compare, sweep, converge, doctor, parity, trial)
+    commands = {command.__name__: command for command in listed}
     # Building a command's many options takes time, so only the one that was asked for is built.
     for name in {*arguments[:1]} & commands.keys() or commands:
         command = (
             commands[name]
             if name in ("doctor", "trial")
+            else with_market_options(calibrate)
+            if name == "calibrate"
             else with_trade_options(commands[name], running=name != "parity")
         )
         app.command(cls=_with_bare_switches(TyperCommand))(command)

@@ -38,7 +38,7 @@ class Options:
     bias: bool = False
 
 
-def _option(help: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
+def option(help: str, *names: str, panel: str | None = None, metavar: str | None = None) -> Any:
     # Rich would take [lower, upper] for markup.
     return typer.Option(
         *names, help=help.replace("[", r"\["), rich_help_panel=panel, metavar=metavar, show_default=False
@@ -49,17 +49,17 @@ Book = Annotated[
     str | None,
     typer.Argument(help="A CSV, TSV, JSON, xlsx or Parquet file, or - for standard input.", show_default=False),
 ]
-Greeks = Annotated[bool, _option("Add delta, gamma, vega, rho and theta.", "--greeks")]
-Sensitivities = Annotated[bool, _option("Add the derivative to each market field that is given.", "--sensitivities")]
-CrossGammas = Annotated[bool, _option("Add the matrix of second derivatives to the spots.", "--cross-gammas")]
-Plot = Annotated[Path | None, _option("Also draw a plot to this PNG, SVG or PDF file.", metavar="FILE")]
-Threads = Annotated[int | None, _option("CPU threads for fused kernels. By default, all the cores.", metavar="COUNT")]
-Device = Annotated[int | None, _option("The GPU's number, counting from 0.", metavar="NUMBER")]
+Greeks = Annotated[bool, option("Add delta, gamma, vega, rho and theta.", "--greeks")]
+Sensitivities = Annotated[bool, option("Add the derivative to each market field that is given.", "--sensitivities")]
+CrossGammas = Annotated[bool, option("Add the matrix of second derivatives to the spots.", "--cross-gammas")]
+Plot = Annotated[Path | None, option("Also draw a plot to this PNG, SVG or PDF file.", metavar="FILE")]
+Threads = Annotated[int | None, option("CPU threads for fused kernels. By default, all the cores.", metavar="COUNT")]
+Device = Annotated[int | None, option("The GPU's number, counting from 0.", metavar="NUMBER")]
 
 
 Shocks = Annotated[
     list[str] | None,
-    _option(
+    option(
         "spot=-20%:20%:9 (first, last, count) or vol=-0.05,0,0.05. A spot's is relative, and a vol's or a rate's is "
         "added. Several combine as a grid.",
         "--shock",
@@ -83,10 +83,10 @@ def shocks_in(texts: Sequence[str] | None) -> dict[str, str]:
 
 
 def _book_option(kind: Any, help: str, metavar: str) -> Any:
-    return Annotated[kind | None, _option(help, panel="Book", metavar=metavar)]
+    return Annotated[kind | None, option(help, panel="Book", metavar=metavar)]
 
 
-_READING = {
+READING = {
     "keep": _book_option(list[str], "Columns to carry into the results, by commas.", "COLUMNS"),
     "rename": _book_option(list[str], "What headings mean, by commas, as in IV=vol.", "HEADING=FIELD"),
     "decimal": _book_option(str, "point or comma, where a file does not show it.", "MARK"),
@@ -97,21 +97,21 @@ _READING = {
 _MARKET = _book_option(str, "A file like a book, with a row of market fields for each underlying.", "FILE")
 _LOAD = Annotated[
     list[str] | None,
-    _option("Run a Python file, and take its products by class name.", panel="Product", metavar="FILE"),
+    option("Run a Python file, and take its products by class name.", panel="Product", metavar="FILE"),
 ]
 _RUNNING = {
-    "backend": Annotated[str | None, _option("auto (the default), numpy or cupy.", metavar="NAME")],
-    "no_fuse": Annotated[bool, _option("Run path code eagerly, with no compiled kernel.", "--no-fuse")],
+    "backend": Annotated[str | None, option("auto (the default), numpy or cupy.", metavar="NAME")],
+    "no_fuse": Annotated[bool, option("Run path code eagerly, with no compiled kernel.", "--no-fuse")],
     "threads": Threads,
     "device": Device,
-    "scheduler": Annotated[str | None, _option("A Dask scheduler's address, or local.", metavar="ADDRESS")],
-    "confidence": Annotated[float, _option("The level of the intervals. By default 0.95.", metavar="LEVEL")],
+    "scheduler": Annotated[str | None, option("A Dask scheduler's address, or local.", metavar="ADDRESS")],
+    "confidence": Annotated[float, option("The level of the intervals. By default 0.95.", metavar="LEVEL")],
     "format": Annotated[
         Format | None,
-        _option(f"{', '.join(Format)}. By default a table, or what the output's name ends in.", metavar="FORMAT"),
+        option(f"{', '.join(Format)}. By default a table, or what the output's name ends in.", metavar="FORMAT"),
     ],
-    "output": Annotated[Path | None, _option("Write the results to this file.", "--output", "-o", metavar="FILE")],
-    "bias": Annotated[bool, _option("Add a last column: the error that more paths would not remove.", "--bias")],
+    "output": Annotated[Path | None, option("Write the results to this file.", "--output", "-o", metavar="FILE")],
+    "bias": Annotated[bool, option("Add a last column: the error that more paths would not remove.", "--bias")],
 }
 
 
@@ -119,10 +119,10 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _field_option(name: str) -> Any:
+def field_option(name: str) -> Any:
     field = FIELDS[name]
     default = "" if field.default in (None, ()) else f" (default: {str(field.default).lower()})"
-    return Annotated[str | None, _option(field.description + default, flag(name), panel=field.section, metavar="VALUE")]
+    return Annotated[str | None, option(field.description + default, flag(name), panel=field.section, metavar="VALUE")]
 
 
 def _renamings(texts: Sequence[str]) -> dict[str, str]:
@@ -138,7 +138,7 @@ def _renamings(texts: Sequence[str]) -> dict[str, str]:
     return fields
 
 
-def _read_options(keep: list[str] | None, rename: list[str] | None, **others: Any) -> ReadOptions:
+def read_options(keep: list[str] | None, rename: list[str] | None, **others: Any) -> ReadOptions:
     columns = tuple(name for names in keep or () for name in names.split(","))
     return ReadOptions(keep=columns, rename=_renamings(rename) if rename else None, **others)
 
@@ -148,19 +148,26 @@ def with_trade_options(command: Command, running: bool = True) -> Command:
     # A loaded product keeps its own bias.
     for_running = {name: kind for name, kind in _RUNNING.items() if running and not (name == "bias" and name in FIELDS)}
     own = list(inspect.signature(command).parameters.values())[1:]
-    others = for_running | _READING | {"market": _MARKET, "load": _LOAD}
+    others = for_running | READING | {"market": _MARKET, "load": _LOAD}
     for name in FIELDS.keys() & {*others, *(parameter.name for parameter in own)}:
         raise InputError(f"a loaded product has the field {name}, but {flag(name)} is taken: rename the field")
 
     def called(load: list[str] | None, market: str | None, **values: Any) -> None:
         fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
-        reading = _read_options(**{name: values.pop(name) for name in _READING})
+        reading = read_options(**{name: values.pop(name) for name in READING})
         reading.files.update(dict.fromkeys(load or (), "loaded file"))
         command(Options(fields, reading, market, **{name: values.pop(name) for name in for_running}), **values)
 
+    return with_signature(called, command, own, others | {name: field_option(name) for name in FIELDS})
+
+
+def with_signature(
+    called: Command, command: Command, own: list[inspect.Parameter], options: Mapping[str, Any]
+) -> Command:
+    """`called`, which Typer will take for the command, with its own parameters and further options."""
     parameters = own + [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name, None), annotation=kind)
-        for name, kind in (others | {name: _field_option(name) for name in FIELDS}).items()
+        for name, kind in options.items()
     ]
     called.__name__, called.__doc__ = command.__name__, command.__doc__
     called.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

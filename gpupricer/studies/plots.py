@@ -43,15 +43,16 @@ def check_destination(plot: Destination) -> None:
 
 
 @contextmanager
-def panels(plot: Destination, count: int) -> Iterator[list[Any]]:
-    """Axes to draw on. The user's own get just the first panel."""
+def panels(plot: Destination, count: int, across: int | None = None) -> Iterator[list[Any]]:
+    """Axes to draw on, in one row or in rows of `across` smaller ones. The user's own get just the first panel."""
     if hasattr(plot, "fill_between"):
         yield [plot]
         return
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6.5 * count, 4.5), layout="constrained")
-    yield [figure.add_subplot(1, count, number + 1) for number in range(count)]
+    down = -(-count // (across or count))
+    figure = Figure(figsize=(4 * across, 3 * down) if across else (6.5 * count, 4.5), layout="constrained")
+    yield [figure.add_subplot(down, across or count, number + 1) for number in range(count)]
     # A legend beside the axes widens the figure, and does not squeeze them.
     legends = [axes.get_legend() for axes in figure.axes if len(axes.lines) > _COLOURS]
     beside = sum(legend.get_window_extent().width for legend in legends if legend) / figure.dpi

@@ -14,7 +14,7 @@ import pydantic
 
 import gpupricer as gp
 
-COMMANDS = ("price", "risk", "compare", "sweep", "converge", "doctor", "parity")
+COMMANDS = ("price", "risk", "calibrate", "compare", "sweep", "converge", "doctor", "parity")
 
 
 def arguments_of(function):

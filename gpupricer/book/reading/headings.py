@@ -105,6 +105,12 @@ def meaning_of(heading: str) -> Meaning | None:
     return None
 
 
+def without_remark(heading: str) -> str:
+    """A heading less a harmless remark in brackets, such as its currency."""
+    parts = re.fullmatch(r"(.+)[(\[](.+)[)\]]", heading[:_LONGEST_HEADING].strip())
+    return parts[1] if parts and _HARMLESS.fullmatch(letters(parts[2])) else heading
+
+
 def is_remarks(heading: str) -> bool:
     """Whether it heads free text, which can be no slip for a field, and so is kept unasked."""
     return letters(heading).removesuffix("s") in ("remark", "note", "comment", "description", "memo")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from gpupricer.book.reading.cells import Dated, Dialect, Percentage, is_absent, read_value
 from gpupricer.book.reading.columns import Column
 from gpupricer.book.reading.dates import looks_like_date, read_tenor
-from gpupricer.book.reading.files import FileKind, open_file, with_sheet
+from gpupricer.book.reading.files import FileKind, Opened, open_file, with_sheet
 from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.tables import Covered, Table, Unusable
@@ -65,7 +65,7 @@ def _axes(heading: str) -> list[Meaning | None]:
     return [whole] if (whole := _axis(heading)) else [_axis(part) for part in re.split(r"[\\/]", heading, maxsplit=1)]
 
 
-def _part_of_quote(heading: str) -> Meaning | None:
+def part_of_quote(heading: str) -> Meaning | None:
     # A grid's whole header, split on the wrong delimiter, is none.
     meaning = None if re.search(r"[,;\t|]\s*[0-9]", heading) else _axes(heading)[0]
     return meaning if meaning and any(meaning.field in fields for fields in _PARTS.values()) else None
@@ -74,15 +74,16 @@ def _part_of_quote(heading: str) -> Meaning | None:
 _SURFACE = FileKind(
     "surface",
     ("surface", "vols"),
-    meaning_of=_part_of_quote,
+    meaning_of=part_of_quote,
     header=f"the headings expiry, strike and vol, or for a grid {_CORNER}",
 )
 
 
-def read_quotes(source: Any, options: ReadOptions, sheet: str | None = None) -> Quotes:
+def read_quotes(source: Any, options: ReadOptions, sheet: str | None = None, opened: Opened | None = None) -> Quotes:
+    """`opened` is the source, if it is open already."""
     name = f"the surface {str(source)!r}" if isinstance(source, str | Path) else "the surface"
     try:
-        table, *others = open_file(source, _SURFACE, options, sheet).tables
+        table, *others = (opened or open_file(source, _SURFACE, options, sheet)).tables
         if others:
             raise InputError("it holds several tables: give each surface a file or a sheet of its own")
         return _QuoteTable(table, options).read(name)
@@ -110,7 +111,7 @@ class _QuoteTable:
     def _sort(self, column: Column) -> None:
         heading, renamed = column.heading, self._options.renamed
         meaning = _SURFACE.meaning(heading, self._options) or meaning_of(renamed(heading) or heading)
-        if not meaning or not (meaning.field in _ABOUT or _part_of_quote(meaning.field)):
+        if not meaning or not (meaning.field in _ABOUT or part_of_quote(meaning.field)):
             self._others.append(column)
         elif (earlier := self._columns.get(meaning.field)) and bool(renamed(earlier.heading)) == bool(renamed(heading)):
             raise InputError(

@@ -85,7 +85,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
     read, named_by = list[Rows](), partial(read_named, folder=folder, options=options, is_confined=True)
     for table, columns, done in zip(tables, parts, plain, strict=True):
         values = {
-            name: done.get(name) or _read_column(None if name in own else name, column, dialect, named_by)
+            name: done.get(name) or read_column(None if name in own else name, column, dialect, named_by)
             for name, column in columns.fields.items()
         }
         values |= dict(_yielded(columns, values, overrides))
@@ -124,7 +124,7 @@ def _yielded(columns: Columns, values: Mapping[str, list[Any]], overrides: Field
     """The columns whose names a user's product may have for its own, with its rows' cells as they were given."""
     for name in YIELDING.intersection(values):
         products = repeat(overrides["product"]) if "product" in overrides else values.get("product", repeat(None))
-        each = zip(products, _read_column(None, columns.fields[name], Dialect()), values[name], strict=False)
+        each = zip(products, read_column(None, columns.fields[name], Dialect()), values[name], strict=False)
         yield name, [given if name in _declared(product) else read for product, given, read in each]
 
 
@@ -157,9 +157,7 @@ def _plain_columns(columns: Columns, texts: Mapping[str, str | None], numerals: 
     return plain
 
 
-def _read_column(
-    name: str | None, column: Column, dialect: Dialect, read_file: Callable[[str], Any] = str
-) -> list[Any]:
+def read_column(name: str | None, column: Column, dialect: Dialect, read_file: Callable[[str], Any] = str) -> list[Any]:
     """Each distinct text is read once. None is an absent field. With no name, cells are passed on as they are."""
     cells = column.cells
 

@@ -28,7 +28,7 @@ def read_titles(titles: Sequence[Line], supplied: Container[str]) -> tuple[Any, 
             warnings.append(
                 f"row {place} speaks of sales, but a title signs no trade: give a side, or negative quantities"
             )
-        for label, value in _pairs(cells):
+        for label, value in labelled_in(cells):
             meaning = meaning_of(label)
             if meaning is None or meaning.field in ("id", "underlying") or meaning.field in supplied:
                 continue
@@ -46,7 +46,7 @@ def read_titles(titles: Sequence[Line], supplied: Container[str]) -> tuple[Any, 
     return next(iter(dates.values()), None), warnings
 
 
-def _pairs(cells: list[Any]) -> Iterator[tuple[str, Any]]:
+def labelled_in(cells: list[Any]) -> Iterator[tuple[str, Any]]:
     """Each text with what follows it, in the next cell or after a colon in its own."""
     for cell, following in zip(cells, [*cells[1:], None], strict=True):
         if not isinstance(cell, str) or len(cell) > _LONGEST_TITLE:

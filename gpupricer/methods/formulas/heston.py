@@ -22,7 +22,7 @@ _MOST_PANELS = 2**14
 _NEGLIGIBLE = 1e-8
 
 
-def _characteristic(model: Variance, life: float, u: HostArray) -> NDArray[Any]:
+def characteristic(model: Variance, life: float | HostArray, u: HostArray) -> NDArray[Any]:
     """E (S / F)^(i u + 1/2), in the form that keeps to one branch of the log and never divides by xi."""
     size, drag = u * u + 0.25, model.kappa - model.rho * model.xi * (0.5 + 1j * u)
     # drag^2 + xi^2 size, with the terms in u^2 collected, since they cancel as rho nears 1 or -1.
@@ -68,7 +68,7 @@ def price(product: Vanilla | Digital, market: HestonMarket, start: float, *, dig
     moneyness = math.log(spot / strike) + carry
 
     def integrand(u: HostArray) -> NDArray[Any]:
-        excess = _characteristic(model, life, u) - np.exp(-0.5 * variance * (u * u + 0.25))
+        excess = characteristic(model, life, u) - np.exp(-0.5 * variance * (u * u + 0.25))
         payoff = sign * (0.5 - 1j * u) if digital else -1
         return np.asarray(np.exp(1j * u * moneyness) * excess * payoff / (u * u + 0.25))
 

@@ -1,0 +1,147 @@
+"""A calibration from end to end: read the quotes, find their forwards and their vols, and fit a model to those."""
+
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.book.reading.cells import unmarked
+from gpupricer.book.reading.options import ReadOptions
+from gpupricer.book.reading.reader import read_fields
+from gpupricer.book.surfaces import OPTIONS
+from gpupricer.book.timing import in_years
+from gpupricer.book.units import unit_warnings
+from gpupricer.calibration.carry import Carry
+from gpupricer.calibration.parametric import LEAST_PRICE, PARAMETRIC, Target, fit_parametric
+from gpupricer.calibration.parity import carry_of
+from gpupricer.calibration.plot import plot_fit
+from gpupricer.calibration.quotes import Quotes
+from gpupricer.calibration.report import Calibration
+from gpupricer.calibration.sources import Source, read_source
+from gpupricer.calibration.vols import find_vols
+from gpupricer.errors import InputError
+from gpupricer.models import MODELS, BlackScholes, LocalVol, Model
+from gpupricer.spec import is_list, name_of, shown
+from gpupricer.studies.plots import Destination, check_destination
+
+_ABOUT = ("underlying", "valuation_date", "exercise")
+# In vol: the tolerance of an exact quote, and that below which prices with no spreads all count the same.
+_EXACT, _EQUAL = 1e-4, 1e-3
+# What a surface can hold.
+_MOST_EXPIRIES = 200
+_STALE_NAMED = 5
+# A local vol that leaves more than this share of quotes outside their spreads draws a warning.
+_MANY_OUTSIDE = 0.2
+
+
+def calibrate(quotes: Any, model: str = "local_vol", *, plot: Destination = None, **fields: Any) -> Calibration:
+    """Fit `local_vol` or `heston` to a listed chain of prices or to a surface: a file, a DataFrame or a `Surface`.
+
+    A market field that is given is held, and the rest are fitted. `fields` may also give `underlying`,
+    `valuation_date`, the chain's `exercise`, and a book's options for reading. `plot` draws each smile in its spreads.
+    """
+    check_destination(plot)
+    options = ReadOptions(**{name: fields.pop(name) for name in OPTIONS if name in fields})
+    calibration = fitted(*prepared(quotes, fields | {"model": model}, options))
+    if plot is not None:
+        plot_fit(calibration, plot)
+    return calibration
+
+
+def prepared(quotes: Any, fields: dict[str, Any], options: ReadOptions) -> tuple[str, Source]:
+    """The model's name, and all that is read."""
+    known, named = (name_of(LocalVol), *PARAMETRIC), fields.get("model") or name_of(LocalVol)
+    named = name_of(named) if isinstance(named, type) and issubclass(named, Model) else named
+    if (model := str(named).strip().lower().replace("-", "_").replace(" ", "_")) not in known:
+        raise InputError(f"model = {shown(named)} cannot be calibrated: give {' or '.join(known)}")
+    given = read_fields(fields | {"model": None}, options)
+    taken = (*_ABOUT, *Carry._fields, *(PARAMETRIC[model].bounds if model in PARAMETRIC else ()))
+    for name, value in given.items():
+        if name not in taken:
+            raise InputError(f"{name} does not apply to calibrating {model}: remove it, or give {', '.join(taken)}")
+        if is_list(unmarked(value)):
+            raise InputError(f"{name} = {shown(unmarked(value))} is a list: give one, and calibrate each underlying in turn")
+    return model, read_source(quotes, given, options)
+
+
+def fitted(model: str, source: Source) -> Calibration:
+    quotes, fields, warnings = source
+    if (exercise := fields.get("exercise", "european")) not in ("european", "american"):
+        raise InputError(f"exercise = {shown(exercise)} is not that of a listed option: give european or american")
+    is_american, held = exercise == "american", _held(model, fields, warnings)
+    market = {name: held.pop(name) for name in Carry._fields if name in held}
+    if quotes.is_surface:
+        if is_american:
+            raise InputError("exercise = 'american' does not apply to a surface, whose vols are Europeans': remove it")
+        for name in (name for name in ("spot", "rate") if name not in market):
+            raise InputError(f"{name} is missing: give it, since a surface has no prices from which to find it")
+        carry = carry_of(quotes, {"dividend": 0.0} | market, is_american, warnings)
+        quotes.signs = np.where(quotes.strikes >= carry.forwards(quotes.times), 1.0, -1.0)
+    else:
+        carry = carry_of(quotes, market, is_american, warnings)
+        find_vols(quotes, carry, is_american)
+    own = (
+        _parameters(model, quotes, carry, held, warnings) if model in PARAMETRIC else _surface(quotes, carry, warnings)
+    )
+    return Calibration(MODELS[model](**carry._asdict(), **own), warnings, quotes, carry, fields)
+
+
+def _held(model: str, fields: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """The market's fields that are given, in years, and checked by a model that has stand-ins for the others."""
+    given, notes = in_years({name: value for name, value in fields.items() if name not in ("underlying", "exercise")})
+    if model in PARAMETRIC:
+        checked = MODELS[model](**dict.fromkeys(("spot", "rate", *PARAMETRIC[model].bounds), 1.0) | dict(given))
+    else:
+        checked = BlackScholes(**dict.fromkeys(("spot", "rate", "vol"), 1.0) | dict(given))
+    warnings += notes + unit_warnings(given)
+    return {name: getattr(checked, name) for name in given}
+
+
+def _tolerances(quotes: Quotes, least: float) -> HostArray:
+    return np.asarray(np.fmax((quotes.ask_vols - quotes.bid_vols) / 2, least))
+
+
+def _surface(quotes: Quotes, carry: Carry, warnings: list[str]) -> dict[str, Any]:
+    from gpupricer.methods.smile.smoothing import Smile, smoothed
+
+    expiries, tolerances = list(quotes.by_expiry(at := quotes.live)), _tolerances(quotes, _EXACT)
+    if len(expiries) > _MOST_EXPIRIES:
+        raise InputError(f"the quotes have {len(expiries):,} expiries: give at most {_MOST_EXPIRIES}")
+    smiles = [
+        Smile(float(quotes.times[own[0]]), quotes.strikes[own], quotes.vols[own], tolerances[own]) for own in expiries
+    ]
+    fit = smoothed(smiles, *carry)
+    quotes.fitted_vols[at] = np.concatenate(fit.vols)
+    quotes.leave_out(stale := at[np.concatenate(fit.is_stale)], "stale")
+    if stale.size:
+        named = [f"strike {quotes.strikes[one]:g} of expiry {quotes.expiry_of(one)}" for one in stale[:_STALE_NAMED]]
+        more = f" and {stale.size - _STALE_NAMED:,} more" * (stale.size > _STALE_NAMED)
+        warnings.append(f"left out as stale, since no smooth smile comes near them: {', '.join(named)}{more}")
+    if quotes.has_spreads and (share := 1 - quotes.is_inside[at].mean()) > _MANY_OUTSIDE:
+        warnings.append(f"the fit is outside the spreads of {share:.0%} of the quotes: check the date and the exercise")
+    return {"vol": fit.surface}
+
+
+def _parameters(model: str, quotes: Quotes, carry: Carry, held: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    at = quotes.live
+    is_tiny = carry.black_prices(quotes.terms(at), quotes.vols[at]) < 10 * LEAST_PRICE * carry.forwards(
+        quotes.times[at]
+    )
+    quotes.leave_out(at[is_tiny], "worth too little to price")
+    quotes.check_any_left()
+    weights = _EQUAL / _tolerances(quotes, _EXACT if quotes.has_spreads else _EQUAL)
+    targets = [
+        Target(
+            quotes.times[own[0]],
+            quotes.strikes[own] / carry.forwards(quotes.times[own]),
+            quotes.vols[own],
+            weights[own],
+        )
+        for own in quotes.by_expiry(quotes.live)
+    ]
+    fit = fit_parametric(PARAMETRIC[model], targets, held)
+    quotes.fitted_vols[at := quotes.live] = fit.vols
+    warnings += fit.warnings
+    if carry.needs_grid(quotes.times[at], is_american=False):
+        warnings.append(f"the formula of {model} has cash_dividends only in its forwards, so the fit is approximate")
+    return fit.parameters
