@@ -126,7 +126,11 @@ def _checked(carry: Carry, quotes: Quotes) -> Carry:
 
 
 def _rates(pairs: list[_Pairs], warnings: list[str]) -> Curve:
-    slopes = [(each.time, *each.slope()) for each in pairs if len(each.strikes) > 1]
+    # The mids of far wider spreads than usual err together, and so do not average out.
+    widths = np.array([np.median(each.errors) for each in pairs])
+    factors = np.maximum(widths / np.median(widths), 1.0)
+    widened = (each._replace(errors=each.errors * factor) for each, factor in zip(pairs, factors, strict=True))
+    slopes = [(each.time, *each.slope()) for each in widened if len(each.strikes) > 1]
     slopes = [each for each in slopes if each[1] > 0 and abs(np.log(each[1])) < MAX_RATE * each[0]]
     if not slopes:
         raise InputError("rate is missing, and no expiry has calls and puts at enough strikes to find it: give it")

@@ -60,7 +60,9 @@ def prepared(quotes: Any, fields: dict[str, Any], options: ReadOptions) -> tuple
         if name not in taken:
             raise InputError(f"{name} does not apply to calibrating {model}: remove it, or give {', '.join(taken)}")
         if is_list(unmarked(value)):
-            raise InputError(f"{name} = {shown(unmarked(value))} is a list: give one, and calibrate each underlying in turn")
+            raise InputError(
+                f"{name} = {shown(unmarked(value))} is a list: give one, and calibrate each underlying in turn"
+            )
     return model, read_source(quotes, given, options)
 
 

@@ -10,6 +10,7 @@ from gpupricer.book.reading.chain_headings import MARKET_COLUMNS, PRICES, sides_
 from gpupricer.book.reading.columns import Column
 from gpupricer.book.reading.dates import is_date
 from gpupricer.book.reading.headings import guess_field, letters, meaning_of
+from gpupricer.book.reading.numerals import plain_text
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import part_of_quote
 from gpupricer.book.reading.reader import read_column
@@ -19,7 +20,7 @@ from gpupricer.book.vocabulary import OCC_SYMBOL
 from gpupricer.errors import InputError
 
 # The field of a book as which a column is read, where that is not its own name.
-_READ_AS = dict.fromkeys(PRICES, "quote") | dict.fromkeys(("symbol", "root", "settlement"), "id")
+_READ_AS = dict.fromkeys(PRICES, "quote") | dict.fromkeys(("root", "settlement"), "id")
 _READ_AS["date"] = "valuation_date"
 _IN_TITLES = {"last": "spot", "lastprice": "spot", "date": "valuation_date", "tradedate": "valuation_date"}
 # A time of day in a zone that has only a name, as in "at 4:31 PM EDT".
@@ -112,6 +113,10 @@ def _chosen(columns: dict[str, Column], table: Table, options: ReadOptions, warn
 
 def _values(name: str, column: Column, dialect: Dialect) -> list[Any]:
     field = _READ_AS.get(name, name)
+    if field in ("quote", "strike") and dialect.numerals.point_is_decimal and plain_text(column.cells):
+        return [float(cell) if cell else None for cell in column.cells]
+    if name == "symbol":
+        return [cell.strip() if isinstance(cell, str) else None for cell in column.cells]
     values = read_column("maturity" if column.unit and name == "expiry" else field, column, dialect)
     if name == "expiry" and Unusable in map(type, values):
         # What is no date may be a number of years.
