@@ -100,6 +100,7 @@ def carry_of(quotes: Quotes, held: dict[str, Any], is_american: bool, warnings: 
         raise InputError(
             f"the chain's usable quotes hold {cause}, so put-call parity cannot find its forwards: "
             f"add the other side, or give {' and '.join(lacking)}"
+            + (f". Left out: {counts}" if (counts := quotes.left_out()) else "")
         )
     # With the spot and the yield held, the forwards give the rate better than the slopes do.
     free = "rate" if lacking == ["rate"] else "dividend" if "dividend" in lacking else None

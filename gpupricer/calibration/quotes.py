@@ -75,12 +75,12 @@ class Quotes:
 
     def check_any_left(self) -> None:
         if not self.live.size:
-            detail = next((f" The first is {reason}" for reason in self.reasons if ":" in reason), "")
+            detail = next((f". The first is {reason}" for reason in self.reasons if ":" in reason), "")
             is_closed = any(reason == "no bid" for reason in self.reasons)
             mend = 'give bids and asks, or name another price as in --rename "Last=price"' if is_closed else None
             raise InputError(
                 f"none of the {len(self.rows):,} quotes can be used. Left out: {self.left_out()}: "
-                f"{mend or 'check the quotes, valuation_date and spot'}.{detail}".rstrip(".")
+                f"{mend or 'check the quotes, valuation_date and spot'}{detail}"
             )
 
     def expiry_of(self, at: int) -> str:

@@ -118,7 +118,9 @@ def _leave_out_unreadable(quotes: Quotes, chain: Chain, warnings: list[str]) -> 
     for at, fault in faults.items():
         quotes.reasons[at], quotes.expiries[at] = f"unreadable: in row {quotes.rows[at]}, {fault}", None
     if faults:
-        warnings.append(f"{len(faults):,} quotes are left out, the first as {quotes.reasons[min(faults)]}")
+        warnings.append(
+            f"{len(faults):,} of the quotes could not be read, first {quotes.reasons[min(faults)].partition(': ')[2]}"
+        )
 
 
 def _choose_underlying(quotes: Quotes, names: list[Any], fields: dict[str, Any], warnings: list[str]) -> None:

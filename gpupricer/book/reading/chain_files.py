@@ -107,7 +107,9 @@ def _chosen(columns: dict[str, Column], table: Table, options: ReadOptions, warn
     needed = ("bid", "ask") * ("price" not in columns) + ("strike", "expiry", "type") * ("symbol" not in columns)
     for name in (name for name in needed if name not in columns):
         likely = [each for each in table.headings if guess_field(each) == name or name in each.lower()] or ["HEADING"]
-        raise InputError(f'it has no column for the {name}: name one, as in --rename "{likely[0]}={name}" (rename=)')
+        raise InputError(
+            f'no column gives the {name}: fill one, or name it as in --rename "{likely[0]}={name}" (rename=)'
+        )
     return columns
 
 

@@ -91,7 +91,7 @@ def sides_in(table: Table, options: ReadOptions) -> dict[str | None, dict[str, C
             column = Column(text, cells, heading.meaning.unit)
             found[heading.side, heading.meaning.field].append((-1 if renamed else heading.rank, column))
     best = {key: [each for rank, each in ranked if rank == min(r for r, _ in ranked)] for key, ranked in found.items()}
-    is_paired = (None, "type") not in best and any(
+    is_paired = len(best.get((None, "type"), ())) != 1 and any(
         field in PRICES and (side or len(columns) == 2) for (side, field), columns in best.items()
     )
     order = _order(table) if is_paired else [None]
