@@ -1,5 +1,6 @@
 """Forwards and discount factors from put-call parity: call - put = discount x (forward - strike)."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.calibration.carry import Carry
 from gpupricer.calibration.quotes import Places, Quotes
-from gpupricer.curve import Curve
+from gpupricer.curve import Curve, accumulated
 from gpupricer.errors import InputError
 from gpupricer.models.base import MAX_RATE
 
@@ -15,6 +16,8 @@ from gpupricer.models.base import MAX_RATE
 _MONTH = 27 / 365
 # How far a zero rate is expected to move over a year of maturity. An unsure slope gives way to the others.
 _RATE_WANDER = 0.01
+# How far a rate may be from that of the quotes.
+_RATE_ERROR = 0.02
 # Tukey's biweight gives no weight to a miss of this many median misses. Within its spreads, a pair always keeps some.
 _OUTLIER, _LEAST_OUTLIER, _REWEIGHTINGS = 7.0, 1.5, 5
 # An American forward comes from at most so many pairs, within so many standard deviations of it, and from two at least.
@@ -41,7 +44,9 @@ class _Pairs(NamedTuple):
         return _Pairs(self.time, *(each[which] for each in self[1:]))
 
     def forward(self, discount: float) -> float:
-        return self.centre(self.strikes + self.gaps / discount)
+        """Far from the money a pair leans on the discount factor, which may be off too."""
+        errors = self.errors + _RATE_ERROR * self.time * abs(self.gaps)
+        return self._replace(errors=errors).centre(self.strikes + self.gaps / discount)
 
     def centre(self, values: HostArray) -> float:
         """A weighted mean that passes over stale quotes."""
@@ -187,38 +192,52 @@ def _near_the_money(pairs: _Pairs, quotes: Quotes) -> _Pairs:
 
 def _with_american_forwards(carry: Carry, quotes: Quotes, pairs: list[_Pairs], warnings: list[str]) -> Carry:
     """Each forward moves until its calls and puts have one vol, which is that of the one out of the money."""
-    times, ends = np.array([each.time for each in pairs]), np.cumsum([len(each.calls) for each in pairs])
-    calls, puts = np.concatenate([each.calls for each in pairs]), np.concatenate([each.puts for each in pairs])
-    is_call = quotes.strikes[calls] >= carry.forwards(quotes.times[calls])
-    outer, both = np.where(is_call, calls, puts), np.concatenate([calls, puts])
-    terms, premiums = quotes.terms(outer), np.zeros(len(calls))
+    times, premiums = np.array([each.time for each in pairs]), np.zeros(len(quotes.rows))
     limits = np.maximum([_SETTLED_SPREAD * each.errors.min() for each in pairs], _SETTLED * carry.spot)
+    is_moving = np.ones(len(pairs), bool)
     for done in range(_MOST_ROUNDS):
-        vols = carry.black_vols(terms, quotes.prices[outer]) - premiums
-        call, put = carry.prices(quotes.terms(both), np.tile(vols, 2), is_american=True).reshape(2, -1)
-        premiums = np.nan_to_num(carry.black_vols(terms, np.where(is_call, call, put)) - vols)
-        misses = np.split(quotes.prices[calls] - quotes.prices[puts] - (call - put), ends[:-1])
-        known = [(each, own, np.isfinite(own)) for each, own in zip(pairs, misses, strict=True)]
-        moves = np.array([each.only(good).centre(own[good]) if good.any() else 0.0 for each, own, good in known])
+        moves = np.zeros(len(pairs))
+        moves[is_moving] = _american_misses(carry, quotes, list(compress(pairs, is_moving)), premiums)
         moved = carry.with_forwards(times, carry.forwards(times) + moves / carry.discounts(times))
-        if isinstance(moved.dividend, Curve) and max(map(abs, moved.dividend.values)) > MAX_RATE:
+        if (abs(accumulated(moved.dividend, times)) > MAX_RATE * times).any():
             break
-        carry = moved
-        if done and (abs(moves) < limits).all():
+        # The first round's vols still hold the premiums, so it settles nothing.
+        carry, is_moving = moved, (abs(moves) > limits) | (done == 0)
+        if not is_moving.any():
             return carry
     worst = quotes.expiry_of(pairs[np.argmax(abs(moves) / limits)].calls[0])
     warnings.append(f"no yield makes the calls and puts of expiry {worst} agree: check spot, rate and cash_dividends")
     return carry
 
 
+def _american_misses(carry: Carry, quotes: Quotes, pairs: list[_Pairs], premiums: HostArray) -> list[float]:
+    """For each expiry, the quotes' call less put, less the grid's. `premiums`, Black's vols less their own, improve."""
+    calls, puts = np.concatenate([each.calls for each in pairs]), np.concatenate([each.puts for each in pairs])
+    is_call = quotes.strikes[calls] >= carry.forwards(quotes.times[calls])
+    terms = quotes.terms(outer := np.where(is_call, calls, puts))
+    vols = carry.black_vols(terms, quotes.prices[outer]) - premiums[outer]
+    both = quotes.terms(np.concatenate([calls, puts]))
+    call, put = carry.prices(both, np.tile(vols, 2), is_american=True).reshape(2, -1)
+    premiums[outer] = np.nan_to_num(carry.black_vols(terms, np.where(is_call, call, put)) - vols)
+    ends = np.cumsum([len(each.calls) for each in pairs])
+    misses = np.split(quotes.prices[calls] - quotes.prices[puts] - (call - put), ends[:-1])
+    known = [(each, own, np.isfinite(own)) for each, own in zip(pairs, misses, strict=True)]
+    return [each.only(good).centre(own[good]) if good.any() else 0.0 for each, own, good in known]
+
+
 def _warn_of_misses(carry: Carry, pairs: list[_Pairs], warnings: list[str]) -> None:
-    def is_missed(each: _Pairs) -> HostArray:
+    """Early exercise shows first in the put at the highest strike of the later expiries, which is too dear."""
+
+    def excess(each: _Pairs) -> HostArray:
         time = np.array([each.time])
         fitted = carry.discounts(time) * (carry.forwards(time) - each.strikes)
-        return np.asarray(abs(each.gaps - fitted) > _LEAST_OUTLIER * each.errors + _SETTLED * carry.spot)
+        return np.asarray((fitted - each.gaps) / (_LEAST_OUTLIER * each.errors + _SETTLED * carry.spot))
 
-    if (share := np.concatenate(list(map(is_missed, pairs))).mean()) > _MANY_MISSES:
+    excesses = list(map(excess, pairs))
+    is_dear = [own[-1] > 1 for each, own in zip(pairs, excesses, strict=True) if each.time > _MONTH]
+    is_missed = abs(np.concatenate(excesses)) > 1
+    if is_missed.mean() > _MANY_MISSES or sum(is_dear) > max(1, len(is_dear) / 3):
         warnings.append(
-            f"{share:.0%} of the calls and puts miss parity by more than their spreads: "
-            "if they are American, pass --exercise american (exercise=) and a rate"
+            f"{is_missed.sum():,} of {len(is_missed):,} pairs of a call and a put miss parity by more than their "
+            "spreads: if they are American, pass --exercise american (exercise=) and a rate"
         )

@@ -27,6 +27,10 @@ _ABOUT = {
     "model": ("local_vol (the default) or heston.", "NAME"),
     "underlying": ("Whose quotes to take, and the market's name. By default the file's own.", "NAME"),
     "exercise": ("european (the default) or american, for a chain.", "STYLE"),
+    "valuation_date": ("Today's date. By default the file's own.", "DATE"),
+    "spot": ("Today's price. By default the file's own.", "VALUE"),
+    "rate": ("A number or a curve. For a European chain, by default from put-call parity.", "VALUE"),
+    "dividend": ("The yield, as a number or a curve. For a chain, by default from put-call parity.", "VALUE"),
 }
 _NOT_HELD = ("model", "quote", "vol", "correlation")
 
@@ -73,7 +77,7 @@ def with_market_options(command: Command) -> Command:
     """Give it the market's fields and the options for reading, as its first two arguments."""
     held = [name for name, field in FIELDS.items() if field.section == "Market" and name not in _NOT_HELD]
     flags = {name: Annotated[str | None, option(text, metavar=kind)] for name, (text, kind) in _ABOUT.items()}
-    flags |= {name: field_option(name) for name in ("valuation_date", *held)}
+    flags |= {name: field_option(name) for name in held if name not in flags}
 
     def called(**values: Any) -> None:
         fields = {name: value for name in flags if (value := values.pop(name)) is not None}
