@@ -13,9 +13,9 @@ from gpupricer.methods.formulas import heston
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.methods.formulas.strips import Characteristic, Strips, octaves_needed
 from gpupricer.models.heston import Variance
-from gpupricer.numerics import black, normal_pdf
+from gpupricer.numerics import normal_pdf
 
-# The integral cannot tell a price below this share of the forward from 0.
+# The integral cannot tell a price below this share of the forward from 0, so a miss grows no more there.
 LEAST_PRICE = 1e-9
 # The starts are tried on at most so many expiries and so many strikes of each, with so many octaves of nodes.
 _FEW_EXPIRIES, _FEW_STRIKES, _FEW_OCTAVES = 8, 15, 6
@@ -71,7 +71,9 @@ def fit_parametric(model: Parametric, targets: Sequence[Target], held: Mapping[s
     names, count = list(model.bounds), sum(len(each.vols) for each in targets)
     free = [at for at, name in enumerate(names) if name not in held]
     if count < len(free):
-        raise InputError(f"{count} usable quotes cannot fix {len(free)} parameters: give more quotes, or hold some")
+        raise InputError(
+            f"{len(free)} parameters need as many usable quotes, not {count}: give more quotes, or hold some"
+        )
     few = [targets[at] for at in _spread(len(targets), _FEW_EXPIRIES)]
     few = [Target(each.time, *(part[_spread(len(part), _FEW_STRIKES)] for part in each[1:])) for each in few]
     starts = np.clip(model.starts(targets[0].vol ** 2, targets[-1].vol ** 2), *np.transpose([*model.bounds.values()]))
@@ -86,9 +88,9 @@ def fit_parametric(model: Parametric, targets: Sequence[Target], held: Mapping[s
             if (squares.octaves_for(values) <= squares.octaves).all():
                 break
             squares = _Squares(model, targets, free, values)
-        vols = squares.vols(values, LEAST_PRICE / 10)
+        vols = squares.vols(values)
     warnings = [
-        f"{names[at]} = {values[at]:.4g} is at the limit of the search: the model suits these quotes poorly, so hold it"
+        f"{names[at]} = {values[at]:.4g} is at the limit of the search, so the quotes do not fix it: hold it"
         for at in free
         if np.isclose(values[at], model.bounds[names[at]], rtol=1e-3, atol=1e-6).any()
     ]
@@ -108,8 +110,6 @@ class _Squares:
         strikes, self._quoted, self._weights = np.hstack([each[1:] for each in targets])
         times, signs = self._lives.repeat([len(each.vols) for each in targets]), np.where(strikes >= 1, 1.0, -1.0)
         self._options = Columns(signs, 1.0, strikes, times, 0.0, 0.0, self._quoted, 0.0)
-        # Far below its quote a price is lost in the integral's error, so the miss is taken to grow no more.
-        self._floor = np.maximum(1e-4 * black(np, signs, 1.0, strikes, self._quoted**2 * times), LEAST_PRICE / 10)
 
     def _function(self, values: HostArray) -> Characteristic:
         return partial(self._model.characteristic, values)
@@ -117,13 +117,13 @@ class _Squares:
     def octaves_for(self, values: HostArray) -> Any:
         return octaves_needed(self._function(values), self._lives, self._total_vols)
 
-    def vols(self, values: HostArray, floor: float | HostArray) -> HostArray:
+    def vols(self, values: HostArray) -> HostArray:
         """This also keeps the prices and the vols, for the Jacobian that follows."""
         self._prices = self._strips.prices(self._function(values))
         if not np.isfinite(self._prices).all():
             raise InputError("the model's formula fails at the parameters that are held: move them away from 0")
         ceiling = (1 - 1e-6) * np.minimum(self._options.strike, 1.0)
-        self._vols = invert(self._options, np.clip(self._prices, floor, ceiling)).vol
+        self._vols = invert(self._options, np.clip(self._prices, LEAST_PRICE, ceiling)).vol
         return self._vols
 
     def minimised(self, start: HostArray, tolerance: float) -> tuple[HostArray, float, bool]:
@@ -136,7 +136,7 @@ class _Squares:
 
         def misses(point: HostArray) -> HostArray:
             values[free] = point
-            return np.asarray((self.vols(values, self._floor) - self._quoted) * self._weights)
+            return np.asarray((self.vols(values) - self._quoted) * self._weights)
 
         def jacobian(point: HostArray) -> HostArray:
             if (point != values[free]).any():
@@ -145,7 +145,7 @@ class _Squares:
             slopes = (self._strips.prices(self._function(bumped[..., None])) - self._prices) / _BUMP
             total_vols = self._vols * (root := np.sqrt(self._options.maturity))
             vegas = root * normal_pdf(np, total_vols / 2 - np.log(self._options.strike) / total_vols)
-            return np.asarray(np.where(self._prices > self._floor, slopes * self._weights / vegas, 0.0).T)
+            return np.asarray(np.where(self._prices > LEAST_PRICE, slopes * self._weights / vegas, 0.0).T)
 
         bounds = np.transpose([*self._model.bounds.values()])[:, free]
         found = least_squares(

@@ -139,7 +139,10 @@ def _rates(pairs: list[_Pairs], warnings: list[str]) -> Curve:
     slopes = [(each.time, *each.slope()) for each in widened if len(each.strikes) > 1]
     slopes = [each for each in slopes if each[1] > 0 and abs(np.log(each[1])) < MAX_RATE * each[0]]
     if not slopes:
-        raise InputError("rate is missing, and no expiry has calls and puts at enough strikes to find it: give it")
+        raise InputError(
+            "rate is missing, and parity's slope gives none: give it, or calls and puts at several strikes, "
+            "with prices in the strikes' units"
+        )
     times, discounts, errors = np.array([each for each in slopes if each[0] >= _MONTH] or slopes).T
     if times[0] < _MONTH:
         warnings.append("no expiry with calls and puts is a month away, so parity's rate is rough: give rate")

@@ -58,11 +58,9 @@ class Calibration:
 
     def __repr__(self) -> str:
         quotes, at = self._quotes, self._quotes.live
-        return (
-            f"Calibration({name_of(self.model)} to {len(at):,} of {len(quotes.rows):,} quotes on "
-            f"{len(set(quotes.times[at]))} expiries, rms miss {100 * _rms_miss(quotes, at):.2g} vol points, "
-            f"{len(self.warnings)} warnings)"
-        )
+        counts = f"used={len(at):,} of {len(quotes.rows):,} quotes, expiries={len(set(quotes.times[at]))}"
+        miss = f"rms miss={_rms_miss(quotes, at):.3%}"
+        return f"Calibration({name_of(self.model)}, {counts}, {miss}, warnings={len(self.warnings)})"
 
 
 def parts_of(calibration: Calibration) -> tuple[Quotes, Carry, Mapping[str, Any]]:

@@ -48,7 +48,9 @@ def read_source(source: Any, given: dict[str, Any], options: ReadOptions) -> Sou
         chain = read_chain(opened.tables, options) if is_chain(opened.tables[0], options) else None
     except InputError as error:
         reason = str(error).replace("the book", "the file").replace("each trade", "each quote")
-        raise InputError(f"the quotes cannot be read: {reason.replace('book', 'table')}") from None
+        raise InputError(
+            f"the quotes cannot be read: {reason.replace('book =', 'quotes =').replace('a book', 'a table')}"
+        ) from None
     options.check_all_found()
     return _from_chain(chain, dict(given)) if chain else _from_surface_file(source, opened, given, options)
 

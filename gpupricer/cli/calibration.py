@@ -10,7 +10,6 @@ import typer
 from gpupricer.book.reading.files import with_sheet
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.vocabulary import FIELDS
-from gpupricer.book.writing.files import is_stream
 from gpupricer.cli.options import READING, Command, Plot, field_option, option, read_options, with_signature
 from gpupricer.cli.output import Format, Output
 from gpupricer.cli.session import say
@@ -52,7 +51,7 @@ def calibrate(
     from gpupricer.calibration.plot import plot_fit
     from gpupricer.calibration.steps import fitted, prepared
 
-    if output and output.suffix.lower() != ".json" and not is_stream(output):
+    if output and output.suffix.lower() not in (".json", ""):
         raise InputError(f"the output {str(output)!r} would be a market in JSON: end its name in .json")
     market, screen = Output.checked(output, Format.JSON, False), Output(None, Format.TABLE)
     check_destination(plot)

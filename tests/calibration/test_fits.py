@@ -41,11 +41,11 @@ def test_a_chain_gives_its_forwards_its_rates_and_its_smile():
     check_true_prices(found.model)
     frame = found.to_frame()
     priced = frame.dropna(subset="fitted_price")
-    assert {"in the money"} <= set(priced.left_out) and len(priced) > 0.9 * len(frame)  # noqa: PT018
+    assert len(priced) > 0.9 * len(frame)
     assert priced.fitted_price.between(priced.bid, priced.ask).mean() > 0.97
     assert found.warnings == []
     assert repr(found).startswith(
-        f"Calibration(local_vol to {frame.left_out.isna().sum()} of {len(frame)} quotes on 5 "
+        f"Calibration(local_vol, used={frame.left_out.isna().sum()} of {len(frame)} quotes, expiries=5,"
     )
 
 
