@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Sequence
 from statistics import median
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -126,12 +127,15 @@ def _leave_out_unreadable(quotes: Quotes, chain: Chain, warnings: list[str]) -> 
 
 
 def _choose_underlying(quotes: Quotes, names: list[Any], fields: dict[str, Any], warnings: list[str]) -> None:
-    listed, wanted = sorted({str(names[at]) for at in quotes.live if names[at]}), fields.get("underlying")
+    *names, wanted = (name and normalize("NFC", str(name)) for name in (*names, fields.get("underlying")))
+    listed = sorted({names[at] for at in quotes.live if names[at]})
     if len(listed) > 1:
         if wanted not in listed:
             raise InputError(f"the chain has the quotes of {shown(listed)}: give one of them as the underlying")
         quotes.leave_out([name != wanted for name in names], "another underlying")
-    elif listed and fields.setdefault("underlying", listed[0]) != listed[0]:
+    elif listed and wanted is None:
+        fields["underlying"] = listed[0]
+    elif listed and wanted != listed[0]:
         warnings.append(f"the chain has the quotes of {shown(listed[0])}, and its market is named {shown(wanted)}")
 
 

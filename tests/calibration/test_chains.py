@@ -154,3 +154,13 @@ def test_a_refusal_names_its_cause(source, fields, message):
 def test_a_model_with_no_calibration_is_refused_by_name(model):
     with pytest.raises(gp.InputError, match=f"'{model}' cannot be calibrated: give local_vol or heston"):
         gp.calibrate(ROWS, model, **MARKET)
+
+
+def test_cash_dividends_may_be_dated_and_past_ones_are_out_of_the_spot():
+    found = calibrated(ROWS, cash_dividends="2026-11-01:5|2027-03-01:0.5", **MARKET)
+    assert found.model.cash_dividends == gp.Curve([73 / 365], [0.5])
+
+
+def test_an_accent_may_be_written_either_way():
+    names = np.resize(["Soci\u00e9t\u00e9", "Socie\u0301te\u0301"], len(ROWS))
+    assert calibrated(long().assign(ticker=names), **MARKET).model == calibrated(ROWS, **MARKET).model
