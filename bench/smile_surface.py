@@ -20,7 +20,7 @@ def surface(
 
 
 def random_quote(rng: np.random.Generator) -> tuple[gp.LocalVol, gp.Vanilla, float]:
-    """A market on a smooth surface of up to five expiries, from a day to three years, and one quoted call with its vol."""
+    """A market on a smooth surface of up to five expiries, from a day to three years, and a quoted call and vol."""
     spot, rate, dividend = rng.uniform(50, 150), rng.uniform(0, 0.05), rng.uniform(0, 0.03)
     vol, rho, eta = rng.uniform(0.12, 0.5), rng.uniform(-0.8, 0.2), rng.uniform(0.3, 1.1)
     times = np.sort(rng.choice([1 / 365, 7 / 365, 1 / 12, 0.25, 0.5, 1, 2, 3], rng.integers(1, 6), replace=False))

@@ -22,8 +22,6 @@ from gpupricer.surface import Surface
 _FARTHEST = 2.0
 # Where total variance at the money does not rise, it is taken to by this share of the expiry's own rate.
 _LEAST_RISE = 0.01
-# A spot is bumped by at most this share of itself, and this share of the standard deviation up to the first expiry.
-_LARGEST_BUMP, _BUMP_SHARE = 0.01, 0.3
 
 
 def _to_surface(value: Any) -> Surface:
@@ -79,6 +77,11 @@ class Row(NamedTuple):
         """At the money."""
         return float(np.interp(0.0, self.moneyness, self.vols)) * math.sqrt(self.time)
 
+    @property
+    def vega_shares(self) -> HostArray:
+        """About each quote's vega, over that at the money."""
+        return np.asarray(np.exp(-0.5 * (self.moneyness / self.vols) ** 2 / self.time))
+
 
 class Quoted(NamedTuple):
     """All that one asset's local vol is fitted to."""
@@ -116,13 +119,10 @@ def _at_the_money(quoted: Quoted) -> Curve:
 @market_of.register(LocalVol)
 class LocalVolMarket(Market[LocalVol]):
     is_lognormal = False
+    # Quotes that stand still while the spot moves far would soon hold arbitrage.
+    largest_spot_bump = 0.01
     # The market before any bump, from whose fit this one's starts.
     origin: "LocalVolMarket | None" = None
-
-    @property
-    def largest_spot_bump(self) -> float:
-        """Quotes that stand still while the spot moves far would soon hold arbitrage."""
-        return min(_LARGEST_BUMP, *(_BUMP_SHARE * rows_of(self.quoted(at))[0].total_vol for at in range(self.assets)))
 
     def quoted(self, asset: int) -> Quoted:
         return Quoted(*(self.each(name)[asset] for name in Quoted._fields))

@@ -36,6 +36,8 @@ class Market(ABC, Generic[SomeModel]):
     is_lognormal: ClassVar[bool]
     # Whether the spot is a future's price, whose yield is the rate.
     is_future: ClassVar[bool] = False
+    # The share of itself by which a spot may be bumped.
+    largest_spot_bump: ClassVar[float] = 0.05
 
     def __init__(self, model: SomeModel) -> None:
         self.model, self.assets = model, asset_count(model)
@@ -43,11 +45,6 @@ class Market(ABC, Generic[SomeModel]):
     @property
     def spots(self) -> HostArray:
         return np.array(self.model.spot, dtype=np.float64, ndmin=1)
-
-    @property
-    def largest_spot_bump(self) -> float:
-        """As a share of the spot."""
-        return 0.05
 
     @property
     def correlation(self) -> HostArray:

@@ -18,8 +18,9 @@ from gpupricer.numerics import black
 BASIS_POINT = 1e-4
 # Knots are at least this many standard deviations apart.
 _KNOT_SPACING = 0.08
-# Each basis point by which a price past the quotes is over its ceiling costs this much.
-_FOR_CEILINGS = 0.05
+# Each basis point by which a price past the quotes is over its ceiling costs this much. All of them together cost no
+# more than the second figure, so that they cannot outweigh a quote.
+_FOR_CEILING, _FOR_ALL_CEILINGS = 0.05, 0.2
 # The local vol pays the second figure for each unit of its log by which it is over so many times the highest quote or
 # forward vol, or under the lowest by that factor.
 _RANGE, _FOR_RANGE = 4.0, 30.0
@@ -141,7 +142,8 @@ class Expiry:
 
     def _on_log_prices(self, weights: Weights, prices: HostArray) -> HostArray:
         """A ceiling counts only where it is passed."""
-        of_ceilings = np.where(prices > self.targets, _FOR_CEILINGS, 0.0)[self.quotes :]
+        each = min(_FOR_CEILING, _FOR_ALL_CEILINGS / max(len(self._ceilings.strikes), 1))
+        of_ceilings = np.where(prices > self.targets, each, 0.0)[self.quotes :]
         return np.asarray(self._per_log * np.append(weights.quotes, of_ceilings))
 
     def misses(self, at: Misfit) -> HostArray:

@@ -51,8 +51,8 @@ def _named(quoted: Quoted, count: int) -> tuple[str, str]:
     found: dict[bool, list[tuple[float, float, float]]] = {True: [], False: []}
     for fit in (solved(quoted, quoted, number) for number in range(count)):
         row = fit.expiry.row
-        moves, vega_shares = moves_of(fit), np.exp(-0.5 * (row.moneyness / row.vols) ** 2 / row.time)
-        for at in np.flatnonzero(fit.is_stale | (abs(moves) * np.minimum(vega_shares / _WING, 1) > NOTICED)):
+        moves = moves_of(fit)
+        for at in np.flatnonzero(fit.is_stale | (abs(moves) * np.minimum(row.vega_shares / _WING, 1) > NOTICED)):
             found[bool(fit.is_stale[at])].append((moves[at], row.time, quoted.vol.strikes[row.columns[at]]))
     return _largest(found[True]), _largest(found[False])
 

@@ -72,7 +72,7 @@ def _smoothest(expiry: Expiry, weights: HostArray, log_vols: HostArray) -> Solve
     """Only the least smooth fit may call a quote stale, since a stiff one also misses good quotes."""
     for curvature in _FOR_CURVATURE:
         fit = minimised(expiry, Weights(weights, curvature), log_vols)
-        if np.mean(abs(fit.misfit.residuals[: expiry.quotes]) <= 1) >= _INSIDE:
+        if np.average(abs(fit.misfit.residuals[: expiry.quotes]) <= 1, weights=expiry.row.vega_shares) >= _INSIDE:
             break
         log_vols = fit.log_vols
     return without_stale_quotes(fit)

@@ -13,7 +13,7 @@ from gpupricer.arrays import HostArray
 
 # Past each end of the quotes there are knots at these distances, in standard deviations. The spline is flat from the
 # last.
-_OUTER_KNOTS = np.array([1.0, 2.0])
+_OUTER_KNOTS = np.array([0.5, 1.0])
 
 
 def spaced_out(moneyness: HostArray, total_vol: float, spacing: float) -> list[int]:
