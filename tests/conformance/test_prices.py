@@ -1,12 +1,15 @@
 """Every model's paths have the right distribution, and every way to sample a trade gives the same price."""
 
+import importlib
 import itertools
 import math
+import pkgutil
 
 import numpy as np
 import pytest
 
 import gpupricer as gp
+from gpupricer import models
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.models import MODELS, Model
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
@@ -18,6 +21,10 @@ from tests.conformance.checks import SIGMAS, assert_agree
 STEP_BIAS = 0.001
 # A control would give these their formula, and so test nothing.
 PLAIN = gp.MonteCarlo(paths=2**19, control_variate=False)
+# Those that are in no table too.
+for module in pkgutil.iter_modules(models.__path__, f"{models.__name__}."):
+    importlib.import_module(module.name)
+WRITTEN = [each for each in Model.__subclasses__() if each.__module__.startswith(models.__name__)]
 
 
 class CallOnOne(gp.Product):
@@ -50,7 +57,7 @@ def assert_near(result, truth):
     assert abs(result.price - truth) < SIGMAS * result.stderr + STEP_BIAS * truth
 
 
-@pytest.mark.parametrize("model", [each for each in Model.__subclasses__() if each.__module__.startswith("gpupricer")])
+@pytest.mark.parametrize("model", WRITTEN, ids=lambda model: getattr(model, "_name", model.__name__))
 def test_a_model_is_in_every_table(model):
     assert hasattr(model, "_name"), "set _name, which is what a book calls it"
     assert model in MODELS.values(), "list it in MODELS, in models/__init__.py"

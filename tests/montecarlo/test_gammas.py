@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.stats import multivariate_normal
 
 import gpupricer as gp
 from examples.worst_of_note import MARKET, NOTE
+from gpupricer.methods.smile.smoothing import Smile, smoothed
 from tests.truth import SIGMAS
 
 VOLS, CORRELATION = np.array([0.2, 0.3]), 0.5
@@ -60,6 +62,35 @@ def test_a_notes_gammas_are_tight_and_match_a_wide_ladder_of_deltas():
     ladder = spots[0] * (up.sensitivities["spot"][0] - down.sensitivities["spot"][0]) / 0.06
     noise = spots[0] * np.hypot(*(each.sensitivities_stderr["spot"][0] for each in (down, up))) / 0.06
     assert abs(gammas[0] - ladder) < SIGMAS * np.hypot(errors[0], noise)
+
+
+@pytest.mark.slow
+def test_a_notes_greeks_hardly_move_when_its_quotes_are_jittered_inside_their_spreads():
+    def greeks(jitter):
+        rng, surfaces = np.random.default_rng(0), []
+        for surface, spot, dividend in zip(MARKET.vol, MARKET.spot, MARKET.dividend, strict=True):
+            smiles = [
+                _smile(time, surface.strikes, vols, spot)
+                for time, vols in zip(surface.times, surface.vols, strict=True)
+            ]
+            moved = [
+                each._replace(vols=each.vols + jitter * rng.uniform(-each.tolerances, each.tolerances))
+                for each in smiles
+            ]
+            surfaces.append(smoothed(moved, spot, MARKET.rate, dividend, None).surface)
+        result = gp.price(NOTE, MARKET.replace(vol=surfaces), greeks=True)
+        return (np.hstack(list(table.values())) for table in (result.greeks, result.greeks_stderr))
+
+    (usual, usual_errors), (moved, errors) = greeks(0), greeks(0.5)
+    np.testing.assert_allclose(moved, usual, rtol=0.03)
+    assert (errors < 1.5 * usual_errors).all()
+
+
+def _smile(time, strikes, vols, spot):
+    """Every 2.5% of the spot, with spreads of half a vol point."""
+    strikes, vols = np.array([each for each in zip(strikes, vols, strict=True) if each[1]]).T
+    listed = np.arange(strikes[0], 1.001 * strikes[-1], 0.025 * spot)
+    return Smile(time, listed, CubicSpline(np.log(strikes), vols)(np.log(listed)), np.full(len(listed), 0.0025))
 
 
 def test_a_digital_has_no_vega_to_a_pillar_that_it_does_not_depend_on():

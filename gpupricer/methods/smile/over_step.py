@@ -1,6 +1,6 @@
 """The vol that a time step should take, where the local one varies within its reach.
 
-A fit to real quotes ripples from strike to strike. A diffusion lingers where its vol is low, which a step that reads
+A fit to real quotes may bend within that reach. A diffusion lingers where its vol is low, which a step that reads
 the vol where it starts cannot do. On such a fit that costs tens of basis points, however the paths are sampled.
 """
 
@@ -15,7 +15,7 @@ from gpupricer.methods.smile.spline import Slice, Spline
 # A table goes this many standard deviations of a step past its knots. It then has so many flat cells, with no slope or
 # bend, for the paths that go further.
 _MARGIN, _FLAT = 3, 2
-# For a small ripple of any length, steps overstate the variance by close to this many times the product of what two
+# For a small wave of any length, steps overstate the variance by close to this many times the product of what two
 # smoothings each take from its log. That is taken back, up to the second figure.
 _OVERSTATED, _MOST_OVERSTATED = 1.9, 0.4
 _NUDGE = 1e-6

@@ -27,6 +27,7 @@ from gpupricer.montecarlo.tasks import Task
 _MOST_KURTOSIS = 8
 # A difference that varies by less than this share of its terms is only rounding error.
 _ROUNDING_ULPS = 8
+_LARGE_CHANGE = 0.3
 
 
 class Bumps(Route):
@@ -98,6 +99,8 @@ class SmoothedBumps(Bumps, SmoothedRoute):
     """A second difference of a digital has a variance that grows as 1 / bump^3, and one of a call spread does not."""
 
     function = Smoothed(residuals)
+    # A halving would multiply the noise by more than this.
+    small_bias = 2.0
 
     @cached_property
     def surveyed(self) -> Job:  # type: ignore[override]
@@ -107,7 +110,9 @@ class SmoothedBumps(Bumps, SmoothedRoute):
         return replace(job, dynamics=own.dynamics * len(job.dynamics), payoffs=payoffs)
 
     def fall(self, wide: Means, narrow: Means) -> float:
-        return 16.0
+        """Widths so wide that they change a figure by much of itself are short of their order."""
+        change, noise = narrow.change_from(wide)
+        return 4.0 if (change - self.clearly * noise > _LARGE_CHANGE * abs(narrow.mean)).any() else 16.0
 
     def task(self, trial: Trial) -> Task:
         job = self._joined(trial.halvings)

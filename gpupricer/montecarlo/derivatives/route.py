@@ -20,9 +20,9 @@ from gpupricer.progress import Report
 _FEWEST_SAMPLES = 64 * 64
 # Widths are chosen, and their bias measured, on this share of the samples.
 _PILOT_SHARE = 1 / 16
-# Widths are halved at most this often, until their bias is under the first share of the standard error or the second of
-# the figure, or is lost in noise.
-_MOST_HALVINGS, _SMALL_BIAS, _NO_BIAS = 8, 0.4, 1e-4
+# Widths are halved at most this often, until their bias is small beside the standard error, or under this share of the
+# figure, or lost in noise.
+_MOST_HALVINGS, _NO_BIAS = 8, 1e-4
 # Call spreads that overlap too much make a run many times noisier than one with narrower call spreads, and it then
 # shows nothing.
 _WILD = 2.0
@@ -85,6 +85,8 @@ class Route:
     has_width = True
     # Where the search for a width starts.
     fewest_halvings = 0
+    # A bias of so many standard errors is left in the error bar.
+    small_bias = 0.4
 
     def __init__(self, run: Run, other_rule: ContinuationFit | None, samples: int) -> None:
         """`other_rule` is a second exercise rule, fitted on other paths."""
@@ -187,7 +189,7 @@ def _halved(route: Route, wide: _Width, narrow: Means) -> _Width:
     (change, noise), error = narrow.change_from(wide.pilot), narrow.stderr
     bias, stderr = change / (route.fall(wide.pilot, narrow) - 1), error * math.sqrt(route.pilot / route.samples)
     is_unsettled = (
-        (change > route.clearly * noise) & (bias > _SMALL_BIAS * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
+        (change > route.clearly * noise) & (bias > route.small_bias * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
     )
     goes_on = is_unsettled.any() or route.moves_price(narrow) or np.mean(noise > _WILD * error) >= 0.5
     return _Width(halvings, narrow, bias, is_unsettled, is_final=halvings == _MOST_HALVINGS or not goes_on)

@@ -109,7 +109,7 @@ def test_a_tape_is_budgeted_by_the_cards_memory(gpu):
         gpu.sources.clear()
         barrier = SAMPLED | {"product": "barrier", "barrier": 30, "barrier_type": "down_out", "monitoring": 500}
         gp.price_book([barrier], backend=counting_backend(), greeks=True)
-        [source] = [text for text in gpu.sources if text and "tallied" in text]
+        [source] = [text for text in gpu.sources if text and "accumulators" in text]
         return 8 * sum(map(int, re.findall(r"^ +double \w+\[(\d+)\];", source, re.M)))
 
     resident = 108 * 1024

@@ -80,6 +80,17 @@ def test_sharp_wings_are_repriced(method):
     assert result.price == pytest.approx(black_scholes("call", *terms), abs=allowed)
 
 
+@pytest.mark.slow
+def test_greeks_on_sharp_wings_come_from_bumps_and_say_so():
+    result = gp.price(gp.Vanilla(type="call", strike=102, maturity=0.1), SHARP, gp.MonteCarlo(paths=2**17), greeks=True)
+    assert any("bends sharply" in warning and "%" in warning for warning in result.warnings)
+    for name in QUOTED_GREEKS:
+        assert (
+            abs(result.greeks[name] - call_greeks(100, 102, 0.1, 0.18, 0.03, 0)[name])
+            < SIGMAS * result.greeks_stderr[name]
+        )
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 30))])
 def test_the_grid_has_blacks_figures_at_a_random_quote(seed):
     model, call, vol = random_quote(np.random.default_rng(seed))
