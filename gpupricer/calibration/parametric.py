@@ -20,7 +20,7 @@ LEAST_PRICE = 1e-9
 # The starts are tried on at most so many expiries and so many strikes of each, with so many octaves of nodes.
 _FEW_EXPIRIES, _FEW_STRIKES, _FEW_OCTAVES = 8, 15, 6
 # A search ends when the squares fall by less than this share, from a start and then from the best of them.
-_ROUGH, _FINE, _MOST_STEPS = 1e-2, 1e-7, 100
+_COARSE, _FINE, _MOST_STEPS = 1e-2, 1e-7, 100
 _BUMP = 1e-6
 
 
@@ -79,8 +79,8 @@ def fit_parametric(model: Parametric, targets: Sequence[Target], held: Mapping[s
     starts = np.clip(model.starts(targets[0].vol ** 2, targets[-1].vol ** 2), *np.transpose([*model.bounds.values()]))
     starts[:, [names.index(name) for name in held]] = list(held.values())
     with np.errstate(all="ignore"):
-        rough = _Squares(model, few, free)
-        values = min((rough.minimised(start, _ROUGH) for start in starts), key=lambda found: found[1])[0]
+        sampled = _Squares(model, few, free)
+        values = min((sampled.minimised(start, _COARSE) for start in starts), key=lambda found: found[1])[0]
         # The nodes suit the values that they were made for, so a search that goes far is taken up again on new ones.
         squares = _Squares(model, targets, free, values)
         for _ in range(3):
@@ -94,7 +94,8 @@ def fit_parametric(model: Parametric, targets: Sequence[Target], held: Mapping[s
         for at in free
         if np.isclose(values[at], model.bounds[names[at]], rtol=1e-3, atol=1e-6).any()
     ]
-    warnings += ["the fit has not settled, since the quotes hardly fix its parameters: hold one"] * (not has_settled)
+    if not has_settled:
+        warnings.append("the fit has not settled, since the quotes hardly fix its parameters: hold one")
     return Fit(dict(zip(names, values.tolist(), strict=True)), vols, warnings)
 
 

@@ -87,7 +87,8 @@ def _pairs_in(quotes: Quotes) -> list[_Pairs]:
             quotes.prices[calls] - quotes.prices[puts],
             quotes.half_spreads[calls] + quotes.half_spreads[puts],
         )
-        found += [_Pairs(float(quotes.times[at[0]]), calls, puts, strikes, gaps, errors)] * bool(strikes.size)
+        if strikes.size:
+            found.append(_Pairs(float(quotes.times[at[0]]), calls, puts, strikes, gaps, errors))
     return found
 
 

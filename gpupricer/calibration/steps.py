@@ -117,7 +117,7 @@ def _surface(quotes: Quotes, carry: Carry, warnings: list[str]) -> dict[str, Any
     quotes.leave_out(stale := at[np.concatenate(fit.is_stale)], "stale")
     if stale.size:
         named = [f"strike {quotes.strikes[one]:g} of expiry {quotes.expiry_of(one)}" for one in stale[:_STALE_NAMED]]
-        more = f" and {stale.size - _STALE_NAMED:,} more" * (stale.size > _STALE_NAMED)
+        more = f" and {stale.size - _STALE_NAMED:,} more" if stale.size > _STALE_NAMED else ""
         warnings.append(f"left out as stale, since no smooth smile comes near them: {', '.join(named)}{more}")
     if quotes.has_spreads and (share := 1 - quotes.is_inside[at].mean()) > _MANY_OUTSIDE:
         warnings.append(f"the fit is outside the spreads of {share:.0%} of the quotes: check the date and the exercise")

@@ -171,7 +171,8 @@ def _entries(results: Sequence[Result], labels: list[Column]) -> str:
     for row, result in enumerate(results, 1):
         errors = result.sensitivities_stderr or {}
         tables = [(f"d_{name}", value, errors.get(name)) for name, value in (result.sensitivities or {}).items()]
-        tables += [("cross_gammas", result.cross_gammas, result.cross_gammas_stderr)] * bool(result.cross_gammas)
+        if result.cross_gammas:
+            tables.append(("cross_gammas", result.cross_gammas, result.cross_gammas_stderr))
         found += [(row, *line) for table in tables for line in lines(*table)]
     if not found:
         return ""

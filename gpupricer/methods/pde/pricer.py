@@ -179,4 +179,4 @@ def _on_grids(trades: Iterable[Trade], context: PricingContext) -> list[Result]:
 
 def _warnings(names: Sequence[str], errors: list[float], is_off: list[bool]) -> list[str]:
     off = [f"{name} by about {error:.1g}" for name, error, wanted in zip(names, errors, is_off, strict=False) if wanted]
-    return [f"the grid has not settled, and may miss {', '.join(off)}: give more points and steps"] * bool(off)
+    return [f"the grid has not settled, and may miss {', '.join(off)}: give more points and steps"] if off else []

@@ -65,7 +65,7 @@ def local_vol_needs_bumps(market: LocalVolMarket, timeline: Timeline) -> NeedBum
         return NeedBumps()
     return NeedBumps(
         ["delta", "vega", "rho", "theta", "rate", "dividend", "cash_dividends"],
-        f"the local vol bends sharply from strike to strike, so derivatives may be off by {_MISS_PER_VARIANCE * noise:.0%} "
+        f"the local vol bends sharply near the money, so derivatives may be off by {_MISS_PER_VARIANCE * noise:.0%} "
         "beyond their error bars: raise steps, smooth the quotes, or on one asset use pde",
     )
 

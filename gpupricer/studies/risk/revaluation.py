@@ -53,7 +53,7 @@ class Outcome:
 
     @property
     def warnings(self) -> list[str]:
-        return self._warnings + [f"and {self._more_warnings:,} more warnings"] * bool(self._more_warnings)
+        return self._warnings + ([f"and {self._more_warnings:,} more warnings"] if self._more_warnings else [])
 
 
 class _Valuation(NamedTuple):
