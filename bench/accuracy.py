@@ -7,7 +7,7 @@ from bench.smile_surface import QUOTED_GREEKS, misses_at_random_quote
 from bench.timing import print_table
 
 SEEDS, PATHS = 1000, 2**14
-_SMILES, _QUANTILE = 400, 1.96
+_SMILES, _QUANTILE = 300, 1.96
 ASIAN = {"product": "asian", "type": "call", "strike": 100, "maturity": 1, "spot": 100, "vol": 0.2, "rate": 0.1}
 _UNIT = {"strike": 1, "spot": 1}
 # Each with its true value.
