@@ -76,3 +76,11 @@ def test_net_figures_and_their_error_bars_match_those_over_many_seeds(case):
     assert {name: ratio for name, ratio in ratios.items() if not ratio < most} == {}
     # Biases are added up with no sign, so a bar may be too wide. Most may not be twice too wide.
     assert np.median(list(ratios.values())) > 0.5
+
+
+@each_of(MARKETS, "black76-1")
+def test_a_tight_spread_has_far_less_noise_than_either_leg(case):
+    bought = next(rows_of(case, seed=0))
+    sold = bought | {"strike": 1.0001 * bought["strike"], "quantity": -bought["quantity"]}
+    spread, leg = (gp.risk(rows, greeks=False) for rows in ([bought, sold], [bought]))
+    assert 0 < spread.stderr < 0.2 * leg.stderr
