@@ -109,8 +109,8 @@ def test_a_tape_is_budgeted_by_the_cards_memory(gpu):
         gpu.sources.clear()
         barrier = SAMPLED | {"product": "barrier", "barrier": 30, "barrier_type": "down_out", "monitoring": 500}
         gp.price_book([barrier], backend=counting_backend(), greeks=True)
-        [source] = [text for text in gpu.sources if text and "accumulators" in text]
-        return 8 * sum(map(int, re.findall(r"^ +double \w+\[(\d+)\];", source, re.M)))
+        sources = (text for text in gpu.sources if text and "accumulators" in text)
+        return max(8 * sum(map(int, re.findall(r"^ +double \w+\[(\d+)\];", text, re.M))) for text in sources)
 
     resident = 108 * 1024
     assert frame_bytes() * resident > 2**29
