@@ -128,9 +128,9 @@ def _statements(trace: Trace, block: Block) -> list[str]:
         if node.op == "loop":
             lines += _loop(trace, node)
         elif node.op == "accumulate" and node.args[0].varying:
-            lines.append(f"atomicAdd(tallied + {name(node.args[0])}, (double){name(node.args[1])});")
+            lines.append(f"atomicAdd(accumulated + {name(node.args[0])}, (double){name(node.args[1])});")
         elif node.op == "accumulate":
-            lines.append(f"accumulate(tallied + {name(node.args[0])}, {name(node.args[1])});")
+            lines.append(f"accumulate(accumulated + {name(node.args[0])}, {name(node.args[1])});")
         elif node.op == "store":
             lines.append(f"{node.value.name}[{_name(node.args[0])}] = {name(node.args[1])};")
         elif node in trace.schedule.compared_differences:

@@ -72,9 +72,9 @@ def accumulating() -> Summation:
     Threads add atomically only where each path has its own accumulator, and then to a row that no other warp has.
     """
     before = f"""
-  double *const tallied = sums + blockIdx.x * accumulators;
+  double *const accumulated = sums + blockIdx.x * accumulators;
   #pragma unroll 1
-  for (unsigned int place = thread; place < accumulators; place += {_WARP}) tallied[place] = 0;
+  for (unsigned int place = thread; place < accumulators; place += {_WARP}) accumulated[place] = 0;
   __syncthreads();"""
     return Summation(_WARP, before, after=_across_blocks("accumulators", "accumulators", "entry", _WARP))
 

@@ -63,10 +63,13 @@ class Level(NamedTuple):
         ]
         return cls(runs[0], runs[1], len(fine.timeline.times) > len(known.plan.timeline.times), own / (other - own))
 
+    def weight(self, is_last: bool) -> float:
+        """On the fine grid's figure less the coarse one's. The last level also stands for all that lie beyond it."""
+        return float(self.is_above) + (self.beyond if is_last else 0.0)
+
     def difference(self, number: int = 0, is_last: bool = True) -> Estimate:
         """What it adds to the price. Each level has paths of its own, which its number names."""
-        weight = float(self.is_above) + (self.beyond if is_last else 0.0)
-        return Estimate.of_groups(weight * (self.fine.means - self.coarse.means), ("level", number))
+        return Estimate.of_groups(self.weight(is_last) * (self.fine.means - self.coarse.means), ("level", number))
 
     @property
     def cost(self) -> float:

@@ -30,6 +30,7 @@ _LEAST_PRICE, _LEAST_VEGA = 1e-9, 2e-5
 _LEAST_FOR_LOW_PRECISION = 1e-4
 # The later expiries that set ceilings.
 _LATER_ROWS = 6
+# The most quotes in a row whose targets are each solved for on the grid.
 _MOST_SOLVED = 48
 # The change of vol by which a quote's vega is found.
 _VOL_NUDGE = 1e-4

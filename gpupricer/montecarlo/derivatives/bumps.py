@@ -1,6 +1,5 @@
 """Figures as differences between bumped markets, which are the markets of one job."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,18 +14,19 @@ from gpupricer.methods.stencils import Stencil, differences, markets_of
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.call_spreads import SmoothedRoute
 from gpupricer.montecarlo.derivatives.plan import uneventful_steps
-from gpupricer.montecarlo.derivatives.route import Means, Route, Trial, per_group
+from gpupricer.montecarlo.derivatives.route import Means, Route, Trial, pricing_task
 from gpupricer.montecarlo.estimator import ONE, RESIDUAL, residuals
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
 from gpupricer.montecarlo.job import Job, joined
 from gpupricer.montecarlo.plan import job_in
-from gpupricer.montecarlo.runs import Run, task_for
+from gpupricer.montecarlo.runs import Run
 from gpupricer.montecarlo.tasks import Task
 
 # The means of normal groups pass this kurtosis once in thousands of runs, and those of a few lone paths nearly always.
 _MOST_KURTOSIS = 8
 # A difference that varies by less than this share of its terms is only rounding error.
 _ROUNDING_ULPS = 8
+# A halving that changes a figure by this share of itself started from widths too wide for their order to hold.
 _LARGE_CHANGE = 0.3
 
 
@@ -39,18 +39,11 @@ class Bumps(Route):
         self._stencils_at, self._usual = stencils_at, stencils_at(1.0)
         self.figures = [stencil.figure for stencil in self._usual]
 
-    def on_grid_of(self, run: Run) -> "Bumps":
-        other = copy.copy(self)
-        other.run = run
-        return other
-
     def _stencils(self, halvings: int) -> Sequence[Stencil]:
         return self._stencils_at(0.5**halvings) or self._usual
 
     def task(self, trial: Trial) -> Task:
-        run, groups, job = trial.run, trial.run.plan.noise.groups, self._joined(trial.halvings)
-        # Every market has the price's shift and coefficients, so that they cancel.
-        return task_for(run, job, run.fit.repeat(len(job.payoffs), axis=0), groups, per_group(trial.samples, groups))
+        return pricing_task(trial.run, self._joined(trial.halvings), trial.samples)
 
     def _joined(self, halvings: int) -> Job:
         """Where spots are bumped, each asset is stepped once for each spot that it has, however they are combined."""
@@ -110,7 +103,6 @@ class SmoothedBumps(Bumps, SmoothedRoute):
         return replace(job, dynamics=own.dynamics * len(job.dynamics), payoffs=payoffs)
 
     def fall(self, wide: Means, narrow: Means) -> float:
-        """Widths so wide that they change a figure by much of itself are short of their order."""
         change, noise = narrow.change_from(wide)
         return 4.0 if (change - self.clearly * noise > _LARGE_CHANGE * abs(narrow.mean)).any() else 16.0
 

@@ -10,10 +10,10 @@ from gpupricer.fusion import JobBatch, UntraceableError
 from gpupricer.fusion.derivatives.discontinuities import Discontinuities
 from gpupricer.fusion.derivatives.gradient import Smoothed
 from gpupricer.fusion.kernel import argument_types
-from gpupricer.montecarlo.derivatives.route import Route, Trial, per_group
+from gpupricer.montecarlo.derivatives.route import Route, Trial, pricing_task
 from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.plan import Plan
-from gpupricer.montecarlo.runs import Run, task_for
+from gpupricer.montecarlo.runs import Run
 from gpupricer.montecarlo.tasks import Task
 
 # A call spread's first half-width, over the typical distance from its discontinuity. That is about half a standard
@@ -34,8 +34,7 @@ class SmoothedRoute(Route):
     surveyed: Job
 
     def task_of(self, run: Run, job: Job, samples: range, arguments: Mapping[str, Any]) -> Task:
-        groups = run.plan.noise.groups
-        task = task_for(run, job, run.fit.repeat(len(job.payoffs), axis=0), groups, per_group(samples, groups))
+        task = pricing_task(run, job, samples)
         return task._replace(function=self.function, arguments={**task.arguments, **arguments})
 
     def survey_task(self) -> Task:

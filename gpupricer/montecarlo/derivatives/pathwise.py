@@ -1,8 +1,8 @@
 """Figures from one kernel, which differentiates each path with respect to every number in its job."""
 
-import copy
 import math
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -45,9 +45,8 @@ class Pathwise(SmoothedRoute):
         longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
         self.figures, self.surveyed, self.function = self._chain.figures, self._chain.job, Gradient(residuals, longest)
 
-    def on_grid_of(self, run: Run) -> "Pathwise":
-        other = copy.copy(self)
-        other.run = run
+    def on_grid_of(self, run: Run) -> Self:
+        other = super().on_grid_of(run)
         other._take_grid(run.plan)  # noqa: SLF001  # It is of this class.
         return other
 

@@ -1,9 +1,10 @@
 """What the two routes to a derivative share: their runs, and the measurement of what sampling error leaves out."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from gpupricer.backends import Executor
 from gpupricer.estimate import Estimate, deviations_of
 from gpupricer.methods.figures import Figure
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
-from gpupricer.montecarlo.runs import Run
+from gpupricer.montecarlo.job import Job
+from gpupricer.montecarlo.runs import Run, task_for
 from gpupricer.montecarlo.tasks import Task, sums_of
 from gpupricer.progress import Report
 
@@ -98,9 +100,11 @@ class Route:
         """A change by this many of its standard errors is seldom chance, among so many figures."""
         return 2.5 + 0.5 * math.log(len(self.figures))
 
-    def on_grid_of(self, run: Run) -> "Route":
+    def on_grid_of(self, run: Run) -> Self:
         """The same figures, with the same widths, for the same trade on another time grid."""
-        raise NotImplementedError
+        other = copy.copy(self)
+        other.run = run
+        return other
 
     def task(self, trial: Trial) -> Task:
         raise NotImplementedError
@@ -134,8 +138,10 @@ def whole_samples(samples: float) -> int:
     return _FEWEST_SAMPLES * math.ceil(samples / _FEWEST_SAMPLES)
 
 
-def per_group(samples: range, groups: int) -> range:
-    return range(samples.start // groups, samples.stop // groups)
+def pricing_task(run: Run, job: Job, samples: range) -> Task:
+    """Over all the groups' samples. Every payoff has the price's shift and coefficients, so that they cancel."""
+    groups, fit = run.plan.noise.groups, run.fit.repeat(len(job.payoffs), axis=0)
+    return task_for(run, job, fit, groups, range(samples.start // groups, samples.stop // groups))
 
 
 def estimated(executor: Executor, routes: Sequence[Route], progress: Report) -> list[Derivatives]:

@@ -36,7 +36,7 @@ class _Ladder:
 
     @property
     def parts(self) -> list[Means]:
-        weights = [level.is_above + (level.beyond if level is self.levels[-1] else 0.0) for level in self.levels]
+        weights = [level.weight(level is self.levels[-1]) for level in self.levels]
         return [
             each._replace(figures=weight * each.figures) for weight, each in zip(weights, self.changes, strict=True)
         ]
