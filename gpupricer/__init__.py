@@ -25,6 +25,7 @@ _NAMES = {
         "Basket",
         "BestOf",
         "Digital",
+        "Note",
         "Product",
         "Share",
         "Touch",

@@ -21,6 +21,7 @@ from gpupricer.products import Barrier as Barrier
 from gpupricer.products import Basket as Basket
 from gpupricer.products import BestOf as BestOf
 from gpupricer.products import Digital as Digital
+from gpupricer.products import Note as Note
 from gpupricer.products import Product as Product
 from gpupricer.products import Share as Share
 from gpupricer.products import Touch as Touch

@@ -222,6 +222,10 @@ def check_schedule_ends(name: str, schedule: object, maturity: float) -> None:
         )
 
 
+def _schedule_or_none(value: Any) -> int | tuple[float, ...] | None:
+    return None if value is None else to_schedule(value)
+
+
 def _continuous_or_schedule(value: Any) -> str | int | tuple[float, ...]:
     if isinstance(value, str):
         if value != "continuous":
@@ -235,4 +239,6 @@ Count = Annotated[int, BeforeValidator(to_count), Form.COUNT]
 OptionalNumber = Annotated[Annotated[float, Field(strict=True)] | None, Form.NUMBER]
 OptionalCount = Annotated[Annotated[int, BeforeValidator(to_count)] | None, Form.COUNT]
 Flag = Annotated[bool, Field(strict=True), Form.FLAG]
+Schedule = Annotated[int | Sequence[float], PlainValidator(to_schedule), Form.SCHEDULE]
+OptionalSchedule = Annotated[int | Sequence[float] | None, PlainValidator(_schedule_or_none), Form.SCHEDULE]
 Observations = Annotated[str | int | Sequence[float], PlainValidator(_continuous_or_schedule), Form.SCHEDULE]

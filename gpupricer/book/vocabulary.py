@@ -11,7 +11,8 @@ from pydantic.fields import FieldInfo
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, BlackScholes, Model
-from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Product, Share, WorstOf
+from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Note, Product, Share, WorstOf
+from gpupricer.products.note import BY_DATE
 from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import METHODS, Method, MonteCarlo
 from gpupricer.spec import Form, Spec, name_of, shown
@@ -33,10 +34,10 @@ OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})
 LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset({"rate", "dividend"})
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
-PERCENT_FIELDS |= {"coupon", "call_level", "coupon_level", "protection"}
+PERCENT_FIELDS |= {*BY_DATE, "protection", "put_strike", "gearing", "participation", "cap"}
 # A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
 YIELDING = frozenset(
-    {*Autocallable.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity"}
+    {*Note.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity", "weights"}
 )
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
@@ -220,7 +221,7 @@ def build_trade(fields: Fields, shared: SharedSpecs | None = None) -> Trade:
         raise InputError(
             f"exercise = 'european' does not fit {product.__name__}, which has an exercise_value: remove it"
         )
-    if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf | Autocallable):
+    if type(get("spot")) is MaybeList and issubclass(product, Basket | BestOf | WorstOf | Note | Autocallable):
         raise InputError(f"spot = '{get('spot'):,.0f}' could be a list or one number: write a list as 100|95|102")
     terms = {name: fields[name] for name in of_product}
     market = {name: fields[name] for name in of_model}

@@ -51,7 +51,7 @@ def _is_rare(run: Run) -> bool:
 
 
 def minds_rarity(plan: Plan) -> bool:
-    return plan.trade.shared is None or plan.trade.shared.minds_rarity
+    return not plan.job.has_no_noise and (plan.trade.shared is None or plan.trade.shared.minds_rarity)
 
 
 def _candidates(run: Run) -> Iterator[Plan]:

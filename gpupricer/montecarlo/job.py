@@ -71,6 +71,10 @@ class Job:
     def is_anchored(self) -> bool:
         return bool(self.policy and self.policy.is_anchored(self.claim))
 
+    @property
+    def has_no_noise(self) -> bool:
+        return self.is_controlled and self.claim.is_replicated
+
     def plain(self) -> "Job":
         """On independent pseudo-random paths, as an exercise rule is fitted and judged."""
         return replace(self, noise=self.noise.plain())

@@ -165,6 +165,11 @@ class Claim:
         """If so, its state is only what happened in the last step, and its value has a kink where it is exercised."""
         return False
 
+    @property
+    def is_replicated(self) -> bool:
+        """Whether its controls make up all that is uncertain in its value, so that no noise is left."""
+        return False
+
     def start(self, xp: Namespace, today: Point) -> Any:
         """The state: nested tuples of arrays, with one value for each path."""
         return ()
@@ -175,6 +180,10 @@ class Claim:
     def value(self, xp: Namespace, state: Any, end: Point) -> Array:
         """All that a path held to maturity has paid, discounted to today."""
         raise NotImplementedError
+
+    def received(self, state: Any) -> Array:
+        """The part of that value which has been paid by the node that the state is of."""
+        return 0.0
 
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
         """Up to `MAX_CONTROLS` quantities that move with the value and have mean exactly 0."""

@@ -23,7 +23,7 @@ from gpupricer.montecarlo.path import Claim, StepError
 from gpupricer.montecarlo.payoffs.table import CLAIMS, ClaimRecipe
 from gpupricer.montecarlo.policy import ExercisePolicy
 from gpupricer.numerics import correlation_factor
-from gpupricer.products import Product, event_dates, is_early
+from gpupricer.products import Product, event_dates, is_early, side_of
 from gpupricer.settings import MonteCarlo
 
 # The most paths to use with `target_error` and no `paths`.
@@ -92,6 +92,10 @@ class Plan:
         return int(self.job.policy.dates) if self.job.policy else 1
 
     @property
+    def side(self) -> int:
+        return side_of(self.trade.product)
+
+    @property
     def groups(self) -> int:
         """Those in which it is priced. On shared paths their spread also shows how errors go together."""
         return self.noise.groups if self.noise.bridge or self.trade.shared else 1
@@ -149,7 +153,7 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
     nodes = claims.exercise_nodes(product, timeline) if is_early(product) else [len(timeline.times) - 1]
     later = np.asarray(nodes[1:] if nodes[0] == 0 else nodes)
     # With maturity as the only later date there is no rule to fit.
-    policy = ExercisePolicy.of(settings, timeline, later) if len(later) > 1 else None
+    policy = ExercisePolicy.of(settings, timeline, later, side_of(product)) if len(later) > 1 else None
 
     unseen = model.unseen(market, timeline, settings.paths) if claims.is_unbounded(product) else 0.0
     is_heavy, drifts = unseen * math.sqrt(settings.paths) > _HEAVY, None

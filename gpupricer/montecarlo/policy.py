@@ -33,7 +33,7 @@ class ExerciseChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class ExercisePolicy:
-    """The form of the rule, which exercises where the exercise gain exceeds its regression's fit.
+    """The form of the rule. A holder exercises where that gains more than the fit, and an issuer where it costs less.
 
     Date 0 is today, which is decided without regression, and date `dates` is maturity.
     """
@@ -45,9 +45,11 @@ class ExercisePolicy:
     degree: int | None
     basis: UserCode | None
     rounding: float
+    # 1 if the holder decides, and -1 if the issuer does.
+    side: int
 
     @classmethod
-    def of(cls, settings: MonteCarlo, timeline: Timeline, later_nodes: HostArray) -> "ExercisePolicy":
+    def of(cls, settings: MonteCarlo, timeline: Timeline, later_nodes: HostArray, side: int) -> "ExercisePolicy":
         """Given thresholds are a regression on a constant."""
         is_given = settings.thresholds is not None
         basis = _constant_basis if is_given else settings.basis
@@ -59,6 +61,7 @@ class ExercisePolicy:
             degree=settings.degree,
             basis=_checked_basis(basis, timeline) if basis else None,
             rounding=_ROUNDING[settings.dtype],
+            side=side,
         )
 
     def is_anchored(self, claim: Claim) -> bool:
@@ -85,15 +88,20 @@ class ExercisePolicy:
     def fit(self, claim: Claim, choice: ExerciseChoice, coefficients: Array) -> Array:
         return self.size(claim, choice) * dot(rows(coefficients), self.regressors(claim, choice))
 
+    def exercises(self, choice: ExerciseChoice, fit: Array) -> Array:
+        """A positive exercise gain is required, which floors a holder's fit at 0."""
+        gain = choice.exercise_gain
+        return (gain > 0) & (gain > fit if self.side > 0 else gain < fit)
+
+    def better(self, xp: Namespace, choice: ExerciseChoice, fit: Array) -> Array:
+        """The value once the choice is made, where the fit is taken for that of holding on."""
+        gain = choice.exercise_gain
+        return xp.maximum(gain, fit) if self.side > 0 else xp.where(self.exercises(choice, fit), gain, fit)
+
 
 def _own_regressors(basis: Basis, xp: Namespace, spots: Array) -> Array:
     like = spots[0, ...]
     return stack_rows(xp, [like, *(per_path(xp, term, like) for term in call_user(basis, xp, spots, spots))])[1:, :]
-
-
-def exercises(choice: ExerciseChoice, fit: Array) -> Array:
-    """A positive exercise gain is required, which floors the fit at 0."""
-    return (choice.exercise_gain > 0) & (choice.exercise_gain > fit)
 
 
 def with_accrued(amount: Array, accrued: Array | None) -> Array:

@@ -38,7 +38,8 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
     plan, settings, paths, (_, _, plain_variance, effective) = run.plan, run.plan.settings, run.paths, run.moments
     estimate = run.estimate + run.correction if run.correction else run.estimate
     price, stderr, bias = estimate.value, estimate.stderr, run.step_bias + (run.loss or 0.0)
-    upper = estimate + run.gap if run.gap and settings.upper_bound else None
+    # An issuer's rule leaves the price itself too high.
+    upper = (estimate + run.gap if plan.side > 0 else estimate) if run.gap and settings.upper_bound else None
     backend, is_fused, fallbacks = _as_run(frozenset(run.provenances))
     result = Result(
         price=price,
@@ -59,12 +60,12 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
         result.warnings.append(_missed_target(settings.target_error, paths, stderr, bias))
     # Holding on tends to the value of exercise as the dates close up, so extrapolation may pass that by its own error.
     margin = run.step_bias + _CLEARLY * stderr if run.correction else 0.0
-    now = _value_today(plan, plan.timeline.forward[0]) if plan.is_exercisable_today else -math.inf
-    if now > max(price - margin, run.moments.mean):
-        result = _exercised_today(result, now, run.moments, max(price + bias - now, 0.0))
+    now, side = value_today(plan, plan.timeline.forward[0]), plan.side
+    if now is not None and side * now > max(side * price - margin, side * run.moments.mean):
+        result = _exercised_today(result, now, run.moments, max(bias - side * (now - price), 0.0), side)
         estimate = replace(run.estimate, value=now)
         if derivatives:
-            exact = of_payment(lambda spots: max(_value_today(plan, spots), 0.0), 0.0, plan.market, wanted)
+            exact = of_payment(lambda spots: value_today(plan, spots) or 0.0, 0.0, plan.market, wanted)
             derivatives = Derivatives({figure: Estimate(value) for figure, value in exact.items()})
     found = derivatives.estimates if derivatives else {}
     if plan.trade.shared and result.stderr:
@@ -102,26 +103,29 @@ def _as_run(provenances: frozenset[Provenance]) -> tuple[str, bool, list[str]]:
     )
 
 
-def _value_today(plan: Plan, spots: HostArray) -> float:
-    """What exercise today pays, were the spots these."""
+def value_today(plan: Plan, spots: HostArray) -> float | None:
+    """What exercise today pays, were the spots these. None where it is not on offer."""
+    if not plan.is_exercisable_today:
+        return None
     claim, state, point = leg_today(plan.job)
     moved = replace(point, state=(np.log(spots / plan.timeline.forward[0])[:, None], *point.state[1:]))
     offer = claim.offer(np, state, moved)
-    return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else -math.inf
+    return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else None
 
 
-def _exercised_today(held: Result, now: float, moments: Moments, bias: float) -> Result:
+def _exercised_today(held: Result, now: float, moments: Moments, bias: float, side: int) -> Result:
     price, stderr = moments.mean, moments.stderr
-    clearly = now - price > _CLEARLY * stderr
+    clearly = side * (now - price) > _CLEARLY * stderr
+    choice = "exercise today is worth more than holding on" if side > 0 else "a call today costs less than going on"
     return replace(
         held,
         price=now,
         # Within the noise, holding on may really be the better choice, so the error bar stays.
         stderr=0.0 if clearly else stderr,
         bias=bias,
-        upper_bound=None if held.upper_bound is None else max(held.upper_bound, now),
+        upper_bound=None if held.upper_bound is None else (max if side > 0 else min)(held.upper_bound, now),
         variance_reduction=None,
-        warnings=[*held.warnings, f"exercise today is worth more than holding on, found to be worth {price:.6g}"],
+        warnings=[*held.warnings, f"{choice}, found to be worth {price:.6g}"],
     )
 
 
@@ -164,7 +168,11 @@ def _of_bias(run: Run, price: float, stderr: float) -> Iterator[str]:
     if of_steps > max(_MATTERS * stderr, run.negligible_bias):
         mend = "raise steps, or leave it out" if run.plan.settings.steps else "it is more than extra steps could remove"
         yield f"the time steps leave a bias of about {of_steps:.2g}, which is not in the error bar: {mend}"
-    if of_rule is None:
+    if run.rule and run.plan.side < 0:
+        size = "" if of_rule is None else f", by {'' if run.gap else 'perhaps '}{of_rule:.1g}"
+        mend = "" if run.gap else ": upper_bound measures that bias"
+        yield f"an upper bound{size}, since the issuer's rule for calling may not be the best{mend}"
+    elif of_rule is None:
         yield "a lower bound, since the exercise rule may not be the best: upper_bound measures by how much"
     elif not run.gap and of_rule > max(_MATTERS * stderr, _LARGE_LOSS * abs(price)):
         yield f"a lower bound, by a bias of perhaps {of_rule:.1g} from the exercise rule: upper_bound measures it"

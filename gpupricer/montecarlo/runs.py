@@ -49,7 +49,7 @@ class Run:
     count: int = 0
     sums: Any = 0.0
     moments: Moments = Moments(0.0, 0.0, 0.0, 0.0)  # noqa: RUF009  # A tuple cannot change.
-    # The dual bound's distance above the price, once that has been measured.
+    # The dual bound's distance from the price, once that has been measured.
     gap: Estimate | None = None
     # What finer grids add to the price, and the size of the time steps' bias that is then left.
     correction: Estimate | None = None

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.products.base import Contract, Option, Payment, Strike, event_dates, settle
+from gpupricer.products.base import Contract, Option, Payment, Strike, event_dates, payment_dates, settle
 from gpupricer.products.vanilla import Vanilla
 from gpupricer.spec import Form, Number, Observations, check_schedule_ends, is_list, observation_times, to_numbers
 
@@ -121,6 +122,12 @@ def knock_of(product: Barrier | Touch) -> Knock:
 @event_dates.register(Barrier | Touch)
 def _monitoring_dates(product: Barrier | Touch) -> HostArray:
     return observation_times(product.monitoring, product.maturity)
+
+
+@payment_dates.register(Barrier | Touch)
+def _payment_dates(product: Barrier | Touch) -> HostArray | None:
+    knock = knock_of(product)
+    return np.empty(0) if not knock.at_hit else None if knock.is_continuous else event_dates(product)
 
 
 def _cannot_pay(knock: Knock, is_watched_last: bool) -> bool:

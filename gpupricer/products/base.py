@@ -47,8 +47,20 @@ def event_dates(product: Contract) -> HostArray:
 
 @singledispatch
 def is_early(product: Contract) -> bool:
-    """Whether the holder may exercise before maturity."""
+    """Whether it may be exercised before maturity."""
     return False
+
+
+@singledispatch
+def side_of(product: Contract) -> int:
+    """1 if it is the holder who may do so, and -1 if it is the issuer."""
+    return 1
+
+
+@singledispatch
+def payment_dates(product: Contract) -> HostArray | None:
+    """The times at which an amount may be fixed, or None if that is at any moment. Maturity need not be listed."""
+    return event_dates(product) if is_early(product) else np.empty(0)
 
 
 @singledispatch

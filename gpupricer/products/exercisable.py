@@ -9,7 +9,17 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.products.base import Contract, Option, Payment, Strike, event_dates, intrinsic, is_early, settle
+from gpupricer.products.base import (
+    Contract,
+    Option,
+    Payment,
+    Strike,
+    event_dates,
+    intrinsic,
+    is_early,
+    payment_dates,
+    settle,
+)
 from gpupricer.spec import Form, check_schedule_ends, dates_to_maturity, to_schedule
 
 
@@ -82,6 +92,11 @@ def exercise_dates(option: Exercisable) -> HostArray:
 @is_early.register(Exercisable)
 def _is_early(option: Exercisable) -> bool:
     return option.exercise != "european"
+
+
+@payment_dates.register(Exercisable)
+def _payment_dates(option: Exercisable) -> HostArray | None:
+    return None if option.exercise == "american" else exercise_dates(option)
 
 
 @settle.register(Exercisable)

@@ -92,7 +92,7 @@ def _needs_bumps(plan: Plan) -> tuple[set[str], list[str]]:
 
 def _steps_to_first_date(plan: Plan) -> int:
     timeline = plan.timeline
-    dates = plan.exercise_nodes if plan.job.policy else timeline.nodes(event_dates(plan.trade.product))
+    dates = np.append(plan.exercise_nodes, timeline.nodes(event_dates(plan.trade.product)))
     # A dividend is a step of its own, so its first node is the one before.
     return int(min([*dates[dates > 0], *np.flatnonzero(timeline.cash.any(axis=1)) - 1, len(timeline.times) - 1]))
 

@@ -1,6 +1,6 @@
-"""The upper bound of Andersen and Broadie (2004), from the rule that gave the lower one.
+"""The dual bound of Andersen and Broadie (2004): above the price that a holder's rule gave, or below an issuer's.
 
-Along each outer path, inner paths value holding on. The bound exceeds the lower one by the mean of the
+Along each outer path, inner paths value holding on. The bound differs from the price by the mean of the
 largest regret. Dates on which exercise is certainly wrong are skipped (Broadie and Cao, 2008).
 """
 
@@ -45,6 +45,7 @@ class _OuterPaths(NamedTuple):
     draws: int
     # Groups of inner pairs for each outer path.
     groups: int
+    side: int
     number: int
     paths: int
 
@@ -131,7 +132,7 @@ def _regrets(backend: Backend, outer: _OuterPaths) -> tuple[HostArray, Provenanc
     # What exercise gains over holding on. The martingale has collected it wherever the rule exercised.
     advantage = np.zeros(eligible.shape)
     if means:
-        advantage[eligible] = noted[:, _HEDGED][eligible] - to_host(backend, xp.concat(means))
+        advantage[eligible] = outer.side * (noted[:, _HEDGED][eligible] - to_host(backend, xp.concat(means)))
     collected = np.cumsum(advantage * noted[:, _EXERCISED], axis=0)
     regret = np.where(eligible, advantage - collected, -np.inf)
     return np.maximum(regret.max(axis=0), -collected[-1]), runner.provenance
@@ -148,7 +149,7 @@ def duality_gap(
     batch, groups = JobBatch.of([job], settings.dtype), math.ceil(inner / (2 * MAX_LANES))
     shared = batch, fit.coefficients[None], controls[None], state_width(job), dates, job.noise.normals, groups
     starts = enumerate(range(0, outer, _PATHS_PER_TASK))
-    tasks = (_OuterPaths(*shared, number, min(_PATHS_PER_TASK, outer - first)) for number, first in starts)
+    tasks = (_OuterPaths(*shared, plan.side, number, min(_PATHS_PER_TASK, outer - first)) for number, first in starts)
     regrets, provenances = np.empty(0), set[Provenance]()
     for found, provenance in executor.map(_regrets, tasks):
         regrets = np.concatenate([regrets, found])

@@ -12,7 +12,6 @@ from gpupricer.errors import InputError
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
 from gpupricer.montecarlo.path import Leg, Point
 from gpupricer.montecarlo.plan import Plan
-from gpupricer.montecarlo.policy import ExerciseChoice, exercises
 from gpupricer.montecarlo.walk import state_width
 from gpupricer.numerics import TINY
 from gpupricer.products import sign_of
@@ -76,21 +75,22 @@ class ExerciseRule:
         """Whether a choice on a date depends on nothing but the log returns."""
         return state_width(self._plan.job) == self._timeline.assets or self._plan.job.claim.is_exercised_between_dates
 
-    def _evaluate(self, date: int, spots: HostArray) -> tuple[ExerciseChoice, HostArray, HostArray]:
+    def _evaluate(self, date: int, spots: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+        """Whether the rule exercises, its fit, and what that is a premium over."""
         job, node = self._plan.job, self._nodes[date]
         (claim, curves, *_), policy = job.payoffs[0], job.policy
         assert policy
         with np.errstate(all="ignore"):
             point = Point(np, job.dynamics[0], curves, (np.log(spots / curves.forward[node]),), node)
             offer, choice = policy.consider(np, Leg(claim, (), point))
-            return choice, policy.fit(claim, choice, self._coefficients[date]), policy.anchor(claim, offer)
+            fit = policy.fit(claim, choice, self._coefficients[date])
+            return policy.exercises(choice, fit), fit, policy.anchor(claim, offer)
 
     def _threshold(self, date: int) -> float | None:
         strike = self._plan.trade.product.strike or float(self._timeline.reference[0])
         spots = strike * np.exp(sign_of(self._plan.trade.product) * np.linspace(0, _LOG_REACH, _COARSE_POINTS))
         for _ in range(3):
-            choice, fit, _ = self._evaluate(date, spots[None, :])
-            taken = np.flatnonzero(exercises(choice, fit))
+            taken = np.flatnonzero(self._evaluate(date, spots[None, :])[0])
             if not taken.size:
                 return None
             spots = np.linspace(spots[max(taken[0] - 1, 0)], spots[taken[0]], _FINE_POINTS)

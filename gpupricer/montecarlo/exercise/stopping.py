@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Buffer, frozen, loop, map_state, when
 from gpupricer.montecarlo.path import Leg
-from gpupricer.montecarlo.policy import ExercisePolicy, exercises, with_accrued
+from gpupricer.montecarlo.policy import ExercisePolicy, with_accrued
 from gpupricer.montecarlo.walk import PathState, Walker
 
 
@@ -33,7 +33,7 @@ def held_to_maturity(xp: Namespace, leg: Leg) -> RealisedPayoff:
 def offered(xp: Namespace, policy: ExercisePolicy, leg: Leg, coefficients: Array) -> tuple[Array, Array, Array]:
     """Whether exercise could be right on a date, whether the rule takes it, and all that is paid if it does."""
     offer, choice = policy.consider(xp, leg)
-    taken = frozen(xp, exercises(choice, policy.fit(leg.claim, choice, coefficients)))
+    taken = frozen(xp, policy.exercises(choice, policy.fit(leg.claim, choice, coefficients)))
     return choice.exercise_gain > 0, taken, with_accrued(offer.value, offer.accrued)
 
 

@@ -21,7 +21,7 @@ from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.noise.draws import TRAINING
 from gpupricer.montecarlo.path import Claim
 from gpupricer.montecarlo.plan import Plan
-from gpupricer.montecarlo.policy import ExerciseChoice, ExercisePolicy, exercises, with_accrued
+from gpupricer.montecarlo.policy import ExerciseChoice, ExercisePolicy, with_accrued
 from gpupricer.montecarlo.walk import PathState, Walker, leg_today, state_width
 from gpupricer.products import sign_of
 from gpupricer.progress import Report
@@ -135,8 +135,8 @@ def _settled(
     """The target once a date's choice has been made."""
     fit = policy.fit(claim, choice, coefficients)
     if policy.regress_on != "value":
-        return xp.where(exercises(choice, fit), with_accrued(choice.exercise_gain, choice.accrued), target)
-    value = with_accrued(xp.maximum(choice.exercise_gain, fit), choice.accrued)
+        return xp.where(policy.exercises(choice, fit), with_accrued(choice.exercise_gain, choice.accrued), target)
+    value = with_accrued(policy.better(xp, choice, fit), choice.accrued)
     # A fit made in the money says nothing outside it.
     return xp.where(choice.exercise_gain > 0, value, target) if policy.in_the_money_only else value
 

@@ -151,12 +151,15 @@ class BarrierClaim(Claim):
         late = xp.exp(log_discount * (root / (root + beyond * beyond)))
         return move.start.discount * (root * early + product * late) / (root + product)
 
+    def received(self, state: _Watch) -> Array:
+        return 0.0 if self.at_hit is None else self.at_hit * state.hit_value
+
     def value(self, xp: Namespace, state: _Watch, end: Point) -> Array:
         survival, parts = state.survival, []
         if self.vanilla:
             parts.append((survival if self.knocks_out else 1 - survival) * self.vanilla.value(xp, (), end))
         if self.at_hit is not None:
-            parts.append(self.at_hit * state.hit_value)
+            parts.append(self.received(state))
         if self.cash:
             parts.append((self.cash[0] * (1 - survival) + self.cash[1] * survival) * end.discount)
         return total(parts)

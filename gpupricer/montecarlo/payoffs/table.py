@@ -19,9 +19,9 @@ from gpupricer.montecarlo.payoffs.asian import (
     averaging_steps,
     is_continuous,
 )
-from gpupricer.montecarlo.payoffs.autocallable import AutocallableClaim
 from gpupricer.montecarlo.payoffs.barrier import BarrierClaim, barrier_is_unbounded, corridor_steps
 from gpupricer.montecarlo.payoffs.basket import basket_claim, basket_exposure, basket_is_unbounded
+from gpupricer.montecarlo.payoffs.callable_note import call_nodes, note_claim
 from gpupricer.montecarlo.payoffs.custom import CustomClaim, on_every_date
 from gpupricer.montecarlo.payoffs.digital import digital_claim, digital_price
 from gpupricer.montecarlo.payoffs.exercisable import american_step_error, american_steps
@@ -30,12 +30,12 @@ from gpupricer.montecarlo.payoffs.vanilla import lognormal_price, parity_claim, 
 from gpupricer.montecarlo.user_code.checks import checked_code
 from gpupricer.products import (
     Asian,
-    Autocallable,
     Barrier,
     Basket,
     BestOf,
     Contract,
     Digital,
+    Note,
     Product,
     Touch,
     Vanilla,
@@ -52,7 +52,7 @@ class ClaimRecipe(NamedTuple):
     steps: Callable[[Any, Market[Any]], int] = lambda product, market: 1
     # From (product, timeline, scheme) to how the bias of that grid falls, if it has any.
     step_error: Callable[[Any, Timeline, str | None], StepError | None] = lambda product, timeline, scheme: None
-    # From (product, timeline) to the nodes where the holder may exercise, for a product that `is_early`.
+    # From (product, timeline) to the nodes where it may be exercised, for a product that `is_early`.
     exercise_nodes: Callable[[Any, Timeline], NDArray[np.intp]] = exercise_nodes
     takes_scheme: Callable[[Any], bool] = lambda product: False
     # Whether today's spot plays a part other than through `start`, as it does in anything continuous.
@@ -90,8 +90,11 @@ CLAIMS: dict[type[Contract], ClaimRecipe] = {
     Digital: ClaimRecipe(digital_claim, is_unbounded=lambda option: False, lognormal_price=digital_price),
     Barrier: _KNOCKED,
     Touch: _KNOCKED,
-    Autocallable: ClaimRecipe(
-        AutocallableClaim.of, reads_today=lambda note: 0 in event_dates(note), is_unbounded=lambda note: False
+    Note: ClaimRecipe(
+        note_claim,
+        exercise_nodes=call_nodes,
+        reads_today=lambda note: 0 in event_dates(note),
+        is_unbounded=lambda note: bool(note.participation) and note.cap is None,
     ),
     Asian: ClaimRecipe(
         AsianClaim.of,
