@@ -9,10 +9,9 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import BackendLike
 from gpupricer.backends.selector import would_fuse
-from gpupricer.curve import accrued
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
-from gpupricer.methods.columns import SIGNS, Columns
+from gpupricer.methods.columns import SIGNS, Columns, is_flat
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.models import BlackScholes, Model
@@ -194,13 +193,19 @@ def _range(vols: HostArray, prices: HostArray) -> str:
 def _has_inverse(trade: Trade) -> bool:
     product = trade.product
     is_european = isinstance(product, Vanilla) and product.type != "forward" and not is_early(product)
-    return is_european and isinstance(trade.method, Analytic | None) and not trade.market.cash(product.maturity)
+    is_plain = trade.market.quanto is None and not trade.market.cash(product.maturity)
+    return is_european and isinstance(trade.method, Analytic | None) and is_plain
 
 
 def _european_terms(trade: Trade) -> tuple[float, ...]:
-    """For a call or put, its European in a flat market with the same forward. For any other trade the sign is 0."""
+    """For a call or put, its European in a flat market with the same forward.
+
+    The sign is 0 for any other trade, and for a quanto, whose forward moves with the vol so that its price may turn.
+    """
     product, market, maturity = trade.product, trade.market, trade.product.maturity
-    terms = [market.first(name) for name in ("rate", "dividend")]
-    rate, dividend = (term if isinstance(term, float) else accrued(term, 0.0, maturity) / maturity for term in terms)
-    sign, strike = (SIGNS[product.type], product.strike) if isinstance(product, Vanilla) else (0.0, 1.0)
+    # A flat market's first year gives the very bits that a book's columns have.
+    years = 1.0 if is_flat(market, maturity) else maturity
+    rate, dividend = (total / years for total in market.accrued(0.0, years))
+    is_rising = isinstance(product, Vanilla) and market.quanto is None
+    sign, strike = (SIGNS[product.type], product.strike) if is_rising else (0.0, 1.0)
     return sign, market.first("spot"), strike, maturity, rate, dividend, USUAL_VOL, 0.0

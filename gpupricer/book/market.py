@@ -7,6 +7,8 @@ from functools import partial
 from itertools import combinations
 from typing import Any
 
+from pydantic.fields import FieldInfo
+
 from gpupricer.book.reading.cells import Dated, is_absent
 from gpupricer.book.reading.files import FileKind, as_records, open_file, reading_the
 from gpupricer.book.reading.options import ReadOptions
@@ -21,9 +23,7 @@ from gpupricer.models.correlation import ROUNDING
 from gpupricer.spec import is_list, nearest, shown
 
 # The fields of which a trade has one, however many its assets.
-_COMMON = ("model", "rate", "valuation_date")
-# What an asset has where its row gives nothing and another's does.
-_ABSENT = {"dividend": 0.0, "cash_dividends": None}
+_COMMON = ("model", "rate", "funding_spread", "valuation_date")
 _MARKET = FileKind("market", ("market", "market data"), frozenset({"spot"}))
 _PREFIX = re.compile(r"^corr(elation)?[ _.:]+", re.IGNORECASE)
 # Finding the nearest name takes a pass over the market, so a book of unknown ones gets only so many guesses.
@@ -73,7 +73,7 @@ class MarketTable:
         fields = {name: _common(name, rows) for name in _COMMON if name not in given}
         terms = MODELS.get(model or fields["model"] or "black_scholes", MODELS["black_scholes"]).model_fields
         by_asset = [name for name in terms if name not in {*given, *_COMMON, "correlation"}]
-        fields |= {name: _by_asset(name, rows) for name in by_asset}
+        fields |= {name: _by_asset(name, terms[name], rows) for name in by_asset}
         if len(rows) > 1 and "correlation" not in given:
             fields["correlation"] = self._correlation(rows)
         warnings = dict.fromkeys(f"in the market: {warning}" for row in rows.values() for warning in _warnings_of(row))
@@ -179,16 +179,17 @@ def _common(field: str, rows: Mapping[str, Row]) -> Any:
     return first
 
 
-def _by_asset(field: str, rows: Mapping[str, Row]) -> Any:
+def _by_asset(field: str, info: FieldInfo, rows: Mapping[str, Row]) -> Any:
+    """An asset whose row gives nothing, where another's does, has the field's default."""
     values = {name: _cell(field, name, row) for name, row in rows.items()}
     for name, value in values.items():
-        if value is None and field not in _ABSENT:
+        if value is None and info.is_required():
             raise InputError(f"the market has no {field} for {shown(name)}: give one there, or in the trade")
         if type(value) is not Dated and is_list(value):
             raise InputError(f"the market's {field} for {shown(name)} is a list: give one value in each row")
     if len(rows) == 1 or all(value is None for value in values.values()):
         return next(iter(values.values()))
     each = [
-        value.value if type(value) is Dated else _ABSENT[field] if value is None else value for value in values.values()
+        value.value if type(value) is Dated else info.default if value is None else value for value in values.values()
     ]
     return Dated(each) if Dated in map(type, values.values()) else each

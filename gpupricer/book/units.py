@@ -12,6 +12,7 @@ from gpupricer.surface import Surface
 
 # The largest sizes that pass without a word. Few markets go past them, and most numbers in the wrong unit do.
 USUAL_LIMITS = {"rate": 0.25, "dividend": 0.25, "vol": 2.0, "maturity": 30.0}
+USUAL_LIMITS |= {"funding_spread": 0.25, "asset_rate": 0.25, "fx_vol": 1.0}
 # A payment follows its fixing by no more than this, in years.
 _LONGEST_LAG = 15 / 365
 _CURVES = tuple(name for name, field in FIELDS.items() if field.form is Form.TERM)

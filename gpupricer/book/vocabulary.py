@@ -11,6 +11,7 @@ from pydantic.fields import FieldInfo
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, BlackScholes, Model
+from gpupricer.models.market import RATES
 from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Product, Share, WorstOf
 from gpupricer.result import GREEK_NAMES
 from gpupricer.settings import METHODS, Method, MonteCarlo
@@ -31,13 +32,15 @@ SIDES |= dict.fromkeys(
 # The Options Clearing Corporation's: the root, the expiry, C or P, and the strike in thousandths.
 OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)
 LABELS = frozenset({"id", *CARRIED})
-RATE_FIELDS = frozenset({"rate", "dividend"})
+RATE_FIELDS = frozenset(RATES)
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
 PERCENT_FIELDS |= {"coupon", "call_level", "coupon_level", "protection"}
+PERCENT_FIELDS |= {"fx_vol", "fx_correlation"}
 # A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
 YIELDING = frozenset(
     {*Autocallable.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity"}
 )
+YIELDING |= {"funding_spread", "asset_rate", "fx_vol", "fx_correlation"}
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.

@@ -11,7 +11,7 @@ from gpupricer.spec import is_list, name_of
 def market_json(calibration: Calibration, underlying: str) -> str:
     model, today = calibration.model, parts_of(calibration)[2].get("valuation_date")
     fields = {"underlying": underlying, "model": name_of(model), "valuation_date": today and str(today)}
-    fields |= {name: _written(value, USUAL_LIMITS.get(name)) for name, value in model}
+    fields |= {name: _written(value, USUAL_LIMITS.get(name)) for name, value in model if name in model.model_fields_set}
     return (
         "[{\n" + ",\n".join(f' "{n}": {as_json(value)}' for n, value in fields.items() if value is not None) + "\n}]\n"
     )

@@ -25,6 +25,8 @@ from gpupricer.spec import is_list, name_of, shown
 from gpupricer.studies.plots import Destination, check_destination
 
 _ABOUT = ("underlying", "valuation_date", "exercise")
+# These are of the trades to come, and of no listed option. They are passed on to the market.
+_PASSED_ON = ("funding_spread", "asset_rate", "fx_vol", "fx_correlation")
 # In vol: the tolerance of an exact quote, and that below which prices with no spreads all count the same.
 _EXACT, _EQUAL = 1e-4, 1e-3
 # What a surface can hold.
@@ -55,7 +57,7 @@ def prepared(quotes: Any, fields: dict[str, Any], options: ReadOptions) -> tuple
     if (model := str(named).strip().lower().replace("-", "_").replace(" ", "_")) not in known:
         raise InputError(f"model = {shown(named)} cannot be calibrated: give {' or '.join(known)}")
     given = read_fields(fields | {"model": None}, options)
-    taken = (*_ABOUT, *Carry._fields, *(PARAMETRIC[model].bounds if model in PARAMETRIC else ()))
+    taken = (*_ABOUT, *Carry._fields, *_PASSED_ON, *(PARAMETRIC[model].bounds if model in PARAMETRIC else ()))
     for name, value in given.items():
         if name not in taken:
             raise InputError(f"{name} does not apply to calibrating {model}: remove it, or give {', '.join(taken)}")
@@ -72,6 +74,11 @@ def fitted(model: str, source: Source) -> Calibration:
         raise InputError(f"exercise = {shown(exercise)} is not that of a listed option: give european or american")
     is_american, held = exercise == "american", _held(model, fields, warnings)
     market = {name: held.pop(name) for name in Carry._fields if name in held}
+    passed_on = {name: held.pop(name) for name in _PASSED_ON if name in held}
+    if "asset_rate" in passed_on:
+        if "rate" not in market:
+            raise InputError("rate is missing: give it, since quotes in the asset's currency show only asset_rate")
+        passed_on["rate"], market["rate"] = market["rate"], passed_on["asset_rate"]
     if quotes.is_surface:
         if is_american:
             raise InputError("exercise = 'american' does not apply to a surface, whose vols are Europeans': remove it")
@@ -85,7 +92,7 @@ def fitted(model: str, source: Source) -> Calibration:
     own = (
         _parameters(model, quotes, carry, held, warnings) if model in PARAMETRIC else _surface(quotes, carry, warnings)
     )
-    return Calibration(MODELS[model](**carry._asdict(), **own), warnings, quotes, carry, fields)
+    return Calibration(MODELS[model](**carry._asdict() | passed_on, **own), warnings, quotes, carry, fields)
 
 
 def _held(model: str, fields: dict[str, Any], warnings: list[str]) -> dict[str, Any]:

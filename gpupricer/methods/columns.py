@@ -9,6 +9,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
 from gpupricer.models import Market
+from gpupricer.models.market import RATES
 from gpupricer.result import GREEK_NAMES, Result, Results, amended
 
 # A forward is given the sign 0.
@@ -27,8 +28,8 @@ class Columns(NamedTuple):
     rate: Any
     dividend: Any
     vol: Any
-    # 1 for a future, whose yield is the rate and moves with it.
-    is_future: Any
+    # 1 where the yield moves with the rate, since the forward does not: a future's, or one with an `asset_rate`.
+    holds_forward: Any
 
     @classmethod
     def of(cls, trades: Iterable[tuple[Any, Market[Any]]]) -> "Columns":
@@ -36,16 +37,18 @@ class Columns(NamedTuple):
         table = []
         for product, market in trades:
             spot, rate, dividend, vol = map(market.first, ("spot", "rate", "dividend", "vol"))
+            spread, asset_rate = market.model.funding_spread, market.first("asset_rate")
+            dividend = dividend + spread + (0.0 if asset_rate is None else rate - asset_rate)
             terms = SIGNS[product.type], spot, product.strike, product.maturity
-            table.append((*terms, rate, dividend, vol, market.is_future))
+            table.append((*terms, rate + spread, dividend, vol, market.is_future or asset_rate is not None))
         columns = np.broadcast_arrays(*table[0]) if len(table) == 1 else np.array(table).T
         return cls(*(np.array(column, np.float64, ndmin=1) for column in columns))
 
 
 def is_flat(market: Market[Any], maturity: float) -> bool:
-    """Whether a lognormal market has no curve, and no cash dividend up to maturity."""
-    has_curve = any(isinstance(market.first(name), Curve) for name in ("rate", "dividend", "vol"))
-    return not (has_curve or (market.model.cash_dividends and market.cash(maturity)))
+    """Whether a lognormal market has no curve, no quanto, and no cash dividend up to maturity."""
+    has_curve = any(isinstance(market.first(name), Curve) for name in (*RATES, "vol"))
+    return not (has_curve or market.model.fx_vol is not None or (market.model.cash_dividends and market.cash(maturity)))
 
 
 # The columns of a table of figures, which has a row for each trade: the price and then, if asked for, `GREEK_NAMES`.

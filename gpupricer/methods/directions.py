@@ -25,6 +25,7 @@ from gpupricer.methods.figures import (
 from gpupricer.methods.smoothness import smoothness
 from gpupricer.methods.timeline import market_grid
 from gpupricer.models import Market
+from gpupricer.models.market import RATES
 from gpupricer.products import Contract, event_dates, is_early
 from gpupricer.surface import Surface
 
@@ -35,6 +36,7 @@ SMALLEST_BUMP = 1e-5
 _SPOT_BUMP, _BUMPS_TO_KINK = 0.2, 2.5
 # A vol or another parameter moves by this share of itself, or of the size below which it counts as near 0.
 _SHARE, _NEAR_0 = 0.02, {"kappa": 1.0, "xi": 0.25, "v0": 0.005, "theta": 0.005}
+_NEAR_0 |= {"fx_vol": 0.1, "fx_correlation": 1.0}
 # The rate's bump moves the forward by this share of the spot's standard deviation, and by no more than the second
 # figure.
 _FORWARD_BUMP, _LARGEST_FORWARD_BUMP = 0.02, 0.01
@@ -103,7 +105,7 @@ def directions(
 
 def field_directions(market: Market[Any], size: float, of_rate: float, of_cash: float) -> Iterator[Direction]:
     """One for each number that the model was given, but for the spots and those that cannot move."""
-    bumps = {"rate": of_rate, "dividend": of_rate, "cash_dividends": of_cash}
+    bumps = dict.fromkeys(RATES, of_rate) | {"cash_dividends": of_cash}
     fields = given_fields(market)
     if "correlation" in fields and not is_singular(market):
         bumps["correlation"] = size * _SHARE * least_eigenvalue(market)
@@ -143,6 +145,6 @@ def _moved(market: Market[Any], name: str, place: Place, change: float) -> Bumpe
 def _is_valid(moved: Callable[[float], Bumped], name: str, change: float) -> bool:
     """A rate's limits are only there to catch a typing error."""
     try:
-        return name in ("rate", "dividend") or bool(moved(change).market.model.replace())
+        return name in RATES or bool(moved(change).market.model.replace())
     except InputError:
         return False

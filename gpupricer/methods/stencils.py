@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpupricer.arrays import HostArray, total
-from gpupricer.curve import accumulated
 from gpupricer.methods.directions import SMALLEST_BUMP, Bumped, Direction, directions, field_directions
 from gpupricer.methods.figures import Figure, Wanted
 from gpupricer.models import Market
+from gpupricer.models.market import RATES
 from gpupricer.products import Contract
 
 Price = TypeVar("Price", float, HostArray)
@@ -101,7 +101,7 @@ def of_payment(
     """The figures of an amount, piecewise linear in today's spots, that is paid at a known time."""
     spots, discount = market.spots, float(market.discount(time))
     value = discount * amount(spots)
-    short_rate = float(accumulated(market.model.rate, SMALLEST_BUMP)) / SMALLEST_BUMP
+    short_rate = float(market.interest(SMALLEST_BUMP)) / SMALLEST_BUMP
     values = {Figure("rho"): -time * value, Figure("theta"): short_rate * value if time else 0.0}
     for asset, bump in enumerate(np.diag(SMALLEST_BUMP * spots)):
         up, down = spots + bump, spots - bump
@@ -111,7 +111,7 @@ def of_payment(
         }
     values |= {Figure("gamma", pair): 0.0 for pair in pairs(range(market.assets * wanted.cross_gammas), 2)}
     for figure, at, _, _ in field_directions(market, 1.0, 1.0, 1.0) if wanted.sensitivities else ():
-        # Rate x time is linear in the rate and in each of its pillars.
-        rates = (at(1.0).market if figure.name == "rate" else market).model.rate, market.model.rate
-        values[figure] = -value * float(np.subtract(*(accumulated(rate, time) for rate in rates)))
+        # Rate x time is linear in a rate and in each of its pillars.
+        moved = at(1.0).market if figure.name in RATES else market
+        values[figure] = -value * float(moved.interest(time) - market.interest(time))
     return values

@@ -78,7 +78,7 @@ class Opening(NamedTuple):
 class Timeline:
     """A market at the nodes of a grid, in arrays shaped (nodes,) or (nodes, assets).
 
-    A spot is its forward times exp(log return). But for cash dividends, that exponential has mean 1.
+    A spot is its forward times exp(log return). Where `is_martingale`, that exponential has mean 1.
     """
 
     times: HostArray
@@ -94,6 +94,8 @@ class Timeline:
     lognormal: bool
     # Today's spots before any bump. Regressors are scaled by these, so that one rule serves every scenario.
     reference: HostArray
+    # The market's `path_quanto`.
+    quanto: HostArray | None = None
     # For derivatives: the correlation's factor, which only a nudge's timeline may have moved (see `moved_root`).
     root: HostArray | None = None
     opening: Opening | None = None
@@ -123,11 +125,17 @@ class Timeline:
             cash=cash,
             lognormal=market.is_lognormal and not cash.any(),
             reference=market.spots if reference is None else reference,
+            quanto=market.path_quanto,
         )
 
     @property
     def assets(self) -> int:
         return int(self.forward.shape[1])
+
+    @property
+    def is_martingale(self) -> bool:
+        """Whether `forward` is each spot's mean. Only then can a spot be a control."""
+        return self.quanto is None and not self.cash.any()
 
     @cached_property
     def spans(self) -> HostArray:

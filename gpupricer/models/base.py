@@ -1,4 +1,4 @@
-"""What every model has: spots, carry and cash dividends."""
+"""What every model has: spots, carry, cash dividends, funding and a quanto's exchange rate."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Self, TypeVar
@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator, model_validator
 from gpupricer.curve import Curve
 from gpupricer.errors import InputError
 from gpupricer.models.correlation import check_correlation
-from gpupricer.spec import MAX_ASSETS, Form, Spec, WithUnit, is_list, to_number
+from gpupricer.spec import MAX_ASSETS, MAX_VOL, Form, Spec, WithUnit, is_list, to_number
 
 MAX_RATE = 2.0
 # A limit is there to catch 20 typed for 20%. A percentage written out may pass it by this factor.
@@ -32,6 +32,19 @@ def per_asset(convert: Callable[[Any], T]) -> Callable[[Any], T | tuple[T, ...]]
             raise ValueError(f"has an entry that {error}") from None
 
     return convert_each
+
+
+def within(lowest: float, highest: float) -> Callable[[Any], float]:
+    def convert(value: Any) -> float:
+        if not lowest <= (number := to_number(value)) <= highest:
+            raise ValueError(f"is outside {lowest:g} to {highest:g}")
+        return number
+
+    return convert
+
+
+def _optional_per_asset(convert: Callable[[Any], Any]) -> PlainValidator:
+    return PlainValidator(per_asset(lambda value: None if value is None else convert(value)))
 
 
 def to_curve(value: Any) -> Curve:
@@ -83,9 +96,9 @@ def _to_rate(value: Any) -> float | Curve:
     return to_term(value, -MAX_RATE, MAX_RATE)
 
 
-def _to_cash(value: Any) -> Curve | None:
-    schedule = None if value is None else to_curve(value)
-    if schedule and min(schedule.values, default=0) < 0:
+def _to_cash(value: Any) -> Curve:
+    schedule = to_curve(value)
+    if min(schedule.values, default=0) < 0:
         raise ValueError("holds a negative amount")
     return schedule
 
@@ -102,8 +115,29 @@ class Model(Spec):
     dividend: Annotated[float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_rate)), Form.TERM] = (
         Field(default=0.0, description="the dividend yield as a decimal or a curve, for all assets or one each")
     )
-    cash_dividends: Annotated[Curve | Sequence[Curve | None] | None, PlainValidator(per_asset(_to_cash)), Form.TERM] = (
-        Field(default=None, description="the times and amounts of cash dividends, for all assets or one each")
+    cash_dividends: Annotated[Curve | Sequence[Curve | None] | None, _optional_per_asset(_to_cash), Form.TERM] = Field(
+        default=None, description="the times and amounts of cash dividends, for all assets or one each"
+    )
+    funding_spread: Annotated[float | Curve, PlainValidator(_to_rate), Form.TERM] = Field(
+        default=0.0, description="what is added to rate for discounting alone, as a decimal or a curve"
+    )
+    asset_rate: Annotated[
+        float | Curve | Sequence[float | Curve | None] | None, _optional_per_asset(_to_rate), Form.TERM
+    ] = Field(
+        default=None,
+        description="the rate of the asset's own currency, which makes its forward, for all assets or one each; "
+        "by default rate",
+    )
+    fx_vol: Annotated[float | Sequence[float | None] | None, _optional_per_asset(within(0, MAX_VOL)), Form.NUMBERS] = (
+        Field(
+            default=None, description="for a quanto, the exchange rate's vol as a decimal, for all assets or one each"
+        )
+    )
+    fx_correlation: Annotated[
+        float | Sequence[float | None] | None, _optional_per_asset(within(-1, 1)), Form.NUMBERS
+    ] = Field(
+        default=None,
+        description="for a quanto, the asset's correlation with the price of its currency in the one that is paid",
     )
 
     @model_validator(mode="after")
@@ -115,8 +149,26 @@ class Model(Spec):
                     "give one for each asset, or a single one for all"
                 )
         check_correlation(self.__dict__.get("correlation"), asset_count(self))
+        if self.fx_vol is not None or self.fx_correlation is not None:
+            for vol, correlation in zip(
+                for_each_asset(self, "fx_vol"), for_each_asset(self, "fx_correlation"), strict=True
+            ):
+                if (vol is None) != (correlation is None):
+                    lacking = "fx_vol" if vol is None else "fx_correlation"
+                    raise ValueError(f"{lacking} is missing: give a quanto's asset both fx_vol and fx_correlation")
         return self
 
 
 def asset_count(model: Model) -> int:
     return len(model.spot) if isinstance(model.spot, tuple) else 1
+
+
+def for_each_asset(model: Model, name: str) -> tuple[Any, ...]:
+    value = getattr(model, name)
+    values = value if isinstance(value, tuple) else (value,)
+    return values * (asset_count(model) // len(values))
+
+
+def asset_rates(model: Model) -> tuple[float | Curve, ...]:
+    """The rate at which each asset's forward grows."""
+    return tuple(model.rate if rate is None else rate for rate in for_each_asset(model, "asset_rate"))

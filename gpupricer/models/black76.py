@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+from gpupricer.models.base import asset_rates
 from gpupricer.models.black_scholes import BlackScholes, BlackScholesMarket
 from gpupricer.models.market import market_of
 
@@ -11,8 +12,8 @@ class Black76(BlackScholes):
 
     _name = "black76"
 
-    # These two are no fields here. A future costs nothing to hold, as if it yielded the rate.
-    dividend: ClassVar[Any] = property(lambda model: model.rate)  # type: ignore[misc]
+    # These two are no fields here. A future costs nothing to hold, as if it yielded its currency's rate.
+    dividend: ClassVar[Any] = property(asset_rates)  # type: ignore[misc]
     cash_dividends: ClassVar[None] = None  # type: ignore[misc]
 
 

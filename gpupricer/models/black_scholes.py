@@ -47,7 +47,7 @@ class BlackScholes(Model):
 
 @market_of.register(BlackScholes)
 class BlackScholesMarket(Market[BlackScholes]):
-    is_lognormal = True
+    has_random_vol = False
 
     def variance(self, times: ArrayLike) -> HostArray:
         return accumulated_each(self.each("vol"), times, power=2)

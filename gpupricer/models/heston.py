@@ -2,26 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator
 
 from gpupricer.arrays import HostArray
-from gpupricer.models.base import Model, per_asset
+from gpupricer.models.base import Model, per_asset, within
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form, to_number
+from gpupricer.spec import Form
 
 
 def _within(lowest: float, highest: float) -> PlainValidator:
-    def convert(value: Any) -> float:
-        if not lowest <= (number := to_number(value)) <= highest:
-            raise ValueError(f"is outside {lowest:g} to {highest:g}")
-        return number
-
-    return PlainValidator(per_asset(convert))
+    return PlainValidator(per_asset(within(lowest, highest)))
 
 
 class Heston(Model):
@@ -72,7 +67,7 @@ class Variance(NamedTuple):
 
 @market_of.register(Heston)
 class HestonMarket(Market[Heston]):
-    is_lognormal = False
+    has_random_vol = True
 
     @property
     def variances(self) -> list[Variance]:

@@ -12,7 +12,7 @@ from pydantic import Field, PlainValidator, model_validator
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accumulated, accumulated_each
 from gpupricer.errors import InputError
-from gpupricer.models.base import Model, per_asset
+from gpupricer.models.base import Model, asset_rates, per_asset
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
 from gpupricer.spec import Form
@@ -118,14 +118,15 @@ def _at_the_money(quoted: Quoted) -> Curve:
 
 @market_of.register(LocalVol)
 class LocalVolMarket(Market[LocalVol]):
-    is_lognormal = False
+    has_random_vol = True
     # Quotes that stand still while the spot moves far would soon hold arbitrage.
     largest_spot_bump = 0.01
     # The market before any bump, from whose fit this one's starts.
     origin: "LocalVolMarket | None" = None
 
     def quoted(self, asset: int) -> Quoted:
-        return Quoted(*(self.each(name)[asset] for name in Quoted._fields))
+        vol, spot, dividend, cash = (self.each(name)[asset] for name in ("vol", "spot", "dividend", "cash_dividends"))
+        return Quoted(vol, spot, asset_rates(self.model)[asset], dividend, cash)
 
     def variance(self, times: ArrayLike) -> HostArray:
         """Taken to be the implied variance at the money, which needs no fit."""

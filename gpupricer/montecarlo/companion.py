@@ -6,19 +6,14 @@ from typing import Any
 
 from gpupricer.arrays import Array, Namespace
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
-from gpupricer.montecarlo.path import MAX_CONTROLS, Advance, Claim, Dynamics, ModelState, Move, Point
+from gpupricer.montecarlo.path import MAX_CONTROLS, Advance, Claim, Layer, ModelState, Move, Point
 
 
 @dataclass(frozen=True)
-class AccompaniedDynamics:
+class AccompaniedDynamics(Layer):
     """The companion's log returns come last in the state."""
 
-    dynamics: Dynamics
     companion: Lognormal
-
-    @property
-    def factors(self) -> int:
-        return self.dynamics.factors
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return *self.dynamics.start(xp, zero), *self.companion.start(xp, zero)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gpupricer.fusion import Table, equals_among
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.dynamics.cash_dividends import WithDrops
+from gpupricer.montecarlo.dynamics.quanto import WithQuanto
 from gpupricer.montecarlo.noise.mixing import Mixing
 from gpupricer.montecarlo.noise.noise import Noise
 from gpupricer.montecarlo.path import Claim, Curves, Dynamics, column_table
@@ -23,6 +24,8 @@ class PathMarket(NamedTuple):
     @classmethod
     def of(cls, dynamics: Dynamics, timeline: Timeline, is_lognormal: bool) -> "PathMarket":
         """Only a lognormal step can be given an opening's covariance by its correlation."""
+        if timeline.quanto is not None:
+            dynamics = WithQuanto.of(dynamics, timeline)
         return cls(
             Mixing.of(timeline if is_lognormal or not timeline.opening else replace(timeline, opening=None)),
             WithDrops.of(dynamics, timeline) if timeline.cash.any() else dynamics,

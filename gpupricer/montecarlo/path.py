@@ -70,6 +70,28 @@ class Dynamics(Protocol):
         """The root of the variance expected from here to maturity, never quite 0."""
 
 
+@dataclass(frozen=True)
+class Layer:
+    """Dynamics that add something to others."""
+
+    dynamics: Dynamics
+
+    @property
+    def factors(self) -> int:
+        return self.dynamics.factors
+
+    def start(self, xp: Namespace, zero: Array) -> ModelState:
+        return self.dynamics.start(xp, zero)
+
+    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
+        return self.dynamics.total_vol_to_go(xp, state, node)
+
+
+def innermost(dynamics: Any) -> Any:
+    """A model's own step, under any layers."""
+    return innermost(dynamics.dynamics) if isinstance(dynamics, Layer) else dynamics
+
+
 class Curves(NamedTuple):
     """The certain part of a market."""
 

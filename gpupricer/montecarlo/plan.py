@@ -208,7 +208,11 @@ def _companion_timeline(market: Market[Any], timeline: Timeline) -> Timeline | N
         return None
     # Only a lognormal step takes an opening's covariance through the normals that the companion shares.
     return replace(
-        timeline, cash=0 * timeline.cash, lognormal=True, opening=timeline.opening if market.is_lognormal else None
+        timeline,
+        cash=0 * timeline.cash,
+        lognormal=True,
+        quanto=None,
+        opening=timeline.opening if market.is_lognormal else None,
     )
 
 

@@ -53,6 +53,7 @@ _CURVES = {
 _CASH = _ONE | {"cash_dividends": {"times": [0.4], "values": [4.0]}}
 _SURFACE = {"times": [0.5, 1], "strikes": [80, 100, 120], "vols": [[0.3, 0.25, None], [0.28, 0.24, 0.22]]}
 _SMILE = {"model": "local_vol", "vol": _SURFACE}
+_QUANTO = {"funding_spread": 0.01, "asset_rate": 0.02, "fx_vol": 0.12, "fx_correlation": 0.5}
 
 _CALL = {"type": "call", "strike": 100.0, "maturity": 1.0}
 _PUT = _CALL | {"type": "put"}
@@ -85,6 +86,7 @@ _TRADES: dict[str, dict[str, Any]] = {
     "double touch": _TOUCH | _ONE | _MC,
     "two-asset heston": _CALL | _HESTON | _MC | {"product": "best_of", "steps": 4} | _PAIR,
     "local vol barrier": _BARRIER | _CASH | _SMILE | _MC | {"steps": 6},
+    "quanto local vol": _CALL | _ONE | _SMILE | _QUANTO | _MC | {"steps": 4},
     "local vol autocallable": _NOTE | _TWO | _SMILE | _MC | {"steps": 4},
     "bermudan with upper bound": _PUT | _ONE | _EARLY | {"upper_bound": True, "outer_paths": 40, "inner_paths": 64},
     "bermudan best-of": _CALL | _THREE | _EARLY | {"product": "best_of"},

@@ -43,13 +43,18 @@ def alone(model, asset):
     return type(model)(**{name: each[asset] if isinstance(each, tuple) else each for name, each in fields.items()})
 
 
+def without(model, *names):
+    return type(model)(**{name: value for name, value in model if name not in names})
+
+
 def prepaid_forward(model, time):
     """For a time from the one cash dividend to the rate's first pillar."""
-    rate = model.rate.values[0]
+    discount = math.exp(-(model.rate.values[0] + model.funding_spread) * time)
     if model.cash_dividends is None:
-        return model.spot * math.exp(-rate * time)
+        return model.spot * discount
+    carry = model.asset_rate - model.dividend
     [paid_at], [amount] = model.cash_dividends.times, model.cash_dividends.values
-    return (model.spot - amount * math.exp((model.dividend - rate) * paid_at)) * math.exp(-model.dividend * time)
+    return (model.spot - amount * math.exp(-carry * paid_at)) * math.exp(carry * time) * discount
 
 
 def assert_near(result, truth):
@@ -75,17 +80,19 @@ def test_no_model_inherits_methods_that_know_nothing_of_its_fields():
 
 @each_of(MARKETS, "heston-3", "local_vol-1")
 def test_the_discounted_spot_is_a_martingale(case):
+    model = without(case.model, "fx_vol", "fx_correlation")
     for asset in range(case.assets):
-        result = gp.price(CallOnOne(maturity=0.5, asset=asset, strike=0), case.model, PLAIN)
+        result = gp.price(CallOnOne(maturity=0.5, asset=asset, strike=0), model, PLAIN)
         assert 0 < result.stderr < 0.03
-        assert abs(result.price - prepaid_forward(alone(case.model, asset), 0.5)) < SIGMAS * result.stderr
+        assert abs(result.price - prepaid_forward(alone(model, asset), 0.5)) < SIGMAS * result.stderr
 
 
 @each_of(MARKETS, "heston-3", "local_vol-1")
 def test_a_european_has_the_price_of_its_formula_or_grid(case):
     call, model = gp.Vanilla(type="call", strike=100, maturity=1), case.model
-    if isinstance(choose_method(call, alone(model, 0)), gp.MonteCarlo):  # Only a grid takes cash dividends.
-        model = type(model)(**{name: value for name, value in model if name != "cash_dividends"})
+    for names in (["cash_dividends"], ["fx_vol", "fx_correlation"]):  # Only a grid takes these in every model.
+        if isinstance(choose_method(call, alone(model, 0)), gp.MonteCarlo):
+            model = without(model, *names)
     for asset, strike in zip(range(case.assets), (100, 85, 115), strict=False):
         truth = gp.price(call.replace(strike=strike), alone(model, asset))
         assert truth.method != "mc", "list a formula for the model's European in methods/formulas/pricer.py"

@@ -33,6 +33,7 @@ _MAY_HOLD_DATES = {"maturity"} | {
 _GUESSED = "the book is not valid UTF-8, so its encoding was guessed: if this text looks wrong, pass --encoding"
 # Under a heading with a percent sign, values that all come out below these were more likely decimals already.
 _LEAST_PERCENTAGES = {"vol": 0.01, "rate": 0.001, "dividend": 0.001, "correlation": 0.01}
+_LEAST_PERCENTAGES |= {"asset_rate": 0.001, "fx_vol": 0.01, "fx_correlation": 0.01}
 
 
 def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from gpupricer.products import Asian, Digital, Vanilla, event_dates
 
 def terminal_terms(product: Vanilla | Digital, market: Market[Any], start: float) -> tuple[float, ...]:
     maturity = product.maturity
-    rate, dividend = accrued(market.model.rate, start, maturity), accrued(market.first("dividend"), start, maturity)
+    rate, dividend = market.accrued(start, maturity)
     variance = accrued(market.first("vol"), start, maturity, power=2)
     return SIGNS[product.type], market.first("spot"), product.strike, rate, rate - dividend, variance
 
@@ -26,7 +26,7 @@ def asian_refusal(product: Asian, market: Market[Any]) -> str | None:
 def geometric_asian_terms(product: Asian, market: Market[Any], start: float) -> tuple[float, ...]:
     timeline = Timeline.of(market, market_grid(market, event_dates(product), product.maturity), start)
     taken, given, variance = Averaging.of(product, timeline).geometric_exchange(product.strike)
-    return SIGNS[product.type], taken, given, accrued(market.model.rate, start, product.maturity), 0.0, variance
+    return SIGNS[product.type], taken, given, market.accrued(start, product.maturity)[0], 0.0, variance
 
 
 def option(
@@ -69,13 +69,13 @@ def flat_terms(trades: Columns) -> tuple[Array, ...]:
 
 def _greeks(trades: Columns, price: Array, delta: Array, gamma: Array) -> list[Array]:
     """Whatever a European pays, its other Greeks follow from these."""
-    _, spot, _, maturity, rate, dividend, vol, is_future = trades
+    _, spot, _, maturity, rate, dividend, vol, holds_forward = trades
     theta = rate * price - (rate - dividend) * spot * delta - 0.5 * (vol * spot) ** 2 * gamma
     return [
         delta,
         gamma,
         vol * maturity * spot * spot * gamma,
-        maturity * ((1 - is_future) * spot * delta - price),
+        maturity * ((1 - holds_forward) * spot * delta - price),
         theta,
     ]
 

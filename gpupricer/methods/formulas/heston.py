@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import HostArray
-from gpupricer.curve import accrued
 from gpupricer.errors import InputError
 from gpupricer.methods.columns import SIGNS
 from gpupricer.methods.formulas import european
@@ -58,8 +57,8 @@ def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
 def price(product: Vanilla | Digital, market: HestonMarket, start: float, *, digital: bool) -> float:
     [model] = market.variances
     life, spot, strike = product.maturity - start, market.first("spot"), product.strike
-    rate = accrued(market.model.rate, start, product.maturity)
-    carry = rate - accrued(market.first("dividend"), start, product.maturity)
+    rate, dividend = market.accrued(start, product.maturity)
+    carry = rate - dividend
     variance, sign = float(market.variance(life)[0]), SIGNS[product.type]
     formula = european.digital if digital else european.option
     lognormal = float(formula(np, *np.array([sign, spot, strike, rate, carry, variance])))

@@ -69,6 +69,8 @@ class FormulaPricer(Pricer):
     def refusal(self, trade: Trade) -> str | None:
         if trade.model.cash_dividends and trade.market.cash(trade.product.maturity):
             return "no formula allows for cash_dividends"
+        if trade.model.fx_vol is not None and trade.market.path_quanto is not None:
+            return "no formula allows for fx_vol where the asset's vol is random"
         formula: Formula | None = _formula_for(trade)
         return formula.refusal(trade.product, trade.market) if formula else not_in_table(trade)
 

@@ -139,7 +139,7 @@ def _bumped(trades: Columns) -> tuple[list[Columns], HostArray]:
     sizes = _BUMP * np.array([spot, trades.vol, np.full_like(spot, _RATE_SCALE), trades.maturity])
     names = ("spot", "vol", "rate", "maturity")
     found = [trades._replace(**{name: getattr(trades, name) + size}) for name, size in zip(names, sizes, strict=True)]
-    found[2] = found[2]._replace(dividend=trades.dividend + trades.is_future * sizes[2])
+    found[2] = found[2]._replace(dividend=trades.dividend + trades.holds_forward * sizes[2])
     return found, sizes
 
 

@@ -37,7 +37,7 @@ def _vanilla(option: Vanilla, timeline: Timeline) -> list[Part]:
     nodes = [node for node in offered.tolist() if node not in worse and node < len(timeline.times) - 1]
     # What a holder deep in the money gains by exercise is the yield on the spot, or the interest on the strike.
     prepaid = timeline.discount * timeline.forward[:, 0] if option.type == "call" else timeline.discount
-    may_have_band = is_american and (np.diff(prepaid) > _ROUNDING * prepaid[1:]).any()
+    may_have_band = is_american and (timeline.quanto is not None or (np.diff(prepaid) > _ROUNDING * prepaid[1:]).any())
     claim = _european(option)._replace(is_american=float(is_american), may_have_band=float(may_have_band))
     return [Part(claim, exercisable=np.array(nodes, np.intp))]
 

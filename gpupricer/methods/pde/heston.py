@@ -58,7 +58,7 @@ def variance_axis(market: HestonMarket, base: HestonMarket, maturity: float, cel
 
 def heston_space(size: int, lines: int) -> dict[str, tuple[int, int]]:
     fields = dict.fromkeys(("multipliers", "predicted", "partial", "change"), (size * lines, 1))
-    return fields | {"variances": (lines, 1), "variance_bands": (lines, 3), "ratios": (lines, 1)}
+    return fields | {"variances": (lines, 1), "drags": (lines, 1), "variance_bands": (lines, 3), "ratios": (lines, 1)}
 
 
 def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
@@ -67,7 +67,9 @@ def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) ->
 
     def lay(line: Any, at: Array) -> Array:
         growth = xp.exp(at * axis.spacing)
-        variances.store(line, xp.stack([(0.5 * axis.even * (growth - 1 / growth)) ** 2]))
+        vol = 0.5 * axis.even * (growth - 1 / growth)
+        variances.store(line, xp.stack([vol**2]))
+        buffers["drags"].store(line, xp.stack([grid.today.quanto * vol]))
         return at + 1
 
     def weigh(line: Any, _: None) -> None:
@@ -119,7 +121,8 @@ class _Step:
 
     def _along_spot(self, line: Any, node: Any, share: float) -> Bands:
         variance = self._span * single(self._buffers["variances"], line)
-        return self._grid.bands(node, share * self._rate, share * self._carry, share * variance)
+        carry = self._carry - self._span * single(self._buffers["drags"], line)
+        return self._grid.bands(node, share * self._rate, share * carry, share * variance)
 
     def _along_variance(self, line: Any, share: float) -> tuple[Bands, Array]:
         before, after, across = rows(share * self._span * self._buffers["variance_bands"].load(line))

@@ -13,7 +13,7 @@ from gpupricer.methods.timeline import Timeline
 from gpupricer.models.local_vol import LocalVolMarket
 from gpupricer.spec import SAME_TIME
 
-# The nodes of each expiry's table of variances.
+# The nodes of each expiry's table of vols.
 _NODES = 1024
 # A path in the tail goes this many standard deviations at the local vols on its way, and no further than the second
 # figure in the log.
@@ -29,8 +29,8 @@ def local_vol_terms(market: LocalVolMarket, timeline: Timeline) -> dict[str, Hos
     nodes = np.array([np.linspace(each.spline.knots[0], each.spline.knots[-1], _NODES) for each in slices])
     numbers = np.searchsorted([each.time for each in slices[:-1]], timeline.times - SAME_TIME)
     lowest, spacing = nodes[numbers, 0] + np.log(timeline.forward[:, 0]), np.diff(nodes)[numbers, 0]
-    variances = np.concatenate([each.at(own) ** 2 for each, own in zip(slices, nodes, strict=True)])
-    return {"tables": variances[:, None], "frames": np.column_stack([numbers * _NODES, lowest, 1 / spacing])[:0:-1]}
+    vols = np.concatenate([each.at(own) for each, own in zip(slices, nodes, strict=True)])
+    return {"tables": vols[:, None], "frames": np.column_stack([numbers * _NODES, lowest, 1 / spacing])[:0:-1]}
 
 
 def variance_today(market: LocalVolMarket, mean: float) -> float:
@@ -51,21 +51,23 @@ def tail_variance(market: LocalVolMarket, maturity: float) -> float:
 
 
 def roll_back_local_vol(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
-    xp, grid, logs, variances = paths.xp, Rollback(paths, job[0], buffers), buffers["logs"], buffers["variances"]
+    xp, grid, logs, vols = paths.xp, Rollback(paths, job[0], buffers), buffers["logs"], buffers["vols"]
     loop(0, grid.size, lambda node, _: logs.store(node, xp.log(grid.levels.load(node))), None)
 
     def take(period: Period, step: Step) -> None:
         first, lowest, scale = rows(buffers["frames"].load(step.period))
-        lowest = lowest - step.middle * period.carry
+        lowest, drag = lowest - step.middle * period.carry, grid.today.quanto * period.span
 
         def look_up(node: Any, _: None) -> None:
             place = xp.clip((single(logs, node) - lowest) * scale, 0.0, _NODES - 1.001)
             row = to_index(xp, first + (cell := xp.floor(place)), 2**30)
             below, above = (rows(buffers["tables"].pick(row + next))[0] for next in range(2))
-            variances.store(node, xp.stack([below + (place - cell) * (above - below)]))
+            vol = below + (place - cell) * (above - below)
+            vols.store(node, xp.stack([vol]))
 
-        def over_period(node: Any) -> Array:
-            return period.span * single(variances, node)
+        def over_period(node: Any) -> tuple[Array, Array]:
+            vol = single(vols, node)
+            return period.carry - drag * vol, period.span * vol * vol
 
         loop(0, grid.size, look_up, None)
         step_back(paths, job[0], grid, buffers, period, step.share, over_period)

@@ -18,7 +18,9 @@ _IMPLICIT, _CARRIED_ON = 1 - math.sqrt(0.5), math.sqrt(0.5) - 0.5
 def roll_back_lognormal(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
     grid = Rollback(paths, job[0], buffers)
     grid.run(
-        lambda period, step: step_back(paths, job[0], grid, buffers, period, step.share, lambda _: period.variance)
+        lambda period, step: step_back(
+            paths, job[0], grid, buffers, period, step.share, lambda _: (period.carry, period.variance)
+        )
     )
     buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))
 
@@ -30,9 +32,9 @@ def step_back(
     buffers: dict[str, Buffer],
     period: Period,
     share: Array,
-    variance: Callable[[Any], Array],
+    at_node: Callable[[Any], tuple[Array, Array]],
 ) -> None:
-    """Over a share of the period. `variance` gives a node's over the whole of it."""
+    """Over a share of the period. `at_node` gives a node's carry and variance over the whole of it."""
     xp, bounds, implicit = paths.xp, buffers["held"], _IMPLICIT * share
     strike = xp.where(grid.claim.is_american * share > 0, grid.claim.sign * grid.claim.strike, math.inf)
 
@@ -41,7 +43,7 @@ def step_back(
         band, a sweep the other way first raises the floor (after Le Floc'h's double sweep)."""
 
         def equation(node: Any) -> tuple[Bands, Array]:
-            market = (implicit * total for total in (period.rate, period.carry, variance(node)))
+            market = (implicit * total for total in (period.rate, *at_node(node)))
             return grid.bands(node, *market), single(grid.values, node)
 
         def mirrored(place: Any) -> tuple[Bands, Array]:

@@ -87,7 +87,7 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
     first = totals[:, 1:4, 1] / timeline.spans[1]
     shared = {
         "today": [
-            Today(timeline.reference[0], rate, carry, scheme.variance_today(each, variance))
+            Today(timeline.reference[0], rate, carry, scheme.variance_today(each, variance), _quanto(each))
             for each, (rate, carry, variance) in zip(markets, first.tolist(), strict=True)
         ],
         "model": [scheme.model_terms(each, market, maturity, second_cells) for each in markets],
@@ -107,6 +107,10 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
         grid = scheme, part.weight, cells, second_cells, is_refined, terms, bumps
         problems.append(GridProblem(*grid, spot, size, _least(part, spot)))
     return problems
+
+
+def _quanto(market: Market[Any]) -> float:
+    return 0.0 if (quanto := market.path_quanto) is None else float(quanto[0])
 
 
 def _least(part: Part, spot: float) -> float:

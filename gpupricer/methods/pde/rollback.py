@@ -53,6 +53,8 @@ class Today(NamedTuple):
     rate: Array
     carry: Array
     variance: Array
+    # The market's `path_quanto`, or 0. The carry falls by this times the vol at each node.
+    quanto: Array
 
 
 class Period(NamedTuple):
@@ -202,6 +204,7 @@ class Rollback:
 
     def figures(self, value: Array, delta: Array, gamma: Array, other_terms: Array = 0.0) -> Array:
         """Those three, and theta from the pricing equation, in which a second variable has `other_terms`."""
-        spot, rate, carry, variance = self.today
+        spot, rate, carry, variance, quanto = self.today
+        carry = carry - quanto * self._xp.sqrt(variance)
         theta = rate * value - carry * spot * delta - 0.5 * variance * spot * spot * gamma - other_terms
         return self._xp.stack([value, delta, gamma, theta])

@@ -11,6 +11,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
 from gpupricer.models import Market
+from gpupricer.models.base import asset_rates
 
 # Position 0 is at least this many units from the ridge, which leaves a cubic its four nodes on today's side of it.
 _CLEARANCE = 4
@@ -30,8 +31,8 @@ class Alignment(NamedTuple):
 
 def aligned(market: Market[Any], unit: HostArray, years: float, along: float) -> Alignment | None:
     """`years` is a step's length, and `along` today's position along the ridge. None if no line of nodes follows it."""
-    yields = market.each("dividend")
-    if market.assets != 2 or (any(isinstance(each, Curve) for each in yields) and yields[0] != yields[1]):
+    pairs = market.each("dividend"), asset_rates(market.model)
+    if market.assets != 2 or any(Curve in map(type, pair) and pair[0] != pair[1] for pair in pairs):
         return None
     higher, lower = np.argsort(-market.spots)
     if not (spacing := float(np.linalg.norm(unit[higher] - unit[lower]))) > 1e-7 * abs(unit).max():

@@ -18,6 +18,7 @@ from gpupricer.methods.figures import Figure
 from gpupricer.methods.timeline import Timeline
 from gpupricer.models import Market
 from gpupricer.montecarlo.job import Job
+from gpupricer.montecarlo.path import innermost
 from gpupricer.montecarlo.plan import Plan, job_in
 
 # The differences are good to about this share of the terms that they add up.
@@ -88,10 +89,7 @@ class Chain:
     def _of_quotes(self, adjoints: HostArray) -> HostArray:
         found, to_quotes = np.zeros((len(adjoints), self.quotes)), self._plan.recipe.model.quote_derivatives
         if self.quotes and to_quotes:
-            [dynamics] = self._places.dynamics
-            while hasattr(dynamics, "dynamics"):
-                dynamics = dynamics.dynamics
-            places = dynamics.vols.whole()
+            places = innermost(self._places.dynamics[0]).vols.whole()
             for figures, groups in to_quotes(
                 self._plan.market, self._timeline, adjoints[:, places[0] : places[-1] + 1]
             ):

@@ -6,7 +6,7 @@ from functools import partial
 from gpupricer.arrays import Array, Namespace
 from gpupricer.fusion import Table, when
 from gpupricer.methods.timeline import Timeline
-from gpupricer.montecarlo.path import Advance, Dynamics, ModelState, column_table
+from gpupricer.montecarlo.path import Advance, Dynamics, Layer, ModelState, column_table
 
 # The log return of a spot that a dividend took to 0: its exponential is 0, yet sums with it stay finite.
 _WIPED_OUT = -1e6
@@ -15,8 +15,7 @@ _FEW_ASSETS = 5
 
 
 @dataclass(frozen=True)
-class WithDrops:
-    dynamics: Dynamics
+class WithDrops(Layer):
     # One for each asset or, where they are many, one for all.
     is_drop: tuple[Table, ...]
     share_of_forward: Table
@@ -25,16 +24,6 @@ class WithDrops:
     def of(cls, dynamics: Dynamics, timeline: Timeline) -> "WithDrops":
         flags = timeline.cash.T > 0 if timeline.assets <= _FEW_ASSETS else [timeline.cash.any(axis=1)]
         return cls(dynamics, tuple(map(Table, flags)), column_table(timeline.cash / timeline.forward))
-
-    @property
-    def factors(self) -> int:
-        return self.dynamics.factors
-
-    def start(self, xp: Namespace, zero: Array) -> ModelState:
-        return self.dynamics.start(xp, zero)
-
-    def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
-        return self.dynamics.total_vol_to_go(xp, state, node)
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         def drop(assets: slice, log_return: Array) -> Array:

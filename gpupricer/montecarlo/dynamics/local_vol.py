@@ -11,6 +11,7 @@ from gpupricer.fusion import Stored, Table, frozen, in_order, split_place, to_in
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.timeline import Timeline, after
 from gpupricer.models.local_vol import LocalVolMarket, rows_of
+from gpupricer.models.market import RATES
 from gpupricer.montecarlo.dynamics.milstein import milstein_step, needs_limits
 from gpupricer.montecarlo.path import Advance, ModelState, NeedBumps, StepError, column_table
 from gpupricer.numerics import TINY
@@ -64,7 +65,7 @@ def local_vol_needs_bumps(market: LocalVolMarket, timeline: Timeline) -> NeedBum
     if (noise := _derivative_variance(market, timeline)) <= _MOST_DERIVATIVE_VARIANCE:
         return NeedBumps()
     return NeedBumps(
-        ["delta", "vega", "rho", "theta", "rate", "dividend", "cash_dividends"],
+        ["delta", "vega", "rho", "theta", *RATES, "cash_dividends", "fx_vol", "fx_correlation"],
         f"the local vol bends sharply near the money, so derivatives may be off by {_MISS_PER_VARIANCE * noise:.0%} "
         "beyond their error bars: raise steps, smooth the quotes, or on one asset use pde",
     )

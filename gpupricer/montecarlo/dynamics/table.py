@@ -29,6 +29,7 @@ class DynamicsRecipe(NamedTuple):
     """What the engine must know of a model. Nothing has a default, since a wrong guess would give wrong figures.
 
     Every model's exp(log return) has mean 1: a drift belongs in the market's `carry`, where the controls see it too.
+    Cash dividends and a quanto's drift are layers that the engine adds.
     """
 
     # From (market, timeline) to the model's step on that grid.

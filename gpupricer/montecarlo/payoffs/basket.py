@@ -37,7 +37,7 @@ def basket_claim(option: Basket, timeline: Timeline, scheme: str | None) -> Clai
     return BasketClaim(
         payout=payout,
         geometric=Geometric.of(option.type, option.strike, legs, timeline) if has_geometric else None,
-        has_forward_control=option.type != "forward" and not timeline.cash.any(),
+        has_forward_control=option.type != "forward" and timeline.is_martingale,
         parts=weights / size,
         per_unit=1 / size,
         std_dev=Table(timeline.discount[-1] * np.sqrt(after(timeline.variance_of_sum(unbumped))) + TINY * size),

@@ -31,8 +31,9 @@ def ridged_claim(option: Exercisable, timeline: Timeline, scheme: str | None, *,
     if not (scheme and has_ridge(option, timeline.assets)):
         return plain
     following = np.minimum(np.arange(len(timeline.times)) + 1, len(timeline.times) - 1)
-    # Before a cash dividend nothing is sure, so the floor there is that of an option struck at its forward of 0.
-    discount = timeline.discount[following] * ~timeline.cash[following].any(axis=1)
+    # Before a cash dividend or a random drift nothing is sure, so the floor there is 0.
+    is_sure = ~timeline.cash[following].any(axis=1) & (timeline.quanto is None)
+    discount = np.where(is_sure, timeline.discount[following], 0.0)
     return RidgeClaim(
         **vars(plain),
         correlation=Stored.of(timeline.correlation),

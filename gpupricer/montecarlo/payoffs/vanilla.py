@@ -33,7 +33,7 @@ def lognormal_price(option: Vanilla, timeline: Timeline) -> float:
 
 def vanilla_claim(option: Vanilla, timeline: Timeline, scheme: str | None = None) -> Claim:
     # The spot is a control for a call only: it would lend a put the heavy tail that the put lacks.
-    has_control = option.type == "call" and not timeline.cash.any()
+    has_control = option.type == "call" and timeline.is_martingale
     prepaid = float(timeline.discount[-1] * timeline.forward[-1, 0]) if has_control else None
     if not is_early(option):
         return VanillaClaim(payout_of(option, 1), prepaid)
@@ -41,7 +41,8 @@ def vanilla_claim(option: Vanilla, timeline: Timeline, scheme: str | None = None
     # Holding on is worth at least exercise on the next date come what may, the dividends until then lost.
     nodes = exercise_nodes(option, timeline)
     following = nodes[np.minimum(np.searchsorted(nodes, np.arange(len(timeline.times)), "right"), len(nodes) - 1)]
-    forward, discount = timeline.forward[:, 0], timeline.discount
+    # Where a quanto's drift is random the forward is not known, and there is no such floor.
+    forward, discount = timeline.forward[:, 0], timeline.discount if timeline.quanto is None else 0 * timeline.discount
     cash_to_go = after(timeline.cash[:, 0] / forward)
     lost = (cash_to_go - cash_to_go[following]) * forward[following] if option.type == "call" else 0.0
     return EarlyVanillaClaim(
@@ -58,7 +59,7 @@ def vanilla_claim(option: Vanilla, timeline: Timeline, scheme: str | None = None
 
 
 def parity_claim(option: Vanilla, timeline: Timeline) -> Claim | None:
-    if option.type != "call" or is_early(option) or timeline.cash.any():
+    if option.type != "call" or is_early(option) or not timeline.is_martingale:
         return None
     forward = float(timeline.discount[-1] * (timeline.forward[-1, 0] - option.strike))
     return CallByParity(replace(payout_of(option, 1), type="put"), forward)

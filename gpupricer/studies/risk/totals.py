@@ -134,7 +134,7 @@ def _input_name(labels: Sequence[str], field: str, terms: Any, place: Sequence[i
         return f"{'|'.join(sorted(labels[asset] for asset in place))}.{field}" if place else field
     if isinstance(terms, tuple):
         labels, terms, place = labels[place[0] :][:1] if terms[1:] else labels, terms[place[0]], place[1:]
-    name = field if field == "rate" else f"{'|'.join(labels)}.{field}"
+    name = field if field in ("rate", "funding_spread") else f"{'|'.join(labels)}.{field}"
     if isinstance(terms, Surface):
         return f"{name}[{terms.times[place[0]]:g}, {terms.strikes[place[1]]:g}]"
     return f"{name}[{terms.times[place[0]]:g}]" if isinstance(terms, Curve) else name
