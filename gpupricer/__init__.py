@@ -16,7 +16,7 @@ _NAMES = {
     "errors": ("BackendError", "InputError"),
     "implied": ("implied_vol",),
     "settings": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
-    "models": ("Black76", "BlackScholes", "Heston", "LocalVol"),
+    "models": ("Bates", "Black76", "BlackScholes", "Heston", "LocalVol", "Merton"),
     "pricing": ("price",),
     "products": (
         "Asian",

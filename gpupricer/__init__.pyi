@@ -10,10 +10,12 @@ from gpupricer.curve import Curve as Curve
 from gpupricer.errors import BackendError as BackendError
 from gpupricer.errors import InputError as InputError
 from gpupricer.implied import implied_vol as implied_vol
+from gpupricer.models import Bates as Bates
 from gpupricer.models import Black76 as Black76
 from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
 from gpupricer.models import LocalVol as LocalVol
+from gpupricer.models import Merton as Merton
 from gpupricer.pricing import price as price
 from gpupricer.products import Asian as Asian
 from gpupricer.products import Autocallable as Autocallable

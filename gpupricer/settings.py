@@ -34,7 +34,7 @@ def first_given(settings: Method, names: Sequence[str]) -> str | None:
 
 class Analytic(Method):
     """A formula: for Europeans, digitals, continuous barriers, geometric Asians, best-of and worst-of on two
-    assets, and Bermudans with up to three dates. Under Heston, for Europeans and digitals."""
+    assets, and Bermudans with up to three dates. Under Heston or with jumps, for Europeans and digitals."""
 
     _name = "analytic"
 

@@ -1,5 +1,6 @@
 """Fits a model with a few parameters, by least squares in implied vol."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,10 +10,11 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
 from gpupricer.methods.columns import Columns
-from gpupricer.methods.formulas import heston
+from gpupricer.methods.formulas.fourier import of_heston, of_jumps, of_lognormal
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.methods.formulas.strips import Characteristic, Strips, octaves_needed
 from gpupricer.models.heston import Variance
+from gpupricer.models.market import Jumps
 from gpupricer.numerics import normal_pdf
 
 # The integral cannot tell a price below this share of the forward from 0, so a miss grows no more there.
@@ -22,6 +24,8 @@ _FEW_EXPIRIES, _FEW_STRIKES, _FEW_OCTAVES = 8, 15, 6
 # A search ends when the squares fall by less than this share, from a start and then from the best of them.
 _COARSE, _FINE, _MOST_STEPS = 1e-2, 1e-7, 100
 _BUMP = 1e-6
+# Jumps start as rare ones and as frequent ones, with this share of the variance.
+_INTENSITIES, _JUMPS_SHARE = (0.2, 2.0), 0.25
 
 
 class Parametric(NamedTuple):
@@ -33,13 +37,33 @@ class Parametric(NamedTuple):
     characteristic: Callable[..., Any]
 
 
-PARAMETRIC = {
-    "heston": Parametric(
-        {"v0": (1e-6, 25), "kappa": (1e-3, 100), "theta": (1e-6, 25), "xi": (1e-3, 20), "rho": (-0.999, 0.999)},
-        lambda first, last: [(first, 1, last, 0.5, -0.6), (first, 8, last, 2, -0.6), (first, 3, last, 1, 0.3)],
-        lambda values, life, u: heston.characteristic(Variance(*values), life, u),
-    ),
-}
+def _with_jumps(model: Parametric) -> Parametric:
+    """Each start is tried with each kind of jump, whose variance is a share of the last expiry's."""
+    bounds = {"jump_intensity": (1e-3, 50), "jump_mean": (-2, 2), "jump_vol": (1e-3, 2)}
+
+    def starts(first: float, last: float) -> list[Sequence[float]]:
+        sizes = {intensity: math.sqrt(0.5 * _JUMPS_SHARE * last / intensity) for intensity in _INTENSITIES}
+        rest = model.starts((1 - _JUMPS_SHARE) * first, (1 - _JUMPS_SHARE) * last)
+        return [(*start, intensity, -size, size) for start in rest for intensity, size in sizes.items()]
+
+    return Parametric(
+        {**model.bounds, **bounds},
+        starts,
+        lambda values, life, u: model.characteristic(values[:-3], life, u) * of_jumps(Jumps(*values[-3:]), life, u),
+    )
+
+
+_HESTON = Parametric(
+    {"v0": (1e-6, 25), "kappa": (1e-3, 100), "theta": (1e-6, 25), "xi": (1e-3, 20), "rho": (-0.999, 0.999)},
+    lambda first, last: [(first, 1, last, 0.5, -0.6), (first, 8, last, 2, -0.6), (first, 3, last, 1, 0.3)],
+    lambda values, life, u: of_heston(Variance(*values), life, u),
+)
+_LOGNORMAL = Parametric(
+    {"vol": (1e-2, 5)},
+    lambda first, last: [(math.sqrt(first),), (math.sqrt(last / 2),)],
+    lambda values, life, u: of_lognormal(values[0] ** 2 * life, u),
+)
+PARAMETRIC = {"heston": _HESTON, "merton": _with_jumps(_LOGNORMAL), "bates": _with_jumps(_HESTON)}
 
 
 class Target(NamedTuple):

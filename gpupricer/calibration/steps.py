@@ -1,5 +1,6 @@
 """A calibration from end to end: read the quotes, find their forwards and their vols, and fit a model to those."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpupricer.calibration.quotes import Quotes
 from gpupricer.calibration.report import Calibration
 from gpupricer.calibration.sources import Source, read_source
 from gpupricer.calibration.vols import find_vols
+from gpupricer.curve import Curve
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS, BlackScholes, LocalVol, Model
 from gpupricer.spec import is_list, name_of, shown
@@ -37,8 +39,9 @@ _MANY_OUTSIDE = 0.2
 
 
 def calibrate(quotes: Any, model: str = "local_vol", *, plot: Destination = None, **fields: Any) -> Calibration:
-    """Fit `local_vol` or `heston` to a listed chain of prices or to a surface: a file, a DataFrame or a `Surface`.
+    """Fit a model to a listed chain of prices or to a surface: a file, a DataFrame or a `Surface`.
 
+    `model` is `local_vol`, `heston`, `merton` or `bates`.
     A market field that is given is held, and the rest are fitted. `fields` may also give `underlying`,
     `valuation_date`, the chain's `exercise`, and a book's options for reading. `plot` draws each smile in its spreads.
     """
@@ -99,6 +102,8 @@ def _held(model: str, fields: dict[str, Any], warnings: list[str]) -> dict[str, 
     """The market's fields that are given, in years, and checked by a model that has stand-ins for the others."""
     given, notes = in_years({name: value for name, value in fields.items() if name not in ("underlying", "exercise")})
     if model in PARAMETRIC:
+        if isinstance(given.get("vol"), Mapping | Curve):
+            raise InputError(f"vol is a curve, and calibrating {model} can hold only a number: give one")
         checked = MODELS[model](**dict.fromkeys(("spot", "rate", *PARAMETRIC[model].bounds), 1.0) | dict(given))
     else:
         checked = BlackScholes(**dict.fromkeys(("spot", "rate", "vol"), 1.0) | dict(given))

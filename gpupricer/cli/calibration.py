@@ -23,15 +23,16 @@ if TYPE_CHECKING:
     from gpupricer.calibration import Calibration
 
 _ABOUT = {
-    "model": ("local_vol (the default) or heston.", "NAME"),
+    "model": ("local_vol (the default), heston, merton or bates.", "NAME"),
     "underlying": ("Whose quotes to take, and the market's name. By default the file's own.", "NAME"),
     "exercise": ("european (the default) or american, for a chain.", "STYLE"),
     "valuation_date": ("Today's date. By default the file's own.", "DATE"),
     "spot": ("Today's price. By default the file's own.", "VALUE"),
     "rate": ("A number or a curve. For a European chain, by default from put-call parity.", "VALUE"),
     "dividend": ("The yield, as a number or a curve. For a chain, by default from put-call parity.", "VALUE"),
+    "vol": ("For merton, the vol between jumps.", "VALUE"),
 }
-_NOT_HELD = ("model", "quote", "vol", "correlation")
+_NOT_HELD = ("model", "quote", "correlation")
 
 
 def calibrate(

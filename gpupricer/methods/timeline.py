@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpupricer.arrays import HostArray
 from gpupricer.models import Market
+from gpupricer.models.market import Jumps
 from gpupricer.numerics import moved_root
 from gpupricer.products import Exercisable, exercise_dates
 from gpupricer.spec import SAME_TIME
@@ -86,7 +87,7 @@ class Timeline:
     clock: HostArray
     discount: HostArray
     forward: HostArray
-    # The expected variance of the log return over the step that ends at each node.
+    # The expected variance of the log return over the step that ends at each node, jumps aside.
     variance: HostArray
     correlation: HostArray
     cash: HostArray
@@ -96,6 +97,7 @@ class Timeline:
     reference: HostArray
     # The market's `path_quanto`.
     quanto: HostArray | None = None
+    jumps: Jumps | None = None
     # For derivatives: the correlation's factor, which only a nudge's timeline may have moved (see `moved_root`).
     root: HostArray | None = None
     opening: Opening | None = None
@@ -126,6 +128,7 @@ class Timeline:
             lognormal=market.is_lognormal and not cash.any(),
             reference=market.spots if reference is None else reference,
             quanto=market.path_quanto,
+            jumps=market.jumps,
         )
 
     @property

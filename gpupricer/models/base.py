@@ -34,13 +34,17 @@ def per_asset(convert: Callable[[Any], T]) -> Callable[[Any], T | tuple[T, ...]]
     return convert_each
 
 
-def within(lowest: float, highest: float) -> Callable[[Any], float]:
+def _within(lowest: float, highest: float) -> Callable[[Any], float]:
     def convert(value: Any) -> float:
         if not lowest <= (number := to_number(value)) <= highest:
             raise ValueError(f"is outside {lowest:g} to {highest:g}")
         return number
 
     return convert
+
+
+def each_within(lowest: float, highest: float) -> PlainValidator:
+    return PlainValidator(per_asset(_within(lowest, highest)))
 
 
 def _optional_per_asset(convert: Callable[[Any], Any]) -> PlainValidator:
@@ -128,13 +132,13 @@ class Model(Spec):
         description="the rate of the asset's own currency, which makes its forward, for all assets or one each; "
         "by default rate",
     )
-    fx_vol: Annotated[float | Sequence[float | None] | None, _optional_per_asset(within(0, MAX_VOL)), Form.NUMBERS] = (
+    fx_vol: Annotated[float | Sequence[float | None] | None, _optional_per_asset(_within(0, MAX_VOL)), Form.NUMBERS] = (
         Field(
             default=None, description="for a quanto, the exchange rate's vol as a decimal, for all assets or one each"
         )
     )
     fx_correlation: Annotated[
-        float | Sequence[float | None] | None, _optional_per_asset(within(-1, 1)), Form.NUMBERS
+        float | Sequence[float | None] | None, _optional_per_asset(_within(-1, 1)), Form.NUMBERS
     ] = Field(
         default=None,
         description="for a quanto, the asset's correlation with the price of its currency in the one that is paid",

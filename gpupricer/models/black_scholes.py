@@ -12,7 +12,7 @@ from gpupricer.curve import Curve, accumulated, accumulated_each, shifted
 from gpupricer.models.base import Model, per_asset, to_term
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import MAX_VOL, Form
+from gpupricer.spec import MAX_VOL, Form, Spec
 from gpupricer.surface import Surface
 
 # What rounding may take from a total variance that stays level.
@@ -34,19 +34,24 @@ def _to_vol(value: Any) -> float | Curve:
     return vol
 
 
-class BlackScholes(Model):
-    """One lognormal asset or several correlated ones, with flat or time-dependent rates and vols."""
-
-    _name = "black_scholes"
+class VolTerms(Spec):
+    """The field of every model whose vol is known in advance."""
 
     vol: Annotated[float | Curve | Sequence[float | Curve], PlainValidator(per_asset(_to_vol)), Form.TERM] = Field(
         description="the volatility as a decimal (0.2 is 20%) or a curve, for all assets or one each"
     )
+
+
+class BlackScholes(VolTerms, Model):
+    """One lognormal asset or several correlated ones, with flat or time-dependent rates and vols."""
+
+    _name = "black_scholes"
+
     correlation: Correlation = None
 
 
 @market_of.register(BlackScholes)
-class BlackScholesMarket(Market[BlackScholes]):
+class BlackScholesMarket(Market[Any]):
     has_random_vol = False
 
     def variance(self, times: ArrayLike) -> HostArray:

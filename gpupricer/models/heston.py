@@ -2,24 +2,40 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
 from gpupricer.arrays import HostArray
-from gpupricer.models.base import Model, per_asset, within
+from gpupricer.models.base import Model, each_within
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form
+from gpupricer.spec import Form, Spec
 
 
-def _within(lowest: float, highest: float) -> PlainValidator:
-    return PlainValidator(per_asset(within(lowest, highest)))
+class VarianceTerms(Spec):
+    """The fields of every model that has Heston's variance."""
+
+    v0: Annotated[float | Sequence[float], each_within(0, 25), Form.NUMBERS] = Field(
+        description="today's variance (0.04 is a vol of 20%)"
+    )
+    kappa: Annotated[float | Sequence[float], each_within(0, 1000), Form.NUMBERS] = Field(
+        description="the speed of mean reversion, per year"
+    )
+    theta: Annotated[float | Sequence[float], each_within(0, 25), Form.NUMBERS] = Field(
+        description="the long-run variance (0.04 is a vol of 20%)"
+    )
+    xi: Annotated[float | Sequence[float], each_within(0, 20), Form.NUMBERS] = Field(
+        description="the volatility of the variance, as a decimal"
+    )
+    rho: Annotated[float | Sequence[float], each_within(-1, 1), Form.NUMBERS] = Field(
+        description="the correlation of spot and variance, from -1 to 1"
+    )
 
 
-class Heston(Model):
+class Heston(VarianceTerms, Model):
     """Assets whose variances follow dv = kappa (theta - v) dt + xi sqrt(v) dZ, with dZ dW = rho dt.
 
     Each parameter is for all assets or one each. `correlation` is that of the spots' W, and the variances move together
@@ -28,21 +44,6 @@ class Heston(Model):
 
     _name = "heston"
 
-    v0: Annotated[float | Sequence[float], _within(0, 25), Form.NUMBERS] = Field(
-        description="today's variance (0.04 is a vol of 20%)"
-    )
-    kappa: Annotated[float | Sequence[float], _within(0, 1000), Form.NUMBERS] = Field(
-        description="the speed of mean reversion, per year"
-    )
-    theta: Annotated[float | Sequence[float], _within(0, 25), Form.NUMBERS] = Field(
-        description="the long-run variance (0.04 is a vol of 20%)"
-    )
-    xi: Annotated[float | Sequence[float], _within(0, 20), Form.NUMBERS] = Field(
-        description="the volatility of the variance, as a decimal"
-    )
-    rho: Annotated[float | Sequence[float], _within(-1, 1), Form.NUMBERS] = Field(
-        description="the correlation of spot and variance, from -1 to 1"
-    )
     correlation: Correlation = None
 
 
@@ -66,7 +67,7 @@ class Variance(NamedTuple):
 
 
 @market_of.register(Heston)
-class HestonMarket(Market[Heston]):
+class HestonMarket(Market[Any]):
     has_random_vol = True
 
     @property

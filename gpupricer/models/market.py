@@ -27,6 +27,23 @@ class Flat(NamedTuple):
     vol: float
 
 
+class Jumps(NamedTuple):
+    """Jumps that come at a constant rate a year, with normal logs. Each field has a number for each asset."""
+
+    intensity: Any
+    mean: Any
+    vol: Any
+
+    @property
+    def compensator(self) -> Any:
+        """What jumps would add to the spot's mean growth in a year, and the drift takes away."""
+        return self.intensity * np.expm1(self.mean + 0.5 * self.vol**2)
+
+    def log_moment(self, power: Any) -> Any:
+        """What a year of jumps adds to log E (S / F)^power."""
+        return self.intensity * np.expm1(power * (self.mean + 0.5 * power * self.vol**2)) - power * self.compensator
+
+
 class Scale(NamedTuple):
     """How much happens before maturity: the largest |rate or yield| x T, and a typical vol x sqrt(T)."""
 
@@ -50,7 +67,11 @@ class Market(ABC, Generic[SomeModel]):
     @property
     def is_lognormal(self) -> bool:
         """Whether log returns are exactly normal, cash dividends aside."""
-        return not self.has_random_vol
+        return not self.has_random_vol and self.jumps is None
+
+    @property
+    def jumps(self) -> Jumps | None:
+        return None
 
     @property
     def spots(self) -> HostArray:
@@ -117,7 +138,7 @@ class Market(ABC, Generic[SomeModel]):
 
     @abstractmethod
     def variance(self, times: ArrayLike) -> HostArray:
-        """The expected variance of each log spot up to each time, shaped (times, assets)."""
+        """The expected variance of each log spot up to each time, shaped (times, assets). Jumps are left out."""
 
     def pillars(self, maturity: float) -> HostArray:
         """The times before maturity at which a forward rate, yield or vol changes. Empty in a flat market."""

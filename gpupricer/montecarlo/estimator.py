@@ -23,6 +23,8 @@ class _Sample(NamedTuple):
     # What one path pays with no variance reduction, and what that path counts for if not 1.
     paid: Array
     weight: Array | None
+    # What a likelihood ratio makes of a payment of 1, less that 1: a control for the ratio's own noise.
+    excess: Array | None
 
 
 def _samples(paths: Paths, job: Job, stream: Array, rule: Buffer | None, sobol: Buffer | None) -> list[_Sample]:
@@ -37,17 +39,24 @@ def _samples(paths: Paths, job: Job, stream: Array, rule: Buffer | None, sobol: 
     # Twins are averaged first: only the pairs are independent.
     legs = [xp.stack([outcome.value, *(outcome.controls if job.is_controlled else ())]) for outcome in outcomes]
     payoffs = [total(legs[first : first + twins]) * (1 / twins) for first in range(0, len(legs), twins)]
+    firsts = outcomes[::twins]
+    excesses: list[Array | None] = [None] * len(firsts)
+    if noise.is_weighed:
+        ratios: list[Array] = [first.likelihood for first in firsts]
+        payoffs = [ratio * payoff for ratio, payoff in zip(ratios, payoffs, strict=True)]
+        excesses = [(1.0 if weight is None else weight) * (ratio - 1) for ratio in ratios]
     if weight is not None:
         payoffs = [weight * payoff for payoff in payoffs]
         if noise.tilt and job.is_controlled:
             of_weight = frozen(xp, noise.tilt.unit) * (weight - 1)
             payoffs = [xp.stack([*rows(payoff)[:MAX_CONTROLS], of_weight]) for payoff in payoffs]
-    return [_Sample(payoff, first.value, weight) for payoff, first in zip(payoffs, outcomes[::twins], strict=True)]
+    each = zip(payoffs, firsts, excesses, strict=True)
+    return [_Sample(payoff, first.value, weight, excess) for payoff, first, excess in each]
 
 
-def _less_controls(stacked: Array, fit: Array) -> Array:
-    (value, *controls), (shift, *coefficients, _) = rows(stacked), rows(fit)
-    left = value - shift
+def _less_controls(sample: _Sample, fit: Array) -> Array:
+    (value, *controls), (shift, *coefficients, _) = rows(sample.stacked), rows(fit)
+    left = value - (shift if sample.excess is None else shift * (1 + sample.excess))
     for coefficient, control in zip(coefficients, controls, strict=False):
         left = left - coefficient * control
     return left
@@ -58,7 +67,7 @@ def residuals(
 ) -> Array:
     """What is differentiated: each payoff less its controls, whose mean is 0 in any market. See `sample`."""
     samples = _samples(paths, job, stream, rule, sobol)
-    return paths.xp.stack([_less_controls(each.stacked, fit.gather(at, 0)) for at, each in enumerate(samples)])
+    return paths.xp.stack([_less_controls(each, fit.gather(at, 0)) for at, each in enumerate(samples)])
 
 
 def sample(
@@ -78,7 +87,7 @@ def sample(
 def _features(xp: Namespace, sample: _Sample, fit: Array, is_priced: Array) -> Array:
     """The mean square of the feature `PLAIN` is that of one plain path about the shift."""
     (value, *controls), scale, gap = rows(sample.stacked), fit[-1, ...], sample.paid - fit[0, ...]
-    one, left = xp.ones_like(value), _less_controls(sample.stacked, fit)
+    one, left = xp.ones_like(value), _less_controls(sample, fit)
     plain = gap if sample.weight is None else xp.sqrt(sample.weight) * gap
     shared = when(is_priced, lambda _: [(scale * left) ** 2, plain], [*controls, one, one][:2])
     return xp.stack([one, left, *shared, *controls[2:]])

@@ -19,7 +19,7 @@ _TRIAL_SAMPLES = 4096
 # They drift this many standard deviations. An event one standard deviation from the nearest of these costs under twice
 # the variance.
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 8.0)
-# Where the variance has a factor of its own, they also drift at these angles to the spot's.
+# Where the variance or the count of jumps has a factor of its own, they also drift at these angles to the spot's.
 _ANGLES = np.radians([30, 60, 90, 120, 150])
 # A payoff is rare where a sample's standard deviation is over so many prices, and its kurtosis is over the second
 # figure. That is a call from about 2.2 standard deviations out of the money, whose standard error at default paths is
@@ -69,7 +69,7 @@ def _variance(run: Run) -> float:
 def _ways(plan: Plan) -> list[tuple[HostArray, float]]:
     """Rays and fades to try, the likeliest first. An early drift moves an average, or a variance, for longer."""
     rays, has_path = [_rays(plan)], len(plan.timeline.times) > 2 and not plan.noise.tilt
-    if (plan.timeline.assets, plan.job.dynamics[0].factors) == (1, 2):
+    if plan.timeline.assets == 1 < plan.job.dynamics[0].factors:
         rays += [np.array([[math.cos(angle), math.sin(angle)]]) for angle in _ANGLES]
     return [(each, fade) for each in rays for fade in ((0.0, 1.0) if has_path else (0.0,))]
 

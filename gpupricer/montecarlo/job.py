@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gpupricer.fusion import Table, equals_among
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.dynamics.cash_dividends import WithDrops
+from gpupricer.montecarlo.dynamics.jumps import WithJumps
 from gpupricer.montecarlo.dynamics.quanto import WithQuanto
 from gpupricer.montecarlo.noise.mixing import Mixing
 from gpupricer.montecarlo.noise.noise import Noise
@@ -22,12 +23,14 @@ class PathMarket(NamedTuple):
     curves: Curves
 
     @classmethod
-    def of(cls, dynamics: Dynamics, timeline: Timeline, is_lognormal: bool) -> "PathMarket":
-        """Only a lognormal step can be given an opening's covariance by its correlation."""
+    def of(cls, dynamics: Dynamics, timeline: Timeline, has_random_vol: bool) -> "PathMarket":
+        """Only a step whose vol is known can be given an opening's covariance by its correlation."""
         if timeline.quanto is not None:
             dynamics = WithQuanto.of(dynamics, timeline)
+        if timeline.jumps:
+            dynamics = WithJumps.of(dynamics, timeline)
         return cls(
-            Mixing.of(timeline if is_lognormal or not timeline.opening else replace(timeline, opening=None)),
+            Mixing.of(replace(timeline, opening=None) if has_random_vol and timeline.opening else timeline),
             WithDrops.of(dynamics, timeline) if timeline.cash.any() else dynamics,
             Curves(column_table(timeline.forward), Table(timeline.discount)),
         )

@@ -18,7 +18,7 @@ from gpupricer.estimate import Estimate
 from gpupricer.montecarlo.exercise.training import fit_rules
 from gpupricer.montecarlo.noise.merging import RATIO, Merging, coarsened, refined
 from gpupricer.montecarlo.noise.tilt import Tilt
-from gpupricer.montecarlo.plan import Plan, on_noise, plans_for
+from gpupricer.montecarlo.plan import Plan, on_noise, plans_for, weighed
 from gpupricer.montecarlo.runs import Run, extend
 from gpupricer.numerics.sobol import MAX_DIMENSIONS
 from gpupricer.products import event_dates
@@ -204,6 +204,7 @@ def _above(plan: Plan) -> tuple[Plan, Plan]:
     """A finer grid, with the same seed and tilt, and the plan's."""
     times, nodes = refined(plan.timeline.times)
     [fine], tilt = plans_for([plan.trade], [times]), plan.noise.tilt
+    fine = weighed(fine) if plan.noise.is_weighed else fine
     tilt = tilt and Tilt.of(tilt.drifts, fine.timeline.spans, tilt.unit, tilt.fade)
     return _on_one_noise(on_noise(fine, replace(fine.noise, seed=plan.noise.seed, tilt=tilt)), plan, nodes)
 

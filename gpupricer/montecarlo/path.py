@@ -6,7 +6,7 @@ Step k leads from node k - 1 to node k. Arrays are shaped (paths,) or (assets, p
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -42,6 +42,18 @@ class NeedBumps(NamedTuple):
     warning: str | None = None
 
 
+class Jumped(NamedTuple):
+    """A step's jumps."""
+
+    # What they add to the log returns, and the part of that which comes at the step's start.
+    size: Array
+    at_start: Array
+    # How many they are, how many the market expects in a year, and the step's length.
+    count: Array
+    intensity: Array
+    years: Array
+
+
 class Advance(NamedTuple):
     """A step of the model."""
 
@@ -50,6 +62,7 @@ class Advance(NamedTuple):
     variance: Array
     # What that gains for each unit by which the log return is higher all through the step, if anything.
     slope: Array | None = None
+    jumped: Jumped | None = None
 
 
 class Dynamics(Protocol):
@@ -108,6 +121,12 @@ class Point:
     curves: Curves
     state: ModelState
     node: Array
+    # The chance of the path's jumps so far in this market, over that as they were drawn. None stands for 1.
+    likelihood: Array | None = None
+
+    def moved(self, change: Array) -> "Point":
+        """With this added to the log returns."""
+        return replace(self, state=(self.log_return + change, *self.state[1:]))
 
     @property
     def log_return(self) -> Array:
@@ -144,6 +163,15 @@ class Move(NamedTuple):
     slope: Array | None
     # Independent of the market, for a claim that samples what happened between the two ends.
     normal: Array
+    jumped: Jumped | None = None
+
+    @property
+    def between_jumps(self) -> "Move":
+        """The part of the move that is continuous, and so a Brownian bridge."""
+        if self.jumped is None:
+            return self
+        size, at_start, *_ = self.jumped
+        return self._replace(start=self.start.moved(at_start), end=self.end.moved(at_start - size), jumped=None)
 
     def variance_via(self, rise_from_start: Array, rise_from_end: Array) -> Array:
         """One asset's variance on those paths between the two ends that touch a level, this far above each in logs.

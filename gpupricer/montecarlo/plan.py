@@ -16,6 +16,7 @@ from gpupricer.montecarlo.companion import AccompaniedClaim, AccompaniedDynamics
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
 from gpupricer.montecarlo.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.montecarlo.job import Job, PathMarket
+from gpupricer.montecarlo.noise.arrivals import arrival_steps
 from gpupricer.montecarlo.noise.noise import Noise
 from gpupricer.montecarlo.noise.shared_paths import path_tree
 from gpupricer.montecarlo.noise.tilt import MOST_TILTED_ASSETS, Tilt
@@ -111,7 +112,7 @@ def equal_steps(trade: Trade, market: Market[Any]) -> int:
     """No step is longer than the maturity over this count."""
     (model, claim), product = _recipes(trade), trade.product
     wanted = trade.method.steps or max(claim.steps(product, market), model.steps(market, product.maturity))
-    return max(wanted, claim.fewest_steps(product, market))
+    return max(wanted, claim.fewest_steps(product, market), arrival_steps(market, product.maturity))
 
 
 def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None = None) -> list[Plan]:
@@ -189,6 +190,11 @@ def on_noise(plan: Plan, noise: Noise) -> Plan:
     return replace(plan, job=replace(plan.job, noise=noise))
 
 
+def weighed(plan: Plan) -> Plan:
+    """On paths that serve markets whose jumps are more or less frequent."""
+    return on_noise(plan, plan.noise.weighed(plan.timeline)) if plan.noise.arrivals else plan
+
+
 def tilted(noise: Noise, timeline: Timeline, drifts: HostArray, unit: float = 0.0, fade: float = 0.0) -> Noise:
     """With these drifts of the model's first factors, beside any that it has."""
     drifts = np.pad(drifts, [(0, 0), (0, noise.factors - drifts.shape[1])])
@@ -206,18 +212,13 @@ def _companion_timeline(market: Market[Any], timeline: Timeline) -> Timeline | N
     """None where the market has formulas of its own."""
     if market.is_lognormal and not timeline.cash.any():
         return None
-    # Only a lognormal step takes an opening's covariance through the normals that the companion shares.
-    return replace(
-        timeline,
-        cash=0 * timeline.cash,
-        lognormal=True,
-        quanto=None,
-        opening=timeline.opening if market.is_lognormal else None,
-    )
+    # Only a step whose vol is known takes an opening's covariance through the normals that the companion shares.
+    opening = None if market.has_random_vol else timeline.opening
+    return replace(timeline, cash=0 * timeline.cash, lognormal=True, quanto=None, jumps=None, opening=opening)
 
 
 def _path_market(model: DynamicsRecipe, wants_companion: bool, market: Market[Any], timeline: Timeline) -> PathMarket:
-    own = PathMarket.of(model.build(market, timeline), timeline, market.is_lognormal)
+    own = PathMarket.of(model.build(market, timeline), timeline, market.has_random_vol)
     if wants_companion and (plain := _companion_timeline(market, timeline)):
         return own._replace(dynamics=AccompaniedDynamics(own.dynamics, Lognormal.of(market, plain)))
     return own

@@ -18,7 +18,6 @@ from gpupricer.result import Result
 from gpupricer.settings import REGRESSION_SETTINGS, first_given
 
 _EARLY_EXERCISE_SETTINGS = (*REGRESSION_SETTINGS, "thresholds", "upper_bound", "outer_paths", "inner_paths")
-_WATCHED = ("monitoring", "fixings")
 # A trade's tables have a few numbers for each date and asset, so this keeps them to a few hundred megabytes.
 _MOST_DATES_TIMES_ASSETS = 4_000_000
 # The draws in a batch of trades on one core: enough to fill it, yet Ctrl-C loses only seconds of finished work.
@@ -30,10 +29,8 @@ _TRAINING_COST, _SET_UP_COST = 4, 2**12
 class MonteCarloPricer(Pricer):
     def refusal(self, trade: Trade) -> str | None:
         product, model, settings = trade[:3]
-        if not ((recipe := entry_for(CLAIMS, product)) and (dynamics := entry_for(DYNAMICS, model))):
+        if not ((recipe := entry_for(CLAIMS, product)) and entry_for(DYNAMICS, model)):
             return not_in_table(trade)
-        if not dynamics.is_continuous and "continuous" in (getattr(product, name, None) for name in _WATCHED):
-            return "the model can jump between steps, where nothing continuous can be watched, so give a schedule"
         if not is_early(product) and (name := first_given(settings, _EARLY_EXERCISE_SETTINGS)):
             return f"{name} applies only to early exercise, so remove it"
         if settings.scheme and not recipe.takes_scheme(product):

@@ -14,6 +14,7 @@ from gpupricer.models import Model, market_of
 from gpupricer.models.base import asset_count
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
 from gpupricer.montecarlo.job import Job, PathMarket
+from gpupricer.montecarlo.noise.arrivals import arrival_steps
 from gpupricer.montecarlo.noise.draws import PRICING
 from gpupricer.montecarlo.noise.noise import Noise
 from gpupricer.montecarlo.path import Claim
@@ -46,10 +47,9 @@ def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: M
     maturity = float(times[-1])
     market, recipe = market_of(model), entry_for(DYNAMICS, model)
     assert recipe
-    timeline = Timeline.of(
-        market, market_grid(market, times, maturity, settings.steps or recipe.steps(market, maturity))
-    )
-    moves = PathMarket.of(recipe.build(market, timeline), timeline, market.is_lognormal)
+    steps = max(settings.steps or recipe.steps(market, maturity), arrival_steps(market, maturity))
+    timeline = Timeline.of(market, market_grid(market, times, maturity, steps))
+    moves = PathMarket.of(recipe.build(market, timeline), timeline, market.has_random_vol)
     noise = Noise.of(settings, timeline, moves.dynamics.factors)
     schedule = Job.of(noise, moves, Claim()), Table(np.append(0, timeline.nodes(times))), np.uint64(len(times))
     xp, samples = backend.xp, math.ceil(settings.paths / noise.twins)

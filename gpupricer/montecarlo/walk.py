@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, stack_rows
@@ -18,6 +19,8 @@ class PathState(NamedTuple):
     draws: Any
     models: tuple[ModelState, ...]
     claims: tuple[Any, ...]
+    # Each market's, where the noise `is_weighed`. Twins share theirs.
+    likelihoods: tuple[Array, ...] = ()
 
 
 class Walker:
@@ -38,15 +41,16 @@ class Walker:
             return own[0]
         return map_state(lambda *each: self.xp.stack([array[at, ...] for at, array in enumerate(each)]), *own)
 
-    def _points(self, models: tuple[ModelState, ...], node: Array) -> list[Point]:
-        dynamics = self._job.dynamics
-        return [
-            Point(self.xp, dynamics[payoff.markets[0]], payoff.curves, self._of_leg(models, payoff, twin), node)
-            for payoff, twin in self._legs
-        ]
+    def _points(self, models: tuple[ModelState, ...], node: Array, likelihoods: Sequence[Array] = ()) -> list[Point]:
+        def point(payoff: Payoff, twin: int) -> Point:
+            market, state = payoff.markets[0], self._of_leg(models, payoff, twin)
+            likelihood = likelihoods[market] if likelihoods else None
+            return Point(self.xp, self._job.dynamics[market], payoff.curves, state, node, likelihood)
+
+        return list(starmap(point, self._legs))
 
     def legs(self, path: PathState, node: Array) -> list[Leg]:
-        matched = zip(self._legs, path.claims, self._points(path.models, node), strict=True)
+        matched = zip(self._legs, path.claims, self._points(path.models, node, path.likelihoods), strict=True)
         return [Leg(payoff.claim, state, point) for (payoff, _), state, point in matched]
 
     @property
@@ -59,7 +63,8 @@ class Walker:
         models = tuple(self._job.dynamics[number].start(self.xp, self._zero) for number, _ in self._markets)
         today = zip(self._legs, self._points(models, 0), strict=True)
         claims = tuple(payoff.claim.start(self.xp, point) for (payoff, _), point in today)
-        return PathState(self._draws.start(), models, claims)
+        likelihoods = (self._zero + 1,) * len(self._job.dynamics) if self._job.noise.is_weighed else ()
+        return PathState(self._draws.start(), models, claims, likelihoods)
 
     def advance(self, path: PathState, from_node: Array, to_node: Array) -> PathState:
         return loop(from_node, to_node, self._step, path)
@@ -81,9 +86,14 @@ class Walker:
         matched = zip(self.legs(path, number), self._points(models, node), self._legs, strict=True)
         claims = []
         for leg, end, (payoff, twin) in matched:
-            variance, slope = self._of_leg(variances, payoff, twin)
-            claims.append(leg.claim.step(xp, leg.state, Move(leg.point, end, variance, slope, of_twin(twin, spare))))
-        return PathState(draws, models, tuple(claims))
+            variance, slope, jumped = self._of_leg(variances, payoff, twin)
+            move = Move(leg.point, end, variance, slope, of_twin(twin, spare), jumped)
+            claims.append(leg.claim.step(xp, leg.state, move))
+        arrivals, of_markets = job.noise.arrivals, zip(path.likelihoods, moved[:: job.noise.twins], strict=False)
+        likelihoods = [
+            so_far * arrivals.likelihood(xp, own.jumped) for so_far, own in of_markets if arrivals and own.jumped
+        ]
+        return PathState(draws, models, tuple(claims), tuple(likelihoods))
 
     def weight(self, end: PathState) -> Array | None:
         """What all the legs of a finished path count for, if not 1."""

@@ -45,6 +45,7 @@ _TWO = _ONE | _PAIR | {"vol": [0.25, 0.3]}
 _THREE = _ONE | {"spot": [100.0, 95.0, 105.0], "vol": [0.25, 0.3, 0.2], "correlation": 0.3, "dividend": 0.08}
 _VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "xi": 0.9, "rho": -0.7}
 _HESTON = {"model": "heston", "spot": 100.0, "rate": 0.05} | _VARIANCE
+_JUMPS = {"jump_intensity": 1.5, "jump_mean": -0.1, "jump_vol": 0.15}
 _CURVES = {
     "spot": 100.0,
     "vol": {"times": [0.5, 1], "values": [0.3, 0.25]},
@@ -83,6 +84,8 @@ _TRADES: dict[str, dict[str, Any]] = {
     "worst-of": _PUT | _TWO | _MC | {"product": "worst_of", "antithetic": False},
     "basket": _CALL | _THREE | _MC | {"product": "basket"},
     "heston": _CALL | _HESTON | _MC | {"steps": 8},
+    "merton barrier with Greeks": _BARRIER | _ONE | _JUMPS | _MC | {"model": "merton", "steps": 4},
+    "two-asset bates": _CALL | _HESTON | _JUMPS | _MC | {"model": "bates", "product": "best_of", "steps": 4} | _PAIR,
     "double touch": _TOUCH | _ONE | _MC,
     "two-asset heston": _CALL | _HESTON | _MC | {"product": "best_of", "steps": 4} | _PAIR,
     "local vol barrier": _BARRIER | _CASH | _SMILE | _MC | {"steps": 6},

@@ -10,9 +10,7 @@ import pytest
 
 import gpupricer as gp
 from bench.smile_surface import surface
-from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS
-from gpupricer.pricers import refusal
 from gpupricer.products import PRODUCTS, check_assets
 
 DATES = (0.25, 0.5, 0.75, 1.0)
@@ -34,6 +32,9 @@ MARKET = {
     "theta": [0.06, 0.07, 0.05],
     "xi": [0.4, 0.3, 0.35],
     "rho": [-0.6, -0.4, -0.5],
+    "jump_intensity": [0.8, 0.5, 1.2],
+    "jump_mean": -0.1,
+    "jump_vol": 0.12,
     "correlation": ((1.0, 0.5, 0.3), (0.5, 1.0, 0.4), (0.3, 0.4, 1.0)),
 }
 SURFACES = [surface(TIMES, STRIKES, vol, rho, 0.6) for vol, rho in [(0.24, -0.6), (0.3, -0.4), (0.2, -0.5)]]
@@ -41,8 +42,9 @@ SURFACES = [surface(TIMES, STRIKES, vol, rho, 0.6) for vol, rho in [(0.24, -0.6)
 # What makes each model Black-Scholes at these vols.
 FLAT_VOLS = [0.24, 0.3, 0.2]
 FLAT = {"v0": [vol**2 for vol in FLAT_VOLS], "theta": [vol**2 for vol in FLAT_VOLS], "xi": [1e-4] * 3}
+FLAT |= {"jump_mean": 0.0, "jump_vol": 0.0}
 # These then play no part.
-FLAT |= {name: MARKET[name] for name in ("kappa", "rho")}
+FLAT |= {name: MARKET[name] for name in ("kappa", "rho", "jump_intensity")}
 FLAT_SURFACES = [gp.Surface(TIMES, STRIKES, np.full((2, 3), vol)) for vol in FLAT_VOLS]
 
 TERMS = {
@@ -146,8 +148,6 @@ class Case:
 
 MARKETS = [Case(name, assets) for name in MODELS for assets in BOOKS]
 TRADES = [Case(each.model_name, each.assets, product) for each in MARKETS for product in BOOKS[each.assets]]
-# A model that jumps takes no continuous barrier.
-TRADES = [each for each in TRADES if "jump" not in (refusal(Trade(each.product, each.model, gp.MonteCarlo())) or "")]
 
 
 def each_of(cases, *quick):

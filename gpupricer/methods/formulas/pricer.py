@@ -13,9 +13,9 @@ from gpupricer.backends import Backend, Executor, to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import Columns, Figures, is_flat
 from gpupricer.methods.figures import with_figures
-from gpupricer.methods.formulas import barrier, bermudan, double_barrier, european, heston, rainbow
+from gpupricer.methods.formulas import barrier, bermudan, double_barrier, european, fourier, rainbow
 from gpupricer.methods.stencils import differences, markets_of, stencils
-from gpupricer.models import BlackScholes, Heston, Market, Model
+from gpupricer.models import Bates, BlackScholes, Heston, Market, Merton, Model
 from gpupricer.products import Asian, Barrier, BestOf, Contract, Digital, Touch, Vanilla, WorstOf, is_early
 from gpupricer.products.barrier import knock_of
 from gpupricer.result import Result
@@ -47,8 +47,8 @@ _EUROPEAN_FORMULAS: dict[tuple[type[Contract], type[Model]], Formula] = {
     (Touch, BlackScholes): _ONE_BARRIER,
     (BestOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=True), rainbow.refusal),
     (WorstOf, BlackScholes): Formula(rainbow.terms, partial(rainbow.price, best=False), rainbow.refusal),
-    (Vanilla, Heston): Formula(partial(heston.price, digital=False)),
-    (Digital, Heston): Formula(partial(heston.price, digital=True)),
+    **{(Vanilla, model): Formula(partial(fourier.price, digital=False)) for model in (Heston, Merton, Bates)},
+    **{(Digital, model): Formula(partial(fourier.price, digital=True)) for model in (Heston, Merton, Bates)},
 }
 _EARLY_FORMULAS = {(Vanilla, BlackScholes): Formula(bermudan.price, None, bermudan.refusal, bermudan.details)}
 

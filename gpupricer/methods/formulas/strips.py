@@ -1,6 +1,6 @@
 """Strips of Europeans from a characteristic function, for a fit that prices the same options again and again.
 
-This is the integral of heston.py on nodes that stay as they are. An expiry's strikes then share one evaluation of the
+This is the integral of fourier.py on nodes that stay as they are. An expiry's strikes then share one evaluation of the
 function, and their prices are a product with a matrix that is made once.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpupricer.arrays import HostArray
+from gpupricer.methods.formulas.fourier import of_lognormal
 from gpupricer.numerics import black
 from gpupricer.numerics.quadrature import gauss_legendre
 
@@ -50,7 +51,7 @@ class Strips:
             nodes.append(u)
         counts, every = list(map(len, nodes)), np.concatenate(strikes)
         self._u, self._lives, self._cuts = np.concatenate(nodes), lives.repeat(counts), np.cumsum(counts)[:-1]
-        self._lognormal = np.exp(-0.5 * total_vols.repeat(counts) ** 2 * (self._u**2 + 0.25))
+        self._lognormal = of_lognormal(total_vols.repeat(counts) ** 2, self._u)
         variances = total_vols.repeat(list(map(len, strikes))) ** 2
         self._black = black(np, np.where(every >= 1, 1.0, -1.0), np.ones(len(every)), every, variances)
 

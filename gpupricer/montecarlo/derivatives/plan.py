@@ -98,7 +98,7 @@ def _steps_to_first_date(plan: Plan) -> int:
 
 
 def _opening_steps(plan: Plan) -> int:
-    return _steps_to_first_date(plan) if plan.market.is_lognormal else 1
+    return 1 if plan.market.has_random_vol else _steps_to_first_date(plan)
 
 
 def _opening(plan: Plan) -> int:

@@ -17,7 +17,7 @@ from gpupricer.montecarlo.derivatives.refit import refitted_rules
 from gpupricer.montecarlo.derivatives.route import Derivatives, Route, estimated
 from gpupricer.montecarlo.derivatives.step_bias import remove_step_bias
 from gpupricer.montecarlo.noise.merging import RATIO
-from gpupricer.montecarlo.plan import plans_for
+from gpupricer.montecarlo.plan import plans_for, weighed
 from gpupricer.montecarlo.runs import Run, piloted
 from gpupricer.montecarlo.tasks import sums_of
 from gpupricer.progress import Report, stage
@@ -56,7 +56,8 @@ def _extrapolated(coarse: Derivatives, fine: Derivatives) -> Derivatives:
 def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progress: Report) -> list[Derivatives]:
     """Pathwise where that serves, and by bumps for the rest."""
     rules = refitted_rules(executor, runs)
-    other_rules = {replace(run, rule=best): other for run, (best, other) in zip(runs, rules, strict=True)}
+    each = zip(runs, rules, strict=True)
+    other_rules = {replace(run, plan=weighed(run.plan), rule=best): other for run, (best, other) in each}
     plans = {run: plan_derivatives(run.plan, wanted) for run in other_rules}
     found = {run: Derivatives(warnings=list(plan.warnings)) for run, plan in plans.items()}
 

@@ -1,6 +1,5 @@
 """Correlated lognormal assets, stepped exactly."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +11,6 @@ from gpupricer.methods.timeline import Timeline, after
 from gpupricer.models import Market
 from gpupricer.montecarlo.path import Advance, ModelState, column_table
 from gpupricer.numerics import TINY
-
-
-def lognormal_unseen(market: Market[Any], timeline: Timeline, paths: int) -> float:
-    """Hoelder's bound, at its best moment."""
-    std_dev, reach = math.sqrt(timeline.variance.sum(axis=0).max()), math.sqrt(2 * math.log(paths))
-    return math.exp(-0.5 * max(reach - std_dev, 0.0) ** 2)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 from gpupricer.arrays import HostArray
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.timeline import Timeline
-from gpupricer.models import BlackScholes, Heston, LocalVol, Model
+from gpupricer.models import Bates, BlackScholes, Heston, LocalVol, Merton, Model
 from gpupricer.montecarlo.dynamics.heston import (
     HESTON_STEP_ERROR,
     heston_needs_bumps,
     heston_steps,
-    heston_unseen,
 )
 from gpupricer.montecarlo.dynamics.local_vol import (
     LOCAL_VOL_STEP_ERROR,
@@ -20,8 +19,9 @@ from gpupricer.montecarlo.dynamics.local_vol import (
     local_vol_steps,
     quote_derivatives,
 )
-from gpupricer.montecarlo.dynamics.lognormal import Lognormal, lognormal_unseen
+from gpupricer.montecarlo.dynamics.lognormal import Lognormal
 from gpupricer.montecarlo.dynamics.quadratic_exponential import QuadraticExponential
+from gpupricer.montecarlo.dynamics.tails import heston_unseen, lognormal_unseen
 from gpupricer.montecarlo.path import Dynamics, NeedBumps, StepError
 
 
@@ -29,7 +29,7 @@ class DynamicsRecipe(NamedTuple):
     """What the engine must know of a model. Nothing has a default, since a wrong guess would give wrong figures.
 
     Every model's exp(log return) has mean 1: a drift belongs in the market's `carry`, where the controls see it too.
-    Cash dividends and a quanto's drift are layers that the engine adds.
+    Jumps, cash dividends and a quanto's drift are layers that the engine adds.
     """
 
     # From (market, timeline) to the model's step on that grid.
@@ -38,8 +38,6 @@ class DynamicsRecipe(NamedTuple):
     steps: Callable[[Any, float], int]
     # How the bias of a grid falls, or None if steps of any length are exact.
     step_error: StepError | None
-    # Whether a path between two nodes is a Brownian bridge with the step's variance. It is not if it can jump.
-    is_continuous: bool
     # Whether `build` adds the covariance of `timeline.opening` to the first step. If not, gammas come from bumps.
     takes_opening: bool
     # From (market, timeline) to any other figures that must come from bumps.
@@ -57,7 +55,6 @@ DYNAMICS: dict[type[Model], DynamicsRecipe] = {
         build=Lognormal.of,
         steps=lambda market, maturity: 1,
         step_error=None,
-        is_continuous=True,
         takes_opening=True,
         needs_bumps=lambda market, timeline: NeedBumps(),
         unseen=lognormal_unseen,
@@ -67,7 +64,6 @@ DYNAMICS: dict[type[Model], DynamicsRecipe] = {
         build=QuadraticExponential.of,
         steps=heston_steps,
         step_error=HESTON_STEP_ERROR,
-        is_continuous=True,
         takes_opening=True,
         needs_bumps=heston_needs_bumps,
         unseen=heston_unseen,
@@ -77,7 +73,6 @@ DYNAMICS: dict[type[Model], DynamicsRecipe] = {
         build=LocalSteps.of,
         steps=local_vol_steps,
         step_error=LOCAL_VOL_STEP_ERROR,
-        is_continuous=True,
         # The fit moves with the spot.
         takes_opening=False,
         needs_bumps=local_vol_needs_bumps,
@@ -85,3 +80,4 @@ DYNAMICS: dict[type[Model], DynamicsRecipe] = {
         quote_derivatives=quote_derivatives,
     ),
 }
+DYNAMICS |= {Merton: DYNAMICS[BlackScholes], Bates: DYNAMICS[Heston]}

@@ -16,6 +16,7 @@ class RealisedPayoff(NamedTuple):
 
     value: Array
     controls: Sequence[Array]
+    likelihood: Array | None = None
 
 
 class _Stop(NamedTuple):
@@ -27,7 +28,8 @@ class _Stop(NamedTuple):
 
 
 def held_to_maturity(xp: Namespace, leg: Leg) -> RealisedPayoff:
-    return RealisedPayoff(leg.claim.value(xp, leg.state, leg.point), leg.claim.controls(xp, leg.state, leg.point))
+    claim, state, end = leg
+    return RealisedPayoff(claim.value(xp, state, end), claim.controls(xp, state, end), end.likelihood)
 
 
 def offered(xp: Namespace, policy: ExercisePolicy, leg: Leg, coefficients: Array) -> tuple[Array, Array, Array]:
@@ -63,5 +65,5 @@ def follow_rule(
     outcomes = []
     for stop, leg in zip(stops, walker.legs(path, policy.nodes[policy.dates]), strict=True):
         _, value, snapshot = updated(stop, leg, stop.done, leg.claim.value(xp, leg.state, leg.point))
-        outcomes.append(RealisedPayoff(value, leg.claim.stopped_controls(xp, snapshot)))
+        outcomes.append(RealisedPayoff(value, leg.claim.stopped_controls(xp, snapshot), leg.point.likelihood))
     return outcomes

@@ -47,6 +47,8 @@ class MergedDraws(Draws):
     merging: Merging
     paths: Paths
     factors: int
+    # The rows that are jumps, which simply add up.
+    added: range
 
     def start(self) -> Any:
         return self.fine.start()
@@ -56,7 +58,10 @@ class MergedDraws(Draws):
 
         def add(step: Array, so_far: tuple[Any, Array]) -> tuple[Any, Array]:
             following, normals = self.fine.draw(so_far[0], step)
-            return following, so_far[1] + self.merging.weight[step + 1] * normals
+            scaled = self.merging.weight[step + 1] * normals
+            if self.added:
+                scaled = xp.stack([(normals if row in self.added else scaled)[row, ...] for row in range(self.factors)])
+            return following, so_far[1] + scaled
 
         return loop(nodes[number], nodes[number + 1], add, (state, xp.stack([self.paths.zero] * self.factors)))
 

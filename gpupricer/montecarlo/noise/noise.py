@@ -8,6 +8,7 @@ from gpupricer.arrays import Array
 from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, Paths
 from gpupricer.methods.timeline import Timeline
+from gpupricer.montecarlo.noise.arrivals import ArrivalDraws, Arrivals
 from gpupricer.montecarlo.noise.draws import Bridge, Draws, PhiloxDraws, SobolDraws
 from gpupricer.montecarlo.noise.merging import MergedDraws, Merging
 from gpupricer.montecarlo.noise.shared_paths import PathTree, TreeDraws
@@ -32,7 +33,8 @@ class Noise:
     # Sobol points are taken in the order of this Brownian bridge. None for pseudo-random paths.
     bridge: Bridge | None = None
     tilt: Tilt | None = None
-    # Where the draws, with their bridge and tilt, are those of a finer grid.
+    arrivals: Arrivals | None = None
+    # Where the draws, with their bridge, tilt and arrivals, are those of a finer grid.
     merging: Merging | None = None
     # Where pseudo-random paths are those of other trades too.
     tree: PathTree | None = None
@@ -42,6 +44,7 @@ class Noise:
         """`ends_only` says that no date but maturity matters, and that paths may have weights."""
         steps = len(timeline.times) - 1
         plain = cls(np.uint64(settings.seed), factors, np.uint64(steps) if steps > 1 else None, settings.antithetic)
+        plain = replace(plain, arrivals=Arrivals.of(timeline)) if timeline.jumps else plain
         if settings.sampler == "pseudo":
             return plain
         if steps * factors > MAX_DIMENSIONS:
@@ -73,6 +76,14 @@ class Noise:
         """Independent pseudo-random paths."""
         return replace(self, antithetic=False, bridge=None, tree=None)
 
+    @property
+    def is_weighed(self) -> bool:
+        return bool(self.arrivals and self.arrivals.is_weighed)
+
+    def weighed(self, timeline: Timeline) -> "Noise":
+        """For markets whose jumps may be more or less frequent than the timeline's."""
+        return replace(self, arrivals=Arrivals.of(timeline, is_weighed=True))
+
     def reseeded(self) -> "Noise":
         return replace(self, seed=np.uint64((int(self.seed) + _SEED_STEP) % 2**64), tree=None)
 
@@ -86,4 +97,7 @@ class Noise:
             draws = PhiloxDraws(paths, self.seed, stream, self.factors, self.steps is None, first_node)
         if self.tilt:
             draws = TiltedDraws(draws, self.tilt, paths, self.seed, stream)
-        return MergedDraws(draws, self.merging, paths, self.factors) if self.merging else draws
+        if self.arrivals:
+            draws = ArrivalDraws(draws, self.arrivals, paths.xp)
+        added = self.arrivals.own_rows if self.arrivals else range(0)
+        return MergedDraws(draws, self.merging, paths, self.factors, added) if self.merging else draws

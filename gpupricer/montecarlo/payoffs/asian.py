@@ -38,7 +38,8 @@ def averaging_steps(option: Asian, market: Market[Any]) -> int:
 
 
 def averaging_step_error(option: Asian, timeline: Timeline, scheme: str | None) -> StepError | None:
-    if not is_continuous(option) or (option.average == "geometric" and scheme in (None, "bridge")):
+    is_exact = option.average == "geometric" and scheme in (None, "bridge") and not timeline.jumps
+    if not is_continuous(option) or is_exact:
         return None
     return StepError(order=1.0 if scheme == "riemann" else 2.0, relative_error=0.1)
 
@@ -110,6 +111,8 @@ class AsianClaim(Claim):
         ratio, variance = self.drift[node], move.variance[0, ...]
         if self.scheme != "riemann":
             ratio = (ratio + 0.25 * variance) + 0.5 * (log_return - move.start.log_return[0, ...])
+            if move.jumped:  # It is too large for that first order.
+                ratio = ratio + 0.5 * (xp.exp(size := move.jumped.size[0, ...]) - 1 - size)
         if self.scheme == "bridge":
             wander = xp.sqrt(variance * (1 / 12)) * move.normal
             ratio, log_returns = ratio + wander, log_returns + self.step_weight[node] * wander

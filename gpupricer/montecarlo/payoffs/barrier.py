@@ -11,7 +11,7 @@ from gpupricer.arrays import Array, Namespace, total
 from gpupricer.fusion import Table, frozen, when
 from gpupricer.methods.timeline import Timeline, changes
 from gpupricer.models import Market
-from gpupricer.montecarlo.path import Claim, Move, Point
+from gpupricer.montecarlo.path import Claim, Move, Point, StepError
 from gpupricer.montecarlo.payoffs.vanilla import lognormal_price, vanilla_claim
 from gpupricer.numerics import TINY
 from gpupricer.products import Barrier, Touch, event_dates
@@ -22,6 +22,8 @@ _OUT_OF_REACH = 1e30
 # Two barriers are at least four standard deviations of a step apart. A bridge then crosses between them twice with a
 # chance of e^-32. Past the most steps a path is all but sure to be hit within a few.
 _STEPS_PER_VARIANCE, _MOST_STEPS = 16, 2000
+# A continuous barrier takes this many steps for each jump that is expected, and at least the second figure.
+_STEPS_PER_JUMP, _FEWEST_WITH_JUMPS = 8, 32
 
 
 def barrier_is_unbounded(product: Barrier | Touch) -> bool:
@@ -29,6 +31,18 @@ def barrier_is_unbounded(product: Barrier | Touch) -> bool:
     is_watched_last = knock.is_continuous or product.maturity in event_dates(product)
     is_capped = knock.knocks_out and knock.upper < math.inf and is_watched_last
     return bool(knock.vanilla and knock.vanilla.type != "put" and not is_capped)
+
+
+def bridge_steps(product: Barrier | Touch, market: Market[Any]) -> int:
+    if not (market.jumps and product.monitoring == "continuous"):
+        return 1
+    expected = market.jumps.intensity[0] * product.maturity
+    return int(np.clip(np.ceil(_STEPS_PER_JUMP * expected), _FEWEST_WITH_JUMPS, _MOST_STEPS))
+
+
+def bridge_step_error(product: Barrier | Touch, timeline: Timeline, scheme: str | None) -> StepError | None:
+    """Moving a jump to a node leaves an error of second order, and joining two jumps leaves one of first order."""
+    return StepError(order=1.25, relative_error=0.7) if timeline.jumps and product.monitoring == "continuous" else None
 
 
 def corridor_steps(product: Barrier | Touch, market: Market[Any]) -> int:
@@ -113,6 +127,7 @@ class BarrierClaim(Claim):
         if not self.continuous:
             survival, discount = at_end(), move.end.discount
         else:
+            move = move.between_jumps
             crossings = [level.crossing(xp, move) for level in self.levels]
             survival = state.survival * self._missed(xp, move, crossings)
             # A drop has no bridge. It is a discontinuity, and derivatives must see it as one.
@@ -143,7 +158,7 @@ class BarrierClaim(Claim):
         The odds of time before to time after the hit are inverse Gaussian. Michael, Schucany and Haas
         (1976) draw that as one of two roots; both are taken here, each with its probability.
         """
-        before, beyond = xp.abs(level.distance(move.start)), xp.abs(level.distance(move.end))
+        before, beyond = xp.maximum(level.distance(move.start), 0.0), xp.abs(level.distance(move.end))
         product, shock = before * beyond, 0.5 * move.variance[0, ...] * move.normal * move.normal
         root = product + shock + xp.sqrt(shock * (shock + 2 * product)) + TINY
         log_discount = self.log_discount[move.end.node]

@@ -83,7 +83,7 @@ class RidgeClaim(RainbowClaim):
         return _Meeting(today.log_return[0, ...] > 0, today.log_return)
 
     def step(self, xp: Namespace, state: _Meeting, move: Move) -> _Meeting:
-        side = -1.0 if self.takes_best else 1.0
+        side, move = -1.0 if self.takes_best else 1.0, move.between_jumps
         start, end = (side * (self.log_forward[move.end.node] + point.log_return) for point in (move.start, move.end))
         leader = _lowest(xp, start)
         pair = _lowest(xp, xp.where(leader > 0, math.inf, start)) - leader

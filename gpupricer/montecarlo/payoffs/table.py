@@ -20,7 +20,13 @@ from gpupricer.montecarlo.payoffs.asian import (
     is_continuous,
 )
 from gpupricer.montecarlo.payoffs.autocallable import AutocallableClaim
-from gpupricer.montecarlo.payoffs.barrier import BarrierClaim, barrier_is_unbounded, corridor_steps
+from gpupricer.montecarlo.payoffs.barrier import (
+    BarrierClaim,
+    barrier_is_unbounded,
+    bridge_step_error,
+    bridge_steps,
+    corridor_steps,
+)
 from gpupricer.montecarlo.payoffs.basket import basket_claim, basket_exposure, basket_is_unbounded
 from gpupricer.montecarlo.payoffs.custom import CustomClaim, on_every_date
 from gpupricer.montecarlo.payoffs.digital import digital_claim, digital_price
@@ -74,6 +80,8 @@ class ClaimRecipe(NamedTuple):
 
 _KNOCKED = ClaimRecipe(
     BarrierClaim.of,
+    bridge_steps,
+    bridge_step_error,
     reads_today=lambda product: product.monitoring == "continuous",
     is_unbounded=barrier_is_unbounded,
     fewest_steps=corridor_steps,
