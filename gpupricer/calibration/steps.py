@@ -1,5 +1,6 @@
 """A calibration from end to end: read the quotes, find their forwards and their vols, and fit a model to those."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,15 @@ from gpupricer.calibration.quotes import Quotes
 from gpupricer.calibration.report import Calibration
 from gpupricer.calibration.sources import Source, read_source
 from gpupricer.calibration.vols import find_vols
+from gpupricer.curve import Curve
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS, BlackScholes, LocalVol, Model
 from gpupricer.spec import is_list, name_of, shown
 from gpupricer.studies.plots import Destination, check_destination
 
 _ABOUT = ("underlying", "valuation_date", "exercise")
+# These are of the trades to come, and of no listed option. They are passed on to the market.
+_PASSED_ON = ("funding_spread", "asset_rate", "fx_vol", "fx_correlation")
 # In vol: the tolerance of an exact quote, and that below which prices with no spreads all count the same.
 _EXACT, _EQUAL = 1e-4, 1e-3
 # What a surface can hold.
@@ -35,8 +39,9 @@ _MANY_OUTSIDE = 0.2
 
 
 def calibrate(quotes: Any, model: str = "local_vol", *, plot: Destination = None, **fields: Any) -> Calibration:
-    """Fit `local_vol` or `heston` to a listed chain of prices or to a surface: a file, a DataFrame or a `Surface`.
+    """Fit a model to a listed chain of prices or to a surface: a file, a DataFrame or a `Surface`.
 
+    `model` is `local_vol`, `heston`, `merton` or `bates`.
     A market field that is given is held, and the rest are fitted. `fields` may also give `underlying`,
     `valuation_date`, the chain's `exercise`, and a book's options for reading. `plot` draws each smile in its spreads.
     """
@@ -55,7 +60,7 @@ def prepared(quotes: Any, fields: dict[str, Any], options: ReadOptions) -> tuple
     if (model := str(named).strip().lower().replace("-", "_").replace(" ", "_")) not in known:
         raise InputError(f"model = {shown(named)} cannot be calibrated: give {' or '.join(known)}")
     given = read_fields(fields | {"model": None}, options)
-    taken = (*_ABOUT, *Carry._fields, *(PARAMETRIC[model].bounds if model in PARAMETRIC else ()))
+    taken = (*_ABOUT, *Carry._fields, *_PASSED_ON, *(PARAMETRIC[model].bounds if model in PARAMETRIC else ()))
     for name, value in given.items():
         if name not in taken:
             raise InputError(f"{name} does not apply to calibrating {model}: remove it, or give {', '.join(taken)}")
@@ -72,6 +77,11 @@ def fitted(model: str, source: Source) -> Calibration:
         raise InputError(f"exercise = {shown(exercise)} is not that of a listed option: give european or american")
     is_american, held = exercise == "american", _held(model, fields, warnings)
     market = {name: held.pop(name) for name in Carry._fields if name in held}
+    passed_on = {name: held.pop(name) for name in _PASSED_ON if name in held}
+    if "asset_rate" in passed_on:
+        if "rate" not in market:
+            raise InputError("rate is missing: give it, since quotes in the asset's currency show only asset_rate")
+        passed_on["rate"], market["rate"] = market["rate"], passed_on["asset_rate"]
     if quotes.is_surface:
         if is_american:
             raise InputError("exercise = 'american' does not apply to a surface, whose vols are Europeans': remove it")
@@ -85,13 +95,15 @@ def fitted(model: str, source: Source) -> Calibration:
     own = (
         _parameters(model, quotes, carry, held, warnings) if model in PARAMETRIC else _surface(quotes, carry, warnings)
     )
-    return Calibration(MODELS[model](**carry._asdict(), **own), warnings, quotes, carry, fields)
+    return Calibration(MODELS[model](**carry._asdict() | passed_on, **own), warnings, quotes, carry, fields)
 
 
 def _held(model: str, fields: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
     """The market's fields that are given, in years, and checked by a model that has stand-ins for the others."""
     given, notes = in_years({name: value for name, value in fields.items() if name not in ("underlying", "exercise")})
     if model in PARAMETRIC:
+        if isinstance(given.get("vol"), Mapping | Curve):
+            raise InputError(f"vol is a curve, and calibrating {model} can hold only a number: give one")
         checked = MODELS[model](**dict.fromkeys(("spot", "rate", *PARAMETRIC[model].bounds), 1.0) | dict(given))
     else:
         checked = BlackScholes(**dict.fromkeys(("spot", "rate", "vol"), 1.0) | dict(given))

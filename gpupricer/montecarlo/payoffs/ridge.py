@@ -31,8 +31,9 @@ def ridged_claim(option: Exercisable, timeline: Timeline, scheme: str | None, *,
     if not (scheme and has_ridge(option, timeline.assets)):
         return plain
     following = np.minimum(np.arange(len(timeline.times)) + 1, len(timeline.times) - 1)
-    # Before a cash dividend nothing is sure, so the floor there is that of an option struck at its forward of 0.
-    discount = timeline.discount[following] * ~timeline.cash[following].any(axis=1)
+    # Before a cash dividend or a random drift nothing is sure, so the floor there is 0.
+    is_sure = ~timeline.cash[following].any(axis=1) & (timeline.quanto is None)
+    discount = np.where(is_sure, timeline.discount[following], 0.0)
     return RidgeClaim(
         **vars(plain),
         correlation=Stored.of(timeline.correlation),
@@ -82,7 +83,7 @@ class RidgeClaim(RainbowClaim):
         return _Meeting(today.log_return[0, ...] > 0, today.log_return)
 
     def step(self, xp: Namespace, state: _Meeting, move: Move) -> _Meeting:
-        side = -1.0 if self.takes_best else 1.0
+        side, move = -1.0 if self.takes_best else 1.0, move.between_jumps
         start, end = (side * (self.log_forward[move.end.node] + point.log_return) for point in (move.start, move.end))
         leader = _lowest(xp, start)
         pair = _lowest(xp, xp.where(leader > 0, math.inf, start)) - leader
