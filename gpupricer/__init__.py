@@ -17,7 +17,7 @@ _NAMES = {
     "implied": ("implied_vol",),
     "settings": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
     "models": ("Bates", "Black76", "BlackScholes", "Heston", "LocalVol", "Merton"),
-    "pricing": ("price",),
+    "one_trade": ("price", "solve"),
     "products": (
         "Asian",
         "Autocallable",
@@ -34,6 +34,7 @@ _NAMES = {
     ),
     "studies.risk": ("risk",),
     "result": ("Result",),
+    "spec": ("Schedule", "Time"),
     "surface": ("Surface",),
     "studies": (
         "best_of_bounds",

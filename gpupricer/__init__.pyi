@@ -16,7 +16,8 @@ from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
 from gpupricer.models import LocalVol as LocalVol
 from gpupricer.models import Merton as Merton
-from gpupricer.pricing import price as price
+from gpupricer.one_trade import price as price
+from gpupricer.one_trade import solve as solve
 from gpupricer.products import Asian as Asian
 from gpupricer.products import Autocallable as Autocallable
 from gpupricer.products import Barrier as Barrier
@@ -35,6 +36,8 @@ from gpupricer.settings import Analytic as Analytic
 from gpupricer.settings import MonteCarlo as MonteCarlo
 from gpupricer.settings import Quantization as Quantization
 from gpupricer.settings import Tree as Tree
+from gpupricer.spec import Schedule as Schedule
+from gpupricer.spec import Time as Time
 from gpupricer.studies import best_of_bounds as best_of_bounds
 from gpupricer.studies import compare as compare
 from gpupricer.studies import converge as converge

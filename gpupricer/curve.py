@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.spec import Spec, to_numbers, to_times
+from gpupricer.spec import Form, Spec, to_numbers, to_times
 
 
 class Curve(Spec):
@@ -18,7 +18,7 @@ class Curve(Spec):
     the last value holds.
     """
 
-    times: Annotated[Sequence[float], PlainValidator(to_times)] = Field(description="rising times in years")
+    times: Annotated[Sequence[float], PlainValidator(to_times), Form.TIME] = Field(description="rising times in years")
     values: Annotated[Sequence[float], PlainValidator(to_numbers)] = Field(description="a number per time")
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from gpupricer.backends.selector import would_fuse
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import SIGNS, Columns, is_flat
-from gpupricer.methods.figures import Wanted
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.models import BlackScholes, Model
 from gpupricer.pricers import choose_method
@@ -47,13 +46,19 @@ class Implied(NamedTuple):
 
 
 def implied_vol(
-    product: Contract, model: Model, quote: float, method: Method | str | None = None, *, backend: BackendLike = None
+    product: Contract,
+    model: Model,
+    quote: float,
+    method: Method | str | None = None,
+    *,
+    backend: BackendLike = None,
+    valuation_date: Any = None,
 ) -> float:
     """The flat vol at which a trade on one asset is worth `quote`. The model's own `vol` plays no part.
 
     If no vol gives the quote, or several do, this raises `InputError` with the prices that are possible.
     """
-    [found] = implied_vols([to_trade(product, model, method)], [quote], RunOptions(backend))
+    [found] = implied_vols([to_trade(product, model, method, valuation_date)], [quote], RunOptions(backend))
     if isinstance(found, str):
         raise InputError(found)
     return found.vol
@@ -90,7 +95,7 @@ def _refusal(trade: Trade, quote: object, fuses: bool) -> str | None:
         return f"is for a trade that is not valid: {error}"
     if isinstance(live := settle(trade.product, trade.market.spots), Payment):
         return "says nothing of the vol, since the payment is already certain: give any vol instead"
-    if isinstance(trade.method or choose_method(live, at_vol(trade, USUAL_VOL).model, fuses), MonteCarlo):
+    if isinstance(trade.method or choose_method(at_vol(trade._replace(product=live), USUAL_VOL), fuses), MonteCarlo):
         return "needs a price with no sampling error, and this trade takes the method mc: give vol instead"
     return None
 
@@ -99,7 +104,7 @@ class _Search:
     """All the trades are priced together, a round at a time. What one finds does not depend on the others."""
 
     def __init__(self, trades: Sequence[Trade], quotes: HostArray, run: RunOptions) -> None:
-        self._trades, self._quotes, self._run = trades, quotes, run._replace(wanted=Wanted(), progress=None)
+        self._trades, self._quotes, self._run = trades, quotes, run.for_prices()
         self._europeans = Columns(*np.array(list(map(_european_terms, trades))).T)
         self._faults: dict[int, str] = {}
         self._price_errors = np.zeros(len(trades))
@@ -193,7 +198,7 @@ def _range(vols: HostArray, prices: HostArray) -> str:
 def _has_inverse(trade: Trade) -> bool:
     product = trade.product
     is_european = isinstance(product, Vanilla) and product.type != "forward" and not is_early(product)
-    is_plain = trade.market.quanto is None and not trade.market.cash(product.maturity)
+    is_plain = trade.market.quanto is None and not trade.settlement.lag and not trade.market.cash(product.maturity)
     return is_european and isinstance(trade.method, Analytic | None) and is_plain
 
 

@@ -4,9 +4,9 @@ from functools import cache
 from importlib import import_module
 
 from gpupricer.methods.base import Pricer, Trade, entry_for
-from gpupricer.models import Model
+from gpupricer.methods.settled import has_one_delay
 from gpupricer.models.base import asset_count
-from gpupricer.products import Contract, is_early
+from gpupricer.products import is_early
 from gpupricer.settings import METHODS, PDE, Analytic, Method, MonteCarlo, Quantization, Tree
 
 # Each package is imported when a trade first needs it, which keeps a cold start short.
@@ -32,7 +32,11 @@ def pricer_for(trade: Trade) -> Pricer:
 
 
 def refusal(trade: Trade) -> str | None:
-    return pricer_for(trade).refusal(trade)
+    if reason := pricer_for(trade).refusal(trade):
+        return reason
+    if isinstance(trade.method, MonteCarlo) or has_one_delay(trade):
+        return None
+    return "it takes a payment_lag only where that discounts every payment alike"
 
 
 @cache
@@ -40,20 +44,16 @@ def _default(method: type[Method]) -> Method:
     return method()
 
 
-def _applies(method: type[Method], product: Contract, model: Model) -> bool:
-    return refusal(Trade(product, model, _default(method))) is None
+def applicable_methods(trade: Trade) -> list[str]:
+    """The names of the methods that can price a live trade with their default settings."""
+    return [name for name, method in METHODS.items() if refusal(trade._replace(method=_default(method))) is None]
 
 
-def applicable_methods(product: Contract, model: Model) -> list[str]:
-    """The names of the methods that can price a trade with their default settings."""
-    return [name for name, method in METHODS.items() if _applies(method, product, model)]
-
-
-def choose_method(product: Contract, model: Model, fuses: bool = True) -> Method:
+def choose_method(trade: Trade, fuses: bool = True) -> Method:
     """The most accurate quick method that applies: a formula, an equation, a tree, and then Monte Carlo."""
-    suits_tree = asset_count(model) <= (_MOST_TREE_ASSETS if is_early(product) else 1)
+    suits_tree = asset_count(trade.model) <= (_MOST_TREE_ASSETS if is_early(trade.product) else 1)
     for method in (Analytic, PDE, Tree) if suits_tree else (Analytic, PDE):
-        trade = Trade(product, model, _default(method))
-        if refusal(trade) is None and (fuses or not pricer_for(trade).needs_fusing(trade)):
+        tried = trade._replace(method=_default(method))
+        if refusal(tried) is None and (fuses or not pricer_for(tried).needs_fusing(tried)):
             return _default(method)
     return _default(MonteCarlo)

@@ -1,5 +1,6 @@
 """From trades to results: settle what is certain, choose methods, and price like trades together."""
 
+import datetime
 import math
 import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -10,14 +11,19 @@ from gpupricer.backends.backend import fallback_for, warning_from
 from gpupricer.backends.selector import instead_of_gpu, would_fuse
 from gpupricer.errors import GpuMemoryError, IncompleteGpuError, InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
+from gpupricer.methods.cash_flows import Flows, with_cash_flows
 from gpupricer.methods.figures import Wanted
-from gpupricer.methods.settled import price_payment
+from gpupricer.methods.settled import delayed, pays_once, price_payment, with_unpaid
 from gpupricer.models import Model
+from gpupricer.models.base import Valuation
 from gpupricer.models.local_vol import LocalVol, LocalVolMarket
 from gpupricer.pricers import applicable_methods, choose_method, pricer_for, refusal
-from gpupricer.products import Contract, Payment, check_assets, settle
+from gpupricer.products import Contract, Payment, check_assets, is_early, payment_dates, settle
+from gpupricer.products.ended import Ended
 from gpupricer.progress import Progress, Report, reporting, stage
 from gpupricer.result import TABLES, Result, amended, numbers_in
+from gpupricer.seasoning.past import Closes
+from gpupricer.seasoning.trades import resolved
 from gpupricer.settings import METHODS, Analytic, Method, MonteCarlo
 from gpupricer.spec import name_of, shown
 
@@ -32,39 +38,42 @@ class RunOptions(NamedTuple):
     wanted: Wanted = Wanted()
     progress: Progress = None
     client: Any = None
+    cash_flows: bool = False
+    # For the rows of a book, whose trades have yet to be built.
+    closes: Closes | None = None
+
+    def for_prices(self) -> "RunOptions":
+        """For the trials of a search."""
+        return RunOptions(self.backend, client=self.client)
 
 
-def price(
-    product: Contract,
-    model: Model,
-    method: Method | str | None = None,
-    *,
-    backend: BackendLike = None,
-    greeks: bool = False,
-    sensitivities: bool = False,
-    cross_gammas: bool = False,
-    progress: Progress = None,
-    client: Any = None,
-) -> Result:
-    """Price one trade, or raise `InputError`.
-
-    `method` is a method's settings or its name; by default the most accurate quick one is chosen.
-    `greeks`, `sensitivities` and `cross_gammas` each fill the table of that name, and leave the price as it is.
-    `progress` is True for a bar on standard error, or a function that is told the share done.
-    `client` is a Dask client to spread the work over.
-    """
-    run = RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client)
-    [result] = price_all([to_trade(product, model, method)], run)
+def price_one(trade: Trade, run: RunOptions) -> Result:
+    [result] = price_all([trade], run)
     if result.error:
         raise InputError(result.error)
     return result
 
 
-def to_trade(product: Contract, model: Model, method: Method | str | None = None) -> Trade:
+def as_written(product: Contract, model: Model, method: Method | str | None = None) -> Trade:
     if not isinstance(product, Contract):
         raise InputError(f"product = {shown(product)} is not a product: give one such as gp.Vanilla(...)")
     check_model(model)
     return Trade(product, model, to_method(method))
+
+
+def to_trade(
+    product: Contract,
+    model: Model,
+    method: Method | str | None = None,
+    valuation_date: Any = None,
+    closes: Closes | None = None,
+) -> Trade:
+    """From what a user passes in Python, to a trade in years from today."""
+    return resolved(as_written(product, model, method), to_valuation_date(valuation_date), closes)
+
+
+def to_valuation_date(value: Any) -> datetime.date | None:
+    return None if value is None else Valuation(valuation_date=value).valuation_date
 
 
 def check_model(model: object) -> None:
@@ -116,7 +125,7 @@ class _Batch(NamedTuple):
 
 def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
     """Yield each trade's position and result as soon as it is known. A failed trade has `error` set."""
-    for name, flag in run.wanted._asdict().items():
+    for name, flag in (run.wanted._asdict() | {"cash_flows": run.cash_flows}).items():
         if not isinstance(flag, bool):
             raise InputError(f"{name} = {shown(flag)} is not a flag: give True or False")
     with reporting(run.progress) as report:
@@ -130,9 +139,16 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
 
         waiting: dict[str, dict[int, Trade]] = {name: {} for name in METHODS}
         fuses = would_fuse(run.backend)
+
+        def finished(
+            positions: Sequence[int], live: Sequence[Trade], results: Sequence[Result]
+        ) -> Iterator[tuple[int, Result]]:
+            for position, trade, result in zip(positions, live, results, strict=True):
+                yield position, _settled(result, trade, run, executor)
+
         for position, trade in enumerate(trades):
             if isinstance(prepared := _prepare(trade, run.wanted, fuses), Result):
-                yield position, prepared
+                yield position, _settled(prepared, trade, run, None)
             else:
                 waiting[name_of(prepared.method)][position] = prepared
         batches = _batches(waiting, executor, run.wanted)
@@ -140,11 +156,11 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
 
         done, total = 0, sum(map(len, waiting.values()))
         for batch, results in zip(sent, executor.map(_price_sent, sent), strict=True):
-            yield from zip(batch.positions, results, strict=True)
+            yield from finished(batch.positions, batch.trades, results)
             report((done := done + len(results)) / total)
         for batch in here:
             results = _place_batch(batch, local, executor, stage(report, done / total, len(batch.trades) / total))
-            yield from zip(batch.positions, results, strict=True)
+            yield from finished(batch.positions, batch.trades, results)
             report((done := done + len(results)) / total)
         report(1.0)
 
@@ -190,20 +206,55 @@ def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progre
 
 def _prepare(trade: Trade, wanted: Wanted, fuses: bool) -> Trade | Result:
     """The trade as its method should see it, or its result if no method is needed or none applies."""
-    product, model, market = trade.product, trade.model, trade.market
+    product, market = trade.product, trade.market
     try:
         check_assets(product, market.assets)
+        if isinstance(live := settle(product, market.spots), Payment):
+            return _complete(price_payment(trade, live, wanted), trade, name_of(Analytic), HOST, 0.0)
     except InputError as error:
         return Result(id=trade.id, error=str(error))
-    live = settle(product, market.spots)
-    if isinstance(live, Payment):
-        return _complete(price_payment(product, live, market, wanted), trade, name_of(Analytic), HOST, 0.0)
-    chosen = Trade(live, model, trade.method or choose_method(live, model, fuses), trade.id, trade.shared)
+    chosen = trade._replace(product=live)
+    chosen = chosen if trade.method else chosen._replace(method=choose_method(chosen, fuses))
     if reason := refusal(chosen):
-        others = [name for name in applicable_methods(live, model) if name != name_of(chosen.method)]
+        others = [name for name in applicable_methods(chosen) if name != name_of(chosen.method)]
         mend = f". Methods that apply: {', '.join(others)}" if others else ""
         return Result(id=trade.id, error=f"method {name_of(chosen.method)} cannot price this trade: {reason}{mend}")
     return chosen
+
+
+def _settled(result: Result, trade: Trade, run: RunOptions, executor: Executor | None) -> Result:
+    """With what the trade's `Settlement` adds, and any cash flows. A trade that needed no method has no executor."""
+    settlement = trade.settlement
+    if result.error or not (run.cash_flows or any(settlement[1:])):
+        return result
+    try:
+        if settlement.lag and executor and not isinstance(trade.method, MonteCarlo):
+            result = delayed(result, trade, run.wanted)
+        if run.cash_flows:
+            result = _with_flows(result, trade, executor)
+    except InputError as error:
+        return Result(id=trade.id, error=str(error))
+    result = with_unpaid(result, trade, run.wanted) if settlement.unpaid else result
+    return amended(result, warnings=[*result.warnings, *settlement.warnings])
+
+
+def _with_flows(result: Result, trade: Trade, executor: Executor | None) -> Result:
+    product, price = trade.product, result.price or 0.0
+    if isinstance(product, Ended):
+        return with_cash_flows(result, None, trade.settlement)
+    if executor and not pays_once(trade):
+        if payment_dates(product) is None and not is_early(product):
+            warning = "there are no cash_flows, since it may pay at any moment: give monitoring a schedule"
+            return amended(result, warnings=[*result.warnings, warning])
+        from gpupricer.montecarlo.cash_flows import simulated_flows
+
+        return with_cash_flows(result, simulated_flows(executor, trade, price), trade.settlement)
+    left = settle(product, trade.market.spots)
+    time = trade.settlement.paid_at(left.time if isinstance(left, Payment) else product.maturity)
+    growth = 1 / float(trade.market.discount(time))
+    return with_cash_flows(
+        result, Flows.certain(time, growth * price, growth * (result.stderr or 0.0)), trade.settlement
+    )
 
 
 def _price_batch(pricer: Pricer, trades: Sequence[Trade], context: PricingContext) -> list[Result]:

@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from statistics import NormalDist
 from typing import Any, TypeAlias
@@ -25,6 +25,7 @@ class Result:
 
     `ci_low` and `ci_high` are the 95% interval. Sampling fields are None where nothing was sampled.
     `bias` is the estimated size of the error that more paths would not remove: that of time steps and an exercise rule.
+    `cash_flows` has a row for each payment date, with its expected `amount`, undiscounted, and `end_probability`.
     `details` holds what is particular to the method, and `extra` the columns carried from a book.
     """
 
@@ -49,6 +50,11 @@ class Result:
     sensitivities_stderr: Mapping[str, Any] | None = None
     cross_gammas: list[list[float]] | None = None
     cross_gammas_stderr: list[list[float]] | None = None
+    solved: float | None = None
+    solved_stderr: float | None = None
+    cash_flows: list[dict[str, Any]] | None = None
+    expected_life: float | None = None
+    expected_life_stderr: float | None = None
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     details: Any = field(default=None, compare=False)
@@ -88,6 +94,9 @@ class Result:
             rows.append(("upper_bound", with_error(self.upper_bound, self.upper_stderr)))
         if self.implied_vol is not None:
             rows.append(("implied_vol", with_error(self.implied_vol, None)))
+        for name in ("solved", "expected_life"):
+            if getattr(self, name) is not None:
+                rows.append((name, with_error(getattr(self, name), getattr(self, f"{name}_stderr"))))
         for name, value in (self.greeks or {}).items():
             rows.append((name, with_error(value, (self.greeks_stderr or {}).get(name))))
         for name, value in (self.sensitivities or {}).items():
@@ -174,7 +183,8 @@ def with_estimates(result: Result, estimates: Mapping[object, Estimate] | None) 
 def estimate_of(result: Result, figure: object, value: float | None, stderr: float | None) -> Estimate:
     """`value` and `stderr` are what the result shows for the figure."""
     kept = result._noise  # noqa: SLF001  # `Result` is public, and this is no part of its interface.
-    return (kept and kept.get(figure)) or Estimate(value or 0.0, other_error=stderr or 0.0)
+    sampled = kept.get(figure) if kept else None
+    return replace(sampled, value=value or 0.0) if sampled else Estimate(value or 0.0, other_error=stderr or 0.0)
 
 
 def price_of(result: Result) -> Estimate:

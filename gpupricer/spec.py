@@ -4,21 +4,27 @@ A field is declared once. Its name, default, validation and description serve th
 column in a book and the command-line flag alike.
 """
 
+import datetime
 import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum, auto
+from functools import lru_cache
 from inspect import Parameter, Signature, cleandoc, signature
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, TypeVar, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from gpupricer.arrays import HostArray
+from gpupricer.dates.reading import read_date
+from gpupricer.dates.values import has_dates, read_curves, read_schedule, read_times
 from gpupricer.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,11 +47,13 @@ class Form(Enum):
     NAMES = auto()  # a name or a list of them
     CHOICE = auto()
     DATE = auto()
+    CALENDAR = auto()
     NUMBER = auto()
+    TIME = auto()  # years, a tenor or a date
     COUNT = auto()
     FLAG = auto()
     NUMBERS = auto()  # a number or a list
-    SCHEDULE = auto()  # a count, a list of times, or the word "continuous"
+    SCHEDULE = auto()  # a count, a list of times, a rule, or the word "continuous"
     TERM = auto()  # a number or a curve, or a list of these
     MATRIX = auto()  # a number or a list of lists
 
@@ -68,7 +76,7 @@ class SpecClass(ModelMetaclass):
                 [each.replace(annotation=each.empty) for each in signature(cls.__init__).parameters.values()][1:]
             )
         defaults = {
-            name: Parameter.empty if info.is_required() else info.default for name, info in cls.model_fields.items()
+            name: Parameter.empty if info.is_required() else info.default for name, info in all_fields(cls).items()
         }
         return Signature([Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()])
 
@@ -78,30 +86,119 @@ class SpecClass(ModelMetaclass):
 
 
 class Spec(BaseModel, metaclass=SpecClass):
-    """A frozen description, validated when built. Bad input raises `InputError`."""
+    """A frozen description, validated when built. Bad input raises `InputError`.
+
+    One that has dates or any of its `_keywords` is held as it was written, until the valuation date is known.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
 
     _name: ClassVar[str]
+    # Declares further keywords, each of which it takes unless it has a field of that name.
+    _keywords: ClassVar["type[Spec] | None"] = None
 
     def __init__(self, /, **fields: Any) -> None:
         try:
             self.__pydantic_validator__.validate_python(fields, self_instance=self)
-        except ValidationError as error:
-            faults = dict.fromkeys(_explain(type(self), fault) for fault in error.errors())
-            raise InputError("; ".join(faults)) from None
+            return
+        except ValidationError:
+            pass
+        _init_as_written(self, fields)
 
     # Without this mark pydantic would call the constructor again from inside the validator.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        listed = "".join(f"\n{name}: {info.description}" for name, info in cls.model_fields.items())
+        listed = "".join(f"\n{name}: {info.description}" for name, info in all_fields(cls).items())
         cls.__doc__ = f"{cleandoc(cls.__doc__ or '')}\n{listed}"
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
-        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+        fields = given_fields(self)
+        if not {"maturity", "expiry"}.isdisjoint(changes) and "expiry" not in type(self).model_fields:
+            fields = {name: value for name, value in fields.items() if name not in ("maturity", "expiry")}
+        return type(self)(**fields | changes)
+
+
+SomeSpec = TypeVar("SomeSpec", bound=Spec)
+
+
+def all_fields(kind: type[Spec]) -> dict[str, FieldInfo]:
+    """With its further keywords."""
+    keywords = kind._keywords.model_fields if kind._keywords else {}  # noqa: SLF001  # As for `name_of`.
+    return kind.model_fields | {name: info for name, info in keywords.items() if name not in kind.model_fields}
+
+
+@lru_cache(maxsize=1024)
+def form_of(kind: type[Spec], name: str) -> Form | None:
+    info = all_fields(kind).get(name)
+    inside = (mark for part in get_args(info.annotation) for mark in get_args(part)) if info else ()
+    return next((mark for mark in (*(info.metadata if info else ()), *inside) if isinstance(mark, Form)), None)
+
+
+def is_as_written(spec: Spec) -> bool:
+    return spec.__pydantic_extra__ is not None
+
+
+def undated(spec: SomeSpec) -> SomeSpec:
+    """For a field's validator. If the field's value has dates, what holds it must wait for the valuation date too."""
+    if is_as_written(spec):
+        raise ValueError("has dates")
+    return spec
+
+
+def keywords_of(spec: Spec) -> dict[str, Any]:
+    return spec.__pydantic_extra__ or {}
+
+
+def given_fields(spec: Spec) -> dict[str, Any]:
+    """Those from which it can be built again."""
+    return {name: getattr(spec, name) for name in sorted(spec.model_fields_set)} | keywords_of(spec)
+
+
+_READERS: dict[Form | None, Callable[[Any], Any]] = {
+    Form.TIME: read_times,
+    Form.SCHEDULE: read_schedule,
+    Form.TERM: read_curves,
+}
+
+
+def _init_as_written(spec: Spec, given: Mapping[str, Any]) -> None:
+    """For fields that are not valid as they stand. Those that wait for a date are checked once they are in years."""
+    kind, fields = type(spec), dict(given)
+    further = {name: fields.pop(name) for name in given if name in all_fields(kind).keys() - kind.model_fields.keys()}
+    checked = given_fields(kind._keywords(**further)) if kind._keywords and further else {}  # noqa: SLF001
+    keywords = {name: value for name, value in checked.items() if value is not None}
+    for name, value in fields.items():
+        try:
+            fields[name] = _READERS.get(form_of(kind, name), lambda value: value)(value)
+        except (ValueError, OverflowError) as error:
+            raise InputError(f"{name} = {shown(value)} {error}") from None
+    waiting = {name for name, value in fields.items() if form_of(kind, name) in _READERS and has_dates(value)}
+    if "expiry" in keywords:
+        if "maturity" in fields:
+            raise InputError("expiry and maturity are both given: remove one")
+        waiting.add("maturity")
+    waiting |= {"initial"} - fields.keys() if "strike_date" in keywords else set()
+    try:
+        spec.__pydantic_validator__.validate_python(fields, self_instance=spec)
+    except ValidationError as error:
+        if faults := [fault for fault in error.errors() if waiting.isdisjoint(fault["loc"][:1])]:
+            raise InputError("; ".join(dict.fromkeys(_explain(kind, fault) for fault in faults))) from None
+        held: dict[str, Any] = {
+            name: _as_tuples(value) if form_of(kind, name) else value for name, value in fields.items()
+        }
+        spec.__setstate__(kind.model_construct(**held).__getstate__())
+    if "expiry" in keywords:
+        vars(spec)["maturity"] = keywords["expiry"]
+    if keywords or waiting:
+        object.__setattr__(spec, "__pydantic_extra__", keywords)
+
+
+def _as_tuples(value: Any) -> Any:
+    value = value.to_numpy() if hasattr(value, "columns") else value
+    return tuple(map(_as_tuples, value)) if is_list(value) else value.item() if isinstance(value, np.generic) else value
 
 
 def name_of(spec: Spec | type[Spec]) -> str:
@@ -125,7 +222,7 @@ def _explain(spec: type[Spec], fault: ErrorDetails) -> str:
         return str(cause)
     name, fields = str(fault["loc"][0]), spec.model_fields
     if fault["type"] == "extra_forbidden":
-        guess = nearest(name, fields)
+        guess = nearest(name, all_fields(spec))
         mend = f"did you mean {guess}?" if guess else f"remove it (the fields are {', '.join(fields)})"
         return f"{shown(name)} is not a field of {spec.__name__}: {mend}"
     meaning = fields[name].description
@@ -186,6 +283,16 @@ def to_times(values: Any) -> tuple[float, ...]:
     return times
 
 
+def to_date(value: Any) -> datetime.date | None:
+    return None if value is None else read_date(read_times(value), None)
+
+
+def since(times: ArrayLike, time: float) -> HostArray:
+    """Some times, counted from another. Those that are the same date as it become exactly 0."""
+    later = np.subtract(times, time)
+    return np.where(abs(later) < SAME_TIME, 0.0, later)
+
+
 def to_schedule(value: Any) -> int | tuple[float, ...]:
     if is_list(value):
         return to_times(value)
@@ -235,6 +342,8 @@ def _continuous_or_schedule(value: Any) -> str | int | tuple[float, ...]:
 
 
 Number = Annotated[float, Field(strict=True), Form.NUMBER]
+Time = Annotated[float, Field(strict=True), Form.TIME]
+OptionalDate = Annotated[datetime.date | None, PlainValidator(to_date), Form.DATE]
 Count = Annotated[int, BeforeValidator(to_count), Form.COUNT]
 OptionalNumber = Annotated[Annotated[float, Field(strict=True)] | None, Form.NUMBER]
 OptionalCount = Annotated[Annotated[int, BeforeValidator(to_count)] | None, Form.COUNT]

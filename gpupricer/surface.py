@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
-from gpupricer.spec import MAX_VOL, MAX_YEARS, Spec, is_list, shown, to_number, to_numbers, to_times
+from gpupricer.spec import MAX_VOL, MAX_YEARS, Form, Spec, is_list, shown, to_number, to_numbers, to_times
 
 # Past these a fit would take minutes.
 _MOST_TIMES, _MOST_STRIKES, _MOST_IN_ROW, _MOST_QUOTES = 200, 2000, 200, 5000
@@ -44,9 +44,13 @@ def _number_or_gap(value: Any) -> Any:
 class Surface(Spec):
     """Implied vols of Europeans, with a row for each time and a column for each strike. A gap is None or NaN."""
 
-    times: Annotated[Sequence[float], PlainValidator(to_times)] = Field(description="rising expiries in years")
-    strikes: Annotated[Sequence[float], PlainValidator(_to_strikes)] = Field(description="rising strike prices")
-    vols: Annotated[Sequence[Sequence[float | None]], PlainValidator(_to_rows)] = Field(
+    times: Annotated[Sequence[float], PlainValidator(to_times), Form.TIME] = Field(
+        description="rising expiries in years"
+    )
+    strikes: Annotated[Sequence[float], PlainValidator(_to_strikes), Form.NUMBERS] = Field(
+        description="rising strike prices"
+    )
+    vols: Annotated[Sequence[Sequence[float | None]], PlainValidator(_to_rows), Form.MATRIX] = Field(
         description="a row of vols for each time, with one for each strike, or null"
     )
 
@@ -80,12 +84,16 @@ class Surface(Spec):
         return read_surface(path, options | {"valuation_date": valuation_date})
 
     def __repr__(self) -> str:
-        quotes = [vol for row in self.vols for vol in row if vol is not None]
-        axes = {"times": self.times, "strikes": self.strikes, "vols": quotes}
-        spans = (f"{len(each)} {name} from {min(each):g} to {max(each):g}" for name, each in axes.items())
+        quotes = [vol for row in self.vols for vol in row if vol is not None and vol == vol]
+        axes = {"times": self.times, "strikes": self.strikes, "vols": sorted(quotes)}
+        spans = (f"{len(each)} {name} from {_brief(each[0])} to {_brief(each[-1])}" for name, each in axes.items())
         return f"Surface({', '.join(spans)})"
 
     __str__ = __repr__
+
+
+def _brief(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _checked_count(time: float, strikes: Sequence[float], row: Sequence[Any]) -> int:

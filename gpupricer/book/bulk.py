@@ -76,7 +76,7 @@ def _is_flat(name: str, value: object) -> bool:
     """Whether a field is a lone number, a label, or a choice that can be priced by column."""
     if name in _NUMBERS:
         return is_number(type(value))
-    if name in LABELS:
+    if name in LABELS or name == "valuation_date":
         return not isinstance(value, Unusable | list)
     return name in _CHOICES and value in _CHOICES[name]
 

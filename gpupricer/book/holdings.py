@@ -5,12 +5,12 @@ import re
 from collections.abc import Container, Iterator
 from typing import Any
 
-from gpupricer.book.reading.cells import Dated
-from gpupricer.book.reading.dates import day_of
 from gpupricer.book.reading.sizing import may_size_or_sign
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Row, Rows
 from gpupricer.book.vocabulary import OCC_SYMBOL, SIDES, SIZES, Fields, carried, side_word
+from gpupricer.dates.reading import day_of
+from gpupricer.dates.values import Dated
 from gpupricer.spec import shown
 
 _SHORTEST = len("F270115C00012000")

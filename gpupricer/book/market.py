@@ -9,17 +9,18 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from gpupricer.book.reading.cells import Dated, is_absent
+from gpupricer.book.reading.cells import is_absent
 from gpupricer.book.reading.files import FileKind, as_records, open_file, reading_the
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import rows_in
 from gpupricer.book.reading.tables import Table, Unusable
 from gpupricer.book.rows import Row, Rows, names_in
-from gpupricer.book.timing import date_warnings
 from gpupricer.book.vocabulary import FIELDS, SIZES, Fields, carried
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS
 from gpupricer.models.correlation import ROUNDING
+from gpupricer.seasoning.timing import date_warnings
 from gpupricer.spec import is_list, nearest, shown
 
 # The fields of which a trade has one, however many its assets.

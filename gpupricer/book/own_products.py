@@ -5,17 +5,19 @@ from contextlib import contextmanager
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
-from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, Field
+from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, YIELDING, Field
 from gpupricer.errors import InputError
-from gpupricer.products import Product
-from gpupricer.spec import Form
+from gpupricer.products import Autocallable, Product
+from gpupricer.spec import Form, form_of
 
 _FORMS = {bool: Form.FLAG, int: Form.COUNT, float: Form.NUMBER, str: Form.TEXT, Literal: Form.TEXT}
+# A user's product may have had a field by one of these names before any built-in one did.
+_LATER = YIELDING - {*Autocallable.model_fields, "paid", "past_average", "elapsed"}
 
 
 @contextmanager
 def known_by_name(products: Sequence[type[Product]]) -> Iterator[None]:
-    """A field that is named as a built-in one is read as that is, unless that is a side or a multiplier."""
+    """A field that is named as a built-in one is read as that is, unless that came later and has another form."""
     before = dict(FIELDS)
     try:
         for product in products:
@@ -36,9 +38,11 @@ def _add(product: type[Product]) -> None:
     FIELDS["product"] = choice._replace(choices=(*choice.choices, name), description=f"{name}, {choice.description}")
     for field, info in product.model_fields.items():
         default = None if info.is_required() else info.default
-        if field not in FIELDS or field in ("side", "multiplier"):
+        form = form_of(product, field) or _form(info.annotation)
+        is_own = form in (Form.SCHEDULE, Form.TIME) or field in _LATER
+        if field not in FIELDS or (is_own and form is not FIELDS[field].form) or field in ("side", "multiplier"):
             about = info.description or f"a field of {name}"
-            FIELDS[field] = Field(_form(info.annotation), about, "Product", (), default)
+            FIELDS[field] = Field(form, about, "Product", (), default)
 
 
 def _form(annotation: Any) -> Form:

@@ -1,32 +1,106 @@
-"""Trades that give a market price in place of a vol."""
+"""Trades that give a market price in place of a vol, or of any other field."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
-from gpupricer.book.vocabulary import Fields, SharedSpecs, build_trade, gives_quote
+from gpupricer.book.vocabulary import Fields, SharedSpecs, build_trade, classes_of, field_name, gives_quote, solves
 from gpupricer.errors import InputError
 from gpupricer.implied import USUAL_VOL, VOL_TOLERANCE, Implied, at_vol, implied_vols
 from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions
 from gpupricer.result import Result, amended
+from gpupricer.seasoning.past import Closes
+from gpupricer.solving import Unknown, solutions
+from gpupricer.spec import Form, Spec, form_of, is_list, nearest, shown, to_number
+
+# Where a search starts for a field that the trade does not give, if not from its default.
+_STARTS = {"coupon": 0.01, "coupon_level": 0.7, "protection": 0.7, "participation": 1.0, "cap": 1.5}
+_STARTS |= {"vol": USUAL_VOL, "correlation": 0.5, "rate": 0.03}
+# A barrier's search starts this share of the spot away from it.
+_BARRIER_GAP = 0.2
 
 
-def split_quote(fields: Fields, shared: SharedSpecs | None = None) -> tuple[Trade, object]:
-    """The trade and its quote, if it has one. Its vol then stands in for the one to be found."""
+class Found(NamedTuple):
+    """A trade at the value that its quote implies, and how to put that value in its result."""
+
+    trade: Trade
+    added_to: Callable[[Result], Result]
+
+
+def split_quote(
+    fields: Fields, shared: SharedSpecs | None = None, closes: Closes | None = None
+) -> tuple[Trade, object]:
+    """The trade and its quote or its `Unknown`, if it has one. A first guess then stands in for what is to be found."""
+    if solves(fields):
+        if "quote" not in fields:
+            raise InputError("quote is missing: give the price that solve_for is to reach")
+        rest = {name: value for name, value in fields.items() if name not in ("quote", "solve_for")}
+        name = field_name(fields["solve_for"])
+        unknown = unknown_in(
+            rest, classes_of(rest), name, fields["quote"], lambda at: build_trade(rest | at, None, closes)
+        )
+        return unknown.trade_at(unknown.start), unknown
     if not gives_quote(fields):
-        return build_trade(fields, shared), None
+        return build_trade(fields, shared, closes), None
     if "vol" in fields:
-        raise InputError("quote and vol are both given: remove one, or name it in --keep (keep=)")
+        raise InputError("quote and vol are both given: remove one, name it in --keep (keep=), or give solve_for")
     rest = {name: value for name, value in fields.items() if name != "quote"}
-    return build_trade(rest | {"vol": USUAL_VOL}, shared), fields["quote"]
+    return build_trade(rest | {"vol": USUAL_VOL}, shared, closes), fields["quote"]
 
 
-def with_vols(trades: Sequence[Trade], quotes: Sequence[object], run: RunOptions) -> list[tuple[Trade, Implied] | str]:
-    """Each trade at the vol that its quote implies, or why there is none."""
-    each = zip(trades, implied_vols(trades, quotes, run), strict=True)
-    return [found if isinstance(found, str) else (at_vol(trade, found.vol), found) for trade, found in each]
+def unknown_in(
+    fields: Fields,
+    classes: Sequence[type[Spec]],
+    name: Any,
+    quote: Any,
+    trade_with: Callable[[dict[str, float]], Trade],
+) -> Unknown:
+    """`classes` are the product's and the model's."""
+    known = {
+        field: info
+        for kind in reversed(classes)
+        for field, info in kind.model_fields.items()
+        if info.annotation is float or form_of(kind, field) in (Form.NUMBER, Form.NUMBERS, Form.TERM, Form.MATRIX)
+    }
+    if not isinstance(name, str) or name not in known:
+        mend = f"did you mean {guess}?" if (guess := nearest(str(name), known)) else f"give one of {', '.join(known)}"
+        raise InputError(f"solve_for = {shown(name)} is not a number of this trade: {mend}")
+    try:
+        price = to_number(quote)
+    except ValueError as error:
+        raise InputError(f"quote = {shown(quote)} {error}: give the trade's market price") from None
+    default = known[name].default if isinstance(known[name].default, float) else 1.0
+    start = fields[name] if fields.get(name) is not None else _STARTS.get(name) or _near_spot(name, fields) or default
+    if not isinstance(start, float | int):
+        raise InputError(f"solve_for finds one number, and {name} = {shown(start)} is not one: give a number, or none")
+    return Unknown(name, price, float(start), lambda value: trade_with({name: value}))
 
 
-def with_implied(result: Result, implied: Implied) -> Result:
+def _near_spot(name: str, fields: Fields) -> Any:
+    spot = fields.get("strike" if name == "spot" else "spot")
+    spot = next(iter(spot), None) if spot is not None and is_list(spot) else spot
+    side = {"down": -1, "up": 1}.get(str(fields.get("barrier_type")).partition("_")[0], 0) if name == "barrier" else 0
+    return (
+        spot * (1 + side * _BARRIER_GAP)
+        if name in ("strike", "barrier", "spot") and isinstance(spot, float | int)
+        else None
+    )
+
+
+def at_quotes(trades: Sequence[Trade], quotes: Sequence[object], run: RunOptions) -> list[Found | str]:
+    """For each trade and what `split_quote` gave with it, what was found or why nothing was."""
+    unknowns = {at: quote for at, quote in enumerate(quotes) if isinstance(quote, Unknown)}
+    rest = [at for at in range(len(trades)) if at not in unknowns]
+    found: dict[int, Found | str] = {}
+    for at, solved in zip(unknowns, solutions([*unknowns.values()], run), strict=True):
+        found[at] = solved if isinstance(solved, str) else Found(solved.trade, solved.added_to)
+    for at, vol in zip(rest, implied_vols([trades[at] for at in rest], [quotes[at] for at in rest], run), strict=True):
+        found[at] = vol if isinstance(vol, str) else Found(at_vol(trades[at], vol.vol), partial(_with_implied, vol))
+    return [found[at] for at in range(len(trades))]
+
+
+def _with_implied(implied: Implied, result: Result) -> Result:
     warning = f"implied_vol may be off by about {implied.error:.1g}, since the price hardly moves with the vol"
     warnings = result.warnings if implied.error <= VOL_TOLERANCE else [*result.warnings, warning]
     return result if result.error else amended(result, implied_vol=implied.vol, warnings=warnings)

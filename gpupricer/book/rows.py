@@ -8,7 +8,7 @@ from enum import Enum
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
-from gpupricer.book.vocabulary import Fields, carried
+from gpupricer.book.vocabulary import Fields, carried, names_of
 from gpupricer.result import FrameLabel
 from gpupricer.spec import WithUnit
 
@@ -95,7 +95,7 @@ class Rows:
 
     def underlyings(self) -> list[tuple[str, ...]]:
         """`names_in` for each row."""
-        return list(map(_names, self.carried("underlying")))
+        return list(map(names_of, self.carried("underlying")))
 
     def with_fields(self, **columns: Sequence[Any]) -> "Rows":
         return replace(self, fields={**self.fields, **columns})
@@ -171,11 +171,7 @@ def records_of(columns: Mapping[str, Sequence[Any]], count: int) -> list[dict[st
 
 def names_in(row: Row) -> tuple[str, ...]:
     """Its underlyings, if it names any."""
-    return _names(carried(row.fields, "underlying"))
-
-
-def _names(named: object) -> tuple[str, ...]:
-    return (named,) if isinstance(named, str) else tuple(named) if isinstance(named, list) else ()
+    return names_of(carried(row.fields, "underlying"))
 
 
 # Each pair is two ways to say one thing.

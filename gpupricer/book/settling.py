@@ -1,15 +1,19 @@
 """The last steps before a row is a trade. They follow flags and sweeps, which may change its product or its dates."""
 
+from contextlib import suppress
+
 from gpupricer.book.quotes import split_quote
+from gpupricer.book.reading.cells import unmarked
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ALTERNATIVES, Row, Rows
-from gpupricer.book.timing import in_years
-from gpupricer.book.vocabulary import FIELDS, LABELS, YIELDING, gives_quote, not_applying
+from gpupricer.book.vocabulary import FIELDS, FOR_ANY_TRADE, LABELS, YIELDING, carried, gives_quote, not_applying
+from gpupricer.dates.rules import Rule
 from gpupricer.errors import InputError
+from gpupricer.seasoning.timing import in_years
 
 
 def settled(rows: Rows) -> Rows:
-    """The rows with years for their dates, and without the kept fields that they have no use for."""
+    """The rows without the kept fields that they have no use for, and with years for dates where that is simple."""
     kept = frozenset().union(*set(rows.kept))
     if not kept and "valuation_date" not in rows.fields:
         return rows
@@ -29,11 +33,17 @@ def _settled(row: Row) -> Row:
         row = _without_unreadable(_without_idle(row))
     if "valuation_date" not in row.fields or Unusable in map(type, row.fields.values()):
         return row
-    try:
-        fields, warnings = in_years(row.fields)
-    except InputError as error:
-        fields, warnings = {**row.fields, "valuation_date": Unusable(str(error))}, []
-    return row._replace(fields=fields, warnings=(*row.warnings, *warnings))
+    # Most rows need only their dates turned into years, and can then be priced by column. Any others wait for
+    # `resolved`, which also says what is wrong with a date.
+    terms = {name: value for name, value in row.fields.items() if _is_term(name)}
+    is_simple = FOR_ANY_TRADE.isdisjoint(terms) and not any(isinstance(unmarked(each), Rule) for each in terms.values())
+    for left in [{}, terms] if is_simple and not isinstance(terms.get("product"), type) else [terms]:
+        with suppress(InputError):
+            rest = {name: value for name, value in row.fields.items() if name not in left}
+            fields, warnings = in_years(rest | {"valuation_date": terms["valuation_date"]})
+            fields |= {**left, "valuation_date": terms["valuation_date"]}
+            return row._replace(fields=fields, warnings=(*row.warnings, *warnings))
+    return row
 
 
 def _without(row: Row, names: set[str], warnings: list[str]) -> Row:
@@ -54,6 +64,10 @@ def _without_idle(row: Row) -> Row:
         for name in filter(_is_term, sorted(idle - YIELDING))
         if not (isinstance(value := row.fields[name], str | float | int) and value == FIELDS[name].default)
     ]
+    if row.fields.get("product") != "note":
+        for name in sorted(name for name in FOR_ANY_TRADE & row.kept if carried(row.fields, name) is not None):
+            idle.add(name)
+            warnings.append(f"{name} is only kept: leave it out of --keep (keep=) if it is a term of the trade")
     for name, other in ALTERNATIVES:
         is_paired = name in row.fields and other in row.fields and idle.isdisjoint({name, other})
         if name in row.kept and is_paired and ("vol" not in (name, other) or gives_quote(readable)):
@@ -71,7 +85,7 @@ def _without_unreadable(row: Row) -> Row:
     if Unusable in map(type, rest.fields.values()):
         return row
     try:
-        split_quote(in_years(rest.fields)[0])
+        split_quote(rest.fields)
     except InputError:
         return row
     return rest

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from gpupricer.book.reading.cells import Dated, read_value
+from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import Quotes, read_quotes
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, Rows, names_in
-from gpupricer.book.timing import date_warnings, in_years
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
+from gpupricer.seasoning.timing import date_warnings, in_years
 from gpupricer.spec import is_list, shown
 from gpupricer.surface import Surface
 

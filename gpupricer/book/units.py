@@ -7,6 +7,7 @@ from typing import Any
 from gpupricer.book.rows import ABSENT, Rows
 from gpupricer.book.vocabulary import FIELDS, Fields
 from gpupricer.curve import Curve
+from gpupricer.dates.values import Dated
 from gpupricer.spec import SAME_TIME, Form, WithUnit, is_list
 from gpupricer.surface import Surface
 
@@ -54,11 +55,12 @@ def unit_warnings(fields: Fields) -> list[str]:
     if (
         fields.get("product") == "autocallable"
         and type(dates := fields["call_times"]) is list
+        and isinstance(fields.get("maturity"), float | int)
         and _is_paid_later(dates, fields.get("maturity"))
     ):
         found.append(
             "maturity is a few days after the last of call_times, and is a call date too, with a coupon of its own: "
-            "if it is only the day of payment, give the last call date as the maturity"
+            "if it is only the day of payment, give the last call date as the maturity, and a payment_lag"
         )
     return found
 
@@ -79,13 +81,15 @@ def _too_large(name: str, value: float) -> str:
 
 def _numbers(value: Any, part: str) -> Iterator[float]:
     """The times or the values of a number, a curve or a list of them. A flat number has no times."""
+    if isinstance(value, Dated):
+        return
     if isinstance(value, Surface) or (isinstance(value, Mapping) and "strikes" in value):
         yield from _numbers(dict(value)["vols" if part == "values" else part], "values")
     elif isinstance(value, Curve | Mapping):
         numbers = getattr(value, part) if isinstance(value, Curve) else value[part]
-        yield from numbers if is_list(numbers) else [numbers]
+        yield from _numbers(numbers, "values")
     elif is_list(value):
         for each in value:
             yield from _numbers(each, part)
-    elif part == "values" and value is not None:
+    elif part == "values" and isinstance(value, float | int):
         yield value

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 from gpupricer.backends import BackendLike
 from gpupricer.book.bulk import price_blocks
+from gpupricer.book.closes import read_closes
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
-from gpupricer.book.quotes import split_quote, with_implied, with_vols
-from gpupricer.book.reading.cells import Dated
+from gpupricer.book.quotes import Found, at_quotes, split_quote
 from gpupricer.book.reading.files import BOOK, open_file
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import names_files
@@ -20,16 +20,15 @@ from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Row, Rows, overridden, records_of
 from gpupricer.book.settling import settled
 from gpupricer.book.surfaces import with_surfaces
-from gpupricer.book.timing import in_years
 from gpupricer.book.units import unit_warnings, unusual_rows
 from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, SharedSpecs
 from gpupricer.errors import BackendError, InputError
-from gpupricer.implied import Implied
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, price_trades
 from gpupricer.progress import Progress, reporting, stage
 from gpupricer.result import Result, Results
+from gpupricer.seasoning.past import Closes
 
 # From the valid trades, under their rows' positions, to each position and its result as soon as that is known.
 Pricing: TypeAlias = Callable[[Mapping[int, Trade], RunOptions], Generator[tuple[int, Result]]]
@@ -39,10 +38,12 @@ def price_book(
     book: Any,
     *,
     market: Any = None,
+    closes: Any = None,
     backend: BackendLike = None,
     greeks: bool = False,
     sensitivities: bool = False,
     cross_gammas: bool = False,
+    cash_flows: bool = False,
     progress: Progress = None,
     client: Any = None,
     keep: Sequence[str] = (),
@@ -57,14 +58,16 @@ def price_book(
 
     A trade that fails gives a `Result` with `error` set. Only an unreadable book or header raises `InputError`.
     `market` is read like a book, and has a row for each `underlying`. A field that a trade gives itself wins.
+    `closes` has a column of dates and one for each underlying, from which trades with past dates take their state.
     `keep` names columns to carry into each result's `extra`, and `rename` maps headings to fields.
     `decimal` ("point" or "comma"), `date_order` ("dmy" or "mdy"), `encoding` and `sheet` settle what the file
     does not. Any trade field given as a keyword overrides every row.
     After Ctrl-C or a `BackendError`, the exception's `results` holds what was priced.
     """
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
-    rows = rows_of(book, options, overrides, read_market(market, options))
-    results = price_rows(rows, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
+    wanted = Wanted(greeks, sensitivities, cross_gammas)
+    run = RunOptions(backend, wanted, progress, client, cash_flows, closes_in(closes, options))
+    results = price_rows(rows_of(book, options, overrides, read_market(market, options)), run)
     with collector_paused():
         return results.to_list()
 
@@ -83,6 +86,10 @@ def collector_paused() -> Iterator[None]:
 
 def read_market(source: Any, options: ReadOptions) -> MarketTable | None:
     return None if source is None else MarketTable(source, options)
+
+
+def closes_in(source: Any, options: ReadOptions) -> Closes | None:
+    return None if source is None else read_closes(source, options)
 
 
 def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> Rows:
@@ -119,9 +126,9 @@ def trade_of(row: Row) -> Trade:
     trade, quote = _build(settled(Rows.of([row])).fields_at(0))
     if quote is None:
         return trade
-    if isinstance(found := with_vols([trade], [quote], RunOptions())[0], str):
+    if isinstance(found := at_quotes([trade], [quote], RunOptions())[0], str):
         raise InputError(found)
-    return found[0]
+    return found.trade
 
 
 def warnings_of(row: Row) -> list[str]:
@@ -130,18 +137,16 @@ def warnings_of(row: Row) -> list[str]:
     return [*unit_warnings(row.fields), *row.warnings]
 
 
-def _build(fields: Fields, shared: SharedSpecs | None = None) -> tuple[Trade, object]:
-    kinds = set(map(type, fields.values()))
-    if Unusable in kinds:
+def _build(fields: Fields, shared: SharedSpecs | None = None, closes: Closes | None = None) -> tuple[Trade, object]:
+    if Unusable in map(type, fields.values()):
         reasons = (value.reason for value in fields.values() if isinstance(value, Unusable))
         raise InputError("; ".join(dict.fromkeys(reasons)))
-    # Dates that are still here have no valuation date, which `in_years` reports.
-    return split_quote(in_years(fields)[0] if Dated in kinds or "expiry" in fields else fields, shared)
+    return split_quote(fields, shared, closes)
 
 
 def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, needs_trades: bool = True) -> Results:
     """Blocks are priced by column, and the other rows as trades. A `pricing` that needs every trade gets them all."""
-    by_column = not (pricing and needs_trades) and not run.wanted.more_than_greeks and run.client is None
+    by_column = not (pricing and needs_trades) and not (run.wanted.more_than_greeks or run.cash_flows or run.client)
     with collector_paused():
         rows = settled(rows)
     blocks, singles = list[tuple[list[int], Results]](), dict[int, Result]()
@@ -177,24 +182,24 @@ def _priced_as_trades(
     rows: Rows, positions: Sequence[int], run: RunOptions, pricing: Pricing
 ) -> Generator[tuple[int, Result]]:
     """Each of these rows' position and result, as soon as it is known."""
-    trades, quotes, implied, shared = {}, dict[int, object](), dict[int, Implied](), SharedSpecs()
+    trades, quotes, implied, shared = {}, dict[int, object](), dict[int, Found](), SharedSpecs()
     with collector_paused():
         for at in positions:
             try:
-                trades[at], quote = _build(rows.fields_at(at), shared)
+                trades[at], quote = _build(rows.fields_at(at), shared, run.closes)
             except InputError as error:
                 yield at, Result(error=str(error))
             else:
                 quotes |= {} if quote is None else {at: quote}
-    for at, found in zip(quotes, with_vols([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
+    for at, found in zip(quotes, at_quotes([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
         if isinstance(found, str):
             del trades[at]
             yield at, Result(error=found)
         else:
-            trades[at], implied[at] = found
+            trades[at], implied[at] = found.trade, found
     with closing(pricing(trades, run)) as each:
         for at, result in each:
-            yield at, with_implied(result, implied[at]) if at in implied else result
+            yield at, implied[at].added_to(result) if at in implied else result
 
 
 def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:

@@ -8,15 +8,20 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, BlackScholes, Model
+from gpupricer.models.base import Valuation
 from gpupricer.models.market import RATES
 from gpupricer.products import PRODUCTS, Autocallable, Basket, BestOf, Contract, Note, Product, Share, WorstOf
+from gpupricer.products.conventions import Conventions
 from gpupricer.products.note import BY_DATE
 from gpupricer.result import GREEK_NAMES
+from gpupricer.seasoning.past import Closes
+from gpupricer.seasoning.trades import resolved
 from gpupricer.settings import METHODS, Method, MonteCarlo
-from gpupricer.spec import Form, Spec, name_of, shown
+from gpupricer.spec import Form, Spec, all_fields, given_fields, name_of, shown
 
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]
@@ -41,7 +46,10 @@ PERCENT_FIELDS |= {"fx_vol", "fx_correlation", "jump_mean", "jump_vol"}
 YIELDING = frozenset(
     {*Note.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity", "weights"}
 )
-YIELDING |= {"funding_spread", "asset_rate", "fx_vol", "fx_correlation", "jump_intensity", "jump_mean", "jump_vol"}
+# These apply to every trade, so a kept column of such a name is only kept, unless the trade is a note.
+FOR_ANY_TRADE = frozenset({*Conventions.model_fields, "solve_for"} - {"expiry"})
+FOR_ANY_TRADE |= {"funding_spread", "asset_rate", "fx_vol", "fx_correlation"}
+YIELDING |= FOR_ANY_TRADE | {"jump_intensity", "jump_mean", "jump_vol"}
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.
@@ -90,10 +98,13 @@ def _gather() -> dict[str, Field]:
         "multiplier": Field(Form.NUMBER, "the units in one contract, which scale quantity", "Product", (), 1),
         "side": Field(Form.TEXT, "buy or sell, which signs quantity", "Product"),
         "product": choice("Product", *PRODUCTS),
-        "expiry": Field(Form.DATE, "the expiry date, in place of maturity", "Product"),
-        "valuation_date": Field(Form.DATE, "today's date, from which other dates are counted (ACT/365F)", "Product"),
+        **{name: field for name, info in Conventions.model_fields.items() if (field := _field(info, "Product"))},
+        "valuation_date": Field(Form.DATE, str(Valuation.model_fields["valuation_date"].description), "Product"),
         "model": choice("Market", *MODELS),
-        "quote": Field(Form.NUMBER, "the market price, in place of vol: the result then has an implied_vol", "Market"),
+        "quote": Field(
+            Form.NUMBER, "the market price, from which vol is implied, or else the field in solve_for", "Market"
+        ),
+        "solve_for": Field(Form.TEXT, "a field, such as coupon, to find the value of that gives quote", "Product"),
         "method": choice("Method", "auto", *METHODS),
     }
     for section, specs in _SECTIONS.items():
@@ -148,10 +159,10 @@ def _recipe(product: object, model: object, method: object, names: tuple[str, ..
         name in MonteCarlo.model_fields and name not in specs[0].model_fields for name in names
     ):
         specs[2] = MonteCarlo
-    left = [name for name in names if name not in ("id", "product", "model", "method")]
+    left = [name for name in names if name not in ("id", "product", "model", "method", "valuation_date")]
     taken = []
     for spec in specs:
-        taken.append(tuple(name for name in left if spec and name in spec.model_fields))
+        taken.append(tuple(name for name in left if spec and name in all_fields(spec)))
         left = [name for name in left if name not in taken[-1]]
     return Recipe(specs[0], specs[1], specs[2], tuple(taken), tuple(name for name in left if name not in CARRIED))
 
@@ -163,8 +174,12 @@ def _recipe_for(fields: Fields) -> Recipe:
 
 def not_applying(fields: Fields) -> set[str]:
     """The fields that the trade's product, model and method have no use for."""
-    idle = set(_recipe_for(fields).left) - {"expiry", "valuation_date"}
-    return idle - {"quote"} if gives_quote(fields) else idle
+    idle = set(_recipe_for(fields).left) - {"solve_for"}
+    return idle - {"quote"} if gives_quote(fields) or solves(fields) else idle
+
+
+def classes_of(fields: Fields) -> tuple[type[Contract], type[Model]]:
+    return _recipe_for(fields)[:2]
 
 
 def carried(fields: Fields, name: str) -> Any:
@@ -172,11 +187,15 @@ def carried(fields: Fields, name: str) -> Any:
     return None if name in getattr(fields.get("product"), "model_fields", ()) else fields.get(name)
 
 
+def solves(fields: Fields) -> bool:
+    return "solve_for" in fields and "solve_for" in _recipe_for(fields).left
+
+
 def gives_quote(fields: Fields) -> bool:
     """Whether `quote` is there to imply a vol, and is no field of a user's product."""
-    return (
-        "quote" in fields and "quote" in (recipe := _recipe_for(fields)).left and issubclass(recipe.model, BlackScholes)
-    )
+    if "quote" not in fields or solves(fields):
+        return False
+    return "quote" in (recipe := _recipe_for(fields)).left and issubclass(recipe.model, BlackScholes)
 
 
 def _misplaced(name: str, specs: list[Any]) -> str:
@@ -188,13 +207,14 @@ def _misplaced(name: str, specs: list[Any]) -> str:
                 mend += ". If it is a Greek, name it in --keep (keep=)"
             return f"{name} does not belong to the {kind} {chosen}: {mend}"
     if name == "quote":
-        return f"quote does not apply to the model {name_of(specs[1])}, which has no single vol: remove it"
+        mend = "remove it, or give solve_for"
+        return f"quote does not apply to the model {name_of(specs[1])}, which has no single vol: {mend}"
     return f"{shown(name)} is not a field of {specs[0].__name__}: remove it"
 
 
 def _with_lists(product: type[Contract], terms: Fields) -> Fields:
     """Text cannot tell a list of one number from that number."""
-    lists = {name for name in terms if get_origin(product.model_fields[name].annotation) in (tuple, list, Sequence)}
+    lists = {name for name in terms if get_origin(all_fields(product)[name].annotation) in (tuple, list, Sequence)}
     return dict(terms) | {name: [terms[name]] for name in lists if isinstance(terms[name], float | int)}
 
 
@@ -211,8 +231,10 @@ def _validated(spec: type[Spec], fields: Fields, shared: SharedSpecs | None) -> 
     return shared[key]
 
 
-def build_trade(fields: Fields, shared: SharedSpecs | None = None) -> Trade:
-    """Times are in years here: see `timing.in_years`."""
+def build_trade(fields: Fields, shared: SharedSpecs | None = None, closes: Closes | None = None) -> Trade:
+    """In years from its valuation date."""
+    if Dated in map(type, fields.values()):
+        fields = {name: value.value if type(value) is Dated else value for name, value in fields.items()}
     get = fields.get
     product, model, method, (of_product, of_model, of_method), left = _recipe_for(fields)
     # A product with no choice of exercise is European, and a book may say so.
@@ -234,12 +256,17 @@ def build_trade(fields: Fields, shared: SharedSpecs | None = None) -> Trade:
             BlackScholes,
             {"vol": 0.0, "rate": 0.0} | {name: market[name] for name in market.keys() & {"spot"}},
         )
-    return Trade(
+    trade = Trade(
         product(**(_with_lists(product, terms) if product in OWN_PRODUCTS.values() else terms)),
         _validated(model, market, shared),
         method and _validated(method, {name: fields[name] for name in of_method}, shared),
         get("id"),
     )
+    return resolved(trade, get("valuation_date"), closes, names_of(carried(fields, "underlying")) if closes else ())
+
+
+def names_of(underlying: object) -> tuple[str, ...]:
+    return (underlying,) if isinstance(underlying, str) else tuple(underlying) if isinstance(underlying, list) else ()
 
 
 def fields_of(trade: Trade) -> dict[str, Any]:
@@ -247,4 +274,4 @@ def fields_of(trade: Trade) -> dict[str, Any]:
     product, model, method = trade[:3]
     fields = {"product": type(product), "model": name_of(model), "method": name_of(method) if method else "auto"}
     specs: list[Spec] = [spec for spec in (product, model, method) if spec is not None]
-    return fields | {name: getattr(spec, name) for spec in specs for name in sorted(spec.model_fields_set)}
+    return fields | {name: value for spec in specs for name, value in given_fields(spec).items()}

@@ -12,18 +12,18 @@ from gpupricer.arrays import HostArray
 from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.chain_files import Chain, is_chain, read_chain, said_in_titles
 from gpupricer.book.reading.chain_headings import MARKET_COLUMNS, QUOTES
-from gpupricer.book.reading.dates import DAYS_IN_YEAR, day_of
 from gpupricer.book.reading.files import Opened, open_file
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import read_quotes
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import is_number
 from gpupricer.book.surfaces import surface_in, with_corner
-from gpupricer.book.timing import date_warnings, in_years
 from gpupricer.calibration.quotes import Quotes
 from gpupricer.calibration.screening import family_of, screen
+from gpupricer.dates.reading import DAYS_IN_YEAR, day_of
 from gpupricer.errors import InputError
 from gpupricer.methods.columns import SIGNS
+from gpupricer.seasoning.timing import date_warnings, in_years
 from gpupricer.spec import shown
 from gpupricer.surface import Surface
 

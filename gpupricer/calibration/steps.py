@@ -10,7 +10,6 @@ from gpupricer.book.reading.cells import unmarked
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.surfaces import OPTIONS
-from gpupricer.book.timing import in_years
 from gpupricer.book.units import unit_warnings
 from gpupricer.calibration.carry import Carry
 from gpupricer.calibration.parametric import LEAST_PRICE, PARAMETRIC, Target, fit_parametric
@@ -23,6 +22,7 @@ from gpupricer.calibration.vols import find_vols
 from gpupricer.curve import Curve
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS, BlackScholes, LocalVol, Model
+from gpupricer.seasoning.timing import in_years
 from gpupricer.spec import is_list, name_of, shown
 from gpupricer.studies.plots import Destination, check_destination
 

@@ -14,13 +14,15 @@ from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Row, Rows
 from gpupricer.book.shocks import read_ladder
-from gpupricer.book.valuation import price_rows, trade_of, warnings_of
+from gpupricer.book.valuation import closes_in, price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
 from gpupricer.cli.calibration import calibrate, with_market_options
 from gpupricer.cli.loading import products_to_load
 from gpupricer.cli.options import (
     Book,
+    CashFlows,
+    ClosesFile,
     CrossGammas,
     Device,
     Greeks,
@@ -42,6 +44,7 @@ from gpupricer.result import Results
 from gpupricer.settings import METHODS
 from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
+from gpupricer.studies.flow_plots import check_flows_plot, plot_cash_flows
 
 
 def price(
@@ -50,9 +53,20 @@ def price(
     greeks: Greeks = False,
     sensitivities: Sensitivities = False,
     cross_gammas: CrossGammas = False,
+    cash_flows: CashFlows = False,
+    plot: Plot = None,
+    closes: ClosesFile = None,
 ) -> None:
     """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
-    run_session(book, options, price_rows, Wanted(greeks, sensitivities, cross_gammas))
+    past = closes_in(closes, options.reading)
+
+    def work(rows: Rows, run: RunOptions) -> Results:
+        if plot is not None:
+            check_flows_plot(plot, cash_flows, len(rows))
+        return price_rows(rows, run._replace(cash_flows=cash_flows, closes=past))
+
+    draw = None if plot is None else lambda results: plot_cash_flows(results.to_list(), plot)
+    run_session(book, options, work, Wanted(greeks, sensitivities, cross_gammas), draw)
 
 
 def risk(
@@ -68,11 +82,12 @@ def risk(
     plot: Plot = None,
     greeks: Annotated[bool, typer.Option(help="Whether to find the net Greeks.")] = True,
     sensitivities: Sensitivities = False,
+    closes: ClosesFile = None,
 ) -> None:
     """Value a book on one market, with its net Greeks, and its change under shocks and scenarios."""
     from gpupricer.cli.risk_session import run_risk
 
-    run_risk(book, options, shocks_in(shock), scenarios, plot, Wanted(greeks, sensitivities))
+    run_risk(book, options, shocks_in(shock), scenarios, plot, Wanted(greeks, sensitivities), closes)
 
 
 def compare(
@@ -100,12 +115,11 @@ def _by_every_method(row: Row) -> list[Row]:
     terms = {name: value for name, value in row.fields.items() if name not in settings}
     settings.pop("method", None)
     try:
-        product, model = trade_of(row._replace(fields=terms))[:2]
-        live = comparison.unsettled(product, model)
+        live = comparison.unsettled(trade_of(row._replace(fields=terms)))
     except InputError:
         return [row._replace(fields=terms)]
     rows, used = [], set[str]()
-    for name in applicable_methods(live, model) if live else ["auto"]:
+    for name in applicable_methods(live) if live else ["auto"]:
         own = {key: value for key, value in settings.items() if live and key in METHODS[name].model_fields}
         base = terms | {"method": name}
         alone = {key: row._replace(fields=base | {key: value}) for key, value in own.items()}
@@ -123,7 +137,7 @@ def _is_refused(row: Row, live: Any) -> bool:
         trade = trade_of(row)
     except InputError:
         return True
-    return refusal(trade._replace(product=live)) is not None
+    return refusal(trade._replace(product=live.product)) is not None
 
 
 _Vary = Annotated[

@@ -21,9 +21,9 @@ from gpupricer.fusion.disk import VARIABLE, private_folder
 from gpupricer.fusion.jit import host_processor
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import BlackScholes
+from gpupricer.one_trade import price
 from gpupricer.parity.comparison import Comparison, ParityCase, backends_at_hand, check
 from gpupricer.parity.trades import parity_set, wide_set
-from gpupricer.pricing import price
 from gpupricer.products import Vanilla
 from gpupricer.settings import MonteCarlo
 from gpupricer.spec import shown

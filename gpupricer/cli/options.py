@@ -52,6 +52,13 @@ Book = Annotated[
 Greeks = Annotated[bool, option("Add delta, gamma, vega, rho and theta.", "--greeks")]
 Sensitivities = Annotated[bool, option("Add the derivative to each market field that is given.", "--sensitivities")]
 CrossGammas = Annotated[bool, option("Add the matrix of second derivatives to the spots.", "--cross-gammas")]
+CashFlows = Annotated[
+    bool, option("Add each date's expected payment, the chance of ending then, and the expected life.", "--cash-flows")
+]
+ClosesFile = Annotated[
+    str | None,
+    option("Closing prices by date and underlying, for trades with past dates.", panel="Book", metavar="FILE"),
+]
 Plot = Annotated[Path | None, option("Also draw a plot to this PNG, SVG or PDF file.", metavar="FILE")]
 Threads = Annotated[int | None, option("CPU threads for fused kernels. By default, all the cores.", metavar="COUNT")]
 Device = Annotated[int | None, option("The GPU's number, counting from 0.", metavar="NUMBER")]
@@ -145,9 +152,10 @@ def read_options(keep: list[str] | None, rename: list[str] | None, **others: Any
 
 def with_trade_options(command: Command, running: bool = True) -> Command:
     """Give a command the options for running, for reading a book and for each field, as its first argument."""
-    # A loaded product keeps its own bias.
-    for_running = {name: kind for name, kind in _RUNNING.items() if running and not (name == "bias" and name in FIELDS)}
-    own = list(inspect.signature(command).parameters.values())[1:]
+    # A loaded product may have had a field by one of these names first, and keeps it.
+    yielded = FIELDS.keys() & {"bias", "closes", "cash_flows", *["plot"] * (command.__name__ == "price")}
+    for_running = {name: kind for name, kind in _RUNNING.items() if running and name not in yielded}
+    own = [each for each in inspect.signature(command).parameters.values() if each.name not in yielded][1:]
     others = for_running | READING | {"market": _MARKET, "load": _LOAD}
     for name in FIELDS.keys() & {*others, *(parameter.name for parameter in own)}:
         raise InputError(f"a loaded product has the field {name}, but {flag(name)} is taken: rename the field")

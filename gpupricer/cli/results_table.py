@@ -43,6 +43,9 @@ def results_table(results: Sequence[Result], confidence: float, width: int | Non
         entries = _entries(results, _labels(ids, [*kept, method, paths], room / 2))
         footer = "\n".join(filter(None, [entries, footer]))
 
+    if any(result.cash_flows for result in results):
+        footer = "\n".join(filter(None, [_cash_flows(results, _labels(ids, kept, room / 2)), footer]))
+
     whole = [ids, *kept, *prices, *greeks, *how, notes]
     if not any(assets) and span(whole) <= room:
         return "\n".join(filter(None, [side_by_side(whole), footer]))
@@ -102,6 +105,8 @@ def _prices(results: Sequence[Result], confidence: float) -> list[Column]:
         _column("bias", results, lambda result: f"{result.bias:.1g}" if _is_biased(result) else ""),
         _estimates("upper bound", [(result.upper_bound, result.upper_stderr) for result in results]),
         _estimates("implied vol", [(result.implied_vol, None) for result in results], _GREEK_DIGITS),
+        _estimates("solved", [(result.solved, result.solved_stderr) for result in results], _GREEK_DIGITS),
+        _estimates("expected life", [(each.expected_life, each.expected_life_stderr or None) for each in results], 4),
     ]
 
 
@@ -177,8 +182,27 @@ def _entries(results: Sequence[Result], labels: list[Column]) -> str:
     if not found:
         return ""
     rows, names, estimates = zip(*found, strict=True)
-    repeated = [Column(each.texts[0], [each.texts[row] for row in rows], each.to_the_right) for each in labels]
-    return side_by_side([*repeated, Column("derivative", list(names)), _estimates("value", estimates, _GREEK_DIGITS)])
+    columns = [Column("derivative", list(names)), _estimates("value", estimates, _GREEK_DIGITS)]
+    return side_by_side([*_repeated(labels, rows), *columns])
+
+
+def _cash_flows(results: Sequence[Result], labels: list[Column]) -> str:
+    each = [(row, flow) for row, result in enumerate(results, 1) for flow in result.cash_flows or ()]
+    rows, flows = zip(*each, strict=True)
+    columns = [
+        Column("paid on", [str(flow["date"] or "") for flow in flows]),
+        Column("years", [f"{flow['time']:.4f}" for flow in flows], to_the_right=True),
+        _estimates(
+            "expected amount", [(flow["amount"], flow["amount_stderr"] or None) for flow in flows], _GREEK_DIGITS
+        ),
+        Column("chance of ending", [f"{flow['end_probability']:.1%}" for flow in flows], to_the_right=True),
+    ]
+    return side_by_side([*_repeated(labels, rows), *columns])
+
+
+def _repeated(labels: list[Column], rows: Sequence[int]) -> list[Column]:
+    """The labels of these rows, which count from 1."""
+    return [Column(each.texts[0], [each.texts[row] for row in rows], each.to_the_right) for each in labels]
 
 
 def _with_asset_lines(labels: list[Column], assets: list[int]) -> list[Column]:

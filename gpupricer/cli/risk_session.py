@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from gpupricer.book.valuation import read_market
+from gpupricer.book.valuation import closes_in, read_market
 from gpupricer.book.writing.carried import as_json
 from gpupricer.book.writing.text import to_json
 from gpupricer.cli import SOME_FAILED
@@ -23,19 +23,26 @@ from gpupricer.studies.risk.scenarios import Scenarios
 
 
 def run_risk(
-    book: str | None, options: Options, shocks: dict[str, str], source: str | None, plot: Path | None, wanted: Wanted
+    book: str | None,
+    options: Options,
+    shocks: dict[str, str],
+    source: str | None,
+    plot: Path | None,
+    wanted: Wanted,
+    closes: str | None,
 ) -> NoReturn:
     output = Output.checked(options.output, options.format, options.bias)
     if output.format not in (Format.TABLE, Format.JSON, Format.XLSX):
         raise InputError(f"a risk report has several tables, and {output.format} holds one: write .xlsx, .json or .txt")
     scenarios, market = Scenarios(shocks, source, options.reading), read_market(options.market, options.reading)
+    past = closes_in(closes, options.reading)
     rows = rows_on(market, book, options)
     output.check_is_none_of(options.reading.files)
     with running(options, wanted) as run:
         stop: BaseException | None = None
         report: Any
         try:
-            report = assess(rows, market, scenarios, plot, options.confidence, run)
+            report = assess(rows, market, scenarios, plot, options.confidence, run._replace(closes=past))
             finish_before_stopping()
         except (KeyboardInterrupt, BackendError) as error:
             finish_before_stopping()

@@ -69,7 +69,14 @@ def running(options: Options, wanted: Wanted) -> Iterator[RunOptions]:
         yield run
 
 
-def run_session(book: str | None, options: Options, work: Work, wanted: Wanted | None = None) -> NoReturn:
+def run_session(
+    book: str | None,
+    options: Options,
+    work: Work,
+    wanted: Wanted | None = None,
+    draw: Callable[[Results], None] | None = None,
+) -> NoReturn:
+    """`draw` comes once the results are safely written."""
     Result().confidence_interval(options.confidence)
     output = Output.checked(options.output, options.format, options.bias)
     with collector_paused():
@@ -92,7 +99,10 @@ def run_session(book: str | None, options: Options, work: Work, wanted: Wanted |
                 output.write(output.formatted(results, options.confidence, say))
     if stop:
         raise stop
-    raise typer.Exit(report_failures(results))
+    status = report_failures(results)
+    if draw and priced:
+        draw(results)
+    raise typer.Exit(status)
 
 
 def report_failures(results: Results) -> int:

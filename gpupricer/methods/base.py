@@ -10,6 +10,7 @@ from gpupricer.methods.columns import Columns, Figures
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import Market, Model, market_of
 from gpupricer.products import is_early
+from gpupricer.products.settlement import Settlement
 from gpupricer.progress import Report
 from gpupricer.result import Result
 from gpupricer.spec import Spec, name_of
@@ -37,6 +38,7 @@ class Trade(NamedTuple):
     method: Any = None
     id: str | None = None
     shared: SharedPaths | None = None
+    settlement: Settlement = Settlement()
 
     @property
     def market(self) -> Market[Any]:

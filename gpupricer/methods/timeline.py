@@ -85,6 +85,8 @@ class Timeline:
     times: HostArray
     # The times, except in the scenarios for theta, where the market starts to move later than 0.
     clock: HostArray
+    # When an amount that is fixed at each node is paid, and what 1 paid then is worth.
+    paid: HostArray
     discount: HostArray
     forward: HostArray
     # The expected variance of the log return over the step that ends at each node, jumps aside.
@@ -110,6 +112,7 @@ class Timeline:
         start: float = 0.0,
         reference: HostArray | None = None,
         shortened: int = 1,
+        paid: HostArray | None = None,
     ) -> "Timeline":
         """The years up to `start` are taken from the first `shortened` steps."""
         moving = times + start * np.maximum(1 - times / times[shortened], 0.0) if start else times
@@ -120,7 +123,8 @@ class Timeline:
         return cls(
             times=times,
             clock=moving,
-            discount=market.discount(moving, start),
+            paid=times if paid is None else paid,
+            discount=market.discount(moving if paid is None else np.maximum(moving, paid), start),
             forward=market.spots * np.exp(carry - carry[0]),
             variance=np.maximum(changes(variance), 0.0),
             correlation=market.correlation,
@@ -130,6 +134,11 @@ class Timeline:
             quanto=market.path_quanto,
             jumps=market.jumps,
         )
+
+    def in_market(self, market: Market[Any], start: float, shortened: int) -> "Timeline":
+        """The same nodes in a bumped market."""
+        paid = None if self.paid is self.times else self.paid
+        return Timeline.of(market, self.times, start, self.reference, shortened, paid)
 
     @property
     def assets(self) -> int:

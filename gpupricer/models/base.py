@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator, model_validator
 from gpupricer.curve import Curve
 from gpupricer.errors import InputError
 from gpupricer.models.correlation import check_correlation
-from gpupricer.spec import MAX_ASSETS, MAX_VOL, Form, Spec, WithUnit, is_list, to_number
+from gpupricer.spec import MAX_ASSETS, MAX_VOL, Form, OptionalDate, Spec, WithUnit, is_list, to_number, undated
 
 MAX_RATE = 2.0
 # A limit is there to catch 20 typed for 20%. A percentage written out may pass it by this factor.
@@ -53,11 +53,11 @@ def _optional_per_asset(convert: Callable[[Any], Any]) -> PlainValidator:
 
 def to_curve(value: Any) -> Curve:
     if isinstance(value, Curve):
-        return value
+        return undated(value)
     if not isinstance(value, Mapping) or set(value) != {"times", "values"}:
         raise ValueError('is not a curve, which has the keys "times" and "values" and no others')
     try:
-        return Curve(value["times"], value["values"])
+        return undated(Curve(value["times"], value["values"]))
     except InputError as error:
         raise ValueError(f"is not a valid curve ({error})") from None
 
@@ -107,8 +107,16 @@ def _to_cash(value: Any) -> Curve:
     return schedule
 
 
+class Valuation(Spec):
+    valuation_date: OptionalDate = Field(
+        default=None, description="today's date, from which other dates are counted (ACT/365F)"
+    )
+
+
 class Model(Spec):
     """How the market moves. Rates and yields are continuously compounded decimals."""
+
+    _keywords = Valuation
 
     spot: Annotated[float | Sequence[float], PlainValidator(per_asset(_to_spot)), Form.NUMBERS] = Field(
         description="today's price, a positive number or one per asset"

@@ -15,7 +15,7 @@ from gpupricer.errors import InputError
 from gpupricer.models.base import Model, asset_rates, per_asset
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form
+from gpupricer.spec import Form, undated
 from gpupricer.surface import Surface
 
 # Strikes that all lie this many times above or below the spot are more likely shares of it, or another asset's.
@@ -26,11 +26,11 @@ _LEAST_RISE = 0.01
 
 def _to_surface(value: Any) -> Surface:
     if isinstance(value, Surface):
-        return value
+        return undated(value)
     if not isinstance(value, Mapping) or set(value) != set(Surface.model_fields):
         raise ValueError('is not a surface, which has the keys "times", "strikes" and "vols" and no others')
     try:
-        return Surface(**value)
+        return undated(Surface(**value))
     except InputError as error:
         raise ValueError(f"is not a valid surface ({error})") from None
 

@@ -25,6 +25,7 @@ from gpupricer.montecarlo.payoffs.table import CLAIMS, ClaimRecipe
 from gpupricer.montecarlo.policy import ExercisePolicy
 from gpupricer.numerics import correlation_factor
 from gpupricer.products import Product, event_dates, is_early, side_of
+from gpupricer.products.settlement import BusinessLag, payment_times
 from gpupricer.settings import MonteCarlo
 
 # The most paths to use with `target_error` and no `paths`.
@@ -122,17 +123,20 @@ def equal_steps(trade: Trade, market: Market[Any]) -> int:
 def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None = None) -> list[Plan]:
     """On their own time grids, or on others. Trades with one model and one grid share the work on their market."""
     markets = {id(trade.model): trade.market for trade in {id(trade.model): trade for trade in trades}.values()}
-    timeline_of, path_market = (
-        cache(lambda market, times: Timeline.of(market, np.frombuffer(times))),
-        cache(_path_market),
-    )
+    timeline_of, path_market = cache(_timeline), cache(_path_market)
     plans = []
     for trade, times in zip(trades, grids or [None] * len(trades), strict=True):
         market, dates = markets[id(trade.model)], event_dates(trade.product)
         if times is None:
             times = _grid(trade, market, dates)
-        plans.append(_plan(trade, market, timeline_of(market, times.tobytes()), len(dates), path_market))
+        timeline = timeline_of(market, times.tobytes(), trade.settlement.lag)
+        plans.append(_plan(trade, market, timeline, len(dates), path_market))
     return plans
+
+
+def _timeline(market: Market[Any], grid: bytes, lag: float | BusinessLag) -> Timeline:
+    times = np.frombuffer(grid)
+    return Timeline.of(market, times, paid=payment_times(times, lag) if lag else None)
 
 
 def _grid(trade: Trade, market: Market[Any], dates: HostArray) -> HostArray:

@@ -64,7 +64,7 @@ class MonteCarloPricer(Pricer):
         batches: dict[object, list[int]] = defaultdict(list)
         work: dict[object, float] = defaultdict(float)
         most = _MOST_GPU_TRADES if executor.has_gpus else _MOST_TRADES
-        for position, (product, model, settings, _, shared) in enumerate(trades):
+        for position, (product, model, settings, _, shared, _) in enumerate(trades):
             alike = (value for name, value in vars(settings).items() if name != "seed")
             is_given = "paths" in settings.model_fields_set
             batches[key := (type(product), type(model), asset_count(model), is_given, *alike)].append(position)

@@ -21,6 +21,7 @@ from gpupricer.montecarlo.plan import Plan
 from gpupricer.montecarlo.policy import with_accrued
 from gpupricer.montecarlo.runs import Run
 from gpupricer.montecarlo.walk import leg_today
+from gpupricer.products import Product
 from gpupricer.result import Result, with_estimates
 
 # Below this share of the price, a standard error is smaller than what float32 paths round away.
@@ -65,7 +66,8 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
         result = _exercised_today(result, now, run.moments, max(bias - side * (now - price), 0.0), side)
         estimate = replace(run.estimate, value=now)
         if derivatives:
-            exact = of_payment(lambda spots: value_today(plan, spots) or 0.0, 0.0, plan.market, wanted)
+            paid, discount = float(plan.timeline.paid[0]), float(plan.timeline.discount[0])
+            exact = of_payment(lambda spots: (value_today(plan, spots) or 0.0) / discount, paid, plan.market, wanted)
             derivatives = Derivatives({figure: Estimate(value) for figure, value in exact.items()})
     found = derivatives.estimates if derivatives else {}
     if plan.trade.shared and result.stderr:
@@ -168,7 +170,12 @@ def _of_bias(run: Run, price: float, stderr: float) -> Iterator[str]:
     if of_steps > max(_MATTERS * stderr, run.negligible_bias):
         mend = "raise steps, or leave it out" if run.plan.settings.steps else "it is more than extra steps could remove"
         yield f"the time steps leave a bias of about {of_steps:.2g}, which is not in the error bar: {mend}"
-    if run.rule and run.plan.side < 0:
+    if run.rule and isinstance(run.plan.trade.product, Product) and run.rule.was_never_offered:
+        yield (
+            "it was never exercised, since exercise_value was never positive: for a call by the issuer, "
+            'return the price that they pay, and declare the class with exercised_by="issuer"'
+        )
+    elif run.rule and run.plan.side < 0:
         size = "" if of_rule is None else f", by {'' if run.gap else 'perhaps '}{of_rule:.1g}"
         mend = "" if run.gap else ": upper_bound measures that bias"
         yield f"an upper bound{size}, since the issuer's rule for calling may not be the best{mend}"

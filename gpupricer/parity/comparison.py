@@ -95,7 +95,8 @@ def _pinned(trade: Trade) -> Trade:
         return trade
     if isinstance(live := settle(trade.product, trade.market.spots), Payment):
         return trade
-    chosen = Trade(live, trade.model, trade.method or choose_method(live, trade.model))
+    chosen = trade._replace(product=live)
+    chosen = chosen._replace(method=trade.method or choose_method(chosen))
     is_slow = chosen.method == PDE() and not refusal(chosen) and pricer_for(chosen).needs_fusing(chosen)
     return trade._replace(method=_SMALL_GRID if is_slow else chosen.method)
 

@@ -12,9 +12,9 @@ from gpupricer.products.vanilla import Vanilla
 from gpupricer.spec import (
     MAX_YEARS,
     Form,
-    Number,
     Observations,
     OptionalNumber,
+    Time,
     check_schedule_ends,
     observation_times,
     to_numbers,
@@ -43,7 +43,7 @@ class Asian(Option):
     past_average: OptionalNumber = Field(
         default=None, gt=0, description="a continuous average so far, over the elapsed years before today"
     )
-    elapsed: Number = Field(default=0.0, ge=0, le=MAX_YEARS, description="the years of a continuous average so far")
+    elapsed: Time = Field(default=0.0, ge=0, le=MAX_YEARS, description="the years of a continuous average so far")
 
     @model_validator(mode="after")
     def _check_terms(self) -> Self:

@@ -12,7 +12,8 @@ from pydantic import Field
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
-from gpupricer.spec import MAX_YEARS, Number, Spec, name_of
+from gpupricer.products.conventions import Conventions
+from gpupricer.spec import MAX_YEARS, Number, Spec, Time, name_of
 
 Strike = Annotated[Number, Field(ge=0, description="the strike price, 0 or more")]
 
@@ -20,7 +21,9 @@ Strike = Annotated[Number, Field(ge=0, description="the strike price, 0 or more"
 class Contract(Spec):
     """The base of the built-in products and the user's own."""
 
-    maturity: Number = Field(ge=0, le=MAX_YEARS, description="the time to expiry in years, 0 or more")
+    _keywords = Conventions
+
+    maturity: Time = Field(ge=0, le=MAX_YEARS, description="the time to expiry in years, 0 or more")
 
 
 class Option(Contract):

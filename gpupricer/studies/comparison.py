@@ -7,8 +7,7 @@ from gpupricer.backends import BackendLike
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
-from gpupricer.models import Model, market_of
-from gpupricer.models.base import asset_count
+from gpupricer.models import Model
 from gpupricer.pricers import applicable_methods, choose_method
 from gpupricer.pricing import RunOptions, price_all, to_method, to_trade
 from gpupricer.products import Contract, Payment, check_assets, settle
@@ -27,12 +26,11 @@ _VARIANCE_REDUCTIONS: dict[str, dict[str, Any]] = {
 _FEWEST_PATHS = 2**10
 
 
-def unsettled(product: Contract, model: Model) -> Contract | None:
+def unsettled(trade: Trade) -> Trade | None:
     """What is left of a trade for a method to price, or None if its payment is already certain."""
-    to_trade(product, model)
-    check_assets(product, asset_count(model))
-    live = settle(product, market_of(model).spots)
-    return None if isinstance(live, Payment) else live
+    check_assets(trade.product, trade.market.assets)
+    live = settle(trade.product, trade.market.spots)
+    return None if isinstance(live, Payment) else trade._replace(product=live)
 
 
 def compare(
@@ -46,15 +44,16 @@ def compare(
     cross_gammas: bool = False,
     progress: Progress = None,
     client: Any = None,
+    valuation_date: Any = None,
 ) -> list[Result]:
     """A result from every method that applies. Settings in `methods` take the place of that method's defaults."""
-    live = unsettled(product, model)
+    live = unsettled(trade := to_trade(product, model, None, valuation_date))
     listed = [methods] if isinstance(methods, Method | str) else methods or ()
     given = [chosen for chosen in map(to_method, listed) if chosen]
-    names = applicable_methods(live, model) if live else []
+    names = applicable_methods(live) if live else []
     defaults = [METHODS[name]() for name in names if name not in [name_of(method) for method in given]]
     ordered = sorted([*defaults, *given], key=lambda method: list(METHODS).index(name_of(method)))
-    trades = [Trade(product, model, method, name_of(method)) for method in ordered] or [Trade(product, model)]
+    trades = [trade._replace(method=method, id=name_of(method)) for method in ordered] or [trade]
     return price_all(trades, RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client))
 
 
@@ -68,18 +67,19 @@ def converge(
     backend: BackendLike = None,
     progress: Progress = None,
     client: Any = None,
+    valuation_date: Any = None,
 ) -> list[Result]:
     """Estimates on doubling path counts up to `method.paths`, for each kind of variance reduction.
 
     The kinds, which are the results' ids, are plain, antithetic, control and sobol, each adding to the one
     before. Where a formula or a grid applies, its result comes last with the id "exact".
     """
-    return convergence(Trade(product, model, method), plot, confidence, RunOptions(backend, Wanted(), progress, client))
+    trade = to_trade(product, model, None, valuation_date)._replace(method=method)
+    return convergence(trade, plot, confidence, RunOptions(backend, Wanted(), progress, client))
 
 
 def convergence(trade: Trade, plot: Destination, confidence: float, run: RunOptions) -> list[Result]:
-    product, model, method = trade[:3]
-    live, settings = unsettled(product, model), method or MonteCarlo()
+    live, settings = unsettled(trade), trade.method or MonteCarlo()
     if not isinstance(settings, MonteCarlo):
         raise InputError("method must be Monte Carlo, whose convergence this shows: give gp.MonteCarlo(...), or none")
     for name in sorted(settings.model_fields_set & {"target_error", *_VARIANCE_REDUCTIONS["plain"]}):
@@ -87,14 +87,14 @@ def convergence(trade: Trade, plot: Destination, confidence: float, run: RunOpti
     check_destination(plot)
     counts = [settings.paths >> halvings for halvings in range((settings.paths // _FEWEST_PATHS).bit_length() or 1)]
     trades = [
-        Trade(product, model, settings.replace(paths=paths, **reduction), name)
+        trade._replace(method=settings.replace(paths=paths, **reduction), id=name)
         for name, reduction in _VARIANCE_REDUCTIONS.items()
         for paths in reversed(counts)
     ]
     if live is None:
         raise InputError("the trade's payment is already certain, so nothing converges: use price")
-    if not isinstance(choose_method(live, model), MonteCarlo):
-        trades.append(Trade(product, model, None, "exact"))
+    if not isinstance(choose_method(live), MonteCarlo):
+        trades.append(trade._replace(method=None, id="exact"))
     results = price_all(trades, run)
     if plot is not None:
         plot_convergence(results, plot, confidence)

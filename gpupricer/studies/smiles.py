@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
 from gpupricer.models.local_vol import LocalVol, LocalVolMarket, Quoted, rows_of
+from gpupricer.seasoning.trades import model_in_years
 from gpupricer.spec import MAX_YEARS, SAME_TIME
 from gpupricer.studies.plots import Destination, check_destination, plot_smiles
 from gpupricer.surface import Surface
@@ -46,7 +47,7 @@ def fit_surface(model: LocalVol, asset: int = 0, *, plot: Destination = None) ->
 
     if not isinstance(model, LocalVol):
         raise InputError("model has no surface: give a gp.LocalVol")
-    market = LocalVolMarket(model)
+    market = LocalVolMarket(model_in_years(model))
     if asset not in range(market.assets):
         raise InputError(f"asset = {asset!r} is not in the model: give a number from 0 to {market.assets - 1}")
     check_destination(plot)

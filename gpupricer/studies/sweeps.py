@@ -8,7 +8,7 @@ from itertools import product as every_combination
 from typing import Any
 
 from gpupricer.backends import BackendLike
-from gpupricer.book.reading.cells import Dated, Dialect, read_value, unmarked
+from gpupricer.book.reading.cells import Dialect, read_value, unmarked
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.reading.tables import Unusable
@@ -16,10 +16,11 @@ from gpupricer.book.rows import Row, Rows, overridden
 from gpupricer.book.shocks import Shocks, Target, as_it_stands, assets_of, check_targets, move_of, read_ladder, shocked
 from gpupricer.book.valuation import completed, price_by_row, price_rows, read_market, rows_of
 from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
-from gpupricer.pricing import RunOptions, to_trade
+from gpupricer.pricing import RunOptions, as_written
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
 from gpupricer.result import Result, Results
@@ -66,7 +67,7 @@ def sweep(
     if isinstance(trades, Mapping) and trades and all(map(_is_trade, trades.values())):
         if keep or rename or encoding or sheet or table:
             raise InputError("market, keep, rename, encoding and sheet apply only to a book: give one, or remove them")
-        given = [Row(fields_of(to_trade(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
+        given = [Row(fields_of(as_written(*trade)) | {"id": str(label)}) for label, trade in trades.items()]
         rows = completed(Rows.of(given), read_fields(overrides, options), None)
     else:
         rows = rows_of(trades, options, overrides, table)

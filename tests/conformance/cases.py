@@ -57,6 +57,7 @@ TERMS = {
     "fixings": DATES,
     "initial": [100.0, 96.0, 105.0],
     "call_times": DATES,
+    "coupon_times": DATES,
     "resets": DATES,
     "coupon": 0.02,
     "coupon_level": 0.85,

@@ -11,6 +11,7 @@ import pytest
 import gpupricer as gp
 from gpupricer import models
 from gpupricer.book.vocabulary import FIELDS
+from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, Model
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
 from gpupricer.pricers import choose_method
@@ -91,7 +92,7 @@ def test_the_discounted_spot_is_a_martingale(case):
 def test_a_european_has_the_price_of_its_formula_or_grid(case):
     call, model = gp.Vanilla(type="call", strike=100, maturity=1), case.model
     for names in (["cash_dividends"], ["fx_vol", "fx_correlation"]):  # Only a grid takes these in every model.
-        if isinstance(choose_method(call, alone(model, 0)), gp.MonteCarlo):
+        if isinstance(choose_method(Trade(call, alone(model, 0))), gp.MonteCarlo):
             model = without(model, *names)
     for asset, strike in zip(range(case.assets), (100, 85, 115), strict=False):
         truth = gp.price(call.replace(strike=strike), alone(model, asset))

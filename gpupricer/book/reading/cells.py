@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.book.reading.dates import DAYS_IN_YEAR, looks_like_date, read_date, read_tenor
 from gpupricer.book.reading.numerals import NO_PERCENTAGE, Numerals
 from gpupricer.book.reading.tables import Covered
 from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, PERCENT_FIELDS, RATE_FIELDS, MaybeList
+from gpupricer.dates.calendars import read_business_days, read_calendar
+from gpupricer.dates.reading import DAYS_IN_YEAR, looks_like_date, read_date, read_tenor
+from gpupricer.dates.rules import Rule, is_rule, read_rule
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.spec import Form, WithUnit, is_list, nearest, shown, to_number
 
@@ -37,12 +40,6 @@ class Dialect(NamedTuple):
 
 class Percentage(WithUnit):
     """A number that a spreadsheet shows as a percentage."""
-
-
-class Dated(NamedTuple):
-    """A value that holds calendar dates, which become times once the valuation date is known."""
-
-    value: Any
 
 
 def is_absent(cell: Any) -> bool:
@@ -75,6 +72,8 @@ def read_value(name: str, value: Any, dialect: Dialect, unit: str = "") -> Any:
             return _names(value)
         if field.form is Form.DATE:
             return _date(name, _builtin(value), dialect)
+        if field.form is Form.CALENDAR:
+            return read_calendar(_builtin(value), dialect.date_order)
         if field.form is Form.CHOICE:
             chosen = value if isinstance(value, type) else _choice(str(value), field.choices)
             return OWN_PRODUCTS.get(str(chosen), chosen) if name == "product" else chosen
@@ -150,8 +149,12 @@ class _NumericCell:
         if self.name == "quantity":
             units = to_number(self._part(Form.COUNT, value, False))
             return int(units) if units.is_integer() else units
-        read = self._part(form, value, form is Form.SCHEDULE or self.name in ("maturity", "elapsed"))
-        if self.has_dates and self.name == "elapsed":
+        if form is Form.SCHEDULE and (isinstance(value, Rule) or (isinstance(value, str) and is_rule(value))):
+            return Dated(value if isinstance(value, Rule) else read_rule(value, self.dialect.date_order))
+        if self.name == "payment_lag" and isinstance(value, str) and (days := read_business_days(value)):
+            return days
+        read = self._part(form, value, form in (Form.SCHEDULE, Form.TIME))
+        if self.has_dates and self.name in ("elapsed", "payment_lag"):
             raise ValueError("is a date")
         # A fraction, a tenor or a date cannot be a count, so it is a single time.
         is_time = isinstance(read, WithUnit | datetime.date) or (isinstance(read, float) and read % 1)
@@ -179,7 +182,7 @@ class _NumericCell:
                 else self._number(part, whole=form is Form.COUNT or self.name == "multiplier")
             )
 
-        if form in (Form.NUMBER, Form.COUNT):
+        if form in (Form.NUMBER, Form.COUNT, Form.TIME):
             return entry(text)
         if form is Form.SCHEDULE and text.strip().lower() == "continuous":
             return "continuous"

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from gpupricer.book.reading.cells import Dialect, is_absent, unmarked
 from gpupricer.book.reading.chain_headings import MARKET_COLUMNS, PRICES, sides_in
 from gpupricer.book.reading.columns import Column
-from gpupricer.book.reading.dates import is_date
 from gpupricer.book.reading.headings import guess_field, letters, meaning_of
 from gpupricer.book.reading.numerals import plain_text
 from gpupricer.book.reading.options import ReadOptions
@@ -17,6 +16,7 @@ from gpupricer.book.reading.reader import read_column
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
 from gpupricer.book.reading.titles import labelled_in
 from gpupricer.book.vocabulary import OCC_SYMBOL
+from gpupricer.dates.reading import is_date
 from gpupricer.errors import InputError
 
 # The field of a book as which a column is read, where that is not its own name.

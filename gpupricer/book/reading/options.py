@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from gpupricer.book.reading.cells import Dialect
-from gpupricer.book.reading.dates import settle_date_order
 from gpupricer.book.reading.headings import letters, meaning_of
 from gpupricer.book.reading.numerals import Numerals
 from gpupricer.book.vocabulary import field_name
+from gpupricer.dates.reading import settle_date_order
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 

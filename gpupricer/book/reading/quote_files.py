@@ -8,15 +8,16 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from gpupricer.book.reading.cells import Dated, Dialect, Percentage, is_absent, read_value
+from gpupricer.book.reading.cells import Dialect, Percentage, is_absent, read_value
 from gpupricer.book.reading.columns import Column
-from gpupricer.book.reading.dates import looks_like_date, read_tenor
 from gpupricer.book.reading.files import FileKind, Opened, open_file, with_sheet
 from gpupricer.book.reading.headings import Meaning, guess_field, letters, meaning_of
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.vocabulary import FIELDS
+from gpupricer.dates.reading import looks_like_date, read_tenor
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.spec import MAX_VOL, WithUnit, shown
 

@@ -24,12 +24,11 @@ from gpupricer.errors import InputError
 from gpupricer.products import Product
 from gpupricer.spec import Form, WithUnit, shown
 
-_NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CHOICE, Form.FLAG}
+_NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CALENDAR, Form.CHOICE, Form.FLAG}
 # The fields for which a bare number needs no more than `float`.
-_PLAIN = {name for name, field in FIELDS.items() if field.form in (Form.NUMBER, Form.NUMBERS, Form.TERM)} - set(CARRIED)
-_MAY_HOLD_DATES = {"maturity"} | {
-    n for n, field in FIELDS.items() if field.form in (Form.DATE, Form.SCHEDULE, Form.TERM)
-}
+_PLAIN = {name for name, field in FIELDS.items() if field.form in (Form.NUMBER, Form.TIME, Form.NUMBERS, Form.TERM)}
+_PLAIN -= set(CARRIED)
+_MAY_HOLD_DATES = (Form.DATE, Form.CALENDAR, Form.TIME, Form.SCHEDULE, Form.TERM)
 _GUESSED = "the book is not valid UTF-8, so its encoding was guessed: if this text looks wrong, pass --encoding"
 # Under a heading with a percent sign, values that all come out below these were more likely decimals already.
 _LEAST_PERCENTAGES = {"vol": 0.01, "rate": 0.001, "dividend": 0.001, "correlation": 0.01}
@@ -80,7 +79,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
         column.cells
         for columns, done in zip(parts, plain, strict=True)
         for name, column in columns.fields.items()
-        if name in _MAY_HOLD_DATES and name not in done
+        if name in FIELDS and FIELDS[name].form in _MAY_HOLD_DATES and name not in done
     )
     dialect = options.dialect_of(numerals, dated)
     read, named_by = list[Rows](), partial(read_named, folder=folder, options=options, is_confined=True)

@@ -5,10 +5,10 @@ from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 from gpupricer.book.reading.cells import Dialect, read_value
-from gpupricer.book.reading.dates import is_date
 from gpupricer.book.reading.headings import meaning_of
 from gpupricer.book.reading.tables import Line, Unusable, is_filled
 from gpupricer.book.vocabulary import FIELDS, SIDES, SIZES, field_name, side_word
+from gpupricer.dates.reading import is_date
 from gpupricer.errors import InputError
 from gpupricer.spec import Form
 

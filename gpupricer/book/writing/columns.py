@@ -9,6 +9,7 @@ from gpupricer.result import GREEK_NAMES, Result, Results
 _BEFORE_INTERVAL = ("id", "price", "stderr")
 _WHAT_RAN = ("method", "backend", "fused", "paths", "seed", "seconds")
 _AFTER_INTERVAL = (*_WHAT_RAN, "variance_reduction", "upper_bound", "upper_stderr")
+SOLVED, CASH_FLOWS = ("solved", "solved_stderr"), ("expected_life", "expected_life_stderr", "cash_flows")
 
 
 def attribute_columns(results: Results, confidence: float, *last: str) -> dict[str, list[Any]]:
@@ -25,7 +26,7 @@ def attribute_columns(results: Results, confidence: float, *last: str) -> dict[s
 
 
 def own_columns(results: Results, confidence: float) -> dict[str, list[Any]]:
-    """With columns for the implied vol and each table of derivatives, where any result has them."""
+    """With columns for the implied vol, each table of derivatives and the like, where any result has them."""
 
     def spread(table: str, prefix: str, names: Collection[str]) -> dict[str, list[Any]]:
         return {
@@ -43,6 +44,9 @@ def own_columns(results: Results, confidence: float) -> dict[str, list[Any]]:
     columns |= spread("sensitivities", "d_", _names_in(results.column("sensitivities")))
     if any(results.column("cross_gammas")):
         columns |= {name: results.column(name) for name in ("cross_gammas", "cross_gammas_stderr")}
+    for names in (SOLVED, CASH_FLOWS):
+        if results.column(names[0]).count(None) < len(results):
+            columns |= {name: results.column(name) for name in names}
     return columns
 
 

@@ -6,7 +6,7 @@ from types import NoneType
 from typing import Any
 
 from gpupricer.book.writing.carried import as_json, as_text, looks_like_formula
-from gpupricer.book.writing.columns import attribute_columns, flat_columns
+from gpupricer.book.writing.columns import CASH_FLOWS, SOLVED, attribute_columns, flat_columns
 from gpupricer.result import TABLES, Results
 
 
@@ -15,6 +15,7 @@ def to_json(results: Results, confidence: float) -> str:
     columns = attribute_columns(
         results, confidence, "greeks", "greeks_stderr", "warnings", "error", "implied_vol", *TABLES[2:], "bias"
     )
+    columns |= {name: results.column(name) for name in (*SOLVED, *CASH_FLOWS)}
     columns["extra"] = results.column("extra")
     names = list(columns)
     lines = (as_json(dict(zip(names, values, strict=True))) for values in zip(*columns.values(), strict=True))

@@ -11,7 +11,6 @@ from gpupricer.estimate import deviations_of
 from gpupricer.fusion.derivatives.gradient import Smoothed
 from gpupricer.methods.directions import Bumped
 from gpupricer.methods.stencils import Stencil, differences, markets_of
-from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.call_spreads import SmoothedRoute
 from gpupricer.montecarlo.derivatives.plan import uneventful_steps
 from gpupricer.montecarlo.derivatives.route import Means, Route, Trial, pricing_task
@@ -63,7 +62,7 @@ class Bumps(Route):
 
     def _job(self, bumped: Bumped) -> Job:
         plan, base = self.run.plan, self.run.plan.timeline
-        timeline = Timeline.of(bumped.market, base.times, bumped.start, base.reference, uneventful_steps(plan))
+        timeline = base.in_market(bumped.market, bumped.start, uneventful_steps(plan))
         job, bump = job_in(plan, bumped.market, timeline), abs(np.log(timeline.forward[0] / base.forward[0]))
         # A bump wider than the paths' own spread would take them where the rule was never fitted.
         follows_first = bool(job.policy and (not bump.any() or (bump > base.total_vols).any()))

@@ -16,7 +16,6 @@ from gpupricer.fusion import equals_among, state_arrays
 from gpupricer.methods.directions import SMALLEST_BUMP, Direction, directions
 from gpupricer.methods.figures import Figure, Place, Wanted, is_singular, least_eigenvalue
 from gpupricer.methods.stencils import Stencil, central, crossed, curvature, of_spot
-from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
 from gpupricer.montecarlo.plan import Plan, job_in
 from gpupricer.montecarlo.walk import leg_today
@@ -135,9 +134,7 @@ def chain_for(routes: DerivativePlan, plan: Plan) -> Chain:
     def of_other(figure: Figure) -> Nudge:
         direction, spread = routes.directions(1.0)[figure], none
         bumped = direction.at(change := _NUDGE * direction.bump)
-        moved = Timeline.of(
-            bumped.market, timeline.times, bumped.start, timeline.reference, 1 if opening > 1 else uneventful
-        )
+        moved = timeline.in_market(bumped.market, bumped.start, 1 if opening > 1 else uneventful)
         moved = replace(
             moved, root=root if root is None else moved_root(root, moved.correlation - timeline.correlation)
         )

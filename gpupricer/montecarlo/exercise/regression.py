@@ -24,6 +24,10 @@ class ContinuationFit(NamedTuple):
     residuals: HostArray | None = None
     provenances: frozenset[Provenance] = frozenset()
 
+    @property
+    def was_never_offered(self) -> bool:
+        return self.residuals is not None and not self.residuals[:, 1].any()
+
 
 def _fit(xp: Namespace, gram: Array, ridge: Array) -> tuple[Array, Array]:
     """The coefficients, and the residual sum of squares beside the count of paths.

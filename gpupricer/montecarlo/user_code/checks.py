@@ -1,6 +1,6 @@
 """Tries a user's product on a few paths before any pricing, so that a mistake is explained the same way everywhere."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,8 +13,10 @@ from gpupricer.fusion import UserCode, map_state, state_arrays
 from gpupricer.fusion.fingerprint import fingerprint, unknown
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.user_code.calling import call_user, for_each_path
+from gpupricer.montecarlo.user_code.fields import PLACE_WIDTH, as_seen, seen_at
 from gpupricer.montecarlo.user_code.path_watch import PathWatch
 from gpupricer.products import Product, event_dates
+from gpupricer.products.custom import as_it_began, schedules_of
 
 # Primes, and not likely to be the length of anything else.
 _WATCHED_PATHS = (37, 41, 43)
@@ -24,14 +26,22 @@ _WATCHED_DATES = 16
 
 def checked_code(product: Product, timeline: Timeline) -> tuple[UserCode, dict[str, Any]]:
     """The product as a kernel's layout holds it, and those of its fields that the kernel takes as data."""
-    numbers = {name: value for name, value in product if isinstance(value, float)}
-    digest = fingerprint(partial(_trace, product, numbers, timeline.assets))
-    if digest is None:
-        # It may only be doing plain Python on a field. Then the fields' values are compiled in.
-        numbers, digest = {}, fingerprint(partial(_trace, product, {}, timeline.assets))
-    _check_paths_stay_apart(product, timeline, is_traced=digest is not None)
-    _check_eagerly(product, timeline)
+    began = as_it_began(product)[0]
+    fields = {name: value for name, value in began if name not in schedules_of(began)}
+    floats = {name: value for name, value in fields.items() if isinstance(value, float)}
+    lists = {name: tuple(value) for name, value in fields.items() if _is_list_of_floats(value)}
+    # Code may be doing plain Python on a field. Then the lists' values, or all the fields', are compiled in.
+    choices: list[dict[str, Any]] = [floats | lists, floats, {}] if lists else [floats, {}]
+    for numbers in choices:
+        if (digest := fingerprint(partial(_trace, began, numbers, timeline.assets))) is not None:
+            break
+    _check_paths_stay_apart(began, timeline, is_traced=digest is not None)
+    _check_eagerly(began, timeline)
     return UserCode(product, (type(product), digest or object())), numbers
+
+
+def _is_list_of_floats(value: object) -> bool:
+    return type(value) in (tuple, list) and set(map(type, value)) == {float}  # type: ignore[call-overload]
 
 
 def _call_each_method(
@@ -87,7 +97,8 @@ def _check_paths_stay_apart(product: Product, timeline: Timeline, is_traced: boo
         for time in times:
             # Any other mistake is for `_check_eagerly` to explain.
             with suppress(Exception), np.errstate(all="ignore"):
-                _call_each_method(product, np, _trial_spots(timeline, paths), np.array(time), np.copy, watch.call)
+                seen = seen_at(product, time)
+                _call_each_method(seen, np, _trial_spots(timeline, paths), np.array(time), np.copy, watch.call)
         if not watch.faults:
             return
     raise InputError(watch.faults[0])
@@ -99,7 +110,8 @@ def _check_eagerly(product: Product, timeline: Timeline) -> None:
     # Plain Python can cross paths unwatched. So two paths are then moved far, and the others must not notice.
     tries = [spots, spots * np.append(np.ones(timeline.assets + 2), [0.1, 3.0])]
     with np.errstate(all="ignore"):
-        first, second = (_call_each_method(product, np, each, np.array(product.maturity), np.copy) for each in tries)
+        seen = seen_at(product, product.maturity)
+        first, second = (_call_each_method(seen, np, each, np.array(product.maturity), np.copy) for each in tries)
     for name in first:
         for before, after in zip(state_arrays(first[name]), state_arrays(second[name]), strict=True):
             before, after = before[..., :-2], after[..., :-2]
@@ -110,8 +122,9 @@ def _check_eagerly(product: Product, timeline: Timeline) -> None:
                 )
 
 
-def _trace(product: Product, numbers: Iterable[str], assets: int, xp: Namespace) -> Any:
-    general = product.model_copy(update={name: unknown(xp) for name in numbers})
+def _trace(product: Product, numbers: Mapping[str, Any], assets: int, xp: Namespace) -> Any:
+    places = {name: xp.stack([unknown(xp) for _ in range(PLACE_WIDTH)]) for name in schedules_of(product)}
+    general = as_seen(product, xp, map_state(lambda number: unknown(xp), dict(numbers)), places)
     return _call_each_method(
         general, xp, unknown(xp, (assets, 1)), unknown(xp), lambda part: unknown(xp, part.shape, part.dtype)
     )

@@ -8,7 +8,7 @@ from gpupricer.backends import BackendLike
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Rows
-from gpupricer.book.valuation import collector_paused, price_rows, read_market, rows_of, unpriced_by
+from gpupricer.book.valuation import closes_in, collector_paused, price_rows, read_market, rows_of, unpriced_by
 from gpupricer.errors import BackendError, InputError
 from gpupricer.estimate import mostly_noise
 from gpupricer.methods.figures import Wanted
@@ -32,6 +32,7 @@ def risk(
     book: Any,
     *,
     market: Any = None,
+    closes: Any = None,
     shocks: Mapping[str, Any] | None = None,
     scenarios: Any = None,
     greeks: bool = True,
@@ -58,7 +59,7 @@ def risk(
     """
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
     wanted, table = Scenarios(shocks, scenarios, options), read_market(market, options)
-    run = RunOptions(backend, Wanted(greeks, sensitivities), progress, client)
+    run = RunOptions(backend, Wanted(greeks, sensitivities), progress, client, closes=closes_in(closes, options))
     report = assess(rows_of(book, options, overrides, table), table, wanted, plot, confidence, run)
     if plot is not None:
         plot_ladder(report, wanted.ladder, plot)

@@ -101,7 +101,7 @@ class Positions:
                 continue
             position = Position(trade, names, self.holdings, [])
             try:
-                position = distinct.setdefault((*trade[:3], names), position)
+                position = distinct.setdefault((*trade[:3], trade.settlement, names), position)
             except TypeError:  # A user's product may hold a list.
                 distinct[at] = position
             position.rows.append(at)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from gpupricer.book.reading.cells import Dialect, is_absent
 from gpupricer.book.reading.columns import Column
-from gpupricer.book.reading.dates import looks_like_date
 from gpupricer.book.reading.files import FileKind, as_records, open_file, reading_the
 from gpupricer.book.reading.headings import Meaning
 from gpupricer.book.reading.options import ReadOptions
@@ -25,6 +24,7 @@ from gpupricer.book.shocks import (
     to_target,
     unit_warning,
 )
+from gpupricer.dates.reading import looks_like_date
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 

@@ -4,42 +4,39 @@ import datetime
 from collections.abc import Mapping
 from typing import Any
 
-from gpupricer.book.reading.cells import Dated
-from gpupricer.book.reading.dates import DAYS_IN_YEAR, Midnight, day_of
-from gpupricer.book.vocabulary import Fields
+from gpupricer.dates.reading import DAYS_IN_YEAR, Midnight, day_of
+from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
-from gpupricer.spec import WithUnit
+from gpupricer.spec import Spec, WithUnit, is_as_written
 
 _YEAR = datetime.timedelta(days=DAYS_IN_YEAR)
 # With a week to go, half a day moves an at-the-money price by over 3%.
 _FEW_DAYS = 7
-# A past date may have left its mark on the trade.
-_PAST = {
-    "fixings": "remove it, and put an Asian's spot in past_fixings",
-    "monitoring": "remove it if the barrier was not hit that day",
-    "call_times": "remove it if the note was not called that day, and count any coupon in memory in missed_coupons",
-    "knock_in_times": "remove it, and set knocked_in if the note was knocked in that day",
-}
 
 
-def in_years(fields: Fields) -> tuple[Fields, list[str]]:
+def required(today: Any, counted: str) -> datetime.date:
+    if not isinstance(today, datetime.date):
+        raise InputError(f"valuation_date is missing: give the date from which {counted} counted")
+    return today
+
+
+def in_years(fields: Mapping[str, Any], allows_past: bool = False) -> tuple[dict[str, Any], list[str]]:
     """The fields with `maturity` for `expiry` and times for dates, and any warnings."""
     rest = dict(fields)
     expiry, today = rest.pop("expiry", None), rest.pop("valuation_date", None)
     if expiry is not None and "maturity" in rest:
         raise InputError("expiry and maturity are both given: remove one")
-    name = "maturity" if expiry is None else "expiry"
+    name = "maturity" if expiry is None and not allows_past else "expiry"
     if isinstance(rest.get("maturity"), Dated):
         expiry = rest.pop("maturity").value
-    if isinstance(expiry, WithUnit):
+    if isinstance(expiry, float):
         rest["maturity"], expiry = expiry, None
     dated = [field for field, value in rest.items() if type(value) is Dated]
     if expiry is None and not dated:
         return rest, []
-    if not isinstance(today, datetime.date):
-        counted = f"the dates in {dated[0]} are" if expiry is None else f"{name} is"
-        raise InputError(f"valuation_date is missing: give the date from which {counted} counted")
-    clock = _Clock(today, expiry)
+    clock = Clock(
+        required(today, f"the dates in {dated[0]} are" if expiry is None else f"{name} is"), expiry, allows_past
+    )
     if expiry is not None:
         rest["maturity"] = clock.maturity(name)
     for field in dated:
@@ -61,9 +58,9 @@ def _instant(date: datetime.date) -> datetime.datetime | None:
     return date if isinstance(date, datetime.datetime) else None
 
 
-class _Clock:
-    def __init__(self, today: datetime.date, expiry: Any) -> None:
-        self.today, self.expiry = today, expiry
+class Clock:
+    def __init__(self, today: datetime.date, expiry: Any = None, allows_past: bool = False) -> None:
+        self.today, self.expiry, self._allows_past = today, expiry, allows_past
         self.warnings: list[str] = []
 
     def years(self, name: str, date: datetime.date) -> float:
@@ -82,20 +79,22 @@ class _Clock:
 
     def maturity(self, name: str) -> float:
         years = self.years(name, self.expiry)
-        if years < 0:
+        if years < 0 and not self._allows_past:
             raise InputError(
                 f"{name} = {self.expiry} is before valuation_date = {self.today}: remove the trade or mend a date"
             )
         ends = (self.today, self.expiry)
         timed = sum(isinstance(end, datetime.datetime) for end in ends)
-        if timed == 1 and years * DAYS_IN_YEAR < _FEW_DAYS and not (years and all(map(_instant, ends))):
+        if timed == 1 and 0 <= years * DAYS_IN_YEAR < _FEW_DAYS and not (years and all(map(_instant, ends))):
             self.warnings.append(
                 f"only one of {name} and valuation_date has a time of day, so whole days are counted: give both one"
             )
         return WithUnit(years)
 
     def converted(self, name: str, value: Any) -> Any:
-        if isinstance(value, list):
+        if isinstance(value, Spec) and is_as_written(value):
+            value = {key: list(part) for key, part in value}
+        if isinstance(value, list | tuple):
             return [self.converted(name, part) for part in value]
         if isinstance(value, Mapping):
             if name == "cash_dividends":
@@ -108,15 +107,14 @@ class _Clock:
         if is_last_day and not all(isinstance(end, datetime.datetime) for end in (date, self.expiry)):
             return self.years("expiry", self.expiry)
         years = self.years(name, date)
-        if years < 0:
-            mend = _PAST.get(name, "remove it")
-            raise InputError(f"{name} holds {date}, which is before valuation_date = {self.today}: {mend}")
+        if years < 0 and not self._allows_past:
+            raise InputError(f"{name} holds {date}, which is before valuation_date = {self.today}: remove it")
         return years
 
     def _unpaid(self, dividends: Mapping[str, Any]) -> Mapping[str, Any]:
         """A dividend dated today or earlier is already out of the spot."""
         times, amounts = dividends.get("times"), dividends.get("values")
-        if not (isinstance(times, list) and isinstance(amounts, list) and len(times) == len(amounts)):
+        if not (isinstance(times, list | tuple) and isinstance(amounts, list | tuple) and len(times) == len(amounts)):
             return dividends
         today = day_of(self.today)
         due = [n for n, time in enumerate(times) if not isinstance(time, datetime.date) or day_of(time) > today]

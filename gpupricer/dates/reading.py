@@ -35,6 +35,13 @@ def day_of(date: datetime.date) -> datetime.date:
     return datetime.date(date.year, date.month, date.day)
 
 
+def day_at(today: datetime.date, years: float) -> datetime.date:
+    """The day on which a time from now falls."""
+    now = today if isinstance(today, datetime.datetime) else datetime.datetime.combine(today, datetime.time())
+    # The second keeps rounding from taking a whole number of days back over midnight.
+    return day_of(now + datetime.timedelta(days=years * DAYS_IN_YEAR, seconds=1))
+
+
 def read_tenor(text: str, read_number: Callable[[str], float]) -> float | None:
     """The years in 3M, 2Y or 1Y6M, or None for what is not a tenor."""
     if not _TENOR.fullmatch(text := text.strip()):

@@ -1,0 +1,1 @@
+"""Dates as people write them, rules that make schedules of them, and calendars of business days."""

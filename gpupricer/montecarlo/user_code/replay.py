@@ -1,0 +1,41 @@
+"""Runs a user's product over the closes of its past dates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpupricer.arrays import HostArray
+from gpupricer.errors import InputError
+from gpupricer.fusion import state_arrays
+from gpupricer.montecarlo.user_code.calling import call_user, for_each_path
+from gpupricer.montecarlo.user_code.fields import seen_at
+from gpupricer.products import Payment, Product
+from gpupricer.products.custom import UnderWay, set_under_way
+
+
+def under_way(
+    product: Product, elapsed: float, times: HostArray, spots_at: Callable[[float], HostArray]
+) -> tuple[Product | None, list[Payment]]:
+    """What is left after some of its dates, if maturity is not among them, and what they fixed. It began at time 0."""
+
+    def call(method: str, time: float, *state: Any) -> Any:
+        spots = spots_at(time)[:, None]
+        arguments = (*state, spots) if method in ("start", "payoff") else (*state, spots, np.array(time))
+        with np.errstate(all="ignore"):
+            returned = call_user(getattr(seen_at(product, time), method), np, spots, *arguments)
+        return for_each_path(np, returned, spots[0])
+
+    def payment(method: str, time: float, state: Any) -> Payment:
+        if not np.isfinite(amount := call(method, time, state)).all():
+            raise InputError(f"{type(product).__name__}.{method} is not finite on the closes: check them, and it")
+        return Payment(float(amount.item()), time)
+
+    state, fixed = call("start", 0.0), []
+    for time in times.tolist():
+        fixed.append(payment("cash_flow", time, state))
+        state = call("step", time, state)
+        if time == product.maturity:
+            return None, [*fixed, payment("payoff", time, state)]
+    saved = tuple(tuple(array.astype(np.float64).ravel().tolist()) for array in state_arrays(state))
+    return set_under_way(product, UnderWay(elapsed, product.maturity, saved)), fixed
