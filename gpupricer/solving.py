@@ -10,7 +10,7 @@ from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions, price_all
 from gpupricer.result import Result, amended
 
-_MOST_PRICES = 50
+_MOST_PRICES, _BISECTIONS = 50, 40
 # The first step is this share of the starting value, and the steps then grow by no more than the factor.
 _FIRST_STEP, _MOST_GROWTH = 0.05, 16.0
 # A search ends within this share of the price's standard error, or of the quote itself.
@@ -56,21 +56,29 @@ def solutions(unknowns: Sequence[Unknown], run: RunOptions) -> list[Solved | str
     return [found[number] for number in range(len(searches))]
 
 
-def _priced(unknown: Unknown, value: float) -> Generator[Trade, Result, Result]:
-    try:
-        trade = unknown.trade_at(value)
-    except InputError as error:
-        return Result(error=str(error))
-    return (yield trade)
+def _valid_towards(unknown: Unknown, value: float) -> tuple[float, Trade]:
+    """The value with its trade or, if it is not valid, the nearest that is. This prices nothing."""
+    valid, invalid = unknown.start, value
+    for _ in range(_BISECTIONS):
+        try:
+            trade, valid = unknown.trade_at(value), value
+            if value == invalid:
+                return value, trade
+        except InputError:
+            invalid = value
+        value = (valid + invalid) / 2
+    return valid, unknown.trade_at(valid)
 
 
 def _search(unknown: Unknown) -> Generator[Trade, Result, Solved]:
-    name, quote, value, _ = unknown
-    # The price less the quote at each value that was tried, and the nearest values that were not valid.
+    name, quote, wanted, _ = unknown
+    # The price less the quote at each value that was tried, and how far the values may go.
     excess, limits, stderr = dict[float, float](), [-math.inf, math.inf], 0.0
     for _ in range(_MOST_PRICES):
-        result = yield from _priced(unknown, value)
-        if result.price is not None:
+        value, trade = _valid_towards(unknown, wanted)
+        if value != wanted:
+            limits[wanted > value] = value
+        if (result := (yield trade)).price is not None:
             excess[value], stderr = result.price - quote, result.stderr or 0.0
             error = max(_OF_STDERR * stderr, _OF_QUOTE * abs(quote), getattr(result.details, "error", 0.0) / 100)
             if abs(excess[value]) <= error and len(excess) > 1:
@@ -78,8 +86,8 @@ def _search(unknown: Unknown) -> Generator[Trade, Result, Solved]:
         elif not excess:
             raise InputError(str(result.error))
         else:
-            limits[value > unknown.start] = value
-        if (value := _next_value(excess, *limits)) in excess:
+            limits[value > unknown.start] = (value + min(excess, key=lambda each: abs(each - value))) / 2
+        if (wanted := _next_value(excess, *limits)) in excess:
             break
     best, *others = sorted(excess, key=lambda each: abs(excess[each]))
     tried = f"{name} from {min(excess):.6g} to {max(excess):.6g}"
@@ -94,13 +102,13 @@ def _search(unknown: Unknown) -> Generator[Trade, Result, Solved]:
     rise = excess[other] - excess[best]
     if abs(rise) > 2 * _SLOPE_STDERRS * stderr > 0:
         nearer = best + (other - best) * _SLOPE_STDERRS * stderr / abs(rise)
-        if (price := (yield from _priced(unknown, nearer)).price) not in (None, quote + excess[best]):
+        if (price := (yield unknown.trade_at(nearer)).price) not in (None, quote + excess[best]):
             other, rise = nearer, (price or 0.0) - quote - excess[best]
     return Solved(unknown.trade_at(best), best, rise / (other - best))
 
 
 def _next_value(excess: dict[float, float], lowest: float, highest: float) -> float:
-    """A secant step, which stays inside a bracket once there is one, and short of the values that are not valid."""
+    """A secant step, which stays inside a bracket once there is one, and inside the limits."""
     values = sorted(excess)
     best, second, *_ = [*sorted(values, key=lambda each: abs(excess[each])), math.nan]
     rise = excess.get(second, excess[best]) - excess[best]
@@ -111,13 +119,9 @@ def _next_value(excess: dict[float, float], lowest: float, highest: float) -> fl
         # Now and then it is halved, since a secant crawls where the price bends sharply.
         return guess if low < guess < high and len(values) % 5 else (low + high) / 2
     reach = _MOST_GROWTH * (values[-1] - values[0]) or _FIRST_STEP * (abs(best) or 1.0)
-    # With no lead to follow it looks on each side in turn, and first where there is more room.
-    goes_up = (
-        guess > best
-        if not values[0] <= guess <= values[-1] and rise
-        else (highest - best >= best - lowest) == len(values) % 2
-    )
-    guess = guess if rise and not values[0] <= guess <= values[-1] else math.inf if goes_up else -math.inf
-    if goes_up:
-        return min(guess, values[-1] + reach, (values[-1] + highest) / 2)
-    return max(guess, values[0] - reach, (values[0] + lowest) / 2)
+    lowest, highest = max(lowest, values[0] - reach), min(highest, values[-1] + reach)
+    if rise and not values[0] <= guess <= values[-1]:
+        return min(max(guess, lowest), highest)
+    # With no lead to follow it looks on each side in turn.
+    ends = [end for end in (lowest, highest) if end not in excess] or [best]
+    return ends[len(values) % len(ends)]

@@ -80,11 +80,8 @@ def _known_name(text: str) -> str:
         return _WEEKENDS
     if (name := text.upper()) in _sources() or name in _ALIASES:
         return name
-    guess = get_close_matches(name, [*_ALIASES, *_sources()], n=1)
-    raise ValueError(
-        f"has {text[:40]!r}, which is no calendar: {f'did you mean {guess[0]}? ' if guess else ''}Give an exchange "
-        "such as NYSE or XLON, a country such as JP or GB-ENG, TARGET, weekends, or a list of holidays"
-    )
+    guess = "".join(f" (did you mean {each}?)" for each in get_close_matches(name, [*_ALIASES, *_sources()], n=1))
+    raise ValueError(f"has {text[:40]!r}, which is no exchange or country of the holidays package{guess}")
 
 
 @lru_cache(maxsize=1)

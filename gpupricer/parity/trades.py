@@ -63,6 +63,7 @@ _ASIAN = _CALL | {"product": "asian"}
 _TOUCH = {"product": "touch", "maturity": 1.0, "barrier": [80.0, 125.0], "barrier_type": "double_in", "paid": "at_hit"}
 _NOTE = {"product": "autocallable", "maturity": 1.0, "initial": 100.0, "call_times": 2, "coupon": 0.04, "memory": True}
 _NOTE |= {"coupon_level": 0.8, "protection": 0.7, "knock_in_times": 4}
+_CALLABLE = {"product": "note", "coupon_times": 4, "called_by": "issuer", "payment_lag": 0.01, "training_paths": 3000}
 _DATES = {"exercise": "bermudan", "exercise_times": 6}
 # Not a whole number of blocks.
 _MC = {"method": "mc", "paths": 6000, "seed": 2**40 + 7}
@@ -91,6 +92,7 @@ _TRADES: dict[str, dict[str, Any]] = {
     "local vol barrier": _BARRIER | _CASH | _SMILE | _MC | {"steps": 6},
     "quanto local vol": _CALL | _ONE | _SMILE | _QUANTO | _MC | {"steps": 4},
     "local vol autocallable": _NOTE | _TWO | _SMILE | _MC | {"steps": 4},
+    "issuer-callable note": _NOTE | _TWO | _MC | _CALLABLE,
     "bermudan with upper bound": _PUT | _ONE | _EARLY | {"upper_bound": True, "outer_paths": 40, "inner_paths": 64},
     "bermudan best-of": _CALL | _THREE | _EARLY | {"product": "best_of"},
     "bermudan spread": _PUT | _TWO | _EARLY | {"product": "basket", "weights": [1.0, -1.0], "strike": 8.0},

@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,9 +22,21 @@ from gpupricer.seasoning.past import Closes, Past, closes_for
 from gpupricer.seasoning.replay import replayed
 from gpupricer.seasoning.schedules import rolled, written_out
 from gpupricer.seasoning.timing import in_years, required
-from gpupricer.spec import SAME_TIME, Form, form_of, given_fields, is_as_written, keywords_of, name_of, schedule_times
+from gpupricer.spec import (
+    SAME_TIME,
+    Form,
+    form_of,
+    given_fields,
+    is_as_written,
+    keywords_of,
+    name_of,
+    schedule_times,
+    shown,
+)
 
 SomeModel = TypeVar("SomeModel", bound=Model)
+# No trade began more years ago than this.
+_OLDEST = 100
 
 
 def valuation_date_of(model: Model, given: datetime.date | None) -> datetime.date | None:
@@ -112,9 +125,15 @@ def _runs_from_today(kind: type[Contract], name: str, value: Any) -> bool:
 def _elapsed(kind: type[Contract], terms: Mapping[str, Any], start: float | None) -> float:
     """The years since the trade began, in whole days."""
     lists = {name: times for name, times in terms.items() if form_of(kind, name) is Form.SCHEDULE}
-    firsts = {name: min(times, default=0.0) for name, times in lists.items() if isinstance(times, list | tuple)}
+    lists = {name: times for name, times in lists.items() if isinstance(times, list | tuple)}
+    for name, times in lists.items():
+        if unread := [time for time in times if not isinstance(time, Real)]:
+            raise InputError(f"{name} holds {shown(unread[0])}, which is neither a time nor a date: mend or remove it")
+    firsts = {name: min(times, default=0.0) for name, times in lists.items()}
     firsts["maturity"] = terms["maturity"]
-    if start is not None and firsts[name := min(firsts, key=firsts.__getitem__)] < start - 1 / DAYS_IN_YEAR / 2:
+    if firsts[name := min(firsts, key=firsts.__getitem__)] < -_OLDEST:
+        raise InputError(f"{name} has a date over {_OLDEST} years ago: mend its year")
+    if start is not None and firsts[name] < start - 1 / DAYS_IN_YEAR / 2:
         raise InputError(f"{name} has a date before strike_date: mend one of them")
     return math.ceil(-min(0.0, start or 0.0, *firsts.values()) * DAYS_IN_YEAR - SAME_TIME) / DAYS_IN_YEAR
 

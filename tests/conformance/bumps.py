@@ -12,7 +12,16 @@ _BUMPS = {"rate": 0.004, "dividend": 0.004, "cash_dividends": 0.4, "correlation"
 _BUMPS |= {"funding_spread": 0.004, "asset_rate": 0.004, "fx_vol": 0.03, "fx_correlation": 0.1}
 _BUMPS |= {"jump_intensity": 0.2, "jump_mean": 0.02, "jump_vol": 0.02}
 _SPOT, _VOL, _QUOTE, _TIME = 1.5, 0.01, 0.004, 0.02
-_TIME_FIELDS = ("maturity", "fixings", "call_times", "exercise_times", "monitoring", "resets")
+_TIME_FIELDS = (
+    "maturity",
+    "fixings",
+    "call_times",
+    "coupon_times",
+    "knock_in_times",
+    "exercise_times",
+    "monitoring",
+    "resets",
+)
 _CENTRAL = {-1: -0.5, 1: 0.5}
 _FIRST = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 _SECOND = {-2: -1 / 12, -1: 16 / 12, 0: -30 / 12, 1: 16 / 12, 2: -1 / 12}

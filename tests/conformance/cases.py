@@ -12,6 +12,7 @@ import gpupricer as gp
 from bench.smile_surface import surface
 from gpupricer.models import MODELS
 from gpupricer.products import PRODUCTS, check_assets
+from gpupricer.spec import all_fields
 
 DATES = (0.25, 0.5, 0.75, 1.0)
 TIMES, STRIKES = np.array([0.5, 1.0]), np.array([75, 100, 130.0])
@@ -64,7 +65,12 @@ TERMS = {
     "protection": 0.75,
 }
 # A product that has all the fields of one of these is tested that way too.
-VARIANTS = {"bermudan": {"exercise": "bermudan", "exercise_times": DATES}, "discrete": {"monitoring": DATES}}
+VARIANTS = {
+    "bermudan": {"exercise": "bermudan", "exercise_times": DATES},
+    "discrete": {"monitoring": DATES, "payment_lag": 0.2},
+    "callable": {"called_by": "issuer", "call_times": DATES[:-1], "coupon": 0.035, "memory": True, "payment_lag": 0.2},
+    "participating": {"participation": 1.5, "cap": 1.3, "performance": "basket", "knock_in_times": DATES},
+}
 
 
 class Cliquet(gp.Product):
@@ -112,7 +118,7 @@ def model_of(name, assets, is_flat=False):
 
 def _products(assets):
     for name, kind in (PRODUCTS | {"own": Cliquet}).items():
-        if kind is gp.Share:  # It has no paths, and a test of its own.
+        if kind in (gp.Share, gp.Autocallable):  # One has no paths, and the other is a note. Each has its own test.
             continue
         terms = _for_assets({field: TERMS[field] for field in kind.model_fields if field in TERMS}, assets)
         try:
@@ -122,7 +128,7 @@ def _products(assets):
             continue
         yield name, kind(**terms)
         for variant, more in VARIANTS.items():
-            if more.keys() <= kind.model_fields.keys():
+            if more.keys() <= all_fields(kind).keys():
                 yield f"{variant} {name}", kind(**terms | more)
 
 

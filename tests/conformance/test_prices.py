@@ -12,9 +12,10 @@ import gpupricer as gp
 from gpupricer import models
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.methods.base import Trade
-from gpupricer.models import MODELS, Model
+from gpupricer.models import MODELS, Model, market_of
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
 from gpupricer.pricers import choose_method
+from gpupricer.products import is_early, payment_dates
 from tests.conformance.cases import DATES, MARKETS, TRADES, each_of
 from tests.conformance.checks import SIGMAS, assert_agree
 
@@ -100,15 +101,26 @@ def test_a_european_has_the_price_of_its_formula_or_grid(case):
         assert_near(gp.price(CallOnOne(maturity=1, asset=asset, strike=strike), model, PLAIN), truth.price)
 
 
-@each_of(TRADES, "heston-3-autocallable", "local_vol-1-barrier")
+@each_of(TRADES, "heston-3-note", "local_vol-1-barrier")
 def test_the_price_is_the_same_however_it_is_sampled(case):
     def priced(backend=None, **settings):
         result = gp.price(case.product, case.model, gp.MonteCarlo(**{"steps": 16} | settings), backend=backend)
         return {("price",): (result.price, result.stderr)}
 
     # An exercise rule varies with the paths that it was fitted on.
-    share, usual = 0.003 * ("bermudan" in case.product_name), priced(paths=2**17)
+    share, usual = 0.003 * is_early(case.product), priced(paths=2**17)
     assert_agree(priced(paths=2**17, seed=1, control_variate=False), usual, share)
     assert_agree(priced(paths=2**16, seed=2, sampler="sobol"), usual, share)
     eager, fused = (priced(gp.get_backend("numpy", fuse=fuse), paths=2**12)["price",] for fuse in (False, True))
     np.testing.assert_allclose(eager, fused, rtol=1e-7, atol=1e-9)
+
+
+@each_of([case for case in TRADES if payment_dates(case.product) is not None], "local_vol-1-discrete barrier")
+def test_the_cash_flows_add_up_to_the_price(case):
+    result = gp.price(case.product, case.model, gp.MonteCarlo(paths=2**16, steps=16), cash_flows=True)
+    columns = {name: np.array([row[name] for row in result.cash_flows]) for name in result.cash_flows[0]}
+    discounts = market_of(case.model).discount(columns["time"])
+    # The dates' errors may all go one way.
+    stderr = math.hypot(result.stderr, discounts @ columns["amount_stderr"])
+    assert abs(discounts @ columns["amount"] - result.price) < SIGMAS * stderr < 0.2 * result.price
+    assert columns["end_probability"].sum() == pytest.approx(1)

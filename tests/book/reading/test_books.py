@@ -158,7 +158,7 @@ def test_a_long_book_has_the_bits_and_the_errors_of_its_rows_alone(monkeypatch):
     ):
         book[position] |= change
     built, build = [], valuation.split_quote
-    monkeypatch.setattr(valuation, "split_quote", lambda fields, shared: built.append(fields) or build(fields, shared))
+    monkeypatch.setattr(valuation, "split_quote", lambda fields, *more: built.append(fields) or build(fields, *more))
     together = gp.price_book(book)
     assert len(built) < 500
     monkeypatch.setattr(bulk, "_FEWEST_ROWS", 10**9)
@@ -211,7 +211,7 @@ def mixed_book(count):
 def test_a_mixed_book_gives_by_column_what_each_row_gives_alone(overrides, monkeypatch):
     book, options = mixed_book(1200), {"market": MARKET, "keep": ["Desk", "barrier", "dividend"], "greeks": True}
     built, build = [], valuation.split_quote
-    monkeypatch.setattr(valuation, "split_quote", lambda fields, shared: built.append(fields) or build(fields, shared))
+    monkeypatch.setattr(valuation, "split_quote", lambda fields, *more: built.append(fields) or build(fields, *more))
     together = gp.price_book(book, **options, **overrides)
     assert len(built) < len(book) / 2
     assert 20 < sum(bool(result.error) for result in together) < 100
