@@ -56,7 +56,8 @@ class MarketTable:
         today = None if is_date_chosen else own.get("valuation_date")
         if (key := (names, model, is_share, today, frozenset(own))) not in self._known:
             try:
-                given = set(own) if carried(own, "quote") is None else {*own, "vol"}
+                implies_vol = carried(own, "quote") is not None and carried(own, "solve_for") is None
+                given = {*own, "vol"} if implies_vol else set(own)
                 given |= FIELDS.keys() - {"spot", *self._row(names[0]).fields} - set(_COMMON) if is_share else set()
                 fields, warnings = self._fields(names, model, given)
                 for date in dict.fromkeys(self.rows[name].fields.get("valuation_date") for name in names):

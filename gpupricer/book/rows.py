@@ -179,8 +179,10 @@ ALTERNATIVES = (("maturity", "expiry"), ("expiry", "maturity"), ("quote", "vol")
 
 
 def overridden(row: Row, overrides: Fields) -> Row:
-    """A field also replaces its alternative, unless that is a field of a user's product."""
+    """A field also replaces its alternative, unless that is a field of a user's product, or a quote finds no vol."""
     replaced = {other for name, other in ALTERNATIVES if name in overrides}
-    replaced -= {"quote", "vol"} if "quote" in getattr(row.fields.get("product"), "model_fields", ()) else set()
+    is_own = "quote" in getattr(row.fields.get("product"), "model_fields", ())
+    if is_own or carried({**row.fields, **overrides}, "solve_for") is not None:
+        replaced -= {"quote", "vol"}
     fields = {name: value for name, value in row.fields.items() if name not in replaced} | dict(overrides)
     return row._replace(fields=fields, kept=row.kept and row.kept.difference(overrides))

@@ -79,7 +79,7 @@ def _sums(backend: Backend, task: _Task) -> HostArray:
     rule = {} if task.rule is None else {"rule": to_device(backend, task.rule[None], task.batch.dtype)}
     runner.run(_store_flows, task.paths, task.draws, stream=task.stream, flows=flows, **rule)
     amounts, last = xp.astype(flows[0, :-1, 0, : task.paths], xp.float64, copy=False), flows[0, -1, 0, : task.paths]
-    sums = to_host(backend, xp.stack([xp.sum(amounts, axis=1), xp.sum(amounts * amounts, axis=1)]))
+    sums = to_host(backend, xp.stack([xp.sum(amounts, axis=1), xp.sum(xp.square(amounts), axis=1)]))
     return np.vstack([sums, np.bincount(to_host(backend, last).astype(np.intp), minlength=task.dates)])
 
 

@@ -82,6 +82,9 @@ def test_a_product_that_the_workers_cannot_import(client):
 
 
 def test_a_book_is_spread_by_trade(client):
+    note = [CASES["issuer-callable note"].trade]
+    here, there = (price_all(note, RunOptions(client=each, cash_flows=True))[0] for each in (None, client))
+    assert there.cash_flows == here.cash_flows
     trades = [CASES[name].trade for name in ("asian", "digital with Greeks", "tree", "barrier formula", "quantization")]
     assert list(map(figures, price_all(trades, RunOptions(client=client)))) == list(
         map(figures, price_all(trades, RunOptions()))

@@ -38,7 +38,7 @@ def _own(name: str, cells: list[Any]) -> Any:
         return _texts(cells)
     if list not in map(type, cells):
         return pyarrow.array(cells, _TYPES.get(name, "float64"))
-    if any(list in map(type, cell) for cell in cells if isinstance(cell, list)):
+    if any(isinstance(part, list | dict) for cell in cells if isinstance(cell, list) for part in cell):
         return _texts(cells)
     # A Greek by asset. A column has one type, so a trade on one asset gets a list of one.
     lists = [cell if cell is None or isinstance(cell, list) else [cell] for cell in cells]

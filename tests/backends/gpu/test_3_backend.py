@@ -115,6 +115,14 @@ def test_a_risk_report_is_the_cpus(gpu):
         assert (first.change, first.stderr) == pytest.approx((second.change, second.stderr), rel=1e-8)
 
 
+@pytest.mark.slow
+def test_cash_flows_are_the_cpus(gpu, monkeypatch):
+    compute_with_numpy(monkeypatch, "astype", "square", "sum", "stack")
+    trade = CASES["issuer-callable note"].trade
+    [on_gpu], [on_cpu] = (price_all([trade], RunOptions(name, cash_flows=True)) for name in ("cupy", "numpy"))
+    assert on_gpu.cash_flows == [pytest.approx(row) for row in on_cpu.cash_flows]
+
+
 def test_a_large_tree_goes_to_the_gpu(gpu):
     market = MARKET.replace(spot=[100] * 3, correlation=0.2)
     basket = gp.Basket(type="put", strike=100, maturity=1)
