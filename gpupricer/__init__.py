@@ -16,7 +16,7 @@ _NAMES = {
     "errors": ("BackendError", "InputError"),
     "implied": ("implied_vol",),
     "settings": ("Analytic", "MonteCarlo", "PDE", "Quantization", "Tree"),
-    "models": ("Bates", "Black76", "BlackScholes", "Heston", "LocalVol", "Merton"),
+    "models": ("Bates", "Black76", "BlackScholes", "Heston", "LocalVol", "Merton", "StochasticLocalVol"),
     "pricing": ("price",),
     "products": (
         "Asian",

@@ -16,6 +16,7 @@ from gpupricer.models import BlackScholes as BlackScholes
 from gpupricer.models import Heston as Heston
 from gpupricer.models import LocalVol as LocalVol
 from gpupricer.models import Merton as Merton
+from gpupricer.models import StochasticLocalVol as StochasticLocalVol
 from gpupricer.pricing import price as price
 from gpupricer.products import Asian as Asian
 from gpupricer.products import Autocallable as Autocallable

@@ -13,7 +13,7 @@ from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.methods.settled import price_payment
 from gpupricer.models import Model
-from gpupricer.models.local_vol import LocalVol, LocalVolMarket
+from gpupricer.models.local_vol import LocalVolMarket, SurfaceTerms
 from gpupricer.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.products import Contract, Payment, check_assets, settle
 from gpupricer.progress import Progress, Report, reporting, stage
@@ -212,7 +212,7 @@ def _price_batch(pricer: Pricer, trades: Sequence[Trade], context: PricingContex
         with running_on(context.backend):
             results = pricer.price(trades, context)
         for result, trade in zip(results, trades, strict=True):
-            if isinstance(trade.model, LocalVol):
+            if isinstance(trade.model, SurfaceTerms):
                 from gpupricer.methods.smile.moves import moved_quotes
 
                 result.warnings.extend(moved_quotes(LocalVolMarket(trade.model), trade.product.maturity))

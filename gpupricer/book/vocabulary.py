@@ -35,12 +35,21 @@ LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset(RATES)
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
 PERCENT_FIELDS |= {"coupon", "call_level", "coupon_level", "protection"}
-PERCENT_FIELDS |= {"fx_vol", "fx_correlation", "jump_mean", "jump_vol"}
+PERCENT_FIELDS |= {"fx_vol", "fx_correlation", "jump_mean", "jump_vol", "mixing"}
 # A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
 YIELDING = frozenset(
     {*Autocallable.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity"}
 )
-YIELDING |= {"funding_spread", "asset_rate", "fx_vol", "fx_correlation", "jump_intensity", "jump_mean", "jump_vol"}
+YIELDING |= {
+    "funding_spread",
+    "asset_rate",
+    "fx_vol",
+    "fx_correlation",
+    "jump_intensity",
+    "jump_mean",
+    "jump_vol",
+    "mixing",
+}
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.

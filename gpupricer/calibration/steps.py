@@ -1,6 +1,7 @@
 """A calibration from end to end: read the quotes, find their forwards and their vols, and fit a model to those."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ from gpupricer.calibration.sources import Source, read_source
 from gpupricer.calibration.vols import find_vols
 from gpupricer.curve import Curve
 from gpupricer.errors import InputError
-from gpupricer.models import MODELS, BlackScholes, LocalVol, Model
+from gpupricer.models import MODELS, BlackScholes, LocalVol, Model, StochasticLocalVol
 from gpupricer.spec import is_list, name_of, shown
 from gpupricer.studies.plots import Destination, check_destination
+from gpupricer.surface import Surface
 
+_SLV = name_of(StochasticLocalVol)
 _ABOUT = ("underlying", "valuation_date", "exercise")
 # These are of the trades to come, and of no listed option. They are passed on to the market.
 _PASSED_ON = ("funding_spread", "asset_rate", "fx_vol", "fx_correlation")
@@ -41,7 +44,7 @@ _MANY_OUTSIDE = 0.2
 def calibrate(quotes: Any, model: str = "local_vol", *, plot: Destination = None, **fields: Any) -> Calibration:
     """Fit a model to a listed chain of prices or to a surface: a file, a DataFrame or a `Surface`.
 
-    `model` is `local_vol`, `heston`, `merton` or `bates`.
+    `model` is `local_vol`, `heston`, `merton`, `bates` or `slv`, which takes the fits of the first two.
     A market field that is given is held, and the rest are fitted. `fields` may also give `underlying`,
     `valuation_date`, the chain's `exercise`, and a book's options for reading. `plot` draws each smile in its spreads.
     """
@@ -53,14 +56,21 @@ def calibrate(quotes: Any, model: str = "local_vol", *, plot: Destination = None
     return calibration
 
 
+def own_fields(model: str) -> tuple[str, ...]:
+    """The numbers that may be held, besides the forward's."""
+    if model == _SLV:
+        return *own_fields("heston"), "mixing"
+    return tuple(PARAMETRIC[model].bounds) if model in PARAMETRIC else ()
+
+
 def prepared(quotes: Any, fields: dict[str, Any], options: ReadOptions) -> tuple[str, Source]:
     """The model's name, and all that is read."""
-    known, named = (name_of(LocalVol), *PARAMETRIC), fields.get("model") or name_of(LocalVol)
+    known, named = (name_of(LocalVol), *PARAMETRIC, _SLV), fields.get("model") or name_of(LocalVol)
     named = name_of(named) if isinstance(named, type) and issubclass(named, Model) else named
     if (model := str(named).strip().lower().replace("-", "_").replace(" ", "_")) not in known:
-        raise InputError(f"model = {shown(named)} cannot be calibrated: give {' or '.join(known)}")
+        raise InputError(f"model = {shown(named)} cannot be calibrated: give {', '.join(known[:-1])} or {known[-1]}")
     given = read_fields(fields | {"model": None}, options)
-    taken = (*_ABOUT, *Carry._fields, *_PASSED_ON, *(PARAMETRIC[model].bounds if model in PARAMETRIC else ()))
+    taken = (*_ABOUT, *Carry._fields, *_PASSED_ON, *own_fields(model))
     for name, value in given.items():
         if name not in taken:
             raise InputError(f"{name} does not apply to calibrating {model}: remove it, or give {', '.join(taken)}")
@@ -95,6 +105,9 @@ def fitted(model: str, source: Source) -> Calibration:
     own = (
         _parameters(model, quotes, carry, held, warnings) if model in PARAMETRIC else _surface(quotes, carry, warnings)
     )
+    if model == _SLV:
+        # The leverage makes up what Heston's model misses, so the report is of the surface's fit alone.
+        own |= {"mixing": held.pop("mixing", 1.0)} | _parameters("heston", deepcopy(quotes), carry, held, warnings)
     return Calibration(MODELS[model](**carry._asdict() | passed_on, **own), warnings, quotes, carry, fields)
 
 
@@ -105,6 +118,10 @@ def _held(model: str, fields: dict[str, Any], warnings: list[str]) -> dict[str, 
         if isinstance(given.get("vol"), Mapping | Curve):
             raise InputError(f"vol is a curve, and calibrating {model} can hold only a number: give one")
         checked = MODELS[model](**dict.fromkeys(("spot", "rate", *PARAMETRIC[model].bounds), 1.0) | dict(given))
+    elif model == _SLV:
+        spot = BlackScholes(spot=given.get("spot", 1.0), rate=0, vol=0).spot
+        flat = {"vol": Surface([1.0], [spot], [[1.0]])}
+        checked = MODELS[model](**dict.fromkeys(("spot", "rate", *own_fields(model)), 1.0) | flat | dict(given))
     else:
         checked = BlackScholes(**dict.fromkeys(("spot", "rate", "vol"), 1.0) | dict(given))
     warnings += notes + unit_warnings(given)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from gpupricer.calibration import Calibration
 
 _ABOUT = {
-    "model": ("local_vol (the default), heston, merton or bates.", "NAME"),
+    "model": ("local_vol (the default), heston, merton, bates or slv.", "NAME"),
     "underlying": ("Whose quotes to take, and the market's name. By default the file's own.", "NAME"),
     "exercise": ("european (the default) or american, for a chain.", "STYLE"),
     "valuation_date": ("Today's date. By default the file's own.", "DATE"),
@@ -87,8 +87,8 @@ def with_market_options(command: Command) -> Command:
 
 
 def _summary(calibration: "Calibration", name: str, width: int | None) -> str:
-    from gpupricer.calibration.parametric import PARAMETRIC
     from gpupricer.calibration.report import fits_by_expiry, parts_of
+    from gpupricer.calibration.steps import own_fields
 
     (quotes, carry, fields), model = parts_of(calibration), calibration.model
     formats = {"forward": "#.6g", "rate": ".2%", "dividend": ".2%", "vol": ".2%", "used": ",", "inside": ","}
@@ -102,8 +102,8 @@ def _summary(calibration: "Calibration", name: str, width: int | None) -> str:
     inside = f", and the fit is inside {sum(fit.inside or 0 for fit in fits):,} spreads" * quotes.has_spreads
     notes = [f"{len(quotes.live):,} of {len(quotes.rows):,} quotes are used{inside}."]
     notes += [f"Left out: {counts}."] if (counts := quotes.left_out()) else []
-    if parametric := PARAMETRIC.get(name_of(model)):
-        notes.append(", ".join(f"{each} = {getattr(model, each):.5g}" for each in parametric.bounds))
+    if names := own_fields(name_of(model)):
+        notes.append(", ".join(f"{each} = {getattr(model, each):.5g}" for each in names))
     lines = [line for note in notes for line in (textwrap.wrap(note, width) if width else [note])]
     title = f"{name_of(model)} for {harmless(name)}{today}, at a spot of {carry.spot:.8g}"
     return "\n".join([title, "", side_by_side(columns), *lines, ""])

@@ -36,7 +36,14 @@ SMALLEST_BUMP = 1e-5
 _SPOT_BUMP, _BUMPS_TO_KINK = 0.2, 2.5
 # A vol or another parameter moves by this share of itself, or of the size below which it counts as near 0.
 _SHARE, _NEAR_0 = 0.02, {"kappa": 1.0, "xi": 0.25, "v0": 0.005, "theta": 0.005}
-_NEAR_0 |= {"fx_vol": 0.1, "fx_correlation": 1.0, "jump_intensity": 0.1, "jump_mean": 0.05, "jump_vol": 0.05}
+_NEAR_0 |= {
+    "mixing": 0.5,
+    "fx_vol": 0.1,
+    "fx_correlation": 1.0,
+    "jump_intensity": 0.1,
+    "jump_mean": 0.05,
+    "jump_vol": 0.05,
+}
 # The rate's bump moves the forward by this share of the spot's standard deviation, and by no more than the second
 # figure.
 _FORWARD_BUMP, _LARGEST_FORWARD_BUMP = 0.02, 0.01

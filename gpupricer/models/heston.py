@@ -61,19 +61,24 @@ class Variance(NamedTuple):
         years = np.asarray(spans, dtype=np.float64)
         return -np.expm1(-self.kappa * years) / self.kappa if self.kappa else years
 
+    def mean(self, times: ArrayLike) -> HostArray:
+        return np.asarray(self.theta + (self.v0 - self.theta) * np.exp(-self.kappa * np.asarray(times)))
+
     def expected(self, times: ArrayLike) -> HostArray:
-        """Its integral up to each time."""
+        """The mean of its integral up to each time."""
         return np.asarray(self.theta * np.asarray(times) + (self.v0 - self.theta) * self.memory(times))
 
 
-@market_of.register(Heston)
-class HestonMarket(Market[Any]):
+class VarianceMarket(Market[Any]):
     has_random_vol = True
 
     @property
     def variances(self) -> list[Variance]:
         return list(map(Variance, *map(self.each, Variance._fields)))
 
+
+@market_of.register(Heston)
+class HestonMarket(VarianceMarket):
     def variance(self, times: ArrayLike) -> HostArray:
         return np.stack([each.expected(times) for each in self.variances], axis=-1)
 

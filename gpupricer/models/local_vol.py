@@ -15,7 +15,7 @@ from gpupricer.errors import InputError
 from gpupricer.models.base import Model, asset_rates, per_asset
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form
+from gpupricer.spec import Form, Spec
 from gpupricer.surface import Surface
 
 # Strikes that all lie this many times above or below the spot are more likely shares of it, or another asset's.
@@ -35,18 +35,12 @@ def _to_surface(value: Any) -> Surface:
         raise ValueError(f"is not a valid surface ({error})") from None
 
 
-class LocalVol(Model):
-    """Dupire's model, fitted to each asset's implied vols. Those are what `BlackScholes` would need, dividends and all.
-
-    The quotes stay as they are when the spot moves. Vega is per unit of a parallel shift in them.
-    """
-
-    _name = "local_vol"
+class SurfaceTerms(Spec):
+    """The field of every model that is fitted to implied vols."""
 
     vol: Annotated[Surface | Sequence[Surface], PlainValidator(per_asset(_to_surface)), Form.TERM] = Field(
         description="a surface of implied vols, for all assets or one each"
     )
-    correlation: Correlation = None
 
     @model_validator(mode="after")
     def _check_strikes(self) -> Self:
@@ -59,6 +53,17 @@ class LocalVol(Model):
                     "give them as prices, and give each asset a surface of its own"
                 )
         return self
+
+
+class LocalVol(SurfaceTerms, Model):
+    """Dupire's model, fitted to each asset's implied vols. Those are what `BlackScholes` would need, dividends and all.
+
+    The quotes stay as they are when the spot moves. Vega is per unit of a parallel shift in them.
+    """
+
+    _name = "local_vol"
+
+    correlation: Correlation = None
 
 
 class Row(NamedTuple):
@@ -117,7 +122,7 @@ def _at_the_money(quoted: Quoted) -> Curve:
 
 
 @market_of.register(LocalVol)
-class LocalVolMarket(Market[LocalVol]):
+class LocalVolMarket(Market[Any]):
     has_random_vol = True
     # Quotes that stand still while the spot moves far would soon hold arbitrage.
     largest_spot_bump = 0.01

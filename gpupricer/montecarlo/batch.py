@@ -44,6 +44,10 @@ def price_batch(executor: Executor, plans: Sequence[Plan], wanted: Wanted, progr
         again = dict(zip(tilted, piloted(executor, list(tilted.values())), strict=True))
         extend(executor, _first_counts(list(again.values())))
         runs = [again.get(run, run) for run in runs]
+    if any(plan.recipe.particles for plan in plans):
+        from gpupricer.montecarlo.leverage import allow_for_leverage
+
+        allow_for_leverage(executor, runs)
     for number, run in enumerate(runs if settings.upper_bound or settings.target_error else ()):
         if settings.upper_bound or _loss_decides(run):
             own = stage(progress, pricing - bounding * (1 - number / len(runs)), bounding / len(runs))

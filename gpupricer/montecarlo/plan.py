@@ -14,6 +14,7 @@ from gpupricer.methods.timeline import Timeline, market_grid, time_grid
 from gpupricer.models import Market
 from gpupricer.montecarlo.companion import AccompaniedClaim, AccompaniedDynamics
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
+from gpupricer.montecarlo.dynamics.particles import Particles
 from gpupricer.montecarlo.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.montecarlo.job import Job, PathMarket
 from gpupricer.montecarlo.noise.arrivals import arrival_steps
@@ -54,6 +55,7 @@ class Recipe(NamedTuple):
     scheme: str | None
     # Whether it takes controls from a lognormal market on the same normals, where its own has no formulas.
     wants_companion: bool
+    particles: Particles | None
     # Whether the claim is the product's bounded form.
     is_bounded: bool = False
 
@@ -146,7 +148,9 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
     (model, claims), product, settings = _recipes(trade), trade.product, trade.method
     scheme, is_controlled = settings.scheme or (None if settings.steps else "bridge"), settings.control_variate
     wants_companion = is_controlled and not isinstance(product, Product) and not is_early(product)
-    recipe = Recipe(model, claims, claims.prepare(product, timeline), scheme, wants_companion)
+    recipe = Recipe(
+        model, claims, claims.prepare(product, timeline), scheme, wants_companion, model.particles(settings)
+    )
     nodes = claims.exercise_nodes(product, timeline) if is_early(product) else [len(timeline.times) - 1]
     later = np.asarray(nodes[1:] if nodes[0] == 0 else nodes)
     # With maturity as the only later date there is no rule to fit.
@@ -157,7 +161,8 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
     if is_heavy and is_controlled and not policy:
         drifts = _drifts_to_tail(market, timeline)
         recipe = recipe._replace(is_bounded=drifts is None and bool(claims.bounded(recipe.terms, timeline)))
-    claim, moves = _claim(recipe, market, timeline), path_market(model, wants_companion, market, timeline)
+    claim = _claim(recipe, market, timeline)
+    moves = path_market(model, recipe.particles, wants_companion, market, timeline)
     is_allowed_for = drifts is not None or recipe.is_bounded or (is_controlled and claim.floor_is_european)
 
     noise = Noise.of(settings, timeline, moves.dynamics.factors + claim.needs_normal, not policy and dates <= 1)
@@ -182,12 +187,20 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
 def job_in(plan: Plan, market: Market[Any], timeline: Timeline) -> Job:
     """The plan's job in another market, on the same grid and the same noise."""
     recipe, job = plan.recipe, plan.job
-    moves = _path_market(recipe.model, recipe.wants_companion, market, timeline)
+    moves = _path_market(recipe.model, recipe.particles, recipe.wants_companion, market, timeline)
     return Job.of(job.noise, moves, _claim(recipe, market, timeline), job.policy, job.is_controlled)
 
 
 def on_noise(plan: Plan, noise: Noise) -> Plan:
     return replace(plan, job=replace(plan.job, noise=noise))
+
+
+def with_particles(plan: Plan, **changes: Any) -> Plan:
+    """With other `Particles`, if it has any."""
+    if plan.recipe.particles is None:
+        return plan
+    other = replace(plan, recipe=plan.recipe._replace(particles=plan.recipe.particles._replace(**changes)))
+    return replace(other, job=job_in(other, plan.market, plan.timeline))
 
 
 def weighed(plan: Plan) -> Plan:
@@ -217,8 +230,10 @@ def _companion_timeline(market: Market[Any], timeline: Timeline) -> Timeline | N
     return replace(timeline, cash=0 * timeline.cash, lognormal=True, quanto=None, jumps=None, opening=opening)
 
 
-def _path_market(model: DynamicsRecipe, wants_companion: bool, market: Market[Any], timeline: Timeline) -> PathMarket:
-    own = PathMarket.of(model.build(market, timeline), timeline, market.has_random_vol)
+def _path_market(
+    model: DynamicsRecipe, particles: Particles | None, wants_companion: bool, market: Market[Any], timeline: Timeline
+) -> PathMarket:
+    own = PathMarket.of(model.built(market, timeline, particles), timeline, market.has_random_vol)
     if wants_companion and (plain := _companion_timeline(market, timeline)):
         return own._replace(dynamics=AccompaniedDynamics(own.dynamics, Lognormal.of(market, plain)))
     return own

@@ -52,7 +52,7 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
         variance_reduction=plain_variance / paths / stderr**2 if effective > 0 and stderr else None,
         upper_bound=upper.value if upper else None,
         upper_stderr=upper.stderr if upper else None,
-        warnings=[*fallbacks, *_of_error_bar(run, price, stderr), *_of_bias(run, price, stderr)],
+        warnings=[*fallbacks, *run.warnings, *_of_error_bar(run, price, stderr), *_of_bias(run, price, stderr)],
         details=run.rule and ExerciseRule(plan, run.rule),
     )
     if settings.target_error and math.hypot(stderr, bias) > settings.target_error:

@@ -54,6 +54,9 @@ class Run:
     # What finer grids add to the price, and the size of the time steps' bias that is then left.
     correction: Estimate | None = None
     step_bias: float = 0.0
+    # What a model's fitted leverage adds to the error, and has to say of itself.
+    fit_noise: Estimate | None = None
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def samples(self) -> int:
@@ -72,7 +75,8 @@ class Run:
     def estimate(self) -> Estimate:
         """A run in one group takes its error from the paths' own variance, which is then its one deviation."""
         mean, stderr, *_ = self.moments
-        return Estimate.sampled(mean, deviations_of(self.means) if self.groups > 1 else np.array([stderr]))
+        own = Estimate.sampled(mean, deviations_of(self.means) if self.groups > 1 else np.array([stderr]))
+        return own + self.fit_noise if self.fit_noise else own
 
     @property
     def usual_loss(self) -> float | None:
@@ -88,8 +92,11 @@ class Run:
 
     @property
     def target(self) -> float | None:
-        """What the exercise rule's loss leaves of `target_error`, or all of it if that is too little to aim for."""
-        whole, loss = self.plan.settings.target_error, self.loss or 0.0
+        """What the exercise rule's loss and a fit's noise leave of `target_error`, or all if that is too little."""
+        whole, loss = (
+            self.plan.settings.target_error,
+            math.hypot(self.loss or 0.0, (self.fit_noise or Estimate()).stderr),
+        )
         return math.sqrt(whole**2 - loss**2) if whole and loss < _MOST_LOSS * whole else whole
 
     @property

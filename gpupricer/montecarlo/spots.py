@@ -12,6 +12,7 @@ from gpupricer.methods.base import entry_for
 from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models import Model, market_of
 from gpupricer.models.base import asset_count
+from gpupricer.montecarlo.dynamics.particles import Particles
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
 from gpupricer.montecarlo.job import Job, PathMarket
 from gpupricer.montecarlo.noise.arrivals import arrival_steps
@@ -38,7 +39,9 @@ def _store_spots(paths: Paths, schedule: tuple[Job, Table, Array], spots: Buffer
     loop(0, dates, on_date, walker.start())
 
 
-def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: MonteCarlo) -> tuple[Array, str | None]:
+def simulate_spots(
+    backend: Backend, model: Model, times: HostArray, settings: MonteCarlo, particles: Particles | None = None
+) -> tuple[Array, str | None]:
     """The spots shaped (times, assets, paths), and the reason if they could not be made by a fused kernel."""
     size = len(times) * asset_count(model) * settings.paths * np.dtype(settings.dtype).itemsize
     too_many = f"paths = {settings.paths:,} would take {size / 2**30:,.1f} GiB: ask for fewer paths or times"
@@ -49,7 +52,9 @@ def simulate_spots(backend: Backend, model: Model, times: HostArray, settings: M
     assert recipe
     steps = max(settings.steps or recipe.steps(market, maturity), arrival_steps(market, maturity))
     timeline = Timeline.of(market, market_grid(market, times, maturity, steps))
-    moves = PathMarket.of(recipe.build(market, timeline), timeline, market.has_random_vol)
+    moves = PathMarket.of(
+        recipe.built(market, timeline, particles or recipe.particles(settings)), timeline, market.has_random_vol
+    )
     noise = Noise.of(settings, timeline, moves.dynamics.factors)
     schedule = Job.of(noise, moves, Claim()), Table(np.append(0, timeline.nodes(times))), np.uint64(len(times))
     xp, samples = backend.xp, math.ceil(settings.paths / noise.twins)

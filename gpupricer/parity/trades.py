@@ -90,6 +90,7 @@ _TRADES: dict[str, dict[str, Any]] = {
     "two-asset heston": _CALL | _HESTON | _MC | {"product": "best_of", "steps": 4} | _PAIR,
     "local vol barrier": _BARRIER | _CASH | _SMILE | _MC | {"steps": 6},
     "quanto local vol": _CALL | _ONE | _SMILE | _QUANTO | _MC | {"steps": 4},
+    "slv barrier": _BARRIER | _CASH | _VARIANCE | _SMILE | _MC | {"model": "slv", "mixing": 0.5, "steps": 4},
     "local vol autocallable": _NOTE | _TWO | _SMILE | _MC | {"steps": 4},
     "bermudan with upper bound": _PUT | _ONE | _EARLY | {"upper_bound": True, "outer_paths": 40, "inner_paths": 64},
     "bermudan best-of": _CALL | _THREE | _EARLY | {"product": "best_of"},

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
+from gpupricer.models import StochasticLocalVol
 from gpupricer.models.local_vol import LocalVol, LocalVolMarket, Quoted, rows_of
 from gpupricer.spec import MAX_YEARS, SAME_TIME
 from gpupricer.studies.plots import Destination, check_destination, plot_smiles
@@ -39,12 +40,12 @@ class SurfaceFit:
         return np.asarray(local.at(np.log(levels / self._quoted.forward(time))))
 
 
-def fit_surface(model: LocalVol, asset: int = 0, *, plot: Destination = None) -> SurfaceFit:
+def fit_surface(model: LocalVol | StochasticLocalVol, asset: int = 0, *, plot: Destination = None) -> SurfaceFit:
     """The fit that prices use, for one asset, counting from 0. `plot` draws its smiles beside its local vol."""
     from gpupricer.methods.smile.fit import slices_of, solved
     from gpupricer.methods.smile.moves import NOTICED, moves_of
 
-    if not isinstance(model, LocalVol):
+    if not isinstance(model, LocalVol | StochasticLocalVol):
         raise InputError("model has no surface: give a gp.LocalVol")
     market = LocalVolMarket(model)
     if asset not in range(market.assets):

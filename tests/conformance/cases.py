@@ -32,6 +32,7 @@ MARKET = {
     "theta": [0.06, 0.07, 0.05],
     "xi": [0.4, 0.3, 0.35],
     "rho": [-0.6, -0.4, -0.5],
+    "mixing": 0.8,
     "jump_intensity": [0.8, 0.5, 1.2],
     "jump_mean": -0.1,
     "jump_vol": 0.12,
@@ -44,7 +45,7 @@ FLAT_VOLS = [0.24, 0.3, 0.2]
 FLAT = {"v0": [vol**2 for vol in FLAT_VOLS], "theta": [vol**2 for vol in FLAT_VOLS], "xi": [1e-4] * 3}
 FLAT |= {"jump_mean": 0.0, "jump_vol": 0.0}
 # These then play no part.
-FLAT |= {name: MARKET[name] for name in ("kappa", "rho", "jump_intensity")}
+FLAT |= {name: MARKET[name] for name in ("kappa", "rho", "mixing", "jump_intensity")}
 FLAT_SURFACES = [gp.Surface(TIMES, STRIKES, np.full((2, 3), vol)) for vol in FLAT_VOLS]
 
 TERMS = {

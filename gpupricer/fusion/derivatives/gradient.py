@@ -59,6 +59,11 @@ class Smoothed(Transform):
         return _arguments(sheer, np.ones(1), _SURVEY, values + SURVEYED * MOST_DISCONTINUITIES, dtype)
 
     @staticmethod
+    def sharp(accumulators: int, dtype: str) -> dict[str, object]:
+        """The arguments for a function that is known to have no discontinuity."""
+        return Smoothed.survey(1, dtype) | {"sweep": _SMOOTHED, "accumulators": accumulators}
+
+    @staticmethod
     def arguments(
         seen: Discontinuities, half_widths: HostArray, steepening: HostArray, accumulators: int, dtype: str
     ) -> dict[str, object]:

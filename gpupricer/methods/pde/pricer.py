@@ -108,6 +108,8 @@ class PdePricer(Pricer):
 
 def _grid_refusal(trade: Trade) -> str | None:
     product, market, settings, scheme = trade.product, trade.market, trade.method, _scheme_for(trade)
+    if reason := scheme.refusal(product, market):
+        return str(reason)
     total_vol = math.sqrt(market.variance(product.maturity)[0])
     if not _suits_grid(total_vol, abs(market.carry(product.maturity)[0])):
         return (

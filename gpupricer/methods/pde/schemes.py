@@ -7,7 +7,8 @@ from gpupricer.arrays import HostArray
 from gpupricer.methods.pde import heston, local_vol
 from gpupricer.methods.pde.lognormal import roll_back_lognormal
 from gpupricer.methods.timeline import Timeline
-from gpupricer.models import BlackScholes, Heston, LocalVol, Model
+from gpupricer.models import BlackScholes, Heston, LocalVol, Model, StochasticLocalVol
+from gpupricer.products import Digital, Vanilla, is_early
 
 
 class Scheme(NamedTuple):
@@ -39,6 +40,14 @@ class Scheme(NamedTuple):
     tables: Callable[[Any, Timeline], dict[str, HostArray]] = lambda market, timeline: {}
     # Whether the model is fitted again when today's spot moves, which the grid's own delta and gamma leave out.
     follows_spot: bool = False
+    # From (product, market) to why the grid would not give its price, if it would not.
+    refusal: Callable[[Any, Any], str | None] = lambda product, market: None
+
+
+def _unless_set_by_quotes(product: Any, market: Any) -> str | None:
+    if isinstance(product, Vanilla | Digital) and not is_early(product) and market.quanto is None:
+        return None
+    return "under the model slv it takes only a European vanilla or digital with no fx_vol, whose price the quotes set"
 
 
 SCHEMES: dict[type[Model], Scheme] = {
@@ -78,3 +87,5 @@ SCHEMES: dict[type[Model], Scheme] = {
         follows_spot=True,
     ),
 }
+# The leverage is defined by giving the spot the same distribution on each date as the local vol does.
+SCHEMES[StochasticLocalVol] = SCHEMES[LocalVol]._replace(refusal=_unless_set_by_quotes)

@@ -17,6 +17,7 @@ NOTICED = 3 * BASIS_POINT
 # Where a vega is under this share of that at the money, a move is judged by what it does to the price.
 _WING = 0.2
 _MOST_NAMED, _BISECTIONS, _MOST_TOTAL_VOL = 3, 40, 20.0
+_LISTED = ", which fit_surface lists"
 
 
 def moves_of(fit: Solved) -> HostArray:
@@ -54,12 +55,13 @@ def _named(quoted: Quoted, count: int) -> tuple[str, str]:
         moves = moves_of(fit)
         for at in np.flatnonzero(fit.is_stale | (abs(moves) * np.minimum(row.vega_shares / _WING, 1) > NOTICED)):
             found[bool(fit.is_stale[at])].append((moves[at], row.time, quoted.vol.strikes[row.columns[at]]))
-    return _largest(found[True]), _largest(found[False])
+    return largest_named(found[True], _LISTED), largest_named(found[False], _LISTED)
 
 
-def _largest(moves: list[tuple[float, float, float]]) -> str:
+def largest_named(moves: list[tuple[float, float, float]], of_others: str = "") -> str:
+    """Each move has its size, its time and its strike."""
     largest = sorted(moves, key=lambda each: -abs(each[0]))[:_MOST_NAMED]
     named = [f"{move / BASIS_POINT:+.0f} bp at time {time:g}, strike {strike:g}" for move, time, strike in largest]
     if more := len(moves) - len(named):
-        named.append(f"and {more} more, which fit_surface lists")
+        named.append(f"and {more} more{of_others}")
     return "; ".join(named)

@@ -60,7 +60,7 @@ class Chain:
         self.figures += [*pairs, *quotes]
         self._quote_columns = {figure: column for column, figure in enumerate(quotes)}
         # The job, with each number's place in it instead of its value.
-        self._places = rebuild(self.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
+        self.places = rebuild(self.layout, lambda start, slot: np.arange(start, start + slot.size).reshape(slot.shape))
 
     def _job_in(self, market: Market[Any], timeline: Timeline) -> Job:
         # Only controls and exercise rules ask whether a timeline is lognormal, and their formulas are slow to set up.
@@ -80,7 +80,7 @@ class Chain:
         if not self._pairs or self._timeline.root is None:
             return adjoints[:, :0]
         size = self._timeline.assets
-        places = self._places.mixings[0].factor.whole().reshape(-1, size, size)
+        places = self.places.mixings[0].factor.whole().reshape(-1, size, size)
         rows, columns = np.array([figure.place for figure in self._pairs]).T
         # The transpose of `moved_root`.
         halves = 0.5 * adjoints[:, places].sum(axis=1) @ np.linalg.inv(self._timeline.root)
@@ -89,7 +89,7 @@ class Chain:
     def _of_quotes(self, adjoints: HostArray) -> HostArray:
         found, to_quotes = np.zeros((len(adjoints), self.quotes)), self._plan.recipe.model.quote_derivatives
         if self.quotes and to_quotes:
-            places = innermost(self._places.dynamics[0]).vols.whole()
+            places = innermost(self.places.dynamics[0]).vols.values.whole()
             for figures, groups in to_quotes(
                 self._plan.market, self._timeline, adjoints[:, places[0] : places[-1] + 1]
             ):

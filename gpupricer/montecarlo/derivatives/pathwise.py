@@ -32,18 +32,26 @@ _COST = 3
 _SHORTEST_TAPE = 16
 
 
+def gradient_for(plan: Plan) -> Gradient:
+    nodes = plan.exercise_nodes
+    trips = [*([len(nodes) - 1] if plan.job.policy else []), int(np.diff(nodes).max())]
+    longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
+    return Gradient(residuals, longest)
+
+
 class Pathwise(SmoothedRoute):
+    # The mean derivative to each number in the job, in the last trial.
+    adjoints: HostArray
+
     def __init__(self, run: Run, other_rule: ContinuationFit | None, chain_for: Callable[[Plan], Chain]) -> None:
-        self._chain_for = chain_for
+        self.chain_for = chain_for
         self._take_grid(run.plan)
         # With no antithetic twins it takes twice the samples.
         super().__init__(run, other_rule, run.paths // self.surveyed.noise.twins)
 
     def _take_grid(self, plan: Plan) -> None:
-        self._chain, nodes = self._chain_for(plan), plan.exercise_nodes
-        trips = [*([len(nodes) - 1] if plan.job.policy else []), int(np.diff(nodes).max())]
-        longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
-        self.figures, self.surveyed, self.function = self._chain.figures, self._chain.job, Gradient(residuals, longest)
+        self.chain = self.chain_for(plan)
+        self.figures, self.surveyed, self.function = self.chain.figures, self.chain.job, gradient_for(plan)
 
     def on_grid_of(self, run: Run) -> Self:
         other = super().on_grid_of(run)
@@ -56,13 +64,14 @@ class Pathwise(SmoothedRoute):
         self.fewest_halvings = int(self.seen.visits.max() > _OFTEN and self.samples >= _LONG_RUN)
 
     def task(self, trial: Trial) -> Task:
-        task = self.smoothed_task(trial, self._chain.job, 1 + self._chain.size)
+        task = self.smoothed_task(trial, self.chain.job, 1 + self.chain.size)
         return task._replace(work=_COST * task.work)
 
     def read(self, trial: Trial, sums: HostArray) -> Means:
-        count, (figures, resolution) = len(trial.samples) / len(sums), self._chain.applied(sums[:, 1:])
+        count, (figures, resolution) = len(trial.samples) / len(sums), self.chain.applied(sums[:, 1:])
         if not np.isfinite(figures).all():
             raise FloatingPointError("a path's derivative is not finite")
+        self.adjoints = sums[:, 1:].mean(axis=0) / count
         return Means(figures / count, sums[:, 0] / count, resolution / count)
 
     def fall(self, wide: Means, narrow: Means) -> float:
@@ -80,6 +89,6 @@ class Pathwise(SmoothedRoute):
         squares = deviations_of(means.figures) ** 2
         stderr, is_lopsided = np.sqrt(squares.sum(axis=0)), squares.max(axis=0) > _LONE_GROUP * squares.sum(axis=0)
         is_thin = is_lopsided & (stderr > means.resolution) & (len(squares) == GROUPS)
-        if quotes := self._chain.quotes:
+        if quotes := self.chain.quotes:
             is_thin[-quotes:] &= stderr[-quotes:] > _MINOR_QUOTE * abs(means.mean[-quotes:]).max()
         return np.asarray(is_thin)

@@ -18,7 +18,7 @@ from gpupricer.methods.figures import Figure, Place, Wanted, is_singular, least_
 from gpupricer.methods.stencils import Stencil, central, crossed, curvature, of_spot
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
-from gpupricer.montecarlo.plan import Plan, job_in
+from gpupricer.montecarlo.plan import Plan, job_in, with_particles
 from gpupricer.montecarlo.walk import leg_today
 from gpupricer.numerics import correlation_factor, moved_root
 from gpupricer.products import event_dates
@@ -141,6 +141,7 @@ def chain_for(routes: DerivativePlan, plan: Plan) -> Chain:
         moved = replace(
             moved, root=root if root is None else moved_root(root, moved.correlation - timeline.correlation)
         )
+        moved = replace(moved, quanto=None) if timeline.quanto is None else moved
         if bumped.start and opening > 1:
             # The variance that passes with time is taken from all the opening steps, which is less noisy.
             lost = np.sqrt(np.maximum(timeline.variance[1] - moved.variance[1], 0.0))
@@ -153,7 +154,8 @@ def chain_for(routes: DerivativePlan, plan: Plan) -> Chain:
 
 
 def _for_adjoints(plan: Plan, has_chained_pairs: bool) -> Plan:
-    """Without the twins or the controls that its derivative cannot take."""
+    """Without the twins or the controls that its derivative cannot take. Any leverage is held: see leverage.py."""
+    plan = with_particles(plan, is_held=True)
     job, early_assets = plan.job, plan.timeline.assets if plan.job.policy else 0
     noise = replace(job.noise, antithetic=job.noise.antithetic and early_assets <= _MOST_WITH_TWINS)
     is_controlled = job.is_controlled and early_assets <= _MOST_WITH_CONTROLS

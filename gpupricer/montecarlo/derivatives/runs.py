@@ -111,6 +111,10 @@ def _on_own_grids(executor: Executor, runs: Sequence[Run], wanted: Wanted, progr
 
 def _unbiased(executor: Executor, routes: Sequence[Route], progress: Report) -> list[Derivatives]:
     found = estimated(executor, routes, progress)
+    if any(route.run.plan.recipe.particles for route in routes):
+        from gpupricer.montecarlo.derivatives.leverage import allow_for_leverage
+
+        allow_for_leverage(executor, dict(zip(routes, found, strict=True)))
     remove_step_bias(executor, routes, found)
     return found
 

@@ -3,7 +3,7 @@
 import math
 
 from gpupricer.methods.timeline import Timeline
-from gpupricer.models.heston import HestonMarket, Variance
+from gpupricer.models.heston import Variance, VarianceMarket
 from gpupricer.montecarlo.dynamics.quadratic_exponential import stays_quadratic
 from gpupricer.montecarlo.path import NeedBumps, StepError
 from gpupricer.numerics import TINY
@@ -19,7 +19,7 @@ _STEPS_PER_FALL, _MOST_FOR_FALLS = 1.25, 160
 HESTON_STEP_ERROR = StepError(order=1.5, relative_error=0.5)
 
 
-def heston_steps(market: HestonMarket, maturity: float) -> int:
+def heston_steps(market: VarianceMarket, maturity: float) -> int:
     def per_year(model: Variance) -> float:
         # A variance v takes about v / xi^2 years to reach 0, where the spot's density has a sharp peak.
         typical = float(model.expected(maturity)) / maturity
@@ -29,7 +29,7 @@ def heston_steps(market: HestonMarket, maturity: float) -> int:
     return min(max(_FEWEST_STEPS, math.ceil(maturity * max(map(per_year, market.variances)))), MAX_DATES)
 
 
-def heston_needs_bumps(market: HestonMarket, timeline: Timeline) -> NeedBumps:
+def heston_needs_bumps(market: VarianceMarket, timeline: Timeline) -> NeedBumps:
     """Where the exponential distribution is in use, the variance's derivative has wild tails (Chan and Joshi, 2010)."""
     models = market.variances
     is_quadratic = all(stays_quadratic(each) and each.xi and each.v0 for each in models)

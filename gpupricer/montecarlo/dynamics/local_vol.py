@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.fusion import Stored, Table, frozen, in_order, split_place, to_index, with_slope
+from gpupricer.fusion import Table
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.timeline import Timeline, after
 from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.models.market import RATES
+from gpupricer.montecarlo.dynamics.lookup import Lookup
 from gpupricer.montecarlo.dynamics.milstein import milstein_step, needs_limits
 from gpupricer.montecarlo.path import Advance, ModelState, NeedBumps, StepError, column_table
 from gpupricer.numerics import TINY
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 # The nodes of each expiry's table. An asset's tables come in multiples of the second figure, so few kernels are needed.
 _NODES, _TABLES_AT_ONCE = 256, 4
 # A path's derivative is scaled by a bend times (Z^2 - 1) on each step, and would have wild tails with larger ones.
-_MOST_BEND = 0.08
+MOST_BEND = 0.08
 # Up to this variance, derivatives agreed with the grid's, on market quotes and on smooth ones with noise added. Past it
 # they missed by up to the second figure for each unit.
 _MOST_DERIVATIVE_VARIANCE, _MISS_PER_VARIANCE = 1.0, 0.03
@@ -74,16 +75,9 @@ def local_vol_needs_bumps(market: LocalVolMarket, timeline: Timeline) -> NeedBum
 @dataclass(frozen=True)
 class LocalSteps:
     factors: int
-    # Every asset's tables in turn, and how many numbers that is.
-    vols: Stored
-    size: int
-    # For each step and asset: where its table starts, and a path's place in that as a line in the log return.
-    first: Table
-    origin: Table
-    scale: Table
-    # What turns the table's rise for each node into the step's skew, and the most that the rise may change by.
+    vols: Lookup
+    # What turns the table's rise for each node into the step's skew.
     to_skew: Table
-    most_bend: Table
     root_of_span: Table
     remaining: Table
     has_limits: bool
@@ -97,15 +91,13 @@ class LocalSteps:
             lowest, spacing = np.array([(table.nodes[0], table.spacing) for table in tables])[numbers].T
             highest, steepest = np.array([table.extremes for table in tables])[numbers].T
             has_limits |= needs_limits(roots * highest, 0.5 * roots * steepest)
-            frames.append([(len(vols) + numbers) * float(_NODES), -(lowest + passed) / spacing, 1 / spacing])
+            frames.append([len(vols) + numbers, -(lowest + passed) / spacing, 1 / spacing])
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
-        first, origin, scale = np.transpose(frames, (1, 2, 0))
-        most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(timeline.variance) + TINY)
-        place = column_table(first), column_table(origin), column_table(scale)
-        slope = column_table(0.5 * roots[:, None] * scale), column_table(most_bend)
+        numbers, origin, scale = np.transpose(frames, (1, 2, 0))
+        most_bend = 2 * MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(timeline.variance) + TINY)
+        lookup, to_skew = Lookup.of(np.array(vols), numbers, origin, scale, most_bend), 0.5 * roots[:, None] * scale
         remaining = column_table(np.maximum(np.sqrt(after(timeline.variance)), TINY))
-        whole = np.concatenate(vols)
-        return cls(timeline.assets, Stored.of(whole), whole.size, *place, *slope, Table(roots), remaining, has_limits)
+        return cls(timeline.assets, lookup, column_table(to_skew), Table(roots), remaining, has_limits)
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return (xp.stack([zero] * self.factors),)
@@ -113,24 +105,8 @@ class LocalSteps:
     def total_vol_to_go(self, xp: Namespace, state: ModelState, node: Array) -> Array:
         return self.remaining[node]
 
-    def _vol_at(self, xp: Namespace, log_return: Array, step: Array) -> tuple[Array, Array]:
-        """With its rise for each node."""
-        place, first = log_return * self.scale[step] + self.origin[step], frozen(xp, self.first[step])
-        cell, share = split_place(xp, frozen(xp, place), _NODES - 2.5)
-        index = cell + to_index(xp, first, self.size - _NODES)
-        below, above = self.vols.element(index), self.vols.element(index + 1)
-        rise = above - below
-
-        def bend() -> Array:
-            most = self.most_bend[step]
-            return in_order(xp, in_order(xp, self.vols.element(index + 2) - above - rise, -most)[1], most)[0]
-
-        vol = below + with_slope(xp, place, share, lambda: 1.0) * rise
-        # The rise jumps at each node. A path's derivative would miss that, and so is given the jumps' mean rate.
-        return vol, rise + with_slope(xp, place, xp.zeros_like(place), bend)
-
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
-        vol, rise = self._vol_at(xp, state[0], step)
+        vol, rise, _ = self.vols.at(xp, state[0], step)
         whole, skew = self.root_of_span[step] * vol, self.to_skew[step] * rise
         return milstein_step(xp, state[0], whole, skew, normals, self.has_limits)
 

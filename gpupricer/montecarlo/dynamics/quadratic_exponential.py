@@ -14,7 +14,7 @@ from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
 from gpupricer.fusion import Stored, Table, frozen, log_of_normal, matrix_product, when
 from gpupricer.methods.timeline import Timeline, after
-from gpupricer.models.heston import HestonMarket, Variance
+from gpupricer.models.heston import Variance, VarianceMarket
 from gpupricer.montecarlo.path import Advance, ModelState, column_table
 from gpupricer.numerics import TINY, normal_cdf
 
@@ -98,7 +98,7 @@ class QuadraticExponential:
     is_quadratic: bool
 
     @classmethod
-    def of(cls, market: HestonMarket, timeline: Timeline) -> "QuadraticExponential":
+    def of(cls, market: VarianceMarket, timeline: Timeline) -> "QuadraticExponential":
         models, span, to_go = market.variances, timeline.spans[:, None], after(timeline.spans)[:, None]
         v0, kappa, theta, xi, rho = np.array(models).T
         memory, lasting = (np.hstack([model.memory(years) for model in models]) for years in (span, to_go))

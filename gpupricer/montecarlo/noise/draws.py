@@ -14,6 +14,8 @@ from gpupricer.spec import SAME_TIME
 
 # Streams of one seed, which share no draw. Sobol's scrambles count up from PRICING.
 PRICING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 255, 256, 257
+# A leverage's systems of particles count up from this.
+PARTICLES = 512
 # The dual bound takes a range of this many streams, one for each date, for each group of outer paths.
 DUAL_STREAMS = 2**18
 # The draw that chooses a path's tilt, far past those of any step.
