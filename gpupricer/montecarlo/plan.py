@@ -25,7 +25,8 @@ from gpupricer.montecarlo.path import Claim, StepError
 from gpupricer.montecarlo.payoffs.table import CLAIMS, ClaimRecipe
 from gpupricer.montecarlo.policy import ExercisePolicy
 from gpupricer.numerics import correlation_factor
-from gpupricer.products import Product, event_dates, is_early
+from gpupricer.products import Product, event_dates, is_early, side_of
+from gpupricer.products.settlement import BusinessLag, payment_times
 from gpupricer.settings import MonteCarlo
 
 # The most paths to use with `target_error` and no `paths`.
@@ -95,6 +96,10 @@ class Plan:
         return int(self.job.policy.dates) if self.job.policy else 1
 
     @property
+    def side(self) -> int:
+        return side_of(self.trade.product)
+
+    @property
     def groups(self) -> int:
         """Those in which it is priced. On shared paths their spread also shows how errors go together."""
         return self.noise.groups if self.noise.bridge or self.trade.shared else 1
@@ -120,17 +125,20 @@ def equal_steps(trade: Trade, market: Market[Any]) -> int:
 def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None = None) -> list[Plan]:
     """On their own time grids, or on others. Trades with one model and one grid share the work on their market."""
     markets = {id(trade.model): trade.market for trade in {id(trade.model): trade for trade in trades}.values()}
-    timeline_of, path_market = (
-        cache(lambda market, times: Timeline.of(market, np.frombuffer(times))),
-        cache(_path_market),
-    )
+    timeline_of, path_market = cache(_timeline), cache(_path_market)
     plans = []
     for trade, times in zip(trades, grids or [None] * len(trades), strict=True):
         market, dates = markets[id(trade.model)], event_dates(trade.product)
         if times is None:
             times = _grid(trade, market, dates)
-        plans.append(_plan(trade, market, timeline_of(market, times.tobytes()), len(dates), path_market))
+        timeline = timeline_of(market, times.tobytes(), trade.settlement.lag)
+        plans.append(_plan(trade, market, timeline, len(dates), path_market))
     return plans
+
+
+def _timeline(market: Market[Any], grid: bytes, lag: float | BusinessLag) -> Timeline:
+    times = np.frombuffer(grid)
+    return Timeline.of(market, times, paid=payment_times(times, lag) if lag else None)
 
 
 def _grid(trade: Trade, market: Market[Any], dates: HostArray) -> HostArray:
@@ -154,7 +162,7 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
     nodes = claims.exercise_nodes(product, timeline) if is_early(product) else [len(timeline.times) - 1]
     later = np.asarray(nodes[1:] if nodes[0] == 0 else nodes)
     # With maturity as the only later date there is no rule to fit.
-    policy = ExercisePolicy.of(settings, timeline, later) if len(later) > 1 else None
+    policy = ExercisePolicy.of(settings, timeline, later, side_of(product)) if len(later) > 1 else None
 
     unseen = model.unseen(market, timeline, settings.paths) if claims.is_unbounded(product) else 0.0
     is_heavy, drifts = unseen * math.sqrt(settings.paths) > _HEAVY, None

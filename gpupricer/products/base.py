@@ -12,7 +12,8 @@ from pydantic import Field
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
-from gpupricer.spec import MAX_YEARS, Number, Spec, name_of
+from gpupricer.products.conventions import Conventions
+from gpupricer.spec import MAX_YEARS, Number, Spec, Time, name_of
 
 Strike = Annotated[Number, Field(ge=0, description="the strike price, 0 or more")]
 
@@ -20,7 +21,9 @@ Strike = Annotated[Number, Field(ge=0, description="the strike price, 0 or more"
 class Contract(Spec):
     """The base of the built-in products and the user's own."""
 
-    maturity: Number = Field(ge=0, le=MAX_YEARS, description="the time to expiry in years, 0 or more")
+    _keywords = Conventions
+
+    maturity: Time = Field(ge=0, le=MAX_YEARS, description="the time to expiry in years, 0 or more")
 
 
 class Option(Contract):
@@ -47,8 +50,20 @@ def event_dates(product: Contract) -> HostArray:
 
 @singledispatch
 def is_early(product: Contract) -> bool:
-    """Whether the holder may exercise before maturity."""
+    """Whether it may be exercised before maturity."""
     return False
+
+
+@singledispatch
+def side_of(product: Contract) -> int:
+    """1 if it is the holder who may do so, and -1 if it is the issuer."""
+    return 1
+
+
+@singledispatch
+def payment_dates(product: Contract) -> HostArray | None:
+    """The times at which an amount may be fixed, or None if that is at any moment. Maturity need not be listed."""
+    return event_dates(product) if is_early(product) else np.empty(0)
 
 
 @singledispatch

@@ -16,7 +16,6 @@ from gpupricer.fusion import equals_among, state_arrays
 from gpupricer.methods.directions import SMALLEST_BUMP, Direction, directions
 from gpupricer.methods.figures import Figure, Place, Wanted, is_singular, least_eigenvalue
 from gpupricer.methods.stencils import Stencil, central, crossed, curvature, of_spot
-from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
 from gpupricer.montecarlo.plan import Plan, job_in, with_particles
 from gpupricer.montecarlo.walk import leg_today
@@ -92,7 +91,7 @@ def _needs_bumps(plan: Plan) -> tuple[set[str], list[str]]:
 
 def _steps_to_first_date(plan: Plan) -> int:
     timeline = plan.timeline
-    dates = plan.exercise_nodes if plan.job.policy else timeline.nodes(event_dates(plan.trade.product))
+    dates = np.append(plan.exercise_nodes, timeline.nodes(event_dates(plan.trade.product)))
     # A dividend is a step of its own, so its first node is the one before.
     return int(min([*dates[dates > 0], *np.flatnonzero(timeline.cash.any(axis=1)) - 1, len(timeline.times) - 1]))
 
@@ -135,9 +134,7 @@ def chain_for(routes: DerivativePlan, plan: Plan) -> Chain:
     def of_other(figure: Figure) -> Nudge:
         direction, spread = routes.directions(1.0)[figure], none
         bumped = direction.at(change := _NUDGE * direction.bump)
-        moved = Timeline.of(
-            bumped.market, timeline.times, bumped.start, timeline.reference, 1 if opening > 1 else uneventful
-        )
+        moved = timeline.in_market(bumped.market, bumped.start, 1 if opening > 1 else uneventful)
         moved = replace(
             moved, root=root if root is None else moved_root(root, moved.correlation - timeline.correlation)
         )
