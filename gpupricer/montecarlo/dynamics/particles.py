@@ -30,7 +30,7 @@ from gpupricer.spec import SAME_TIME
 # Independent systems of particles. Prices take their mean, and the error bar takes their spread.
 SYSTEMS = 8
 # A system has one antithetic pair for each so many paths, within limits. With only a target, it has the last count.
-_PATHS_PER_PAIR, _FEWEST_PAIRS, _MOST_PAIRS, _FOR_TARGET = 256, 2**10, 2**17, 2**14
+_PATHS_PER_PAIR, _FEWEST_PAIRS, _MOST_PAIRS, _FOR_TARGET = 128, 2**10, 2**17, 2**14
 # The correction changes as the root of time at first, so steps are even in that root, with this many to 1. They grow
 # until there are the second figure to a year.
 _STEPS_IN_ROOT, _STEPS_PER_YEAR = 48, 32
