@@ -15,6 +15,7 @@ SECTIONS = (
     "derivatives",
     "grids",
     "smile",
+    "slv",
     "calibration",
     "bias",
     "desk",
@@ -55,7 +56,7 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only, arguments.peers)
-        elif section in ("derivatives", "grids", "smile", "calibration", "bias", "desk"):
+        elif section in ("derivatives", "grids", "smile", "slv", "calibration", "bias", "desk"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)

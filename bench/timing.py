@@ -26,17 +26,19 @@ class Timing(NamedTuple):
         return (max(self.warm) - min(self.warm)) / 2 / self.median
 
 
-def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return call(), time.perf_counter() - started
+def _timed(call: Callable[[], Any], clock: Callable[[], float]) -> tuple[Any, float]:
+    started = clock()
+    return call(), clock() - started
 
 
-def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
+def interleaved(
+    calls: Mapping[str, Callable[[], Any]], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, Timing]:
     """Each round runs every call once, so a noisy spell on the machine hits them all."""
-    timings = {name: Timing(*_timed(call), []) for name, call in calls.items()}
+    timings = {name: Timing(*_timed(call, clock), []) for name, call in calls.items()}
     for _ in range(rounds):
         for name, call in calls.items():
-            timings[name].warm.append(_timed(call)[1])
+            timings[name].warm.append(_timed(call, clock)[1])
     return timings
 
 

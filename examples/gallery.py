@@ -213,6 +213,20 @@ def barrier_no_touch(axes, size):
     finish(axes, "barrier", "probability")
 
 
+@picture("An up-and-out call under stochastic local vol")
+def barrier_mixing(axes, size):
+    smile = gp.Surface(
+        [0.5, 1], [70, 85, 100, 115, 130], [[0.3, 0.25, 0.2, 0.17, 0.16], [0.28, 0.24, 0.2, 0.175, 0.16]]
+    )
+    local = gp.LocalVol(spot=100, vol=smile, rate=0.02)
+    model = gp.StochasticLocalVol(**dict(local), v0=0.04, kappa=1.5, theta=0.05, xi=0.5, rho=-0.65)
+    mixings = np.linspace(0, 1, 2 + size.points // 3)
+    barrier = gp.Barrier(type="call", strike=100, maturity=1, barrier=120, barrier_type="up_out")
+    axes.axhline(gp.price(barrier, local).price, color="black", linestyle="--", label="local vol, on the grid")
+    method = size.mc.replace(paths=8 * size.mc.paths)
+    gp.sweep({"stochastic local vol": (barrier, model, method)}, {"mixing": mixings}, plot=axes)
+
+
 def _schemes(axes, size, control):
     axes.axhline(gp.price(ASIAN, ASIAN_MARKET, "pde").price, color="black", linestyle="--", label="PDE")
     steps = np.unique(np.geomspace(2, 4 * size.points, size.points // 2 + 1).astype(int))

@@ -8,6 +8,9 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 
+# With more degrees of freedom than this, Student's distribution is the normal.
+_AS_IF_EXACT = 10_000
+
 
 def deviations_of(means: HostArray) -> HostArray:
     """Of independent groups' means, along the first axis. The root of their sum of squares is the standard error."""
@@ -61,6 +64,13 @@ class Estimate:
     @property
     def stderr(self) -> float:
         return math.hypot(*(math.sqrt(each @ each) for each in self.deviations.values()), self.other_error)
+
+    @property
+    def degrees_of_freedom(self) -> int | None:
+        """Of `stderr`, by Welch and Satterthwaite's rule. A lone deviation is taken to be known exactly."""
+        shares = ((each @ each / self.stderr**2, len(each)) for each in self.deviations.values() if each.any())
+        inverse = sum(share**2 / (groups - 1) for share, groups in shares if groups > 1)
+        return round(1 / inverse) if inverse > 1 / _AS_IF_EXACT else None
 
     def widened(self, error: float) -> "Estimate":
         """With a further error that is independent of those it has."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray
 from gpupricer.backends import Backend, Executor, KernelRunner, to_device, to_host
+from gpupricer.estimate import deviations_of
 from gpupricer.fusion import Buffer, JobBatch, Paths, Table, loop, when
 from gpupricer.methods.base import Trade
 from gpupricer.methods.cash_flows import Flows
@@ -15,7 +16,7 @@ from gpupricer.montecarlo.exercise.stopping import offered
 from gpupricer.montecarlo.exercise.training import fit_rules
 from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.noise.draws import DUAL_STREAMS
-from gpupricer.montecarlo.plan import plans_for
+from gpupricer.montecarlo.plan import by_system, plans_for
 from gpupricer.montecarlo.results import value_today
 from gpupricer.montecarlo.walk import PathState, Walker
 from gpupricer.products import payment_dates
@@ -101,4 +102,10 @@ def simulated_flows(executor: Executor, trade: Trade, price: float) -> Flows:
     tasks = (_Task(*shared, DUAL_STREAMS + number, min(size, paths - first)) for number, first in firsts)
     means, squares, ends = np.sum(list(executor.map(_sums, tasks)), axis=0) / paths
     discount, stderr = timeline.discount[nodes], np.sqrt(np.maximum(squares - means**2, 0.0) / paths)
+    if plan.recipe.particles:
+        # The leverage's own noise, from each system's on the same few paths.
+        few = min(size, plan.recipe.particles.trial_samples)
+        batches = (JobBatch.of([dates._replace(job=each.job.plain())], settings.dtype) for each in by_system(plan))
+        sums = np.array(list(executor.map(_sums, (_Task(each, *shared[1:], DUAL_STREAMS, few) for each in batches))))
+        stderr = np.hypot(stderr, np.linalg.norm(deviations_of(sums[:, 0] / few), axis=0))
     return Flows(timeline.paid[nodes], means / discount, stderr / discount, ends, paths)

@@ -16,14 +16,12 @@ from gpupricer.methods.smile.moves import largest_named
 from gpupricer.models.heston import Variance
 from gpupricer.models.local_vol import Quoted, rows_of
 from gpupricer.models.stochastic_local_vol import StochasticLocalVolMarket
-from gpupricer.montecarlo.dynamics.particles import SYSTEMS, Particles, fit_grid, horizon_of
-from gpupricer.montecarlo.plan import Plan, with_particles
+from gpupricer.montecarlo.dynamics.particles import Particles, fit_grid, horizon_of
+from gpupricer.montecarlo.plan import Plan, by_system
 from gpupricer.montecarlo.runs import Run, extend
 from gpupricer.montecarlo.spots import simulate_spots
 from gpupricer.settings import MonteCarlo
 
-# Each system's leverage is tried on the same paths, so few are needed: so many for each pair of particles.
-SAMPLES_PER_PAIR = 2
 # Quotes are repriced on so many Sobol paths, whose error is a few basis points, and on at most so many steps.
 _PATHS, _MOST_STEPS = 2**15, 4096
 # A quote is missed past this much vol, and the second figure over the root of the pairs for the fit's own noise.
@@ -32,10 +30,9 @@ _MISSED, _NOISE = 15 * BASIS_POINT, 0.1
 _WING = math.exp(-2)
 
 
-def by_system(run: Run) -> list[Run]:
-    """Empty runs, each with the leverage of one system of particles."""
-    plans = (with_particles(run.plan, system=system) for system in range(SYSTEMS))
-    return [replace(run, plan=plan, count=0, sums=0.0) for plan in plans]
+def runs_by_system(run: Run) -> list[Run]:
+    """Empty ones, each with the leverage of one system of particles."""
+    return [replace(run, plan=plan, count=0, sums=0.0) for plan in by_system(run.plan)]
 
 
 def fit_noise(values: HostArray) -> Estimate:
@@ -48,8 +45,8 @@ def allow_for_leverage(executor: Executor, runs: Sequence[Run]) -> None:
     systems, counts = dict[Run, list[Run]](), dict[Run, int]()
     for run in runs:
         if particles := run.plan.recipe.particles:
-            systems[run] = by_system(run)
-            counts |= dict.fromkeys(systems[run], SAMPLES_PER_PAIR * particles.pairs // run.groups)
+            systems[run] = runs_by_system(run)
+            counts |= dict.fromkeys(systems[run], particles.trial_samples // run.groups)
             run.warnings = list(_misses(run.plan, particles))
     extend(executor, counts)
     for run, own in systems.items():

@@ -14,7 +14,7 @@ from gpupricer.methods.timeline import Timeline, market_grid, time_grid
 from gpupricer.models import Market
 from gpupricer.montecarlo.companion import AccompaniedClaim, AccompaniedDynamics
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
-from gpupricer.montecarlo.dynamics.particles import Particles
+from gpupricer.montecarlo.dynamics.particles import SYSTEMS, Particles
 from gpupricer.montecarlo.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.montecarlo.job import Job, PathMarket
 from gpupricer.montecarlo.noise.arrivals import arrival_steps
@@ -209,6 +209,11 @@ def with_particles(plan: Plan, **changes: Any) -> Plan:
         return plan
     other = replace(plan, recipe=plan.recipe._replace(particles=plan.recipe.particles._replace(**changes)))
     return replace(other, job=job_in(other, plan.market, plan.timeline))
+
+
+def by_system(plan: Plan) -> list[Plan]:
+    """Each with the leverage of one system of particles."""
+    return [with_particles(plan, system=system) for system in range(SYSTEMS)]
 
 
 def weighed(plan: Plan) -> Plan:

@@ -25,7 +25,7 @@ from gpupricer.montecarlo.dynamics.leveraged import KNOTS, NODE_KNOTS, Leveraged
 from gpupricer.montecarlo.dynamics.particles import SYSTEMS
 from gpupricer.montecarlo.dynamics.stochastic_local_vol import Tables
 from gpupricer.montecarlo.job import Job
-from gpupricer.montecarlo.leverage import SAMPLES_PER_PAIR, by_system, fit_noise
+from gpupricer.montecarlo.leverage import fit_noise, runs_by_system
 from gpupricer.montecarlo.moments import no_fit
 from gpupricer.montecarlo.path import Claim, Move, Point, innermost
 from gpupricer.montecarlo.payoffs.table import ClaimRecipe
@@ -124,8 +124,8 @@ def allow_for_leverage(executor: Executor, found: Mapping[Route, Derivatives]) -
         if particles := route.run.plan.recipe.particles:
             if isinstance(route, Pathwise):
                 _add_through_fit(executor, route, own)
-            systems[route] = list(map(route.on_grid_of, by_system(route.run)))
-            samples = range(whole_samples(SAMPLES_PER_PAIR * particles.pairs))
+            systems[route] = list(map(route.on_grid_of, runs_by_system(route.run)))
+            samples = range(whole_samples(particles.trial_samples))
             trials |= {each: Trial(own.halvings, samples, each.run) for each in systems[route]}
     means = measured(executor, trials)
     for route, each in systems.items():

@@ -31,6 +31,7 @@ from gpupricer.spec import SAME_TIME
 SYSTEMS = 8
 # A system has one antithetic pair for each so many paths, within limits. With only a target, it has the last count.
 _PATHS_PER_PAIR, _FEWEST_PAIRS, _MOST_PAIRS, _FOR_TARGET = 128, 2**10, 2**17, 2**14
+_FEWEST_TRIED = 2**12
 # The correction changes as the root of time at first, so steps are even in that root, with this many to 1. They grow
 # until there are the second figure to a year.
 _STEPS_IN_ROOT, _STEPS_PER_YEAR = 48, 32
@@ -58,6 +59,11 @@ class Particles(NamedTuple):
         is_open = settings.target_error and "paths" not in settings.model_fields_set
         wanted = _FOR_TARGET if is_open else min(max(settings.paths // _PATHS_PER_PAIR, _FEWEST_PAIRS), _MOST_PAIRS)
         return cls(1 << wanted.bit_length() - 1, settings.seed)
+
+    @property
+    def trial_samples(self) -> int:
+        """For the spread of a figure over the systems. Each is tried on the same paths, so few are needed."""
+        return max(self.pairs // 2, _FEWEST_TRIED)
 
 
 class Fit(NamedTuple):
