@@ -29,7 +29,7 @@ class Market:
         meshes = 0.1, 1e-4, 10_000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9, 1e-5
         schemes = ql.FdmHestonGreensFct.Gaussian, ql.FdmSquareRootFwdOp.Log, ql.FdmSchemeDesc.ModifiedCraigSneyd()
         settings = ql.HestonSLVFokkerPlanckFdmParams(*grid, *steps, *meshes, *schemes)
-        fit = ql.HestonSLVFDMModel(self.local_vol, self.heston, self.dates[-1], settings, False, self.dates)
+        fit = ql.HestonSLVFDMModel(self.local_vol, self.heston, self.dates[-1], settings)
         return fit.leverageFunction()
 
     def by_particles(self, size: int) -> ql.LocalVolTermStructure:

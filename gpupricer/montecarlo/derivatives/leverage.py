@@ -57,7 +57,7 @@ class _Equations(Claim):
         steps: LeveragedSteps = innermost(move.end.dynamics)
         log_return, variance = (0.5 * (move.start.state[at] + move.end.state[at]) for at in range(2))
         node, multipliers = move.end.node, replace(steps.corrections, values=self.multipliers)
-        multiplier, correction = (each.at(xp, log_return, node)[0] for each in (multipliers, steps.corrections))
+        multiplier, correction = (each.spline(xp, log_return, node)[0] for each in (multipliers, steps.corrections))
         misses = variance * (correction * steps.per_mean[node]) ** 2 - 1
         return state + frozen(xp, self.has_length[node]) * total(rows(multiplier * misses))
 

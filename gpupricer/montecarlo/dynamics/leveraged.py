@@ -5,16 +5,17 @@ tables serve as they are, and what particles must find (see particles.py) is smo
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, clipped
-from gpupricer.fusion import Table
+from gpupricer.fusion import Stored, Table, frozen
 from gpupricer.methods.timeline import Timeline, changes
 from gpupricer.models import Market
 from gpupricer.models.stochastic_local_vol import StochasticLocalVolMarket
-from gpupricer.montecarlo.dynamics.local_vol import MOST_BEND, LocalSteps
+from gpupricer.montecarlo.dynamics.local_vol import LocalSteps
 from gpupricer.montecarlo.dynamics.lookup import Lookup
 from gpupricer.montecarlo.dynamics.milstein import milstein_step
 from gpupricer.montecarlo.dynamics.quadratic_exponential import QuadraticExponential
@@ -26,10 +27,20 @@ KNOTS, _REACH = 36, 5.0
 # Each knot's node in a table, which has two flat cells at either end.
 FLAT_CELLS = 2
 NODE_KNOTS = np.arange(-FLAT_CELLS, KNOTS + FLAT_CELLS).clip(0, KNOTS - 1)
+# The correction's second difference is mostly the particles' noise, and so is smoothed over about this many knots.
+_BEND_WIDTH = 1.5
 # Dividends are taken to leave this share of the forward at least, and variances to be above the second figure.
 _LEAST_LEFT, _LEAST_VARIANCE = 0.05, 1e-16
 # A first-order term holds only while it is small.
 _MOST_LIFT = 0.1
+
+
+@cache
+def to_bends() -> HostArray:
+    """The matrix from a table of corrections to that of their smoothed second differences."""
+    nodes = np.arange(len(NODE_KNOTS))
+    weights = np.exp(-0.5 * (np.subtract.outer(nodes[1:-1], nodes) / _BEND_WIDTH) ** 2)
+    return np.asarray(np.diff(np.eye(len(nodes)), 2) @ (weights / weights.sum(axis=0)))
 
 
 class Frame(NamedTuple):
@@ -62,8 +73,8 @@ class _Shape(NamedTuple):
     lift: Array
 
     @classmethod
-    def of(cls, xp: Namespace, lookup: Lookup, log_return: Array, step: Array) -> "_Shape":
-        (value, rise, bend), scale = lookup.at(xp, log_return, step), lookup.scale[step]
+    def of(cls, scale: Array, value: Array, rise: Array, bend: Array) -> "_Shape":
+        """From a table with `scale` nodes to a unit of the log return."""
         slope = rise * (per_value := scale / value)
         return cls(value, slope, 0.25 * (bend * scale * per_value + slope * (slope - 1)))
 
@@ -73,6 +84,8 @@ class LeveragedSteps:
     heston: QuadraticExponential
     local: LocalSteps
     corrections: Lookup
+    # Their smoothed second differences, laid out as they are.
+    bends: Stored
     # 1 / sqrt(E v) over each step.
     per_mean: Table
 
@@ -85,11 +98,11 @@ class LeveragedSteps:
         # A bump leaves the knots where they were.
         origin, scale = Frame.of(market.origin or market, timeline.times, midway(timeline))
         expected = changes(np.stack([each.expected(elapsed) for each in market.variances], axis=-1))
-        most_bend = 2 * MOST_BEND / (scale**2 * timeline.variance + TINY)
         return cls(
             QuadraticExponential.of(market, replace(timeline, opening=None)),
             LocalSteps.of(market, timeline),
-            Lookup.of(tables[:, NODE_KNOTS], numbers, origin, scale, most_bend),
+            Lookup.of(tables[:, NODE_KNOTS], numbers, origin, scale),
+            Stored.of((tables[:, NODE_KNOTS] @ to_bends()).ravel()),
             column_table(np.sqrt(spans / np.maximum(expected, TINY))),
         )
 
@@ -110,7 +123,10 @@ class LeveragedSteps:
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
         log_return, variance = state
         (move, following), integral, of_variance, _ = self.heston.advance(xp, (0.0, variance), step, normals)
-        vol, correction = (_Shape.of(xp, each, log_return, step) for each in (self.vols, self.corrections))
+        vol = _Shape.of(self.vols.scale[step], *self.vols.linear(xp, log_return, step, self.local.most_bend[step]))
+        # The bend only takes out a bias of the step, and its own derivative is too small to pay for.
+        bend = frozen(xp, replace(self.corrections, values=self.bends).linear(xp, log_return, step)[0])
+        correction = _Shape.of(self.corrections.scale[step], *self.corrections.spline(xp, log_return, step), bend)
         root = xp.sqrt(integral + _LEAST_VARIANCE)
         leverage, slope = vol.value * correction.value * self.per_mean[step], vol.slope + correction.slope
         whole = leverage * root

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # The nodes of each expiry's table. An asset's tables come in multiples of the second figure, so few kernels are needed.
 _NODES, _TABLES_AT_ONCE = 256, 4
 # A path's derivative is scaled by a bend times (Z^2 - 1) on each step, and would have wild tails with larger ones.
-MOST_BEND = 0.08
+_MOST_BEND = 0.08
 # Up to this variance, derivatives agreed with the grid's, on market quotes and on smooth ones with noise added. Past it
 # they missed by up to the second figure for each unit.
 _MOST_DERIVATIVE_VARIANCE, _MISS_PER_VARIANCE = 1.0, 0.03
@@ -76,6 +76,8 @@ def local_vol_needs_bumps(market: LocalVolMarket, timeline: Timeline) -> NeedBum
 class LocalSteps:
     factors: int
     vols: Lookup
+    # The most that the table's rise for each node may change by.
+    most_bend: Table
     # What turns the table's rise for each node into the step's skew.
     to_skew: Table
     root_of_span: Table
@@ -94,10 +96,11 @@ class LocalSteps:
             frames.append([len(vols) + numbers, -(lowest + passed) / spacing, 1 / spacing])
             vols += [*(table.vols for table in tables), *[np.zeros(_NODES)] * (-len(tables) % _TABLES_AT_ONCE)]
         numbers, origin, scale = np.transpose(frames, (1, 2, 0))
-        most_bend = 2 * MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(timeline.variance) + TINY)
-        lookup, to_skew = Lookup.of(np.array(vols), numbers, origin, scale, most_bend), 0.5 * roots[:, None] * scale
+        most_bend = 2 * _MOST_BEND / (scale**2 * roots[:, None] * np.sqrt(timeline.variance) + TINY)
+        lookup, to_skew = Lookup.of(np.array(vols), numbers, origin, scale), 0.5 * roots[:, None] * scale
         remaining = column_table(np.maximum(np.sqrt(after(timeline.variance)), TINY))
-        return cls(timeline.assets, lookup, column_table(to_skew), Table(roots), remaining, has_limits)
+        bends, skews = column_table(most_bend), column_table(to_skew)
+        return cls(timeline.assets, lookup, bends, skews, Table(roots), remaining, has_limits)
 
     def start(self, xp: Namespace, zero: Array) -> ModelState:
         return (xp.stack([zero] * self.factors),)
@@ -106,7 +109,7 @@ class LocalSteps:
         return self.remaining[node]
 
     def advance(self, xp: Namespace, state: ModelState, step: Array, normals: Array) -> Advance:
-        vol, rise, _ = self.vols.at(xp, state[0], step)
+        vol, rise, _ = self.vols.linear(xp, state[0], step, self.most_bend[step])
         whole, skew = self.root_of_span[step] * vol, self.to_skew[step] * rise
         return milstein_step(xp, state[0], whole, skew, normals, self.has_limits)
 

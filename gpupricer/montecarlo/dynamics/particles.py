@@ -20,7 +20,7 @@ from gpupricer.models.local_vol import Quoted, rows_of
 from gpupricer.models.stochastic_local_vol import StochasticLocalVolMarket
 from gpupricer.montecarlo.dynamics.cash_dividends import WithDrops
 from gpupricer.montecarlo.dynamics.heston import heston_steps
-from gpupricer.montecarlo.dynamics.leveraged import FLAT_CELLS, KNOTS, NODE_KNOTS, Frame, LeveragedSteps
+from gpupricer.montecarlo.dynamics.leveraged import FLAT_CELLS, KNOTS, NODE_KNOTS, Frame, LeveragedSteps, to_bends
 from gpupricer.montecarlo.noise.draws import PARTICLES
 from gpupricer.montecarlo.path import Dynamics, Layer, column_table, innermost
 from gpupricer.numerics import normals, random_words
@@ -138,8 +138,10 @@ def _run(jobs: list[Any], nodes: int, pairs: int) -> tuple[HostArray, HostArray]
     distances = abs(np.subtract.outer(np.arange(KNOTS), NODE_KNOTS))
     leaning = to_device(backend, (distances == 0) + _LEANING * _FALL**distances)
     state, tables, masses = runner.buffer(2, 2, pairs), [to_device(backend, np.ones((SYSTEMS, len(NODE_KNOTS))))], []
+    with_bends = to_device(backend, np.hstack([np.eye(len(NODE_KNOTS)), to_bends()]))
     for node in range(1, nodes):
-        sums = runner.run(_step, pairs, 4, node=node, state=state, table=tables[-1][:, None, None, :])[:, :, 0, 1]
+        table = (tables[-1] @ with_bends)[:, None, None, :]
+        sums = runner.run(_step, pairs, 4, node=node, state=state, table=table)[:, :, 0, 1]
         masses.append(sums[:, :KNOTS])
         # Dividing by the particles' own mean variance takes out the noise that all the knots share.
         counted, weighed = sums[:, :KNOTS] @ leaning, sums[:, KNOTS:-1] @ leaning * (2 * pairs / sums[:, -1:])
@@ -152,11 +154,12 @@ def _run(jobs: list[Any], nodes: int, pairs: int) -> tuple[HostArray, HostArray]
 
 
 def _reading(dynamics: Any, table: Buffer) -> Any:
-    """The dynamics with their corrections in a buffer, which the host need not see."""
+    """The dynamics with their corrections and then their bends in a buffer, which the host need not see."""
     if isinstance(dynamics, Layer):
         return replace(dynamics, dynamics=_reading(dynamics.dynamics, table))
     values = Stored(dynamics.corrections.values.whole, lambda index: table.gather(0, index[0, ...]))
-    return replace(dynamics, corrections=replace(dynamics.corrections, values=values))
+    bends = Stored(dynamics.bends.whole, lambda index: table.gather(0, index[0, ...] + len(NODE_KNOTS)))
+    return replace(dynamics, corrections=replace(dynamics.corrections, values=values), bends=bends)
 
 
 def _step(paths: Paths, job: tuple[Any, ...], node: Array, state: Buffer, table: Buffer) -> Array:
@@ -172,5 +175,5 @@ def _step(paths: Paths, job: tuple[Any, ...], node: Array, state: Buffer, table:
         place = clipped(xp, log_return * scale[node] + origin[node] - FLAT_CELLS, 0.0, KNOTS - 1.0)
         hats = xp.concat([xp.maximum(1 - xp.abs(place - knot), 0.0) for knot in range(KNOTS)])
         ratio = variance * per_mean[node]
-        sums.append(xp.concat([hats, hats * (ratio * at_nodes.at(xp, log_return, node)[0] ** 2), ratio]))
+        sums.append(xp.concat([hats, hats * (ratio * at_nodes.spline(xp, log_return, node)[0] ** 2), ratio]))
     return xp.stack([both := total(sums), xp.ones_like(both)], axis=1)
