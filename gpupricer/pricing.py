@@ -16,7 +16,7 @@ from gpupricer.methods.figures import Wanted
 from gpupricer.methods.settled import delayed, pays_once, price_payment, with_unpaid
 from gpupricer.models import Model
 from gpupricer.models.base import Valuation
-from gpupricer.models.local_vol import LocalVol, LocalVolMarket
+from gpupricer.models.local_vol import LocalVolMarket, SurfaceTerms
 from gpupricer.pricers import applicable_methods, choose_method, pricer_for, refusal
 from gpupricer.products import Contract, Payment, check_assets, is_early, payment_dates, settle
 from gpupricer.products.ended import Ended
@@ -263,7 +263,7 @@ def _price_batch(pricer: Pricer, trades: Sequence[Trade], context: PricingContex
         with running_on(context.backend):
             results = pricer.price(trades, context)
         for result, trade in zip(results, trades, strict=True):
-            if isinstance(trade.model, LocalVol):
+            if isinstance(trade.model, SurfaceTerms):
                 from gpupricer.methods.smile.moves import moved_quotes
 
                 result.warnings.extend(moved_quotes(LocalVolMarket(trade.model), trade.product.maturity))
