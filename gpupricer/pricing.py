@@ -99,8 +99,8 @@ def price_all(trades: Sequence[Trade], run: RunOptions) -> list[Result]:
     return [results[position] for position in range(len(trades))]
 
 
-def on_shared_paths(trades: Sequence[Trade], underlyings: Sequence[str], run: RunOptions) -> list[Trade]:
-    """The trades, with one set of paths for those that are simulated and have the same name in `underlyings`."""
+def on_shared_paths(trades: Sequence[Trade], underlyings: Sequence[tuple[str, ...]], run: RunOptions) -> list[Trade]:
+    """The trades, with one set of paths for those that are simulated. `underlyings` names each one's assets."""
     fuses = would_fuse(run.backend)
     prepared = enumerate(_prepare(trade, Wanted(), fuses) for trade in trades)
     simulated = {at: one for at, one in prepared if isinstance(one, Trade) and isinstance(one.method, MonteCarlo)}

@@ -114,6 +114,10 @@ class _Machine:
         for node in self._schedule.blocks[block]:
             if node.op == "loop":
                 self._loop(node)
+            elif node.op == "store" and not node.value.slots:
+                # A buffer is only ever written at the paths' own columns, which lie side by side.
+                first, stored = int(values[node.args[0]][0, 0]), xp.broadcast_to(values[node.args[1]], self._shape)
+                xp.reshape(self._given[node.value.name], (-1,))[first : first + self._shape[1]] = stored[0, :]
             elif node.op == "store":
                 self._scratch[node.value.name, values[node.args[0]]] = values[node.args[1]]
             elif node.op == "accumulate" and node.args[0].varying:

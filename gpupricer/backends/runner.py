@@ -72,8 +72,9 @@ class KernelRunner:
     Gram matrices are shaped (jobs x replicas, groups, k, k), and accumulators (jobs x replicas, accumulators).
     """
 
-    def __init__(self, backend: Backend, batch: JobBatch, replicas: int = 1) -> None:
-        self.backend, self.batch, self._replicas = backend, batch, replicas
+    def __init__(self, backend: Backend, batch: JobBatch, replicas: int = 1, is_padded: bool = True) -> None:
+        """`is_padded` says that any buffers have columns for whole blocks, as those from `buffer` do."""
+        self.backend, self.batch, self._replicas, self._is_padded = backend, batch, replicas, is_padded
         self._rows, self._reals = batch.jobs * replicas, to_device(backend, batch.reals, batch.dtype)
         self._kernels: dict[Any, Kernel | None] = {}
         self._counters = Counters()
@@ -174,7 +175,8 @@ class KernelRunner:
     ) -> Array:
         first, count = first + span.start, span.length
         if not isinstance(code, Kernel | Transform):
-            return run_eagerly(self.backend, self.batch, self._reals, code, first, count, arguments, self._replicas)
+            how = self._replicas, self._is_padded
+            return run_eagerly(self.backend, self.batch, self._reals, code, first, count, arguments, *how)
         values = {**self._values, "first": first, "count": count}
         for name, value in arguments.items():
             values.update([(name, value)] if isinstance(value, int) else buffer_values(name, value))

@@ -19,6 +19,7 @@ from gpupricer.fusion.primitives import (
     split_place,
     stack_groups,
     to_index,
+    watched,
     with_slope,
     word_to_real,
 )

@@ -37,6 +37,9 @@ class TracedRows:
         within = self.xp.asarray(np.arange(self.width)[:, None], dtype="uint64")
         return (within + row * self.width) * self.columns + self.start + column
 
+    def own_addresses(self, row: Any) -> Array:
+        return self._addresses(row, self.own_column)
+
     def read(self, offsets: Traced) -> Array:
         return self.xp.record("load", self.memory.dtype, offsets + self.start, value=self.memory)
 
@@ -46,7 +49,7 @@ class TracedRows:
     def load(self, row: Any, varying: bool = True) -> Traced:
         """`varying=False` is a promise that every path stored the same values."""
         graph, memory = self.xp.graph, self.memory
-        addresses = self._addresses(row, self.own_column).nodes.flat
+        addresses = self.own_addresses(row).nodes.flat
         nodes = [
             [graph.pinned("reload", memory.dtype, address, value=memory, varying=varying)] for address in addresses
         ]
@@ -57,7 +60,7 @@ class TracedRows:
 
     def store(self, row: Any, values: Traced) -> None:
         graph, memory = self.xp.graph, self.memory
-        addresses = self._addresses(row, self.own_column).nodes.flat
+        addresses = self.own_addresses(row).nodes.flat
         for address, value in zip(addresses, self.xp.astype(values, memory.dtype).nodes.flat, strict=True):
             graph.stores[memory].append(graph.pinned("store", memory.dtype, address, value, value=memory))
 

@@ -61,6 +61,13 @@ def frozen(xp: Namespace, x: Array) -> Array:
     return xp.apply("frozen", x) if isinstance(x, Traced) else x
 
 
+def watched(xp: Namespace, values: Array, adjoints: Any, row: Any) -> Array:
+    """The values, shaped (width, paths). A reverse sweep stores each path's derivatives to them in a buffer's row."""
+    if not isinstance(values, Traced):
+        return values
+    return xp.record("watched", values.dtype, values, adjoints.own_addresses(row), value=adjoints.memory)
+
+
 def with_slope(xp: Namespace, x: Array, value: Array, slope: Callable[[], Array]) -> Array:
     """`value`, a long function of x alone whose derivative has a short form. No tape holds its terms."""
     return xp.with_slope(x, value, slope()) if isinstance(x, Traced) else value

@@ -19,11 +19,19 @@ Entry = TypeVar("Entry")
 
 
 class SharedPaths(NamedTuple):
-    """A simulated trade's place on the paths of its underlying."""
+    """A simulated trade's place on the paths of its market."""
 
     seed: int
     # The dates of all the trades on those paths, or none where they all take the same single step.
     dates: tuple[float, ...]
+    # Its assets' numbers among all that have those paths. Where some trades have other assets, the row of each in the
+    # root of all their correlations.
+    assets: tuple[int, ...] = ()
+    loadings: tuple[tuple[float, ...], ...] = ()
+    # Where the trades share their spots too: the bytes of the times at which each of its assets is stepped.
+    grids: tuple[bytes, ...] = ()
+    # The quantity held, where only the book's net derivatives are wanted.
+    units: float | None = None
     # Whether a price that few paths reach is worth importance sampling, or a warning.
     minds_rarity: bool = True
     # Whether only the change in the price is wanted.

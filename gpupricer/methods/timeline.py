@@ -54,6 +54,11 @@ def last_nodes(times: HostArray, dates: ArrayLike) -> NDArray[np.intp]:
     return np.asarray(times.searchsorted(np.add(dates, _resolution(times[-1])), side="right") - 1)
 
 
+def first_nodes(times: HostArray, dates: ArrayLike) -> NDArray[np.intp]:
+    """The first node that is not before each date."""
+    return np.asarray(times.searchsorted(np.subtract(dates, _resolution(times[-1]))))
+
+
 def _resolution(maturity: float) -> float:
     return SAME_TIME * min(maturity, 1.0)
 

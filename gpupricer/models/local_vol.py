@@ -146,6 +146,11 @@ class LocalVolMarket(Market[Any]):
         moved.origin = self.origin or self
         return moved
 
+    def of_asset(self, asset: int) -> Self:
+        alone = super().of_asset(asset)
+        alone.origin = self.origin and self.origin.of_asset(asset)
+        return alone
+
     def with_vol_shift(self, asset: int, size: float) -> Self:
         surface = self.each("vol")[asset]
         vols = tuple(tuple(vol and vol + size for vol in row) for row in surface.vols)

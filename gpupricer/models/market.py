@@ -164,6 +164,13 @@ class Market(ABC, Generic[SomeModel]):
         """This skips validation, since a bump may step just outside what a user is allowed to type."""
         return type(self)(self.model.model_copy(update=changes))
 
+    def of_asset(self, asset: int) -> Self:
+        """One asset's market, alone."""
+        by_asset = (name for name, value in vars(self.model).items() if isinstance(value, tuple))
+        own = {name: self.each(name)[asset] for name in by_asset if name != "correlation"}
+        own |= {"correlation": None} if getattr(self.model, "correlation", None) is not None else {}
+        return type(self)(self.model.model_copy(update=own))
+
     def with_entry(self, name: str, asset: int, value: Any) -> Self:
         """With a field changed for one asset."""
         values = tuple(value if number == asset else held for number, held in enumerate(self.each(name)))

@@ -27,9 +27,8 @@ class _Sample(NamedTuple):
     excess: Array | None
 
 
-def _samples(paths: Paths, job: Job, stream: Array, rule: Buffer | None, sobol: Buffer | None) -> list[_Sample]:
-    xp, noise, twins = paths.xp, job.noise, job.noise.twins
-    walker, weight = Walker(paths, job, stream + paths.replica, sobol), None
+def _samples(walker: Walker, rule: Buffer | None) -> list[_Sample]:
+    xp, job, noise, twins, weight = walker.xp, walker.job, walker.job.noise, walker.job.noise.twins, None
     if job.policy and rule:
         outcomes = follow_rule(walker, walker.start(), job.policy, rule)
     else:
@@ -66,8 +65,11 @@ def residuals(
     paths: Paths, job: Job, stream: Array, fit: Buffer, rule: Buffer | None = None, sobol: Buffer | None = None
 ) -> Array:
     """What is differentiated: each payoff less its controls, whose mean is 0 in any market. See `sample`."""
-    samples = _samples(paths, job, stream, rule, sobol)
-    return paths.xp.stack([_less_controls(each, fit.gather(at, 0)) for at, each in enumerate(samples)])
+    return residuals_along(Walker(paths, job, stream + paths.replica, sobol), fit, rule)
+
+
+def residuals_along(walker: Walker, fit: Buffer, rule: Buffer | None = None) -> Array:
+    return walker.xp.stack([_less_controls(each, fit.gather(at, 0)) for at, each in enumerate(_samples(walker, rule))])
 
 
 def sample(
@@ -78,7 +80,11 @@ def sample(
     A row of `fit` is a payoff's shift, its controls' coefficients, and a scale that keeps the residual's fourth
     power within float32's range.
     """
-    xp, samples = paths.xp, _samples(paths, job, stream, rule, sobol)
+    return features_along(Walker(paths, job, stream + paths.replica, sobol), stream, fit, rule)
+
+
+def features_along(walker: Walker, stream: Array, fit: Buffer, rule: Buffer | None = None) -> Array:
+    xp, samples = walker.xp, _samples(walker, rule)
     features = xp.stack([_features(xp, each, fit.gather(at, 0), stream != PILOT) for at, each in enumerate(samples)])
     # A pilot has one payoff, so several need no controls.
     return features[:, :FEATURES, :] if samples[1:] else features

@@ -31,7 +31,7 @@ _LEAST_GAIN = 2
 
 def best_tilted(executor: Executor, runs: Sequence[Run]) -> dict[Run, Plan]:
     """For each run whose price is rare, its plan with the tilt that did best in trial runs, if any did well enough."""
-    candidates = [(run, plan) for run in runs if _is_rare(run) for plan in _candidates(run)]
+    candidates = [(run, plan) for run in runs if is_rare(run) for plan in _candidates(run)]
     # Sobol's points do no better than any others on so few paths.
     trials = piloted(executor, [on_noise(plan, replace(plan.noise.reseeded(), bridge=None)) for _, plan in candidates])
     extend(executor, {trial: _TRIAL_SAMPLES // trial.groups for trial in trials})
@@ -42,7 +42,7 @@ def best_tilted(executor: Executor, runs: Sequence[Run]) -> dict[Run, Plan]:
     return best
 
 
-def _is_rare(run: Run) -> bool:
+def is_rare(run: Run) -> bool:
     plan, (mean, stderr, _, effective) = run.plan, run.moments
     is_wide = stderr * math.sqrt(run.samples) > WIDE * abs(mean) and run.samples > _SPIKY * effective
     if not (is_wide or effective < ENOUGH_SAMPLES) or run.samples < _TRIAL_SAMPLES or not math.isfinite(stderr):

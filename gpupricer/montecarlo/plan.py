@@ -1,7 +1,7 @@
 """From a trade to its plan: the time grid, the job, and all else that is settled before any path is drawn."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -19,9 +19,9 @@ from gpupricer.montecarlo.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.montecarlo.job import Job, PathMarket
 from gpupricer.montecarlo.noise.arrivals import arrival_steps
 from gpupricer.montecarlo.noise.noise import Noise
-from gpupricer.montecarlo.noise.shared_paths import path_tree
+from gpupricer.montecarlo.noise.shared_paths import tree_for
 from gpupricer.montecarlo.noise.tilt import MOST_TILTED_ASSETS, Tilt
-from gpupricer.montecarlo.path import Claim, StepError
+from gpupricer.montecarlo.path import Claim, Dynamics, StepError
 from gpupricer.montecarlo.payoffs.table import CLAIMS, ClaimRecipe
 from gpupricer.montecarlo.policy import ExercisePolicy
 from gpupricer.numerics import correlation_factor
@@ -117,13 +117,20 @@ class Plan:
 
 def equal_steps(trade: Trade, market: Market[Any]) -> int:
     """No step is longer than the maturity over this count."""
-    (model, claim), product = _recipes(trade), trade.product
+    (model, claim), product = recipes_for(trade), trade.product
     wanted = trade.method.steps or max(claim.steps(product, market), model.steps(market, product.maturity))
     return max(wanted, claim.fewest_steps(product, market), arrival_steps(market, product.maturity))
 
 
-def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None = None) -> list[Plan]:
-    """On their own time grids, or on others. Trades with one model and one grid share the work on their market."""
+def plans_for(
+    trades: Sequence[Trade],
+    grids: Sequence[HostArray | None] | None = None,
+    build: Callable[..., Dynamics] | None = None,
+) -> list[Plan]:
+    """On their own time grids or on others, and with their models' own steps or those that `build` makes.
+
+    Trades with one model and one grid share the work on their market.
+    """
     markets = {id(trade.model): trade.market for trade in {id(trade.model): trade for trade in trades}.values()}
     timeline_of, path_market = cache(_timeline), cache(_path_market)
     plans = []
@@ -132,7 +139,7 @@ def plans_for(trades: Sequence[Trade], grids: Sequence[HostArray | None] | None 
         if times is None:
             times = _grid(trade, market, dates)
         timeline = timeline_of(market, times.tobytes(), trade.settlement.lag)
-        plans.append(_plan(trade, market, timeline, len(dates), path_market))
+        plans.append(_plan(trade, market, timeline, len(dates), path_market, build))
     return plans
 
 
@@ -147,13 +154,14 @@ def _grid(trade: Trade, market: Market[Any], dates: HostArray) -> HostArray:
     A short step to a pillar would only add noise to the derivative to that pillar.
     """
     steps, maturity = equal_steps(trade, market), trade.product.maturity
-    if market.is_lognormal and market.assets == steps == 1 and not _recipes(trade)[1].reads_today(trade.product):
+    if market.is_lognormal and market.assets == steps == 1 and not recipes_for(trade)[1].reads_today(trade.product):
         return time_grid(dates, list(market.cash(maturity)), maturity, steps)
     return market_grid(market, dates, maturity, steps)
 
 
-def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, path_market: Any) -> Plan:
-    (model, claims), product, settings = _recipes(trade), trade.product, trade.method
+def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, path_market: Any, build: Any) -> Plan:
+    (model, claims), product, settings = recipes_for(trade), trade.product, trade.method
+    model = model._replace(build=build) if build else model
     scheme, is_controlled = settings.scheme or (None if settings.steps else "bridge"), settings.control_variate
     wants_companion = is_controlled and not isinstance(product, Product) and not is_early(product)
     recipe = Recipe(
@@ -175,7 +183,7 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
 
     noise = Noise.of(settings, timeline, moves.dynamics.factors + claim.needs_normal, not policy and dates <= 1)
     if shared := trade.shared:
-        tree = None if noise.bridge else path_tree(shared, timeline.times, noise.factors)
+        tree = None if noise.bridge else tree_for(shared, timeline, noise.factors)
         noise = replace(noise, seed=np.uint64(shared.seed), tree=tree)
     job = Job.of(noise if drifts is None else tilted(noise, timeline, drifts), moves, claim, policy, is_controlled)
     return Plan(
@@ -203,6 +211,13 @@ def on_noise(plan: Plan, noise: Noise) -> Plan:
     return replace(plan, job=replace(plan.job, noise=noise))
 
 
+def without_controls(plan: Plan) -> Plan:
+    plain = replace(
+        plan, recipe=plan.recipe._replace(wants_companion=False), job=replace(plan.job, is_controlled=False)
+    )
+    return replace(plain, job=job_in(plain, plan.market, plan.timeline))
+
+
 def with_particles(plan: Plan, **changes: Any) -> Plan:
     """With other `Particles`, if it has any."""
     if plan.recipe.particles is None:
@@ -228,7 +243,7 @@ def tilted(noise: Noise, timeline: Timeline, drifts: HostArray, unit: float = 0.
     return replace(noise, tilt=Tilt.of(drifts, timeline.spans, unit or float(timeline.reference.max()), fade))
 
 
-def _recipes(trade: Trade) -> tuple[DynamicsRecipe, ClaimRecipe]:
+def recipes_for(trade: Trade) -> tuple[DynamicsRecipe, ClaimRecipe]:
     model, claim = entry_for(DYNAMICS, trade.model), entry_for(CLAIMS, trade.product)
     assert model and claim  # noqa: PT018  # The pricer has refused any other trade.
     return model, claim

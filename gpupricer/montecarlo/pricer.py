@@ -13,6 +13,7 @@ from gpupricer.montecarlo.batch import price_batch
 from gpupricer.montecarlo.dynamics.table import DYNAMICS
 from gpupricer.montecarlo.payoffs.table import CLAIMS
 from gpupricer.montecarlo.plan import equal_steps, plans_for
+from gpupricer.montecarlo.tiles.grids import suits_tile
 from gpupricer.products import Exercisable, event_dates, exercise_dates, is_early
 from gpupricer.result import Result
 from gpupricer.settings import REGRESSION_SETTINGS, first_given
@@ -67,8 +68,11 @@ class MonteCarloPricer(Pricer):
         for position, (product, model, settings, _, shared, _) in enumerate(trades):
             alike = (value for name, value in vars(settings).items() if name != "seed")
             is_given = "paths" in settings.model_fields_set
-            batches[key := (type(product), type(model), asset_count(model), is_given, *alike)].append(position)
-            work[key] += costs[position]
+            is_tiled = shared and _on_tile(trades[position])
+            kind = (shared.seed, shared.dates) if shared and is_tiled else (type(product), asset_count(model))
+            batches[key := (*kind, type(model), is_given, *alike)].append(position)
+            # The more trades a tile has, the less each costs.
+            work[key] += 0.0 if is_tiled else costs[position]
             # A trade's scenarios share their draws, and so stay together.
             goes_on = shared and math.isfinite(work[key]) and position + 1 < len(trades)
             goes_on = goes_on and trades[position + 1].shared == shared and trades[position + 1].product is product
@@ -78,4 +82,19 @@ class MonteCarloPricer(Pricer):
         yield from batches.values()
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        return price_batch(context.executor, plans_for(trades), context.wanted, context.progress)
+        executor, wanted, results = context.executor, context.wanted, dict[int, Result]()
+        if _on_tile(trades[0]):
+            from gpupricer.montecarlo.tiles.batch import price_on_tile
+
+            results = price_on_tile(executor, trades, wanted, context.progress)
+        if rest := [at for at in range(len(trades)) if at not in results]:
+            plans, progress = (
+                plans_for([trades[at] for at in rest]),
+                (lambda share: None) if results else context.progress,
+            )
+            results |= zip(rest, price_batch(executor, plans, wanted, progress), strict=True)
+        return [results[at] for at in range(len(trades))]
+
+
+def _on_tile(trade: Trade) -> bool:
+    return bool(trade.shared and trade.shared.grids and suits_tile(trade))

@@ -117,16 +117,18 @@ def task_for(run: Run, job: Job, fit: HostArray, groups: int, samples: range, st
     return Task(sample, job, dtype, work, groups, samples, arguments, run.provenances)
 
 
+def pilot_size(plan: Plan) -> int:
+    return min(max(int(plan.samples * _PILOT_SHARE), _SMALLEST_PILOT), _LARGEST_PILOT)
+
+
 def piloted(executor: Executor, plans: Sequence[Plan], training: Report = lambda share: None) -> list[Run]:
     """Empty runs, each with any exercise rule fitted, and centred and controlled by what a few other paths showed."""
     runs, tasks = [], []
     for plan, rule in zip(plans, fit_rules(executor, plans, training), strict=True):
         run = Run(plan, rule, no_fit(1, plan.settings.dtype), plan.groups, set(rule.provenances if rule else ()))
-        size = min(max(int(plan.samples * _PILOT_SHARE), _SMALLEST_PILOT), _LARGEST_PILOT)
+        size = pilot_size(plan) if plan.job.is_controlled else _UNCONTROLLED_PILOT
         runs.append(run)
-        tasks.append(
-            task_for(run, plan.job, run.fit, 1, range(size if plan.job.is_controlled else _UNCONTROLLED_PILOT), PILOT)
-        )
+        tasks.append(task_for(run, plan.job, run.fit, 1, range(size), PILOT))
     for positions, sums in sums_of(executor, tasks):
         for at, fit in zip(positions, fit_controls(sums[:, 0, 0], tasks[positions[0]].dtype), strict=True):
             runs[at].fit = fit[None]
@@ -142,17 +144,22 @@ def extend(executor: Executor, counts: Mapping[Run, int], progress: Report = lam
         fit = np.concatenate([run.fit for run in (lead, *others)]) if others else lead.fit
         tasks.append(task_for(lead, job, fit, lead.groups, range(lead.count, counts[lead])))
     for positions, sums in sums_of(executor, tasks, progress):
-        by_payoff = sums[..., :FEATURES, :FEATURES].swapaxes(1, 2).reshape(-1, sums.shape[1], FEATURES, FEATURES)
+        by_payoff = sums.swapaxes(1, 2).reshape(-1, sums.shape[1], *sums.shape[3:])
         found = dict(zip((run for at in positions for run in members[at]), by_payoff, strict=True))
-        totals = np.array([run.sums + more for run, more in found.items()])
-        moments = moments_of(totals, np.concatenate([run.fit for run in found]))
-        for run, total, *own in zip(found, totals, *(column.tolist() for column in moments), strict=True):
-            run.count, run.sums, run.moments = counts[run], total, Moments(*own)
-            if not (run.plan.noise.tilt or run.plan.noise.bridge):
-                run.moments = with_rarity_seen(run.moments, run.samples)
+        add_sums(found, counts[members[positions[0]][0]])
         for at in positions:
             for run in members[at][1:]:
                 run.provenances |= tasks[at].provenances
+
+
+def add_sums(found: Mapping[Run, HostArray], count: int) -> None:
+    """Takes in each run's Gram matrices by group, which bring it to so many samples in each."""
+    totals = np.array([run.sums + more[..., :FEATURES, :FEATURES] for run, more in found.items()])
+    moments = moments_of(totals, np.concatenate([run.fit for run in found]))
+    for run, total, *own in zip(found, totals, *(column.tolist() for column in moments), strict=True):
+        run.count, run.sums, run.moments = count, total, Moments(*own)
+        if not (run.plan.noise.tilt or run.plan.noise.bridge):
+            run.moments = with_rarity_seen(run.moments, run.samples)
 
 
 def _sharing_jobs(counts: Mapping[Run, int], on_gpu: bool) -> Iterator[list[Run]]:

@@ -10,7 +10,7 @@ from gpupricer.backends import host_paths
 from gpupricer.fusion import Buffer, Paths, frozen, loop, map_state, state_arrays
 from gpupricer.montecarlo.job import Job, Payoff
 from gpupricer.montecarlo.noise.draws import PRICING
-from gpupricer.montecarlo.path import Leg, ModelState, Move, Point
+from gpupricer.montecarlo.path import Advance, Leg, ModelState, Move, Point
 
 
 class PathState(NamedTuple):
@@ -29,14 +29,14 @@ class Walker:
     def __init__(
         self, paths: Paths, job: Job, stream: Array, sobol: Buffer | None = None, first_node: Array = 0
     ) -> None:
-        self.xp, self._zero, self._job = paths.xp, paths.zero, job
+        self.xp, self._zero, self.job = paths.xp, paths.zero, job
         self._draws, twins = job.noise.draws(paths, stream, sobol, first_node), range(job.noise.twins)
         self._markets = [(number, twin) for number in range(len(job.dynamics)) for twin in twins]
         self._legs = [(payoff, twin) for payoff in job.payoffs for twin in twins]
 
     def _of_leg(self, of_markets: Sequence[Any], payoff: Payoff, twin: int) -> Any:
         """A leg's part of what every market and twin has. Each asset's row may come from a market of its own."""
-        own = [of_markets[market * self._job.noise.twins + twin] for market in payoff.markets]
+        own = [of_markets[market * self.job.noise.twins + twin] for market in payoff.markets]
         if len(own) == 1:
             return own[0]
         return map_state(lambda *each: self.xp.stack([array[at, ...] for at, array in enumerate(each)]), *own)
@@ -45,7 +45,7 @@ class Walker:
         def point(payoff: Payoff, twin: int) -> Point:
             market, state = payoff.markets[0], self._of_leg(models, payoff, twin)
             likelihood = likelihoods[market] if likelihoods else None
-            return Point(self.xp, self._job.dynamics[market], payoff.curves, state, node, likelihood)
+            return Point(self.xp, self.job.dynamics[market], payoff.curves, state, node, likelihood)
 
         return list(starmap(point, self._legs))
 
@@ -56,38 +56,38 @@ class Walker:
     @property
     def deciders(self) -> list[int]:
         """For each leg, the leg whose decision to exercise it takes."""
-        twins = self._job.noise.twins
+        twins = self.job.noise.twins
         return [leg % twins if payoff.follows_first else leg for leg, (payoff, _) in enumerate(self._legs)]
 
     def start(self) -> PathState:
-        models = tuple(self._job.dynamics[number].start(self.xp, self._zero) for number, _ in self._markets)
+        models = tuple(self.job.dynamics[number].start(self.xp, self._zero) for number, _ in self._markets)
         today = zip(self._legs, self._points(models, 0), strict=True)
         claims = tuple(payoff.claim.start(self.xp, point) for (payoff, _), point in today)
-        likelihoods = (self._zero + 1,) * len(self._job.dynamics) if self._job.noise.is_weighed else ()
+        likelihoods = (self._zero + 1,) * len(self.job.dynamics) if self.job.noise.is_weighed else ()
         return PathState(self._draws.start(), models, claims, likelihoods)
 
     def advance(self, path: PathState, from_node: Array, to_node: Array) -> PathState:
         return loop(from_node, to_node, self._step, path)
 
-    def _step(self, number: Array, path: PathState) -> PathState:
-        xp, job, node = self.xp, self._job, number + 1
-        draws, normals = self._draws.draw(path.draws, number)
-        normals, assets = frozen(xp, normals), path.models[0][0].shape[0]
+    def _moved(self, path: PathState, node: Array, normals: Array) -> Sequence[Advance]:
+        """Each market's step to a node, for each twin."""
+        xp, job, assets = self.xp, self.job, path.models[0][0].shape[0]
         correlated = [each.correlate(xp, node, normals[: job.dynamics[0].factors, :], assets) for each in job.mixings]
-
-        def of_twin(twin: int, drawn: Array) -> Array:
-            return -drawn if twin else drawn
-
-        moved = [
-            job.dynamics[market].advance(xp, state, node, of_twin(twin, correlated[market % len(correlated)]))
+        return [
+            job.dynamics[market].advance(xp, state, node, _of_twin(twin, correlated[market % len(correlated)]))
             for (market, twin), state in zip(self._markets, path.models, strict=True)
         ]
+
+    def _step(self, number: Array, path: PathState) -> PathState:
+        xp, job, node = self.xp, self.job, number + 1
+        draws, normals = self._draws.draw(path.draws, number)
+        moved = self._moved(path, node, normals := frozen(xp, normals))
         models, variances, spare = tuple(each.state for each in moved), [each[1:] for each in moved], normals[-1, ...]
         matched = zip(self.legs(path, number), self._points(models, node), self._legs, strict=True)
         claims = []
         for leg, end, (payoff, twin) in matched:
             variance, slope, jumped = self._of_leg(variances, payoff, twin)
-            move = Move(leg.point, end, variance, slope, of_twin(twin, spare), jumped)
+            move = Move(leg.point, end, variance, slope, _of_twin(twin, spare), jumped)
             claims.append(leg.claim.step(xp, leg.state, move))
         arrivals, of_markets = job.noise.arrivals, zip(path.likelihoods, moved[:: job.noise.twins], strict=False)
         likelihoods = [
@@ -113,6 +113,10 @@ class Walker:
             return xp.astype(xp.reshape(packed[first:used, :], like.shape), like.dtype, copy=False)
 
         return PathState(template.draws, *map_state(restore, (template.models, template.claims)))
+
+
+def _of_twin(twin: int, drawn: Array) -> Array:
+    return -drawn if twin else drawn
 
 
 def leg_today(job: Job) -> Leg:

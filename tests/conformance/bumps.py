@@ -67,7 +67,8 @@ class Bumper:
         """Each one's value and standard error, by its table, its name and its place."""
         stencils, run = self._stencils(), RunOptions()
         pairs = list(dict.fromkeys(pair for weights in stencils.values() for pair in weights))
-        trades = on_shared_paths([to_trade(*pair, self.method) for pair in pairs], ["all"] * len(pairs), run)
+        trades = [to_trade(*pair, self.method) for pair in pairs]
+        trades = on_shared_paths(trades, [tuple(map(str, range(each.market.assets))) for each in trades], run)
         results = dict(zip(pairs, price_all(trades, run), strict=True))
 
         def total(weights):

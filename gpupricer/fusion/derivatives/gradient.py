@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from gpupricer.fusion.derivatives.replay import Program, Replay
 from gpupricer.fusion.derivatives.reverse import Reverse
 from gpupricer.fusion.derivatives.smoothing import Smoothing, Widths
 from gpupricer.fusion.derivatives.tape import TAPE_SLOTS
+from gpupricer.fusion.graph import UntraceableError
 from gpupricer.fusion.jobs import Layout
 from gpupricer.fusion.kernel import (
     ArgumentTypes,
@@ -70,6 +72,10 @@ class Smoothed(Transform):
         call_spreads = np.stack([1 / np.where(seen.is_count, 0.5, half_widths), seen.is_count], axis=1)
         return _arguments(call_spreads, steepening, _SMOOTHED, accumulators, dtype)
 
+    def discontinuities(self, layout: Layout, arguments: ArgumentTypes, dtype: str) -> int:
+        """How many the function has. `arguments` are its own."""
+        return _count_of_discontinuities(self.function, layout, arguments, dtype)
+
     def line_of(self, discontinuity: int, layout: Layout, arguments: ArgumentTypes, dtype: str) -> str:
         """Where a discontinuity is in the user's code. `arguments` are the function's own."""
         _, values = record(self.function, layout, arguments, xp := LineTracer(dtype))
@@ -117,6 +123,17 @@ class Gradient(Smoothed):
         accumulate(final.xp, 0, reverse.forwards())
         start, is_wanted = final.start_of("reals"), final.scalar("sweep") == _SMOOTHED
         when(is_wanted, lambda _: reverse.backwards(lambda address: address - start + 1), None)
+
+
+@lru_cache(maxsize=64)
+def _count_of_discontinuities(function: Callable[..., Array], layout: Layout, types: ArgumentTypes, dtype: str) -> int:
+    try:
+        _, values = record(function, layout, types, xp := Tracer(dtype))
+    except (UntraceableError, MemoryError):
+        raise
+    except Exception as error:  # If the fault is in the function itself, running it eagerly will raise it.
+        raise UntraceableError(f"{type(error).__name__}: {error}") from error
+    return len(discontinuities_of(Program(xp.graph, list(values.nodes.flat))))
 
 
 def _arguments(

@@ -58,8 +58,10 @@ class Program:
         return {*self.blocks[block], *block.carries, *filter(None, [block.counter])}.union(*inner)
 
     def job_data(self) -> list[Node]:
-        """The loads of the job's real numbers, which are what derivatives are taken with respect to."""
-        return [node for node in self.nodes if node.op == "load" and node.value.name == "reals"]
+        """What derivatives are taken with respect to: the loads of the job's real numbers, and any watched values."""
+        return [
+            node for node in self.nodes if node.op == "watched" or (node.op == "load" and node.value.name == "reals")
+        ]
 
 
 class Replay:

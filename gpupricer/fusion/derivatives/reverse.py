@@ -110,6 +110,9 @@ class Reverse(Replay):
         if keep and node in kept:
             keep(node, self.values[node])
 
+    def evaluate(self, node: Node) -> Traced:
+        return self.values[node.args[0]] if node.op == "watched" else super().evaluate(node)
+
     def wants_result(self, carry: Node, only: Container[Node]) -> bool:
         is_fetched = self._pass.fetch and self.program.result_of.get(carry) in self._pass.kept
         return super().wants_result(carry, only) and not is_fetched
@@ -208,6 +211,8 @@ class Reverse(Replay):
         xp, operands = self.xp, {**dict(enumerate(node.args)), OWN: node}
         if node.op == "load":
             accumulate(xp, self._place_of(self.values[node.args[0]]), adjoint)
+        elif node.op == "watched":
+            TracedRows(xp, node.value, 1).store(self.values[node.args[1]], adjoint)
         elif node.op == "reload":
             shadow, address = self._shadows[node.value], self.values[node.args[0]]
             shadow.store(address, _element(shadow, address) + adjoint)

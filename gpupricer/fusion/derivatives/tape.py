@@ -64,6 +64,8 @@ class Planner:
 
     def _read_by(self, node: Node) -> Sequence[Node]:
         """The values that a node's own derivative needs."""
+        if node.op == "watched":
+            return node.args[1:]
         if node.op not in RULES:
             return node.args[: 2 if node.op == "loop" else 1]
         rules = (rule for rule, arg in zip(RULES[node.op], node.args, strict=True) if rule and arg in self._active)

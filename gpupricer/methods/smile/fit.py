@@ -77,19 +77,19 @@ def solved(quoted: Quoted, origin: Quoted, number: int) -> Solved:
     return without_stale_quotes(fit)
 
 
-@lru_cache(maxsize=16)
 def quote_slopes(quoted: Quoted, count: int) -> list[HostArray]:
     """For each of the first expiries, its log vols' derivatives to all their quotes, shaped (coefficients, quotes)."""
-    found = [solved(quoted, quoted, number) for number in range(count)]
-    total, of_calls, slopes = sum(each.expiry.quotes for each in found), found[0].call_slopes[..., :0], []
-    for each in found:
-        expiry, own = each.expiry, each.expiry.quotes
-        if of_calls.size:
-            of_calls = expiry.grid.evolved(of_calls, expiry.vols(each.log_vols), expiry.periods)
-        of_misses = np.hstack(
-            [expiry.miss_slopes(each.misfit, each.weights, of_calls), expiry.quote_slopes(each.weights)]
-        )
-        of_vols = -each.gain[:, : len(of_misses)] @ of_misses
-        of_calls = np.pad(of_calls, [(0, 0), (0, 0), (0, own)]) + each.call_slopes @ of_vols
-        slopes.append(np.pad(of_vols, [(0, 0), (0, total - of_vols.shape[1])]))
-    return slopes
+    slopes = [_slopes(quoted, number)[0] for number in range(count)]
+    return [np.pad(each, [(0, 0), (0, slopes[-1].shape[1] - each.shape[1])]) for each in slopes]
+
+
+@lru_cache(maxsize=256)
+def _slopes(quoted: Quoted, number: int) -> tuple[HostArray, HostArray]:
+    """Of an expiry's log vols and of its calls, to its own quotes and all before."""
+    fit = solved(quoted, quoted, number)
+    expiry, of_calls = fit.expiry, _slopes(quoted, number - 1)[1] if number else fit.call_slopes[..., :0]
+    if of_calls.size:
+        of_calls = expiry.grid.evolved(of_calls, expiry.vols(fit.log_vols), expiry.periods)
+    of_misses = np.hstack([expiry.miss_slopes(fit.misfit, fit.weights, of_calls), expiry.quote_slopes(fit.weights)])
+    of_vols = -fit.gain[:, : len(of_misses)] @ of_misses
+    return of_vols, np.pad(of_calls, [(0, 0), (0, 0), (0, expiry.quotes)]) + fit.call_slopes @ of_vols

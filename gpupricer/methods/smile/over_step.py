@@ -26,7 +26,7 @@ def step_vols(local: Slice, years: float, nodes: int) -> "StepVols":
     return _remembered(local.spline, local.log_vols.tobytes(), float(years), nodes)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=4096)
 def _remembered(spline: Spline, log_vols: bytes, years: float, nodes: int) -> "StepVols":
     return StepVols(Slice(0.0, spline, np.frombuffer(log_vols)), years, nodes)
 

@@ -51,11 +51,14 @@ class SmoothedRoute(Route):
             raise UntraceableError(_TIES.format(line=line))
 
     def smoothed_task(self, trial: Trial, job: Job, accumulators: int) -> Task:
-        # A path that meets a discontinuity on many dates moves only a little between them.
-        widths = _FIRST_WIDTH * 0.5**trial.halvings * self.seen.distance / np.maximum(np.sqrt(self.seen.visits) / 3, 1)
-        steepening, dtype = _steepening(trial.run.plan), trial.run.fit.dtype.name
-        arguments = Smoothed.arguments(self.seen, widths, steepening, accumulators, dtype)
+        arguments = spread_arguments(trial.run.plan, self.seen, trial.halvings, accumulators, trial.run.fit.dtype.name)
         return self.task_of(trial.run, job, trial.samples, arguments)
+
+
+def spread_arguments(plan: Plan, seen: Discontinuities, halvings: int, accumulators: int, dtype: str) -> dict[str, Any]:
+    # A path that meets a discontinuity on many dates moves only a little between them.
+    widths = _FIRST_WIDTH * 0.5**halvings * seen.distance / np.maximum(np.sqrt(seen.visits) / 3, 1)
+    return Smoothed.arguments(seen, widths, _steepening(plan), accumulators, dtype)
 
 
 def _steepening(plan: Plan) -> HostArray:

@@ -21,6 +21,8 @@ from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.path import innermost
 from gpupricer.montecarlo.plan import Plan, job_in
 
+# A nudge is this share of a bump.
+NUDGE = 1e-5
 # The differences are good to about this share of the terms that they add up.
 CHAIN_ERROR = 2e-6
 # Nudged jobs are packed together up to about this many numbers.

@@ -32,11 +32,14 @@ _COST = 3
 _SHORTEST_TAPE = 16
 
 
+def tape_length(trips: int) -> int:
+    return 1 if trips == 1 else max(1 << (trips - 1).bit_length(), _SHORTEST_TAPE)
+
+
 def gradient_for(plan: Plan) -> Gradient:
     nodes = plan.exercise_nodes
     trips = [*([len(nodes) - 1] if plan.job.policy else []), int(np.diff(nodes).max())]
-    longest = tuple(1 if count == 1 else max(1 << (count - 1).bit_length(), _SHORTEST_TAPE) for count in trips)
-    return Gradient(residuals, longest)
+    return Gradient(residuals, tuple(map(tape_length, trips)))
 
 
 class Pathwise(SmoothedRoute):

@@ -16,14 +16,14 @@ from gpupricer.fusion import equals_among, state_arrays
 from gpupricer.methods.directions import SMALLEST_BUMP, Direction, directions
 from gpupricer.methods.figures import Figure, Place, Wanted, is_singular, least_eigenvalue
 from gpupricer.methods.stencils import Stencil, central, crossed, curvature, of_spot
-from gpupricer.montecarlo.derivatives.chain import Chain, Nudge
+from gpupricer.montecarlo.derivatives.chain import NUDGE, Chain, Nudge
 from gpupricer.montecarlo.plan import Plan, job_in, with_particles
 from gpupricer.montecarlo.walk import leg_today
 from gpupricer.numerics import correlation_factor, moved_root
 from gpupricer.products import event_dates
 
-# A nudge is this share of a bump, or of the least variance that the opening steps have in any direction.
-_NUDGE, _SPREAD = 1e-5, 1e-6
+# For gamma, a nudge is this share of the least variance that the opening steps have in any direction.
+_SPREAD = 1e-6
 # Spreading gives a noisy gamma if the opening steps have under the first share of the variance, or the correlation has
 # an eigenvalue under the second. Bumps then do better, but for many assets or with early exercise.
 _LEAST_OPENING, _LEAST_EIGENVALUE, _FEW_ASSETS = 1 / 400, 5e-4, 3
@@ -133,7 +133,7 @@ def chain_for(routes: DerivativePlan, plan: Plan) -> Chain:
 
     def of_other(figure: Figure) -> Nudge:
         direction, spread = routes.directions(1.0)[figure], none
-        bumped = direction.at(change := _NUDGE * direction.bump)
+        bumped = direction.at(change := NUDGE * direction.bump)
         moved = timeline.in_market(bumped.market, bumped.start, 1 if opening > 1 else uneventful)
         moved = replace(
             moved, root=root if root is None else moved_root(root, moved.correlation - timeline.correlation)

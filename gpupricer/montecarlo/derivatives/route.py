@@ -24,13 +24,13 @@ _FEWEST_SAMPLES = 64 * 64
 _PILOT_SHARE = 1 / 16
 # Widths are halved at most this often, until their bias is small beside the standard error, or under this share of the
 # figure, or lost in noise.
-_MOST_HALVINGS, _NO_BIAS = 8, 1e-4
+MOST_HALVINGS, _NO_BIAS = 8, 1e-4
 # Call spreads that overlap too much make a run many times noisier than one with narrower call spreads, and it then
 # shows nothing.
 _WILD = 2.0
 
 _THIN = "the error bar of {figure} cannot be trusted: too few paths feel it; raise paths"
-_UNSETTLED = "{figure} has not settled as its smoothing narrows, and may be off by {error:.1g} or more"
+UNSETTLED = "{figure} has not settled as its smoothing narrows, and may be off by {error:.1g} or more"
 _ROUNDED = "{figure} is good only to about {error:.1g} in float32, as its error bar says: use float64"
 
 
@@ -44,6 +44,8 @@ class Derivatives:
     of_figures: dict[Figure, str] = field(default_factory=dict)
     # How often the width was halved.
     halvings: int = 0
+    # Whether they mean something only when added to those of the book's other trades.
+    is_net: bool = False
 
 
 class Trial(NamedTuple):
@@ -97,8 +99,7 @@ class Route:
 
     @property
     def clearly(self) -> float:
-        """A change by this many of its standard errors is seldom chance, among so many figures."""
-        return 2.5 + 0.5 * math.log(len(self.figures))
+        return clearly_among(len(self.figures))
 
     def on_grid_of(self, run: Run) -> Self:
         """The same figures, with the same widths, for the same trade on another time grid."""
@@ -132,6 +133,11 @@ class _Width(NamedTuple):
     bias: HostArray | float = 0.0
     is_unsettled: HostArray | bool = False
     is_final: bool = False
+
+
+def clearly_among(figures: int) -> float:
+    """A change by this many of its standard errors is seldom chance, among so many figures."""
+    return 2.5 + 0.5 * math.log(figures)
 
 
 def whole_samples(samples: float) -> int:
@@ -198,7 +204,7 @@ def _halved(route: Route, wide: _Width, narrow: Means) -> _Width:
         (change > route.clearly * noise) & (bias > route.small_bias * stderr) & (bias > _NO_BIAS * abs(narrow.mean))
     )
     goes_on = is_unsettled.any() or route.moves_price(narrow) or np.mean(noise > _WILD * error) >= 0.5
-    return _Width(halvings, narrow, bias, is_unsettled, is_final=halvings == _MOST_HALVINGS or not goes_on)
+    return _Width(halvings, narrow, bias, is_unsettled, is_final=halvings == MOST_HALVINGS or not goes_on)
 
 
 def _in_full(executor: Executor, widths: Mapping[Route, _Width], progress: Report) -> dict[Route, Means]:
@@ -227,7 +233,7 @@ def _derivatives(
     estimates = {figure: Estimate.sampled(value, own, other_error=other) for figure, value, own, other in each}
     of_figures = {
         figure: text.format(figure=figure, error=estimates[figure].stderr)
-        for text, flags in ((_THIN, route.is_thin(found)), (_UNSETTLED, width.is_unsettled), (_ROUNDED, is_rounded))
+        for text, flags in ((_THIN, route.is_thin(found)), (UNSETTLED, width.is_unsettled), (_ROUNDED, is_rounded))
         for figure in (route.figures[at] for at in np.flatnonzero(flags).tolist())
     }
     return Derivatives(estimates, [], of_figures, width.halvings)

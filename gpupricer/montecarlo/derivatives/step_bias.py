@@ -20,6 +20,10 @@ _SMALL = 0.7
 _QUIET = 0.6
 
 
+def is_worth_making(correction: HostArray, noise: HostArray, stderr: HostArray, clearly: float) -> HostArray:
+    return np.asarray((noise < _QUIET * stderr) | (abs(correction) > clearly * noise))
+
+
 @dataclass
 class _Ladder:
     route: Route
@@ -65,7 +69,7 @@ class _Ladder:
     def correct(self) -> None:
         parts, errors = self.parts, self.error_left
         total, noise = np.sum([part.mean for part in parts], 0), np.hypot.reduce([part.stderr for part in parts])
-        is_made = (noise < _QUIET * self.stderr) | (abs(total) > self.route.clearly * noise) | (len(parts) > 1)
+        is_made = is_worth_making(total, noise, self.stderr, self.route.clearly) | (len(parts) > 1)
         columns = [(part.mean, deviations_of(part.figures)) for part in parts]
         for at in np.flatnonzero(is_made).tolist():
             own = (

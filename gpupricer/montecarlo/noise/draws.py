@@ -12,8 +12,8 @@ from gpupricer.numerics import normals, random_words
 from gpupricer.numerics.sobol import sobol_word, word_to_normal
 from gpupricer.spec import SAME_TIME
 
-# Streams of one seed, which share no draw. Sobol's scrambles count up from PRICING.
-PRICING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 255, 256, 257
+# Streams of one seed, which share no draw. Groups of paths count up from PRICING and PROBING.
+PRICING, PROBING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 128, 255, 256, 257
 # A leverage's systems of particles count up from this.
 PARTICLES = 512
 # The dual bound takes a range of this many streams, one for each date, for each group of outer paths.

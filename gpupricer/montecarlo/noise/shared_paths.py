@@ -1,4 +1,4 @@
-"""One Brownian path for all the trades on an underlying, whatever their dates.
+"""One Brownian path for all the trades on a market, whatever their dates.
 
 The path is a tree. Each node draws three points between two that are known, from normals that its place in the tree
 names. The tree is laid over the dates of all the trades, and each trade visits only the nodes above its own times.
@@ -6,8 +6,8 @@ names. The tree is laid over the dates of all the trades, and each trade visits 
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,8 +17,9 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray
 from gpupricer.fusion import Paths, Table, loop, stack_groups
 from gpupricer.methods.base import SharedPaths
+from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.noise.draws import Draws
-from gpupricer.numerics import normals, random_words
+from gpupricer.numerics import correlation_factor, normals, random_words
 
 # One call of Philox has four normals, and three points cut a span evenly in four.
 _POINTS = 3
@@ -41,6 +42,16 @@ class _Node(NamedTuple):
     std_devs: Sequence[float]
 
 
+class Projection(NamedTuple):
+    """How a trade's factors are made from those of a market that has other assets too."""
+
+    # The spots' take a weighted sum of so many of the market's first factors. The weights are shaped (assets, 1, 1).
+    terms: Array | None
+    weights: Table | None
+    # Each further factor is just one of the market's.
+    others: tuple[Array, ...]
+
+
 @dataclass(frozen=True)
 class PathTree:
     """The nodes that one time grid needs, in the order in which it needs them."""
@@ -52,12 +63,40 @@ class PathTree:
     scale: Table
     # A table for each field of a `_Node`.
     nodes: tuple[Table, ...]
+    projection: Projection | None = None
 
 
-def path_tree(shared: SharedPaths, times: HostArray, factors: int) -> PathTree | None:
+def path_tree(dates: tuple[float, ...], times: HostArray, factors: int) -> PathTree | None:
     """None for a trade that needs no tree, or has too many factors to hold one."""
-    tree = _path_tree(shared.dates, times.tobytes()) if shared.dates else None
+    tree = _path_tree(dates, times.tobytes()) if dates else None
     return tree if tree and tree.slots * factors <= _MOST_HELD else None
+
+
+def tree_for(shared: SharedPaths, timeline: Timeline, factors: int) -> PathTree | None:
+    if not ((tree := path_tree(shared.dates, timeline.times, factors)) and shared.loadings):
+        return tree
+    weights = projection_matrix(shared, timeline.correlation).T
+    count = np.flatnonzero(abs(weights).max(axis=1) > _ROUNDING)[-1] + 1
+    others = tuple(map(np.uint64, factor_numbers(shared, factors)[timeline.assets :]))
+    return replace(tree, projection=Projection(np.uint64(count), Table(weights[:count, :, None, None]), others))
+
+
+def projection_matrix(shared: SharedPaths, correlation: HostArray) -> HostArray:
+    """Takes the market's independent normals to a trade's, which are then correlated as usual.
+
+    Its rows are orthonormal, so a price is right whatever the market's loadings are. Of all such matrices it is the one
+    that comes nearest to giving each asset the market's own Brownian motion (the orthogonal Procrustes problem).
+    """
+    if not shared.loadings:
+        return np.eye(len(correlation))
+    left, _, right = np.linalg.svd(correlation_factor(correlation).T @ shared.loadings, full_matrices=False)
+    return np.asarray(left @ right)
+
+
+def factor_numbers(shared: SharedPaths, factors: int) -> list[int]:
+    """The market's number for each of a trade's factors, which go by kind and then by asset."""
+    size = len(shared.loadings[0] if shared.loadings else shared.assets)
+    return [kind * size + shared.assets[at] for kind, at in (divmod(own, len(shared.assets)) for own in range(factors))]
 
 
 @lru_cache(maxsize=64)
@@ -110,6 +149,16 @@ def _cuts(times: Sequence[float], inside: range, end: float) -> list[float]:
     return [times[inside[max(cut * spans // parts, 1) - 1]] for cut in range(1, _POINTS + 1)]
 
 
+def _projected(paths: Paths, projection: Projection, factors: int, of_factor: Callable[[Array], list[Array]]) -> Array:
+    xp, (count, weights, others) = paths.xp, projection
+    parts = [xp.stack(of_factor(number)) for number in others]
+    if weights:
+        zeros = xp.stack([xp.stack([paths.zero] * _POINTS)] * (factors - len(others)))
+        mixed = loop(0, count, lambda number, own: own + weights[number] * xp.stack(of_factor(number)), zeros)
+        parts.insert(0, xp.reshape(mixed, (mixed.shape[0] * _POINTS, mixed.shape[-1])))
+    return xp.concat(parts)
+
+
 class TreeDraws(Draws):
     """The state is each factor's Brownian motion."""
 
@@ -128,7 +177,10 @@ class TreeDraws(Draws):
             words = random_words(self._seed ^ node.name, self._stream, paths.index, factor)
             return normals(paths.xp, words, _POINTS, paths.zero.dtype)
 
-        fresh = stack_groups(paths.xp, _POINTS * self._factors, _POINTS, of_factor)
+        if projection := self._tree.projection:
+            fresh = _projected(paths, projection, self._factors, of_factor)
+        else:
+            fresh = stack_groups(paths.xp, _POINTS * self._factors, _POINTS, of_factor)
         point, right = self._points.load(node.left), self._points.load(node.right)
         for cut in range(_POINTS):
             point = point + node.shares[cut] * (right - point) + node.std_devs[cut] * fresh[cut::_POINTS, :]

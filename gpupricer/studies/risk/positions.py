@@ -68,9 +68,12 @@ class Position:
         return [self.holdings.ids[at] for at in self.rows]
 
     @property
-    def paths_name(self) -> str:
-        """Assets that have no name are taken to be the same where their spots are."""
-        return ascii(self.names or self.trade.market.spots.tolist())
+    def asset_names(self) -> tuple[str, ...]:
+        """Assets that have no names, or none that tell them apart, are taken to be the same where their spots are."""
+        if self.names and len(set(self.names)) == len(self.names):
+            return self.names
+        spots = self.trade.market.spots.tolist()
+        return tuple(f"{spots}[{asset}]" for asset in range(len(spots)))
 
 
 class Positions:
@@ -106,7 +109,7 @@ class Positions:
                 distinct[at] = position
             position.rows.append(at)
         self._all = list(distinct.values())
-        sharing = on_shared_paths([each.trade for each in self._all], [each.paths_name for each in self._all], run)
+        sharing = on_shared_paths([each.trade for each in self._all], [each.asset_names for each in self._all], run)
         with closing(price_trades(sharing, run)) as priced:
             for number, result in priced:
                 position = self._all[number]
