@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
+from gpupricer.arrays import HostArray
 from gpupricer.book.reading.cells import is_absent
 from gpupricer.book.reading.files import FileKind, as_records, open_file, reading_the
 from gpupricer.book.reading.options import ReadOptions
@@ -19,7 +20,7 @@ from gpupricer.book.vocabulary import FIELDS, SIZES, Fields, carried
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.models import MODELS
-from gpupricer.models.correlation import ROUNDING
+from gpupricer.models.correlation import ROUNDING, matrix_of
 from gpupricer.seasoning.timing import date_warnings
 from gpupricer.spec import is_list, nearest, shown
 
@@ -32,9 +33,9 @@ _MOST_GUESSES = 20
 
 
 class MarketTable:
-    def __init__(self, source: Any, options: ReadOptions) -> None:
-        with reading_the("market"):
-            opened = open_file(as_records(source, "underlying"), _MARKET, options)
+    def __init__(self, source: Any, options: ReadOptions, name: str = "market") -> None:
+        with reading_the(name):
+            opened = open_file(as_records(source, "underlying"), _MARKET._replace(name=name), options)
             tables = [_with_matrix_joined(table, options) for table in opened.tables]
             rows = rows_in(opened._replace(tables=tables), options, {})
         self.rows: dict[str, Row] = {}
@@ -92,6 +93,13 @@ class MarketTable:
         for field in self.rows[name].fields.keys() - FIELDS.keys():
             _cell(field, name, self.rows[name])
         return self.rows[name]
+
+    def correlation_of(self, names: Sequence[str]) -> HostArray | None:
+        """None where it does not give them all."""
+        try:
+            return matrix_of(self._correlation({name: self._row(name) for name in names}), len(names))
+        except (InputError, TypeError, ValueError):
+            return None
 
     def _correlation(self, rows: Mapping[str, Row]) -> Any:
         cells = {name: _cell("correlation", name, row) for name, row in rows.items()}

@@ -1,5 +1,6 @@
-"""Shocks to a market: a spot's is relative, and a vol's or a rate's is added."""
+"""Shocks to a market: a spot's is relative, time's is in days, and any other is added."""
 
+import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from statistics import median
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupricer.arrays import HostArray
 from gpupricer.book.reading.cells import Dialect, read_value
 from gpupricer.book.reading.headings import Meaning, meaning_of
 from gpupricer.curve import shifted
@@ -14,13 +16,17 @@ from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import Model, market_of
 from gpupricer.products import Payment, check_assets, settle
+from gpupricer.seasoning.ageing import aged
 from gpupricer.spec import WithUnit, is_list, nearest, shown, to_number
 
 MAX_SCENARIOS = 100_000
+INVALID_CORRELATION = "the shock to correlation is too large, as it leaves no valid matrix"
+SHOCKED = "spot, vol, rate, dividend, correlation or time"
 # A bare number past these is more likely a level, or a percentage without its sign.
-_LARGEST = {"spot": 2.0, "vol": 1.0, "rate": 0.25}
+_LARGEST = {"spot": 2.0, "vol": 1.0, "rate": 0.25, "dividend": 0.25, "correlation": 2.0, "time": math.inf}
 # Past these it may be.
-_USUAL = {"spot": 0.5, "vol": 0.5, "rate": 0.05}
+_USUAL = {"spot": 0.5, "vol": 0.5, "rate": 0.05, "dividend": 0.05, "correlation": 1.0, "time": math.inf}
+_MOST_DAYS = 36_500
 _WITH_UNIT = re.compile(r"(.+?)[ _(\[]*(%|pct|percent|bps?)?[)\]]?", re.IGNORECASE)
 _LONGEST_NAME = 200
 
@@ -31,6 +37,10 @@ class Move(NamedTuple):
     spot: float = 0.0
     vol: float = 0.0
     rate: float = 0.0
+    dividend: float = 0.0
+    # With each of a trade's assets, or empty where none moves.
+    correlation: tuple[float, ...] = ()
+    time: float = 0.0
 
 
 class Target(NamedTuple):
@@ -48,6 +58,8 @@ Shocks = Mapping[Target, float]
 
 def meaning_of_shock(heading: str) -> Meaning | None:
     """As in ACME.spot, ACME Vol (%) or rate_bp. The meaning's field is the whole name, as `to_target` takes it."""
+    if heading.strip().lower() in ("time", "time (days)"):
+        return Meaning("time")
     ends = (mark.end() for mark in re.finditer(r"[._ :]+", heading[:_LONGEST_NAME]))
     # A dot comes first, since IMP.vol is that underlying's vol, and not the implied one of all.
     name, dot, last = heading.rpartition(".")
@@ -63,9 +75,11 @@ def meaning_of_shock(heading: str) -> Meaning | None:
 
 def to_target(name: object) -> Target:
     underlying, dot, field = (part.strip() for part in str(name).rpartition("."))
+    if field.lower() == "time" and dot:
+        raise InputError(f"{shown(name)} cannot be shocked, since time passes for all underlyings alike: give time")
     if field.lower() in Move._fields:
         return Target(underlying if dot else None, field.lower())
-    raise InputError(f"{shown(name)} cannot be shocked: give spot, vol or rate, or one underlying's, as in ACME.spot")
+    raise InputError(f"{shown(name)} cannot be shocked: give {SHOCKED}, or one underlying's, as in ACME.spot")
 
 
 def read_shock(target: Target, cell: Any, dialect: Dialect, unit: str = "") -> float:
@@ -81,6 +95,8 @@ def read_shock(target: Target, cell: Any, dialect: Dialect, unit: str = "") -> f
             f"the shock {target} = {size:g} would be {100 * size:g}%: give a change and not a level, "
             f"and write {size:g}% if it is a percentage, or {100 * size:g}% to confirm it"
         )
+    if target.field == "time" and (isinstance(read, WithUnit) or not 0 <= size <= _MOST_DAYS):
+        raise InputError(f"the shock time = {shown(cell)} is not a number of days: give one from 0 to {_MOST_DAYS:,}")
     if target.field == "spot" and size <= -1:
         raise InputError(f"the shock {target} = {shown(cell)} leaves no spot: give one above -100%")
     return WithUnit(size + 0.0) if isinstance(read, WithUnit) else size + 0.0
@@ -124,10 +140,18 @@ def _sizes(target: Target, given: Any, dialect: Dialect) -> list[float]:
     return [read_shock(target, cell, dialect) for cell in cells]
 
 
+def _named(target: Target) -> list[str]:
+    """A correlation's may be a pair, as in ACME|GLOBEX."""
+    if target.underlying is None:
+        return []
+    names = [name.strip() for name in target.underlying.split("|")]
+    return names if target.field == "correlation" and len(set(names)) == len(names) == 2 else [target.underlying]
+
+
 def check_targets(targets: Iterable[Target], underlyings: Collection[str]) -> None:
     for target in targets:
-        if target.underlying is not None and target.underlying not in underlyings:
-            guess = nearest(target.underlying, underlyings)
+        for name in (name for name in _named(target) if name not in underlyings):
+            guess = nearest(name, underlyings)
             mend = f"did you mean {shown(guess)}?" if guess else "give it a row in the market, or remove the shock"
             raise InputError(f"the shock {shown(str(target))} is to an underlying that is not known: {mend}")
 
@@ -140,13 +164,30 @@ def assets_of(names: Sequence[str], trade: Trade) -> Sequence[str | None]:
     return names or [None] * assets
 
 
-def move_of(shocks: Shocks, underlying: str | None) -> Move:
-    """An underlying's own shock comes on top of one to all."""
-    common = Move(*(shocks.get(Target(None, field), 0.0) for field in Move._fields))
-    if underlying is None:
-        return common
-    own = Move(*(shocks.get(Target(underlying, field), 0.0) for field in Move._fields))
-    return Move(common.spot + own.spot * (1 + common.spot), common.vol + own.vol, common.rate + own.rate)
+def moves_of(shocks: Shocks, names: Sequence[str | None]) -> tuple[Move, ...]:
+    """For each of a trade's assets. An underlying's own shock comes on top of one to all."""
+    added, moves = correlation_shocks(shocks, names), []
+    for name, row in zip(names, added.tolist(), strict=True):
+        own, common = (
+            {field: shocks.get(Target(whose, field), 0.0) for field in Move._fields} for whose in (name or "", None)
+        )
+        sums: dict[str, Any] = {field: own[field] + common[field] for field in Move._fields}
+        sums |= {
+            "spot": common["spot"] + own["spot"] * (1 + common["spot"]),
+            "correlation": (*row,) * bool(added.any()),
+        }
+        moves.append(Move(**sums))
+    return tuple(moves)
+
+
+def correlation_shocks(shocks: Shocks, names: Sequence[str | None]) -> HostArray:
+    """What is added to each entry of these assets' matrix. One underlying's shock is to all its pairs."""
+    added = np.zeros((len(names), len(names)))
+    for target, size in shocks.items() if names[1:] else ():
+        if target.field == "correlation":
+            is_named = np.isin(np.array(names, object), named := _named(target)).astype(np.intp)
+            added += size * (np.add.outer(is_named, is_named) >= len(named))
+    return np.asarray(added - np.diag(added.diagonal()))
 
 
 def as_it_stands(trade: Trade) -> tuple[Trade, tuple[str, ...]]:
@@ -156,6 +197,11 @@ def as_it_stands(trade: Trade) -> tuple[Trade, tuple[str, ...]]:
     if isinstance(left, Payment):
         return trade, ("spot", "rate") if left.follows_spot else ("rate",)
     return trade._replace(product=left), Move._fields
+
+
+def after_time(trade: Trade, moves: Sequence[Move]) -> Trade:
+    """Days pass once the market has moved."""
+    return aged(trade, moves[0].time) if moves[0].time else trade
 
 
 def shocked(model: Model, moves: Sequence[Move], felt: Collection[str]) -> Model:
@@ -172,5 +218,12 @@ def shocked(model: Model, moves: Sequence[Move], felt: Collection[str]) -> Model
             if (lowest := market.lowest_vol(asset)) + move.vol <= 0:
                 raise InputError(f"the shock of {move.vol:g} leaves nothing of a vol of {lowest:g}: give a smaller one")
             market = market.with_vol_shift(asset, move.vol)
-    moved: Model = market.model
-    return moved.replace()
+        if move.dividend and "dividend" in felt and not market.is_future:
+            market = market.with_entry("dividend", asset, shifted(market.each("dividend")[asset], move.dividend))
+    moved: Model = market.model.replace()
+    if not (moves[0].correlation and "correlation" in felt):
+        return moved
+    try:
+        return moved.replace(correlation=(market.correlation + [move.correlation for move in moves]).tolist())
+    except InputError:
+        raise InputError(f"{INVALID_CORRELATION} of its assets") from None

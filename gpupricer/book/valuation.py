@@ -93,7 +93,13 @@ def closes_in(source: Any, options: ReadOptions) -> Closes | None:
 
 
 def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> Rows:
-    """The book is the last of a call's files to be read."""
+    return rows_on_each(book, options, overrides, [(market, {})])[0]
+
+
+def rows_on_each(
+    book: Any, options: ReadOptions, overrides: Fields, markets: Sequence[tuple[MarketTable | None, Fields]]
+) -> list[Rows]:
+    """Each market comes with any overrides of its own. The book is the last of a call's files to be read."""
     fields = read_fields(overrides, options)
     with collector_paused():
         opened = open_file(book, BOOK, options, options.sheet)
@@ -106,7 +112,8 @@ def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTa
         )
         if (options.keep or options.rename) and not any(names_files("vol", cell) for cells in vols for cell in cells):
             options.check_all_found()
-        rows = completed(rows_in(opened, options, fields), fields, market)
+        read = rows_in(opened, options, fields)
+        rows = [completed(read, {**fields, **more}, market) for market, more in markets]
     options.check_all_found()
     return rows
 

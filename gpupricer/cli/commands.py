@@ -83,11 +83,20 @@ def risk(
     greeks: Annotated[bool, typer.Option(help="Whether to find the net Greeks.")] = True,
     sensitivities: Sensitivities = False,
     closes: ClosesFile = None,
+    cross_gammas: CrossGammas = False,
+    since: Annotated[
+        str | None,
+        typer.Option(help="An earlier market, from which to explain the change.", metavar="FILE", show_default=False),
+    ] = None,
+    net: Annotated[
+        bool, typer.Option("--net", help="Leave derivatives out of the trades, which makes sensitivities far quicker.")
+    ] = False,
 ) -> None:
     """Value a book on one market, with its net Greeks, and its change under shocks and scenarios."""
-    from gpupricer.cli.risk_session import run_risk
+    from gpupricer.cli.risk_session import RiskFiles, run_risk
 
-    run_risk(book, options, shocks_in(shock), scenarios, plot, Wanted(greeks, sensitivities), closes)
+    wanted = Wanted(greeks, sensitivities, cross_gammas)
+    run_risk(RiskFiles(book, scenarios, closes, since, plot), options, shocks_in(shock), wanted, by_trade=not net)
 
 
 def compare(

@@ -67,8 +67,8 @@ Device = Annotated[int | None, option("The GPU's number, counting from 0.", meta
 Shocks = Annotated[
     list[str] | None,
     option(
-        "spot=-20%:20%:9 (first, last, count) or vol=-0.05,0,0.05. A spot's is relative, and a vol's or a rate's is "
-        "added. Several combine as a grid.",
+        "spot=-20%:20%:9 (first, last, count) or vol=-0.05,0,0.05. A spot's is relative, time's is in days, and "
+        "that of vol, rate, dividend or correlation is added. Several combine as a grid.",
         "--shock",
         metavar="FIELD=SHOCKS",
     ),

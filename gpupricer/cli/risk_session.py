@@ -1,7 +1,7 @@
 """The risk command's work: check and read everything, assess the book, and write what was finished."""
 
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import typer
 
@@ -12,37 +12,40 @@ from gpupricer.cli import SOME_FAILED
 from gpupricer.cli.options import Options
 from gpupricer.cli.output import Format, Output
 from gpupricer.cli.risk_table import risk_table
-from gpupricer.cli.session import report_failures, rows_on, running, say
+from gpupricer.cli.session import report_failures, rows_on_markets, running, say
 from gpupricer.cli.signals import finish_before_stopping
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.figures import Wanted
-from gpupricer.studies.risk.assessment import assess
-from gpupricer.studies.risk.heat_map import plot_ladder
+from gpupricer.studies.risk.assessment import Assessed, assess
+from gpupricer.studies.risk.explain import read_earlier
+from gpupricer.studies.risk.heat_map import plot_report
 from gpupricer.studies.risk.report import RiskReport, figures_of, results_of, tables_of
 from gpupricer.studies.risk.scenarios import Scenarios
 
 
-def run_risk(
-    book: str | None,
-    options: Options,
-    shocks: dict[str, str],
-    source: str | None,
-    plot: Path | None,
-    wanted: Wanted,
-    closes: str | None,
-) -> NoReturn:
+class RiskFiles(NamedTuple):
+    book: str | None
+    scenarios: str | None
+    closes: str | None
+    since: str | None
+    plot: Path | None
+
+
+def run_risk(files: RiskFiles, options: Options, shocks: dict[str, str], wanted: Wanted, by_trade: bool) -> NoReturn:
+    book, source, closes, since, plot = files
     output = Output.checked(options.output, options.format, options.bias)
     if output.format not in (Format.TABLE, Format.JSON, Format.XLSX):
         raise InputError(f"a risk report has several tables, and {output.format} holds one: write .xlsx, .json or .txt")
     scenarios, market = Scenarios(shocks, source, options.reading), read_market(options.market, options.reading)
-    past = closes_in(closes, options.reading)
-    rows = rows_on(market, book, options)
+    past, earlier = closes_in(closes, options.reading), read_earlier(since, market, options.reading)
+    rows, *before = rows_on_markets([(market, {}), *earlier], book, options)
+    assessed = Assessed(rows, market, scenarios, next(iter(before), None), by_trade)
     output.check_is_none_of(options.reading.files)
     with running(options, wanted) as run:
         stop: BaseException | None = None
         report: Any
         try:
-            report = assess(rows, market, scenarios, plot, options.confidence, run._replace(closes=past))
+            report = assess(assessed, plot, options.confidence, run._replace(closes=past))
             finish_before_stopping()
         except (KeyboardInterrupt, BackendError) as error:
             finish_before_stopping()
@@ -55,7 +58,7 @@ def run_risk(
     if stop:
         raise stop
     if plot is not None:
-        plot_ladder(report, scenarios.ladder, plot)
+        plot_report(report, scenarios.ladder, plot)
     status, errors = report_failures(results_of(report)), [each.error for each in report.scenarios if each.error]
     if errors:
         say(f"{len(errors):,} of {len(report.scenarios):,} scenarios failed, first for {errors[0]}")

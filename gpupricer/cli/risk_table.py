@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from gpupricer.cli.notes import distinct_errors
 from gpupricer.cli.table import Column, harmless, panels, shortened, side_by_side
 from gpupricer.result import to_error_digits
-from gpupricer.studies.risk.heat_map import percent
-from gpupricer.studies.risk.report import Record, RiskReport, listed, results_of
+from gpupricer.studies.risk.heat_map import shock_text
+from gpupricer.studies.risk.report import Record, RiskReport, listed, results_of, vegas_of
 from gpupricer.studies.risk.scenarios import Scenarios
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 
-# The most lines of one kind of note, or of a file's scenarios. The other formats have them all.
-_MOST_LINES = 10
+# The most lines of one kind of note or of a file's scenarios, and of quotes. The other formats have them all.
+_MOST_LINES, _MOST_QUOTES = 10, 60
 _LONGEST_NAME, _LONGEST_NOTE = 40, 1_000
 _DIGITS = 6
 # An error below this share of its figure changes none of the digits that are shown.
@@ -34,8 +34,14 @@ def risk_table(report: RiskReport, scenarios: Scenarios, confidence: float, widt
         ]
         parts.append(_fitted([_names("underlying", report.underlyings)], greeks, room))
     if report.sensitivities and report.sensitivities_stderr:
-        pairs = zip(report.sensitivities.values(), report.sensitivities_stderr.values(), strict=True)
-        parts.append(side_by_side([_names("input", report.sensitivities), _figures("sensitivity", pairs)]))
+        parts += _sensitivities(report, room)
+    if (gammas := report.cross_gammas) and (errors := report.cross_gammas_stderr):
+        columns = [
+            _figures(name, ((gammas[row].get(name, 0.0), errors[row].get(name)) for row in gammas)) for name in gammas
+        ]
+        parts.append(_fitted([_names("cross gamma", gammas)], columns, room))
+    if report.explain:
+        parts.append(_explain(report))
     if rungs:
         parts.append(_ladder(rungs, scenarios, room))
     if history:
@@ -51,6 +57,32 @@ def risk_table(report: RiskReport, scenarios: Scenarios, confidence: float, widt
         levels = Column("level", [f"{100 * level:g}%" for level in report.value_at_risk])
         parts.append(_fitted([levels], losses, room) + wrapped([str(report.tail_convention)]))
     return "\n".join(filter(None, [*parts, wrapped(_warnings(report))]))
+
+
+def _sensitivities(report: RiskReport, room: float) -> Iterator[str]:
+    """Many surfaces' quotes would fill pages, so they are then left to the other formats."""
+    values, errors, vegas = report.sensitivities or {}, report.sensitivities_stderr or {}, vegas_of(report)
+    of_surfaces = tuple(f"{whose}.vol[" for whose in vegas)
+    is_short = sum(name.startswith(of_surfaces) for name in values) <= _MOST_QUOTES
+    names = [name for name in values if is_short or not name.startswith(of_surfaces)]
+    yield side_by_side(
+        [_names("input", names), _figures("sensitivity", ((values[name], errors[name]) for name in names))]
+    )
+    if vegas:
+        expiries = sorted(set().union(*vegas.values()))
+        columns = [_figures(whose, (own.get(each, (0.0, None)) for each in expiries)) for whose, own in vegas.items()]
+        note = "" if is_short else "The JSON and xlsx reports have the vega to each quote.\n"
+        yield _fitted([Column("vega by expiry", [f"{each:g}" for each in expiries])], columns, room) + note
+
+
+def _explain(report: RiskReport) -> str:
+    steps, blank = report.explain or [], [""]
+    names = ["previous value", *(step.name for step in steps), "less cash paid", "value"]
+    amounts = [(report.previous_value, None), *((step.change, step.stderr) for step in steps)]
+    amounts += [(-(report.cash_paid or 0.0), None), (report.value, report.stderr)]
+    forecasts = ["" if step.predicted is None else _number(step.predicted, step.stderr) for step in steps]
+    predicted = Column("predicted", blank + forecasts + 2 * blank, to_the_right=True)
+    return side_by_side([Column("explain", names), _figures("change", amounts), predicted])
 
 
 def _failures(report: RiskReport) -> Iterator[str]:
@@ -130,7 +162,9 @@ def _ladder(rungs: Sequence[Record], scenarios: Scenarios, room: float) -> str:
     """The last of several fields goes across."""
     (*down, last), title = map(str, scenarios.ladder), "The change in value\n"
     across = [*scenarios.ladder.values()][-1] if down else [0.0]
-    labels = [_names(name, (percent(each.shocks[name]) for each in rungs[:: len(across)])) for name in down or [last]]
-    headings = [f"{shortened(last, _LONGEST_NAME)} {percent(size)}" if down else "change" for size in across]
+    labels = [
+        _names(name, (shock_text(name, each.shocks[name]) for each in rungs[:: len(across)])) for name in down or [last]
+    ]
+    headings = [f"{shortened(last, _LONGEST_NAME)} {shock_text(last, size)}" if down else "change" for size in across]
     changes = [_changes(rungs[place :: len(across)], heading) for place, heading in enumerate(headings)]
     return title + _fitted(labels, changes, room)

@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NoReturn, TypeAlias
 
@@ -12,7 +12,8 @@ from gpupricer.backends import Request, backend_name
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.rows import Row, Rows
-from gpupricer.book.valuation import collector_paused, completed, read_market, rows_of
+from gpupricer.book.valuation import collector_paused, completed, read_market, rows_on_each
+from gpupricer.book.vocabulary import Fields
 from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.notes import distinct_errors
 from gpupricer.cli.options import Options
@@ -40,14 +41,21 @@ def read_rows(book: str | None, options: Options) -> Rows:
 
 
 def rows_on(market: MarketTable | None, book: str | None, options: Options) -> Rows:
+    return rows_on_markets([(market, {})], book, options)[0]
+
+
+def rows_on_markets(
+    markets: Sequence[tuple[MarketTable | None, Fields]], book: str | None, options: Options
+) -> list[Rows]:
     """The book with the flags laid over it or, with no book, the one trade that the flags describe."""
     if book is not None:
-        return rows_of(book, options.reading, options.fields, market)
+        return rows_on_each(book, options.reading, options.fields, markets)
     if not options.fields:
         raise InputError(
             "there is nothing to price: give a book, or flags such as --type call --strike 100 (see --help)"
         )
-    rows = completed(Rows.of([Row({"id": "1"} | read_fields(options.fields, options.reading))]), {}, market)
+    read = Rows.of([Row({"id": "1"} | read_fields(options.fields, options.reading))])
+    rows = [completed(read, overrides, market) for market, overrides in markets]
     for name in ("keep", "rename", "encoding", "sheet"):
         if getattr(options.reading, name) and (name == "sheet" or not options.reading.headings):
             hint = _OTHER_SHEETS if name == "sheet" else ""

@@ -10,6 +10,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.dates.calendars import Calendar
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_at
 from gpupricer.products.base import Payment
+from gpupricer.spec import SAME_TIME
 
 
 class BusinessLag(NamedTuple):
@@ -27,12 +28,26 @@ def payment_times(times: ArrayLike, lag: float | BusinessLag) -> HostArray:
     return np.asarray(np.vectorize(lag.after, [float])(times) if isinstance(lag, BusinessLag) else np.add(times, lag))
 
 
+class Paid(NamedTuple):
+    """An amount, with the times at which it is fixed and paid."""
+
+    amount: float
+    fixed: float
+    paid: float
+
+    def was_to_come(self, time: float) -> bool:
+        """Whether it was in the price then. One that was fixed on an earlier day, and is paid that day, was not."""
+        return self.paid > time + SAME_TIME or self.fixed > time - SAME_TIME
+
+
 class Settlement(NamedTuple):
     valuation_date: datetime.date | None = None
     lag: float | BusinessLag = 0.0
     # The amounts that were fixed before today and are still to come, each with the time of its payment.
     unpaid: tuple[Payment, ...] = ()
     warnings: tuple[str, ...] = ()
+    # Those that are no longer in the price.
+    paid: tuple[Paid, ...] = ()
 
     def paid_at(self, time: float) -> float:
         return float(payment_times(time, self.lag))

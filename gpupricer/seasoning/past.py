@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Past:
     # Filled in by a replay: what to warn of, and the amounts that it cannot tell were fixed.
     warnings: list[str] = field(default_factory=list)
     doubts: list[Payment] = field(default_factory=list)
+    # Whether any state that the product gives is that at time 0, and is to be carried on. If not, it is today's.
+    continues: ClassVar[bool] = False
 
     @property
     def is_known(self) -> bool:

@@ -93,7 +93,8 @@ def _continuous_times(product: Contract, past: Past, what: str, mend: str) -> Ho
 @replayed.register(Asian)
 def _asian(option: Asian, past: Past) -> Replayed:
     if option.fixings == "continuous":
-        return _finished(option, past, **({} if option.elapsed else _average_so_far(option, past)))
+        is_given = option.elapsed and not past.continues
+        return _finished(option, past, **({} if is_given else _average_so_far(option, past)))
     dates = event_dates(option)
     times = past.gone(
         dates[dates < option.maturity - SAME_TIME] if past.gone(np.array([option.maturity])).size else dates
@@ -102,7 +103,10 @@ def _asian(option: Asian, past: Past) -> Replayed:
         return _finished(option, past)
     if not past.is_known:
         raise past.unknown("fixings", times[0], f"put the spots of its {len(times):,} past dates in past_fixings")
-    return _finished(option, past, **_agreed(option, past_fixings=[float(past.spots_at(time)[0]) for time in times]))
+    fixings = [float(past.spots_at(time)[0]) for time in times]
+    if past.continues:
+        return _finished(option, past, past_fixings=[*option.past_fixings, *fixings])
+    return _finished(option, past, **_agreed(option, past_fixings=fixings))
 
 
 def _average_so_far(option: Asian, past: Past) -> dict[str, float]:
@@ -112,7 +116,13 @@ def _average_so_far(option: Asian, past: Past) -> dict[str, float]:
             raise past.unknown("expiry", option.maturity, "give strike_date, the day on which the average began")
         return {}
     times = np.append(times, min(past.elapsed, option.maturity))
-    spots, years = np.array([past.spots_at(time)[0] for time in times]), float(times[-1] - times[0])
+    spots = np.array([past.spots_at(time)[0] for time in times])
+    if option.elapsed:
+        times, spots = (
+            np.append([times[0] - option.elapsed, times[0]], times),
+            np.append([option.past_average] * 2, spots),
+        )
+    years = float(times[-1] - times[0])
     if option.average == "geometric":
         return {"past_average": float(np.exp(np.trapezoid(np.log(spots), times) / years)), "elapsed": years}
     return {"past_average": float(np.trapezoid(spots, times) / years), "elapsed": years}
@@ -149,12 +159,12 @@ def _note(terms: Note | Autocallable, past: Past) -> Replayed:
             raise past.unknown(name, gone[name][0], f"if the note is still alive, give its state in {fields}")
         return Replayed(_note_today(note, past, gone, {}), _coupons_without_closes(note, past, gone["coupon_times"]))
     new = note.model_copy(update={name: Note.model_fields[name].default for name in changed})
-    seen = list(observed(new, times, past.spots_at))
+    seen = list(observed(note if past.continues else new, times, past.spots_at))
     fixed = [each.payment for each in seen if each.payment.amount]
     if not seen[-1].is_alive:
         return Replayed(Ended(), fixed)
-    state = _agreed(note, **{name: getattr(seen[-1], name) for name in changed})
-    return Replayed(_note_today(note, past, gone, state), fixed)
+    state = {name: getattr(seen[-1], name) for name in changed}
+    return Replayed(_note_today(note, past, gone, state if past.continues else _agreed(note, **state)), fixed)
 
 
 def _note_today(note: Note, past: Past, gone: Mapping[str, HostArray], state: dict[str, Any]) -> Note:

@@ -17,7 +17,7 @@ from gpupricer.methods.base import Trade
 from gpupricer.models import Model
 from gpupricer.products import Asian, Barrier, Contract, Digital, Exercisable, Payment, Share, Touch, check_assets
 from gpupricer.products.conventions import Conventions
-from gpupricer.products.settlement import BusinessLag, Settlement
+from gpupricer.products.settlement import BusinessLag, Paid, Settlement
 from gpupricer.seasoning.past import Closes, Past, closes_for
 from gpupricer.seasoning.replay import replayed
 from gpupricer.seasoning.schedules import rolled, written_out
@@ -166,18 +166,19 @@ def _lag(conventions: Conventions, today: datetime.date | None) -> float | Busin
 
 
 def _with_unpaid(settlement: Settlement, fixed: Sequence[Payment], past: Past) -> Settlement:
-    """An amount that was fixed on an earlier day, and is paid today, is no longer in the price."""
-
-    def to_come(payments: Sequence[Payment]) -> list[tuple[Payment, float]]:
-        paid = ((each, settlement.paid_at(each.time - past.elapsed)) for each in payments if each.amount)
-        return [
-            (each, max(time, 0.0)) for each, time in paid if time > SAME_TIME or each.time > past.elapsed - SAME_TIME
-        ]
+    def dated(payments: Sequence[Payment]) -> list[Paid]:
+        times = ((each.amount, each.time - past.elapsed) for each in payments if each.amount)
+        return [Paid(amount, time, settlement.paid_at(time)) for amount, time in times]
 
     doubts = [
-        f"a coupon of about {each.amount:g} that was fixed on {past.day(each.time)} may still be unpaid, and is not in "
-        f"the price: {past.closes}"
-        for each, _ in to_come(past.doubts)
+        f"a coupon of about {each.amount:g} that was fixed on {past.day(each.fixed + past.elapsed)} may still be "
+        f"unpaid, and is not in the price: {past.closes}"
+        for each in dated(past.doubts)
+        if each.was_to_come(0.0)
     ]
-    unpaid = tuple(Payment(each.amount, time) for each, time in to_come(fixed))
-    return settlement._replace(unpaid=unpaid, warnings=(*settlement.warnings, *past.warnings, *doubts))
+    amounts = dated(fixed)
+    return settlement._replace(
+        unpaid=tuple(Payment(each.amount, max(each.paid, 0.0)) for each in amounts if each.was_to_come(0.0)),
+        warnings=(*settlement.warnings, *past.warnings, *doubts),
+        paid=tuple(each for each in amounts if not each.was_to_come(0.0)),
+    )

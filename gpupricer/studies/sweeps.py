@@ -13,7 +13,17 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import read_fields
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, Rows, overridden
-from gpupricer.book.shocks import Shocks, Target, as_it_stands, assets_of, check_targets, move_of, read_ladder, shocked
+from gpupricer.book.shocks import (
+    Shocks,
+    Target,
+    after_time,
+    as_it_stands,
+    assets_of,
+    check_targets,
+    moves_of,
+    read_ladder,
+    shocked,
+)
 from gpupricer.book.valuation import completed, price_by_row, price_rows, read_market, rows_of
 from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
 from gpupricer.dates.values import Dated
@@ -140,9 +150,9 @@ def _price_shocked(
     moved = {}
     for at, trade in trades.items():
         try:
-            moves = [move_of(points[at], name) for name in assets_of(names[at], trade)]
+            moves = moves_of(points[at], assets_of(names[at], trade))
             left, felt = as_it_stands(trade)
-            moved[at] = left._replace(model=shocked(trade.model, moves, felt))
+            moved[at] = after_time(left._replace(model=shocked(trade.model, moves, felt)), moves)
         except InputError as error:
             yield at, Result(error=str(error))
     yield from price_by_row(moved, run)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import HostArray
+from gpupricer.arrays import HostArray, positions_by
 from gpupricer.backends import GPU_SPEEDUP, Executor, LaneRunner
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import DELTA, FEWEST_GPU_TRADES, PRICE, Columns, Figures, is_flat
@@ -16,11 +16,12 @@ from gpupricer.methods.figures import Wanted, from_greeks, with_figures
 from gpupricer.methods.pde import rogers_shi
 from gpupricer.methods.pde.american import price_americans
 from gpupricer.methods.pde.claims import PARTS
-from gpupricer.methods.pde.problem import GridProblem, greek_moves, grid_problems
+from gpupricer.methods.pde.problem import GridProblem, greek_moves, grid_problems, spot_bump
 from gpupricer.methods.pde.refinement import allowed_errors, solve
 from gpupricer.methods.pde.schemes import SCHEMES
-from gpupricer.models import BlackScholes
-from gpupricer.products import Asian, event_dates
+from gpupricer.models import BlackScholes, Model
+from gpupricer.models.local_vol import LocalVolMarket
+from gpupricer.products import Asian, Vanilla, event_dates
 from gpupricer.result import GREEK_NAMES, Result, amended
 
 _LEAST_POINTS = 16
@@ -57,6 +58,16 @@ def _is_plain_american(trade: Trade) -> bool:
     return is_american and market.is_lognormal and is_flat(market, product.maturity)
 
 
+def _is_quoted_european(trade: Trade) -> bool:
+    product, market, settings = trade.product, trade.market, trade.method
+    if not (isinstance(market, LocalVolMarket) and type(product) is Vanilla) or settings.points or settings.steps:
+        return False
+    from gpupricer.methods.pde.dupire import is_within_reach
+
+    is_plain = product.exercise == "european" and product.type != "forward" and market.quanto is None
+    return is_plain and is_within_reach(product, market)
+
+
 class PdePricer(Pricer):
     def refusal(self, trade: Trade) -> str | None:
         equation: Any = entry_for(_ON_HOST, trade.product, trade.model)
@@ -73,8 +84,11 @@ class PdePricer(Pricer):
     def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
         alike = defaultdict(list)
         for position, trade in enumerate(trades):
-            alike[_scheme_for(trade)].append(position)
+            alike[trade.model if _is_quoted_european(trade) else _scheme_for(trade)].append(position)
         for scheme, positions in alike.items():
+            if isinstance(scheme, Model):
+                yield positions
+                continue
             size = scheme.batch if scheme else 1
             if scheme and len(positions) >= FEWEST_GPU_TRADES and executor.has_gpus:
                 size *= GPU_SPEEDUP
@@ -91,11 +105,13 @@ class PdePricer(Pricer):
             elsewhere = [f"the PDE ran on the host, not on {context.backend.name}"] * (context.backend.name != "numpy")
             return [amended(result, warnings=[*result.warnings, *elsewhere])]
         results = self._by_column({at: one for at, one in enumerate(trades) if _is_plain_american(one)}, context)
+        finished = _by_forward_equation(trades, context.wanted) if _is_quoted_european(trades[0]) else {}
+        results |= finished
         if rest := {at: trade for at, trade in enumerate(trades) if at not in results}:
             results |= zip(rest, _on_grids(rest.values(), context), strict=True)
-        if not context.wanted.more_than_greeks:
-            return [results[at] for at in range(len(trades))]
-        return [_with_tables(results[at], trade, context) for at, trade in enumerate(trades)]
+        for at in results.keys() - finished.keys() if context.wanted.more_than_greeks else ():
+            results[at] = _with_tables(results[at], trades[at], context)
+        return [results[at] for at in range(len(trades))]
 
     def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
         """Americans. Those for which the integral equation has not settled are left to the grid."""
@@ -128,6 +144,27 @@ def _grid_refusal(trade: Trade) -> str | None:
     if nodes > _MOST_NODES or nodes * steps > _MOST_NODE_STEPS:
         return f"a grid of {nodes:,.0f} nodes by {steps:,} steps is too large, so use fewer points, steps or dates"
     return None
+
+
+def _by_forward_equation(trades: Sequence[Trade], wanted: Wanted) -> dict[int, Result]:
+    """For Europeans on one market. One that has not settled, as a very short one may not, is left to its own grid."""
+    from gpupricer.methods.pde.dupire import Europeans
+
+    market: Any = trades[0].market
+    results, spot, scheme = {}, market.spots, _scheme_for(trades[0])
+    bumps = [spot_bump(market, trade.product.maturity) if any(wanted) else None for trade in trades]
+    for alike in positions_by(bumps):
+        europeans = Europeans([trades[at].product for at in alike], market)
+        values, errors = europeans.figures(bumps[alike[0]])
+        values[:, PRICE] = np.where(errors[:, PRICE] > scheme.target * spot, np.nan, np.maximum(values[:, PRICE], 0.0))
+        is_off = errors[:, DELTA:] > (allowed_errors(values[:, DELTA:], spot, spot) if any(wanted) else 0.0)
+        more = europeans.sensitivities() if wanted.sensitivities else [{}] * len(alike)
+        found = Figures(values, errors[:, PRICE], backend="numpy").results(Result())
+        for at, result, own, misses, flags in zip(alike, found, more, errors[:, DELTA:], is_off, strict=True):
+            if result:
+                result = amended(result, warnings=_warnings(GREEK_NAMES, misses.tolist(), flags.tolist()))
+                results[at] = with_figures(result, market, wanted, from_greeks(result.greeks or {}) | own)
+    return results
 
 
 def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Result:

@@ -28,7 +28,7 @@ _AT_SPOT, _AT_STRIKE, _AT_BARRIER = 0.5, 0.5, 1.0
 # They never crowd closer than this share of the whole standard deviation.
 _CLOSEST = 0.005
 # Vega and rho are differences on one grid, so the bumps can be tiny: this share of the vol, and this change of rate.
-_VOL_BUMP, _RATE_BUMP = 1e-5, 1e-6
+_VOL_BUMP, RATE_BUMP = 1e-5, 1e-6
 # A model that follows the spot is fitted again either side of it, by this share of the standard deviation up to its
 # first expiry.
 _SPOT_BUMP = 0.05
@@ -52,16 +52,21 @@ class GridProblem(NamedTuple):
     least: float
 
 
+def spot_bump(market: Market[Any], maturity: float) -> float:
+    first = market.pillars(maturity).min(initial=maturity)
+    return float(
+        market.first("spot") * min(_SPOT_BUMP * math.sqrt(market.variance(first)[0]), market.largest_spot_bump)
+    )
+
+
 def greek_moves(trade: Trade) -> list[tuple[Market[Any], float]]:
     market, maturity = trade.market, trade.product.maturity
     of_vol = _VOL_BUMP * math.sqrt(market.variance(maturity)[0] / maturity)
     spot, scheme = market.first("spot"), entry_for(SCHEMES, trade.model)
-    first = market.pillars(maturity).min(initial=maturity)
-    of_spot = spot * min(_SPOT_BUMP * math.sqrt(market.variance(first)[0]), market.largest_spot_bump)
-    refits = (of_spot, -of_spot) if scheme and scheme.follows_spot else ()
+    refits = (bump := spot_bump(market, maturity), -bump) if scheme and scheme.follows_spot else ()
     return [
         (market.with_vol_shift(0, of_vol), of_vol),
-        (market.bumped(rate=shifted(market.model.rate, _RATE_BUMP)), _RATE_BUMP),
+        (market.bumped(rate=shifted(market.model.rate, RATE_BUMP)), RATE_BUMP),
         *((market.with_entry("spot", 0, spot + change), change) for change in refits),
     ]
 

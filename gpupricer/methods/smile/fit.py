@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.methods.figures import Figure
 from gpupricer.methods.smile.expiry import Ceilings, Expiry, Frame, Weights
 from gpupricer.methods.smile.forward import StrikeGrid
 from gpupricer.methods.smile.search import Solved, first_guess, followed, minimised, without_stale_quotes
@@ -75,6 +76,13 @@ def solved(quoted: Quoted, origin: Quoted, number: int) -> Solved:
     if np.count_nonzero(abs(expiry.misses(fit.misfit)) > _MISSED) > max(_NOISY_SHARE * expiry.quotes, 2):
         fit = minimised(expiry, Weights(weights, _FOR_CURVATURE_IF_NOISY), guess)
     return without_stale_quotes(fit)
+
+
+def quote_figures(market: LocalVolMarket, asset: int) -> list[Figure]:
+    """The sensitivity to each of an asset's quotes, in the order of `quote_slopes`."""
+    outer = (asset % len(given),) if isinstance(given := market.model.vol, tuple) else ()
+    rows = rows_of(market.quoted(asset))
+    return [Figure("vol", (*outer, row.number, int(column)), is_field=True) for row in rows for column in row.columns]
 
 
 def quote_slopes(quoted: Quoted, count: int) -> list[HostArray]:

@@ -70,6 +70,11 @@ class StrikeGrid:
             calls = self._dropped(resolvents.summed(resolved), drop)
         return np.asarray(slopes)
 
+    def diffusion(self, calls: HostArray, vol: float) -> HostArray:
+        """The rate at which calls at the nodes grow with time."""
+        (below, above), steps = self._bands(np.array(vol**2)), np.diff(calls)
+        return np.asarray(above * np.append(steps, 0.0) - below * np.append(0.0, steps))
+
     def _dropped(self, calls: HostArray, drop: float) -> HostArray:
         """After a dividend a call is worth what one struck that much higher was."""
         return self.interpolation(self.strikes + drop)(calls) if drop else calls

@@ -10,7 +10,7 @@ from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.fusion import Table
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.timeline import Timeline, after
-from gpupricer.models.local_vol import LocalVolMarket, rows_of
+from gpupricer.models.local_vol import LocalVolMarket
 from gpupricer.models.market import RATES
 from gpupricer.montecarlo.dynamics.lookup import Lookup
 from gpupricer.montecarlo.dynamics.milstein import milstein_step, needs_limits
@@ -118,14 +118,12 @@ def quote_derivatives(
     market: LocalVolMarket, timeline: Timeline, of_vols: HostArray
 ) -> Iterator[tuple[list[Figure], HostArray]]:
     """From the derivatives to a `LocalSteps`' vols, shaped (groups, size), to those to each asset's quotes."""
-    from gpupricer.methods.smile.fit import quote_slopes
+    from gpupricer.methods.smile.fit import quote_figures, quote_slopes
 
-    of_tables, given = iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1)), market.model.vol
+    of_tables = iter(of_vols.reshape(len(of_vols), -1, _NODES).swapaxes(0, 1))
     for asset in range(market.assets):
         quoted, (tables, _) = market.quoted(asset), _tables(market, asset, timeline)
         adjoints = [next(of_tables) for _ in range(len(tables) + -len(tables) % _TABLES_AT_ONCE)]
         of_knots = np.hstack([adjoint @ table.slopes for adjoint, table in zip(adjoints, tables, strict=False)])
         of_quotes = of_knots @ np.vstack(quote_slopes(quoted, len(tables)))
-        outer = (asset % len(given),) if isinstance(given, tuple) else ()
-        places = [(*outer, row.number, int(column)) for row in rows_of(quoted) for column in row.columns]
-        yield [Figure("vol", place, is_field=True) for place in places[: of_quotes.shape[1]]], of_quotes
+        yield quote_figures(market, asset)[: of_quotes.shape[1]], of_quotes

@@ -39,7 +39,7 @@ _SPOT_BUMP, _SPOT_SIZES = 0.25, 3
 _LONGEST_HORIZON, _HORIZONS = 0.5, 8
 # Of the vol, of the rate, and of time as a share of that horizon. Where a path's own derivative is sound, one bump of
 # this share of them serves.
-_BUMPS, _NUDGE = {"vega": 0.002, "rho": 0.001, "theta": 0.1}, 0.005
+_BUMPS, _NUDGE = {"vega": 0.002, "rho": 0.001, "theta": 0.1}, 0.001
 
 
 @dataclass(eq=False)

@@ -98,7 +98,7 @@ class NetSweep:
 
     def stages(self, layout: Layout, smoothing: Mapping[Tiled, Mapping[str, Any]]) -> list[list[Call]]:
         """Adds its buffers to the layout. `smoothing` has each trade's arguments for its call spreads."""
-        payoffs, terms, first = [], defaultdict[AssetMarket, list[tuple[int, int, float]]](list), 0
+        payoffs, terms, first = [], defaultdict[AssetMarket, list[tuple[Any, Any, float]]](list), 0
         for trade, chain in self._chains.items():
             reader, nodes = layout.reader(trade.leg._replace(job=chain.job), first), len(trade.leg.times)
             arguments = {**smoothing[trade], "fit": no_fit(1, trade.plan.settings.dtype)[None]}

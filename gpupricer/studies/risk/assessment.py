@@ -1,31 +1,39 @@
 """From a book and its market to a risk report."""
 
 from collections.abc import Mapping, Sequence
-from itertools import compress
-from typing import Any
+from dataclasses import replace
+from itertools import compress, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpupricer.backends import BackendLike
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Rows
-from gpupricer.book.valuation import closes_in, collector_paused, price_rows, read_market, rows_of, unpriced_by
+from gpupricer.book.valuation import closes_in, collector_paused, price_rows, read_market, rows_on_each, unpriced_by
 from gpupricer.errors import BackendError, InputError
 from gpupricer.estimate import mostly_noise
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
 from gpupricer.progress import Progress, reporting, stage
-from gpupricer.result import Result, Results
+from gpupricer.result import TABLES, Result, Results
+from gpupricer.spec import shown
 from gpupricer.studies.plots import Destination, check_destination
-from gpupricer.studies.risk.heat_map import plot_ladder
+from gpupricer.studies.risk.explain import explained, read_earlier
+from gpupricer.studies.risk.heat_map import plot_report
 from gpupricer.studies.risk.positions import Holdings, Positions
 from gpupricer.studies.risk.report import Record, RiskReport, listed
-from gpupricer.studies.risk.revaluation import Outcome, outcomes_of
+from gpupricer.studies.risk.revaluation import Outcome, outcomes_on
 from gpupricer.studies.risk.scenarios import Scenario, Scenarios
-from gpupricer.studies.risk.tail import CONVENTION, LEVELS, tail_losses, tail_size
+from gpupricer.studies.risk.tail import tail_figures
 from gpupricer.studies.risk.totals import OVERALL, NetRisk, Totals
 
-# For the progress bar: a valuation with its Greeks takes about as long as this many scenarios.
-_SCENARIOS_PER_VALUATION = 6
+# For the progress bar: a valuation with its Greeks takes about as long as so many scenarios, and an explain as long
+# as so many valuations.
+_SCENARIOS_PER_VALUATION, _VALUATIONS_PER_EXPLAIN = 6, 2
+# With more underlyings than this, the matrix of cross gammas lists only the pairs that some trade has.
+_MOST_IN_FULL = 300
 
 
 def risk(
@@ -35,8 +43,11 @@ def risk(
     closes: Any = None,
     shocks: Mapping[str, Any] | None = None,
     scenarios: Any = None,
+    since: Any = None,
     greeks: bool = True,
     sensitivities: bool = False,
+    cross_gammas: bool = False,
+    by_trade: bool = True,
     plot: Destination = None,
     confidence: float = 0.95,
     backend: BackendLike = None,
@@ -50,60 +61,92 @@ def risk(
     sheet: str | None = None,
     **overrides: Any,
 ) -> RiskReport:
-    """A book's value, its net Greeks, and its value in each scenario. Trades on one underlying share their paths.
+    """A book's value, its net Greeks, and its value in each scenario. Trades on one market share their paths.
 
-    `shocks` maps spot, vol or rate to a list, and the lists combine as a grid, of which `plot` is a heat map.
+    `shocks` maps spot, vol, rate, dividend, correlation or time to a list, and the lists combine as a grid.
     `scenarios` has a row for each, with columns such as ACME.spot, and adds value at risk and expected shortfall.
-    A spot's shock is relative, and a vol's or a rate's is added. The rest is as for `price_book`.
+    A spot's shock is relative, time's is in days, and any other is added.
+    `plot` is a heat map of the grid and, with `sensitivities`, of the vegas by expiry.
+    `since` is an earlier market, and adds the steps by which the value has changed.
+    `by_trade=False` leaves derivatives out of `trades`, which makes sensitivities far quicker.
+    The rest is as for `price_book`.
     After Ctrl-C or a `BackendError`, the exception's `report` holds what was finished.
     """
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
     wanted, table = Scenarios(shocks, scenarios, options), read_market(market, options)
-    run = RunOptions(backend, Wanted(greeks, sensitivities), progress, client, closes=closes_in(closes, options))
-    report = assess(rows_of(book, options, overrides, table), table, wanted, plot, confidence, run)
+    figures, earlier = Wanted(greeks, sensitivities, cross_gammas), read_earlier(since, table, options)
+    run = RunOptions(backend, figures, progress, client, closes=closes_in(closes, options))
+    rows, *before = rows_on_each(book, options, overrides, [(table, {}), *earlier])
+    report = assess(Assessed(rows, table, wanted, next(iter(before), None), by_trade), plot, confidence, run)
     if plot is not None:
-        plot_ladder(report, wanted.ladder, plot)
+        plot_report(report, wanted.ladder, plot)
     return report
 
 
-def assess(
-    rows: Rows,
-    market: MarketTable | None,
-    wanted: Scenarios,
-    plot: Destination,
-    confidence: float,
-    run: RunOptions,
-) -> RiskReport:
+class Assessed(NamedTuple):
+    rows: Rows
+    market: MarketTable | None
+    scenarios: Scenarios
+    # The same rows on an earlier market.
+    earlier: Rows | None
+    by_trade: bool
+
+
+def assess(book: Assessed, plot: Destination, confidence: float, run: RunOptions) -> RiskReport:
     """The plot is only checked here, so that a caller can save the report before drawing it."""
+    rows, market, wanted, earlier, by_trade = book
     Result().confidence_interval(confidence)
-    positions = Positions(rows)
+    if not isinstance(by_trade, bool):
+        raise InputError(f"by_trade = {shown(by_trade)} is not a flag: give True or False")
+    positions = Positions(rows, by_trade)
     wanted.check(set(market.rows if market else ()).union(*positions.holdings.underlyings), len(rows))
     check_destination(plot)
-    if plot is not None and len(wanted.ladder) not in (1, 2):
-        raise InputError("plot is a heat map of a ladder: give shocks to one field or two, such as spot and vol")
+    if plot is not None and len(wanted.ladder) not in ((0, 1, 2) if run.wanted.sensitivities else (1, 2)):
+        raise InputError(
+            "plot is a heat map of a ladder: give shocks to one field or two, such as spot and vol. "
+            "With sensitivities and no shocks, it draws the vegas by expiry"
+        )
     scenarios, results, records = wanted.all(), Results(0), list[Record]()
-    share = _SCENARIOS_PER_VALUATION / (_SCENARIOS_PER_VALUATION + len(scenarios))
+    costs = np.array([1, 0 if earlier is None else _VALUATIONS_PER_EXPLAIN, len(scenarios) / _SCENARIOS_PER_VALUATION])
     net: NetRisk | None = None
+    more, warnings = dict[str, Any](), list[str]()
 
     def finished(unpriced: str = "") -> RiskReport:
         left = [_record(scenario, Outcome(), 0.0, unpriced) for scenario in scenarios[len(records) :]]
+        if unpriced and earlier is not None and "explain" not in more:
+            warnings.append(f"there is no explain, as it was {unpriced}")
+        if unpriced and wanted.listed:
+            warnings.append("there is no value at risk, since a scenario that has no value may be among the worst")
         with collector_paused():
-            totals = net or NetRisk(positions, results)
-            return _report(positions.holdings, results, totals, [*records, *left], wanted, confidence, run)
+            totals, shown_results = net or NetRisk(positions, results), results
+            if not by_trade:
+                shown_results = results.replace(**{name: [None] * len(results) for name in TABLES})
+            report = _report(positions.holdings, shown_results, totals, [*records, *left], wanted, confidence, run)
+            return replace(report, warnings=[*report.warnings, *warnings], trades=None, **more)  # type: ignore[arg-type]
 
     try:
         with reporting(run.progress) as report:
-            valuing = run._replace(progress=stage(report, 0, share))
-            results = price_rows(positions.rows, valuing, positions.price, needs_trades=bool(scenarios))
+            ends = np.cumsum([0, *costs / costs.sum()]).tolist()
+            valuing, explaining, shocking = (stage(report, start, end - start) for start, end in pairwise(ends))
+            needs_trades = bool(scenarios) or earlier is not None
+            results = price_rows(positions.rows, run._replace(progress=valuing), positions.price, needs_trades)
             with collector_paused():
                 net = NetRisk(positions, results)
-            value = net.overall.values()["value"]
-            outcomes = outcomes_of(positions.priced, scenarios, run, stage(report, share, 1 - share))
-            for scenario, outcome in zip(scenarios, outcomes, strict=True):
+            if earlier is not None:
+                figures, notes = explained(positions, earlier, run, explaining)
+                more |= figures
+                warnings += notes
+            value, history = net.overall.values()["value"], []
+            for scenario, outcome in zip(
+                scenarios, outcomes_on(market, positions, scenarios, run, shocking), strict=True
+            ):
                 records.append(_record(scenario, outcome, value, outcome.error))
+                history += [(scenario, outcome)] * (len(records) > wanted.rungs)
+            more |= tail_figures(history, positions.priced, run, warnings) if history else {}
             report(1.0)
     except (KeyboardInterrupt, BackendError) as stop:
-        if found := getattr(stop, "results", None) or results.to_list():
+        # Only the first valuation's results are the book's own.
+        if found := results.to_list() if net else getattr(stop, "results", None) or results.to_list():
             positions.keep_only(results := Results.of(found))
             vars(stop).update(results=found, report=finished(unpriced_by(stop)))
         raise
@@ -146,9 +189,9 @@ def _report(
             ("sensitivities_stderr", net.by_input.stderrs()),
         ):
             figures[table] = {name: None if name in net.gaps else totals[name] for name in sorted(totals, key=_stem)}
+    if run.wanted.cross_gammas:
+        figures |= _cross_gammas(net.by_pair)
     warnings += _of_noise(net)
-    if history := scenarios[wanted.rungs :]:
-        figures |= _tail(history, warnings)
     return RiskReport(
         failed=_ids_with(results, "error"),
         warnings=warnings,
@@ -156,6 +199,7 @@ def _report(
         scenarios=scenarios,
         _results=results,
         _holdings=holdings,
+        _expiries=dict(net.by_expiry),
         **figures,
     )
 
@@ -171,6 +215,15 @@ def _of_noise(net: NetRisk) -> list[str]:
     names += (f"the {name} of {label}" for name, totals in net.by_underlying.items() for label in noisy(totals))
     names += (f"the sensitivity to {name}" for name in noisy(net.by_input))
     return [mostly_noise([listed(names)])] if names else []
+
+
+def _cross_gammas(by_pair: Mapping[str, Totals]) -> dict[str, Any]:
+    names = sorted(by_pair)
+    zeros = dict.fromkeys(names if len(names) <= _MOST_IN_FULL else (), 0.0)
+    return {
+        "cross_gammas": {name: zeros | by_pair[name].values() for name in names},
+        "cross_gammas_stderr": {name: zeros | by_pair[name].stderrs() for name in names},
+    }
 
 
 def _stem(name: str) -> str:
@@ -199,19 +252,3 @@ def _warnings(results: Results, scenarios: Sequence[Record]) -> list[str]:
     if count := sum(bool(scenario.warnings) for scenario in scenarios):
         warnings.append(f"trades have further warnings in {count:,} of the scenarios")
     return warnings
-
-
-def _tail(history: Sequence[Record], warnings: list[str]) -> dict[str, Any]:
-    if any(scenario.error for scenario in history):
-        warnings.append("there is no value at risk, since a scenario that has no value may be among the worst")
-        return {}
-    losses = {level: tail_losses([scenario.change for scenario in history], level) for level in LEVELS}
-    if thin := [level for level in LEVELS if tail_size(len(history), level) < 1]:
-        warnings.append(f"{len(history):,} scenarios are too few for a level of {thin[0]:.1%}, which is just the worst")
-    worst = sorted(history, key=lambda scenario: scenario.change)[: int(tail_size(len(history), LEVELS[0])) + 1]
-    return {
-        "value_at_risk": {level: pair[0] for level, pair in losses.items()},
-        "expected_shortfall": {level: pair[1] for level, pair in losses.items()},
-        "tail_stderr": max(scenario.stderr for scenario in worst),
-        "tail_convention": CONVENTION,
-    }

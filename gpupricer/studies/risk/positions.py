@@ -77,7 +77,10 @@ class Position:
 
 
 class Positions:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, by_trade: bool = True, like: "Positions | None" = None) -> None:
+        """`like` is the same book in another market, whose paths this one is to take."""
+        self._by_trade = by_trade
+        self._paths = {at: each.trade.shared for each in (like.priced if like else ()) for at in each.rows}
         self.holdings = Holdings(list(map(str, rows.column("id"))), rows.underlyings(), units_in(rows))
         self.rows = rows.with_fields(position=_faults(rows, self.holdings.units)).with_warnings(size_warnings(rows))
         self._all: list[Position] = []
@@ -110,6 +113,10 @@ class Positions:
             position.rows.append(at)
         self._all = list(distinct.values())
         sharing = on_shared_paths([each.trade for each in self._all], [each.asset_names for each in self._all], run)
+        for number, (position, trade) in enumerate(zip(self._all, sharing, strict=True)):
+            if shared := trade.shared and (self._paths.get(position.rows[0]) or trade.shared):
+                units = None if self._by_trade else position.quantity
+                sharing[number] = trade._replace(shared=shared._replace(units=units))
         with closing(price_trades(sharing, run)) as priced:
             for number, result in priced:
                 position = self._all[number]

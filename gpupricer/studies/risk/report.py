@@ -48,6 +48,7 @@ class RiskReport:
     `underlyings` has each one's net delta, gamma and vega, and `sensitivities` the net derivative to each market input.
     Each scenario has its `shocks`, `value`, `change`, and that change's `stderr`. Where a trade fails in it, those are
     None and `failed` names the trade. `value_at_risk` and `expected_shortfall` are losses, by their level.
+    `cross_gammas` has a row for each underlying. `explain` has the steps from `previous_value` to today's.
     """
 
     failed: list[str]
@@ -64,19 +65,29 @@ class RiskReport:
     theta_stderr: float | None = None
     sensitivities: dict[str, float | None] | None = None
     sensitivities_stderr: dict[str, float | None] | None = None
+    cross_gammas: dict[str, dict[str, float]] | None = None
+    cross_gammas_stderr: dict[str, dict[str, float]] | None = None
+    previous_value: float | None = None
+    cash_paid: float | None = None
+    explain: list[Record] | None = None
     value_at_risk: dict[float, float] | None = None
     expected_shortfall: dict[float, float] | None = None
     # No scenario behind those two has a larger standard error.
     tail_stderr: float | None = None
     tail_convention: str | None = None
+    # The ids of the trades that those two leave out, since they fail in some scenario.
+    tail_left_out: list[str] | None = None
     scenarios: list[Record]
     trades: list[Result] = cast(Any, _MadeWhenRead())  # noqa: RUF009  # It is a descriptor, and holds nothing.
     _results: Results = field(compare=False)
     _holdings: Holdings = field(compare=False)
+    # For each surface's underlying and each expiry, the name of its sum among the `sensitivities`.
+    _expiries: Mapping[str, Mapping[float, str]] = field(default_factory=dict, compare=False)
 
     def to_frame(self, table: str = "trades") -> Any:
         """A pandas DataFrame of the "trades", "underlyings", "scenarios", "sensitivities" or "summary".
 
+        The other tables are "vegas", by expiry, "cross_gammas" and "explain".
         That of the trades has a row for each trade and underlying, with failed trades first. What belongs to a whole
         trade is on its first row, so that every column sums.
         """
@@ -97,7 +108,7 @@ class RiskReport:
         return f"RiskReport({failed}value={with_error(self.value, self.stderr or None)}, {counts}{warnings})"
 
     def _repr_html_(self) -> str:
-        tables = tables_of(self, "summary", "underlyings", "scenarios")
+        tables = tables_of(self, "summary", "underlyings", "vegas", "cross_gammas", "explain", "scenarios")
         return "".join(_html(name, columns) for name, columns in tables.items())
 
 
@@ -145,6 +156,7 @@ def _summary(report: RiskReport) -> Columns:
     figures: list[tuple[Any, ...]] = [*lines, *(("warning", None, None, text) for text in report.warnings)]
     figures += [("value", report.value, report.stderr, None), ("bias", report.bias, None, None)]
     figures += [(name, getattr(report, name), getattr(report, f"{name}_stderr"), None) for name in OVERALL]
+    figures += [(name, getattr(report, name), None, None) for name in ("previous_value", "cash_paid") if report.explain]
     for name in ("value_at_risk", "expected_shortfall"):
         losses = (getattr(report, name) or {}).items()
         figures += [(f"{name} {level:.1%}", loss, report.tail_stderr, report.tail_convention) for level, loss in losses]
@@ -158,6 +170,32 @@ def _underlyings(report: RiskReport) -> Columns:
 def _sensitivities(report: RiskReport) -> Columns:
     values, errors = report.sensitivities or {}, report.sensitivities_stderr or {}
     return {"input": [*values], "sensitivity": [*values.values()], "stderr": [*errors.values()]}
+
+
+def vegas_of(report: RiskReport) -> dict[str, dict[float, tuple[float | None, float | None]]]:
+    """For each surface and each of its expiries, the vega and its standard error."""
+    values, errors, expiries = report.sensitivities or {}, report.sensitivities_stderr or {}, report._expiries  # noqa: SLF001
+    return {
+        whose: {expiry: (values[name], errors[name]) for expiry, name in sorted(expiries[whose].items())}
+        for whose in sorted(expiries)
+    }
+
+
+def _vegas(report: RiskReport) -> Columns:
+    rows = ((whose, expiry, *pair) for whose, own in vegas_of(report).items() for expiry, pair in own.items())
+    return _tabled(rows, "underlying", "expiry", "vega", "stderr")
+
+
+def _cross_gammas(report: RiskReport) -> Columns:
+    values, errors = report.cross_gammas or {}, report.cross_gammas_stderr or {}
+    rows = (
+        (first, second, gamma, errors[first][second]) for first in values for second, gamma in values[first].items()
+    )
+    return _tabled(rows, "underlying", "with", "gamma", "stderr")
+
+
+def _tabled(rows: Iterable[Sequence[Any]], *names: str) -> Columns:
+    return _columns([dict(zip(names, row, strict=True)) for row in rows], *names)
 
 
 def _scenarios(report: RiskReport) -> Columns:
@@ -194,6 +232,9 @@ _TABLES = {
     "summary": _summary,
     "underlyings": _underlyings,
     "sensitivities": _sensitivities,
+    "vegas": _vegas,
+    "cross_gammas": _cross_gammas,
+    "explain": lambda report: _columns(report.explain or [], "name", "change", "stderr", "predicted"),
     "scenarios": _scenarios,
     "trades": _trades,
 }

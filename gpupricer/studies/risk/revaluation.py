@@ -4,18 +4,33 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cache
-from typing import NamedTuple
+from itertools import compress
+from operator import not_
+from typing import Any, NamedTuple
 
-from gpupricer.book.shocks import Move, as_it_stands, move_of, shocked
+import numpy as np
+
+from gpupricer.book.market import MarketTable
+from gpupricer.book.shocks import (
+    INVALID_CORRELATION,
+    Move,
+    after_time,
+    as_it_stands,
+    correlation_shocks,
+    moves_of,
+    shocked,
+)
 from gpupricer.errors import InputError
 from gpupricer.estimate import Estimate
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import Model
+from gpupricer.models.correlation import ROUNDING
 from gpupricer.pricing import RunOptions, price_trades
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result, price_of
-from gpupricer.studies.risk.positions import Position
+from gpupricer.studies.risk.positions import Position, Positions
+from gpupricer.studies.risk.report import listed
 from gpupricer.studies.risk.scenarios import Scenario
 
 # About so many valuations are held at once. A block has at least so many scenarios, which fill packs and lanes.
@@ -27,10 +42,11 @@ _MOST_WARNINGS = 5
 class Outcome:
     """What one scenario does to the book."""
 
-    def __init__(self) -> None:
+    def __init__(self, error: str | None = None) -> None:
         self.change, self.bias = Estimate(), 0.0
         self.failed: list[str] = []
-        self.error: str | None = None
+        self.failed_positions: list[Position] = []
+        self.error = error
         self._warnings: list[str] = []
         self._more_warnings = 0
 
@@ -40,6 +56,7 @@ class Outcome:
         assert base and base.price is not None  # noqa: PT018
         if result.price is None:
             self.failed += position.ids
+            self.failed_positions.append(position)
             self.error = self.error or f"{position.ids[0]}: {result.error}"
             return
         self.change = Estimate.total([(1, self.change), (quantity, price_of(result)), (-quantity, price_of(base))])
@@ -62,6 +79,25 @@ class _Valuation(NamedTuple):
     trade: Trade
     # Those of the scenarios that move the trade's market in this way. With none, the market is today's.
     outcomes: list[Outcome]
+
+
+def outcomes_on(
+    market: MarketTable | None, positions: Positions, scenarios: Sequence[Scenario], run: RunOptions, report: Report
+) -> Iterator[Outcome]:
+    """As `outcomes_of`. A matrix of correlations may be impossible as a whole, though no one trade's part of it is."""
+    names = sorted({name for position in positions.priced if position.names[1:] for name in position.names})
+    is_shocked = any(target.field == "correlation" for scenario in scenarios for target in scenario.shocks)
+    matrix = market.correlation_of(names) if market and names and is_shocked else None
+
+    def is_valid(added: Any) -> bool:
+        return matrix is None or bool(np.linalg.eigvalsh(matrix + added)[0] > -ROUNDING)
+
+    fails = [
+        is_shocked and is_valid(0.0) and not is_valid(correlation_shocks(each.shocks, names)) for each in scenarios
+    ]
+    outcomes = outcomes_of(positions.priced, [*compress(scenarios, map(not_, fails))], run, report)
+    for is_impossible in fails:
+        yield Outcome(f"{INVALID_CORRELATION} for {listed(names)} together") if is_impossible else next(outcomes)
 
 
 def outcomes_of(
@@ -96,7 +132,7 @@ def _valuations(
     def by_moves(names: tuple[str | None, ...]) -> dict[tuple[Move, ...], list[Outcome]]:
         found = defaultdict(list)
         for scenario, outcome in zip(scenarios, outcomes, strict=True):
-            if any(map(any, moves := tuple(move_of(scenario.shocks, name) for name in names))):
+            if any(map(any, moves := moves_of(scenario.shocks, names))):
                 found[moves].append(outcome)
         return found
 
@@ -112,12 +148,14 @@ def _valuations(
 
             trade = trade._replace(shared=for_scenarios(trade.shared, position.result))
             yield _Valuation(position, quantity, trade, [])
-        for model, moved in zip(markets(trade.model, names, felt), by_moves(names).values(), strict=True):
-            if isinstance(model, Result):
+        for model, (moves, moved) in zip(markets(trade.model, names, felt), by_moves(names).items(), strict=True):
+            try:
+                if isinstance(model, Result):
+                    raise InputError(str(model.error))
+                yield _Valuation(position, quantity, after_time(trade._replace(model=model), moves), moved)
+            except InputError as error:
                 for outcome in moved:
-                    outcome.add(position, quantity, model)
-            else:
-                yield _Valuation(position, quantity, trade._replace(model=model), moved)
+                    outcome.add(position, quantity, Result(error=str(error)))
 
 
 def _shocked_or_failed(model: Model, moves: Sequence[Move], felt: tuple[str, ...]) -> Model | Result:

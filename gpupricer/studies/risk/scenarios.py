@@ -15,6 +15,7 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.tables import Covered, Table, Unusable, is_filled
 from gpupricer.book.shocks import (
     MAX_SCENARIOS,
+    SHOCKED,
     Shocks,
     Target,
     check_targets,
@@ -133,14 +134,18 @@ def _sorted_columns(table: Table, options: ReadOptions) -> tuple[Mapping[Target,
     columns, labels, kept = {}, [], options.kept_among(table.headings)
     for number, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
         meaning = _FILE.meaning(heading, options)
-        if meaning and not _NAME.fullmatch(meaning.field):
+        # Before these could be shocked, a kept column may have had such a heading.
+        is_label = (
+            meaning and heading in kept and meaning.field.rpartition(".")[2] in ("dividend", "correlation", "time")
+        )
+        if meaning and not (_NAME.fullmatch(meaning.field) or is_label):
             if (target := to_target(meaning.field)) in columns:
                 raise InputError(f"the book has two columns for {target}: remove one")
             columns[target] = Column(heading, cells, meaning.unit)
         elif meaning or heading in kept or heading in table.index_headings or not (heading or number):
             labels.append(cells)
         elif heading:
-            raise InputError(f"{shown(heading)} cannot be shocked: head it spot, vol or rate, or as in ACME.spot")
+            raise InputError(f"{shown(heading)} cannot be shocked: head it {SHOCKED}, or as in ACME.spot")
         elif any(map(is_filled, cells)):
             raise InputError(f"column {number + 1} has no heading: give it one such as ACME.spot")
     if table.places and not columns:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import repeat
+from itertools import product, repeat
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,11 @@ class NetRisk:
         self.overall, self.bias = Totals("value", *OVERALL), 0.0
         # For each Greek, its totals by underlying.
         self.by_underlying = {name: Totals() for name in BY_UNDERLYING}
+        # For each underlying, its cross gammas with each other one.
+        self.by_pair = defaultdict[str, Totals](Totals)
         self.by_input = Totals()
+        # For each surface's underlying and each expiry, the name of the sum over its quotes.
+        self.by_expiry = defaultdict[str, dict[float, str]](dict)
         # The inputs to which some trade has no sensitivity.
         self.gaps: set[str] = set()
         for position in positions.priced:
@@ -69,17 +73,31 @@ class NetRisk:
         for asset, label in enumerate(labels if result.greeks else ()):
             for name, totals in self.by_underlying.items():
                 totals.add(label, quantity, _greek(result, name, asset))
+        for row, column in product(range(len(labels) if result.cross_gammas else 0), repeat=2):
+            value, stderr = (
+                entry_at({"": own}, "", (row, column)) for own in (result.cross_gammas, result.cross_gammas_stderr)
+            )
+            figure = Figure("gamma", tuple(sorted({row, column})))
+            self.by_pair[labels[row]].add(labels[column], quantity, estimate_of(result, figure, value, stderr))
         for field, terms in given_fields(position.trade.market).items() if result.sensitivities else ():
             for place, _ in entries(terms):
                 if field == "correlation" and place and place[0] >= place[1]:
                     continue
                 value, stderr = (
-                    _at(table, field, place) for table in (result.sensitivities, result.sensitivities_stderr)
+                    entry_at(table, field, place) for table in (result.sensitivities, result.sensitivities_stderr)
                 )
                 figure = Figure("delta", place or (0,)) if field == "spot" else Figure(field, place, is_field=True)
-                name = _input_name(labels, field, terms, place)
-                self.by_input.add(name, quantity, estimate_of(result, figure, value, stderr))
-                self.gaps |= {name} if value is None else set()
+                (name, expiry), estimate = (
+                    _input_name(labels, field, terms, place),
+                    estimate_of(result, figure, value, stderr),
+                )
+                names = [name]
+                if expiry is not None:
+                    whose = name.rpartition(f".{field}[")[0]
+                    names.append(self.by_expiry[whose].setdefault(expiry, f"{whose}.{field}[{expiry:g}]"))
+                for name in names:
+                    self.by_input.add(name, quantity, estimate)
+                self.gaps.update(names if value is None else ())
 
 
 def _holdings(position: Position) -> Iterator[tuple[Sequence[str], float]]:
@@ -121,20 +139,20 @@ def _greek(result: Result, name: str, asset: int) -> Estimate:
     return estimate_of(result, Figure(name, (asset,)), value, stderr)
 
 
-def _at(table: Any, field: str, place: Sequence[int]) -> Any:
+def entry_at(table: Any, field: str, place: Sequence[int]) -> Any:
     entry = table and table[field]
     for index in place:
         entry = entry and entry[index]
     return entry
 
 
-def _input_name(labels: Sequence[str], field: str, terms: Any, place: Sequence[int]) -> str:
-    """Pillars and quotes go by their times and strikes, so that only the same ones are netted."""
+def _input_name(labels: Sequence[str], field: str, terms: Any, place: Sequence[int]) -> tuple[str, float | None]:
+    """With a quote's expiry. Pillars and quotes go by their times and strikes, so that only the same are netted."""
     if field == "correlation":
-        return f"{'|'.join(sorted(labels[asset] for asset in place))}.{field}" if place else field
+        return f"{'|'.join(sorted(labels[asset] for asset in place))}.{field}" if place else field, None
     if isinstance(terms, tuple):
         labels, terms, place = labels[place[0] :][:1] if terms[1:] else labels, terms[place[0]], place[1:]
     name = field if field in ("rate", "funding_spread") else f"{'|'.join(labels)}.{field}"
     if isinstance(terms, Surface):
-        return f"{name}[{terms.times[place[0]]:g}, {terms.strikes[place[1]]:g}]"
-    return f"{name}[{terms.times[place[0]]:g}]" if isinstance(terms, Curve) else name
+        return f"{name}[{terms.times[place[0]]:g}, {terms.strikes[place[1]]:g}]", float(f"{terms.times[place[0]]:g}")
+    return f"{name}[{terms.times[place[0]]:g}]" if isinstance(terms, Curve) else name, None
