@@ -20,6 +20,7 @@ SECTIONS = (
     "notes",
     "bias",
     "desk",
+    "note_book",
     "books",
     "cold",
     "dask",
@@ -57,7 +58,7 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only, arguments.peers)
-        elif section in ("derivatives", "grids", "smile", "slv", "calibration", "notes", "bias", "desk"):
+        elif section in ("derivatives", "grids", "smile", "slv", "calibration", "notes", "bias", "desk", "note_book"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)

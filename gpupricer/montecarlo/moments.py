@@ -7,7 +7,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.montecarlo.estimator import CONTROLS, ONE, PLAIN, RESIDUAL, SQUARE
 from gpupricer.montecarlo.path import MAX_CONTROLS
-from gpupricer.numerics import batched_lstsq
+from gpupricer.numerics import TINY, batched_lstsq
 from gpupricer.numerics.pairwise import sum_blocks
 
 # With fewer samples behind its variance than this, a 95% interval covers well under 95% of the time.
@@ -58,6 +58,13 @@ def fit_controls(pilot: HostArray, dtype: str) -> HostArray:
     _, exponent = np.frexp(np.sqrt(pilot[..., RESIDUAL, RESIDUAL] / pilot[..., ONE, ONE]))
     fit[..., -1, 0] = np.ldexp(1.0, -exponent)
     return fit
+
+
+def gain_of_controls(pilot: HostArray, fit: HostArray) -> float:
+    """The factor by which one payoff's fitted controls cut its variance."""
+    covariance = _means_and_covariance(pilot)[1][RESIDUAL:, RESIDUAL:]
+    weights = np.append(1.0, -fit[1 : len(covariance), 0])
+    return float(covariance[0, 0] / max(weights @ covariance @ weights, TINY))
 
 
 class Moments(NamedTuple):

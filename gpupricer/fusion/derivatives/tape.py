@@ -94,7 +94,7 @@ class Planner:
                 return False
             if node.op in ("carry", "reload"):
                 return node.home.repeats if node.op == "carry" else is_rewritten(node.value)
-            is_address = node.op in ("add", "convert") and node.dtype == "uint64"
+            is_address = node.op in ("add", "convert", "lanes") and node.dtype == "uint64"
             return node.op in _COSTLY or not (is_address or node in self._active)
 
         def passed_on(nodes: Iterable[Node]) -> list[Memory]:

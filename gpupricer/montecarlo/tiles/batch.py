@@ -26,14 +26,14 @@ from gpupricer.montecarlo.derivatives.call_spreads import spread_arguments
 from gpupricer.montecarlo.derivatives.route import MOST_HALVINGS, UNSETTLED, Derivatives, Means, clearly_among
 from gpupricer.montecarlo.derivatives.step_bias import is_worth_making
 from gpupricer.montecarlo.importance import is_rare
-from gpupricer.montecarlo.moments import fit_controls, no_fit
+from gpupricer.montecarlo.moments import fit_controls, gain_of_controls, no_fit
 from gpupricer.montecarlo.noise.draws import PILOT, PRICING, PROBING
 from gpupricer.montecarlo.noise.shared_paths import distinct_dates
 from gpupricer.montecarlo.plan import plans_for
 from gpupricer.montecarlo.results import to_result
 from gpupricer.montecarlo.runs import Run, add_sums, pilot_size, piloted
 from gpupricer.montecarlo.tiles import kernels
-from gpupricer.montecarlo.tiles.layout import Layout, Steps
+from gpupricer.montecarlo.tiles.layout import Layout, Leg, Steps
 from gpupricer.montecarlo.tiles.legs import Tiled, legs_of, shared_of, stencils_for, tile_plans
 from gpupricer.montecarlo.tiles.sweep import NetSweep, can_sweep
 from gpupricer.montecarlo.tiles.tile import Call, Sampling, sums_on_tile, taking
@@ -45,6 +45,8 @@ _SMOOTHED, _BUFFERS = Smoothed(kernels.residuals), ("motions", "spots")
 _PROBE_SHARE, _PROBE_GROUPS = 1 / 16, 16
 # The bias of a call spread goes as the fourth power of its width.
 _WIDTH_FALL = 16
+# Derivatives take the controls where those cut the variance by this factor, since they double the work.
+_LEAST_GAIN = 2
 # A bias of so many standard errors is taken out well enough.
 _SMALL_BIAS = 0.7
 # For the progress bar, the share of the time that comes before the paths themselves.
@@ -95,15 +97,17 @@ class _Batch:
         assert self._lead.recipe.model.step_error
         self._step_error = self._lead.recipe.model.step_error
         self._sweep: NetSweep | None = None
+        self._figures: dict[Tiled, list[Figure | None]] = {}
         # Every grid's times are in the probe's tree, so that a finer grid has the same Brownian motions.
         grids = {asset.grid for trade in trades for asset in trade.leg.assets}
         self._dates = distinct_dates(np.concatenate([np.frombuffer(grid) for grid in grids]))
 
     def priced(self, progress: Report) -> dict[Tiled, Derivatives]:
-        if not (trades := self._piloted()):
-            return {}
         wanted, lead = self._wanted, self._lead
-        self._sweep = NetSweep(trades, wanted) if wanted.sensitivities and can_sweep(trades) else None
+        sweeps = wanted.sensitivities and can_sweep(self._trades)
+        if not (trades := self._piloted(may_keep_controls=not sweeps)):
+            return {}
+        self._sweep = NetSweep(trades, wanted) if sweeps and can_sweep(trades) else None
         names = [name for name in wanted.greek_names if name == "gamma" or not self._sweep]
         for trade in trades:
             trade.stencils = list(stencils_for(trade, wanted, names))
@@ -132,26 +136,30 @@ class _Batch:
         takes = taking("stream", *_BUFFERS)
         return Call(kernels.sample, layout.reader(trade.leg), takes, {"fit": trade.run.fit[None]}, is_price=True)
 
-    def _piloted(self) -> list[Tiled]:
+    def _piloted(self, may_keep_controls: bool) -> list[Tiled]:
         """Those whose discontinuities can all be smoothed."""
         layout = Layout([trade.leg for trade in self._trades], self._steps, self._dates, False)
-        counts = {trade: self._discontinuities(layout, trade) for trade in self._trades}
-        if not (trades := [trade for trade, count in counts.items() if count is not None]):
-            return []
-        prices, survey = [self._price_call(layout, trade) for trade in trades], Smoothed.survey(1, self._dtype)
-        surveys = [Call(_SMOOTHED, call.job, taking(*_BUFFERS), {**call.arguments, **survey}) for call in prices]
-        sampling = Sampling(PILOT, 1, pilot_size(self._lead))
-        for trade, gram, sums in zip(trades, *self._sums(layout, [prices, surveys], sampling), strict=True):
+        trades = [trade for trade in self._trades if self._discontinuities(layout, trade.leg) is not None]
+        sampling, survey = Sampling(PILOT, 1, pilot_size(self._lead)), Smoothed.survey(1, self._dtype)
+        [grams] = self._sums(layout, [[self._price_call(layout, trade) for trade in trades]], sampling)
+        for trade, gram in zip(trades, grams, strict=True):
             trade.run.fit = fit_controls(gram[0], self._dtype)
+            trade.keeps_controls = may_keep_controls and gain_of_controls(gram[0, 0], trade.run.fit[0]) > _LEAST_GAIN
+        surveys = [self._smoothed_call(layout, trade, trade.smoothed_leg, survey) for trade in trades]
+        for trade, sums in zip(trades, self._sums(layout, [surveys], sampling)[0], strict=True):
             seen = Discontinuities.of(sums[0] / sampling.whole_samples, self._dtype)
-            trade.seen = Discontinuities(*(column[: counts[trade] or 1] for column in seen))
+            count = self._discontinuities(layout, trade.smoothed_leg) or 1
+            trade.seen = Discontinuities(*(column[:count] for column in seen))
         return [trade for trade in trades if trade.seen and not trade.seen.has_ties.any()]
 
-    def _discontinuities(self, layout: Layout, trade: Tiled) -> int | None:
-        widths = {"fit": trade.run.fit.shape[1]} | {name: layout.shapes[name][1] for name in _BUFFERS}
+    def _smoothed_call(self, layout: Layout, trade: Tiled, leg: Leg, arguments: Mapping[str, Any]) -> Call:
+        return Call(_SMOOTHED, layout.reader(leg), taking(*_BUFFERS), {**arguments, "fit": trade.run.fit[None]})
+
+    def _discontinuities(self, layout: Layout, leg: Leg) -> int | None:
+        widths = {"fit": self._trades[0].run.fit.shape[1]} | {name: layout.shapes[name][1] for name in _BUFFERS}
         types = tuple((name, BufferType(self._dtype, width)) for name, width in widths.items())
         try:
-            return _SMOOTHED.discontinuities(JobBatch.of([layout.reader(trade.leg)]).layout, types, self._dtype)
+            return _SMOOTHED.discontinuities(JobBatch.of([layout.reader(leg)]).layout, types, self._dtype)
         except UntraceableError:
             return None
 
@@ -165,15 +173,13 @@ class _Batch:
     ) -> dict[Tiled, dict[Figure | None, HostArray]]:
         """Each figure's mean in each group, and under None the smoothed price's. The paths themselves price too."""
         is_priced = sampling.stream == PRICING
-        legs = {each: [each.leg, *each.bumped_legs] for each in trades}
+        legs = {each: [each.smoothed_leg, *each.bumped_legs] for each in trades}
         dates = shared_of(self._lead).dates if is_priced else self._dates
         layout = Layout([leg for own in legs.values() for leg in own], self._steps, dates, is_fine)
         smoothing = {each: self._smoothing(each, widening) for each in trades}
         legs = {each: own for each, own in legs.items() if each.stencils or not is_priced}
         smoothed = [
-            Call(_SMOOTHED, layout.reader(leg), taking(*_BUFFERS), {**smoothing[trade], "fit": trade.run.fit[None]})
-            for trade, own in legs.items()
-            for leg in own
+            self._smoothed_call(layout, trade, leg, smoothing[trade]) for trade, own in legs.items() for leg in own
         ]
         prices = [self._price_call(layout, trade) for trade in trades if is_priced]
         sweeping = self._sweep.stages(layout, smoothing) if self._sweep else []
@@ -181,7 +187,9 @@ class _Batch:
         if is_priced:
             add_sums({trade.run: gram[:, 0] for trade, gram in zip(trades, grams, strict=True)}, sampling.samples)
         of_legs, *of_sweep = ([each / sampling.whole_samples for each in own] for own in sums)
-        found: dict[Tiled, dict[Figure | None, HostArray]] = {trade: {} for trade in trades}
+        found: dict[Tiled, dict[Figure | None, HostArray]] = {
+            each: {None: np.zeros(sampling.groups)} for each in trades
+        }
         values = (each[:, 0] for each in of_legs)
         for trade, own in legs.items():
             base, *bumped = (next(values) for _ in own)
@@ -197,15 +205,14 @@ class _Batch:
     def _probed(self, trades: Sequence[Tiled], sampling: Sampling) -> dict[Tiled, _Probed]:
         """Call spreads are narrowed while those twice as wide plainly give other figures."""
         usual, fine = (self._means(trades, sampling, is_fine=each) for each in (False, True))
-        order = self._step_error.order
-        of_steps = {each: _scaled(fine[each], usual[each], 1 / (1 - 2**-order)) for each in trades}
+        of_steps = {each: _scaled(fine[each], usual[each], 1 / (1 - 2**-self._step_error.order)) for each in trades}
         searching = [trade for trade in trades if any(self._wanted) and trade.seen and trade.seen.visits.any()]
+        # The sweep's figures are those of all the trades together.
         searching = list(trades) if searching and self._sweep else searching
         wide = usual | self._means(searching, sampling, widening=1)
         while True:
-            is_unsettled = {each: _differs(usual[each], wide[each]) for each in trades}
+            is_unsettled = {each: self._differs(each, usual[each], wide[each]) for each in trades}
             searching = [each for each in searching if is_unsettled[each].any() and each.halvings < MOST_HALVINGS]
-            # The sweep's figures are those of all the trades together.
             if not (searching := list(trades) if searching and self._sweep else searching):
                 break
             for trade in searching:
@@ -216,7 +223,18 @@ class _Batch:
 
     def _means(self, trades: Sequence[Tiled], sampling: Sampling, **how: Any) -> dict[Tiled, Means]:
         found = self._measured(trades, sampling, **how) if trades else {}
+        self._figures |= {trade: list(own) for trade, own in found.items()}
         return {trade: Means(np.column_stack([*own.values()]), own[None]) for trade, own in found.items()}
+
+    def _differs(self, trade: Tiled, narrow: Means, wide: Means) -> HostArray:
+        """For each figure, whether the bias that the narrower width leaves is plain, and matters beside the error.
+
+        Too few of a probe's paths feel a single quote for that to be judged.
+        """
+        is_judged = np.array([bool(each and each.name != "vol") for each in self._figures[trade]])
+        clearly = clearly_among(max(is_judged.sum(), 1) * (len(self._figures) if self._sweep else 1))
+        (change, noise), stderr = narrow.change_from(wide), narrow.stderr * math.sqrt(_PROBE_SHARE)
+        return np.asarray(is_judged & (change > clearly * noise) & (change > (_WIDTH_FALL - 1) * _SMALL_BIAS * stderr))
 
     def _corrected(self, trade: Tiled, found: dict[Figure | None, HostArray], probed: _Probed) -> Derivatives:
         """Puts the price's correction in its run, and gives the derivatives with theirs."""
@@ -248,10 +266,3 @@ class _Batch:
 def _scaled(first: Means, second: Means, factor: float) -> Means:
     """Of their difference."""
     return first._replace(figures=factor * (first.figures - second.figures))
-
-
-def _differs(narrow: Means, wide: Means) -> HostArray:
-    """For each figure, whether the bias that the narrower width leaves is plain, and matters beside the error."""
-    (change, noise), stderr = narrow.change_from(wide), narrow.stderr * math.sqrt(_PROBE_SHARE)
-    is_unsettled = (change > clearly_among(len(change)) * noise) & (change > (_WIDTH_FALL - 1) * _SMALL_BIAS * stderr)
-    return np.asarray(is_unsettled & (np.arange(len(change)) > 0))

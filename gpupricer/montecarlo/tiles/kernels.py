@@ -184,7 +184,7 @@ class Sweep(NamedTuple):
         return self.asset.dynamics
 
 
-def weighted_returns(paths: Paths, sweep: Sweep, motions: Buffer, totals: Buffer) -> Array:
+def weighted_returns(paths: Paths, sweep: Sweep, motions: Buffer, net_adjoints: Buffer) -> Array:
     """Has the same derivatives to the model's numbers as the whole book has."""
     xp, asset = paths.xp, sweep.asset
 
@@ -197,7 +197,7 @@ def weighted_returns(paths: Paths, sweep: Sweep, motions: Buffer, totals: Buffer
         return xp.concat([loop(0, sweep.others, lean, normals[:1, :]), normals[1:, :]])
 
     def add(node: Array, log_returns: Array, so_far: Array) -> Array:
-        weights = totals.gather(sweep.rows[node], paths.index)
+        weights = net_adjoints.gather(sweep.rows[node], paths.index)
         return so_far + total(weights[twin, :] * log_returns[twin, :] for twin in range(asset.twins))
 
     return _along(paths, asset, normals_of, add)[None, :]

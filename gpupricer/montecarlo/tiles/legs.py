@@ -22,7 +22,7 @@ from gpupricer.methods.timeline import market_grid
 from gpupricer.montecarlo.dynamics.lognormal import Lognormal
 from gpupricer.montecarlo.noise.shared_paths import factor_numbers, projection_matrix
 from gpupricer.montecarlo.path import NeedBumps
-from gpupricer.montecarlo.plan import Plan, job_in, plans_for
+from gpupricer.montecarlo.plan import Plan, job_in, plans_for, without_controls
 from gpupricer.montecarlo.runs import Run
 from gpupricer.montecarlo.tiles.grids import own_times
 from gpupricer.montecarlo.tiles.layout import AssetMarket, Leg, Motion, Steps, terms_of
@@ -49,6 +49,7 @@ class Tiled:
     run: Run
     leg: Leg
     needs_bumps: NeedBumps
+    keeps_controls: bool = False
     seen: Discontinuities | None = None
     halvings: int = 0
     stencils: list[Stencil] = field(default_factory=list)
@@ -69,6 +70,15 @@ class Tiled:
         return _fitted_under(market.pillars(times[1]).min(initial=times[1]), _LONGEST_HORIZON, _HORIZONS)
 
     @cached_property
+    def smoothed_plan(self) -> Plan:
+        """That from which all but its price comes."""
+        return self.plan if self.keeps_controls else without_controls(self.plan)
+
+    @property
+    def smoothed_leg(self) -> Leg:
+        return self.leg._replace(job=self.smoothed_plan.job)
+
+    @cached_property
     def bumped_legs(self) -> list[Leg]:
         """In the order of `markets_of` its stencils."""
         return [self._leg_in(bumped) for bumped in markets_of(self.stencils)]
@@ -77,7 +87,9 @@ class Tiled:
         market, start = bumped
         assets = (own.in_market(market.of_asset(at), start, self.horizon) for at, own in enumerate(self.leg.assets))
         return Leg(
-            job_in(self.plan, market, self.plan.timeline.in_market(market, start, 1)), self.leg.times, (*assets,)
+            job_in(self.smoothed_plan, market, self.plan.timeline.in_market(market, start, 1)),
+            self.leg.times,
+            (*assets,),
         )
 
 

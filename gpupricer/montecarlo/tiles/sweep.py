@@ -22,7 +22,7 @@ from gpupricer.models import Market
 from gpupricer.montecarlo.derivatives.chain import NUDGE, Chain, Nudge
 from gpupricer.montecarlo.derivatives.pathwise import tape_length
 from gpupricer.montecarlo.moments import no_fit
-from gpupricer.montecarlo.plan import Plan, without_controls
+from gpupricer.montecarlo.plan import Plan
 from gpupricer.montecarlo.tiles import kernels
 from gpupricer.montecarlo.tiles.layout import AssetMarket, Layout, Motion
 from gpupricer.montecarlo.tiles.legs import Tiled, shared_of
@@ -88,7 +88,7 @@ class NetSweep:
     def __init__(self, trades: Sequence[Tiled], wanted: Wanted) -> None:
         self._trades, self._wanted, self._chains = [each for each in trades if _units(each)], wanted, {}
         for trade in self._trades:
-            plan = without_controls(trade.plan)
+            plan = trade.smoothed_plan
             nudged, _ = _directions(plan, plan.trade.product, plan.market, wanted)
             self._chains[trade] = Chain(plan, plan.timeline, _nudges(nudged, plan.timeline, 1), (), ())
         # Each asset's first trade, and its place in that.
@@ -109,17 +109,17 @@ class NetSweep:
                 terms[asset] += [(*pair, _units(trade)) for pair in zip(rows.rows[1:], sources, strict=True)]
             first += nodes * len(reader.rows)
         spots, twins = layout.shapes["spots"]
-        # The last row of the totals stays 0, for the nodes that nothing reads.
-        layout.shapes |= {"adjoints": (first, twins), "totals": (spots + 1, twins)}
+        # The last row of the net adjoints stays 0, for the nodes that nothing reads.
+        layout.shapes |= {"adjoints": (first, twins), "net_adjoints": (spots + 1, twins)}
         adding = [
-            Call(kernels.add_rows, _sums(terms[each]), taking(source="adjoints", target="totals"))
+            Call(kernels.add_rows, _sums(terms[each]), taking(source="adjoints", target="net_adjoints"))
             for each in self._holders
         ]
         sharp = Gradient.sharp(0, self._trades[0].plan.settings.dtype)
         sweeps = [self._sweep_of(layout, asset) for asset in self._holders]
         lengths = tape_length(max(int(each.asset.steps) for each in sweeps)), tape_length(len(self._motions))
         function = Gradient(kernels.weighted_returns, lengths)
-        return [payoffs, adding, [Call(function, each, taking("motions", "totals"), sharp) for each in sweeps]]
+        return [payoffs, adding, [Call(function, each, taking("motions", "net_adjoints"), sharp) for each in sweeps]]
 
     def _sweep_of(self, layout: Layout, asset: AssetMarket) -> kernels.Sweep:
         read = layout.read[asset]

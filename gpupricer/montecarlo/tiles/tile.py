@@ -15,7 +15,7 @@ from gpupricer.progress import Report
 # A kernel with accumulators takes paths in multiples of the first figure. None runs more in lockstep than the second.
 WHOLE_PATHS, _WIDEST = 64, 128
 # On a CPU a tile of this many bytes stays in cache. On a GPU it may take this share of the free memory.
-_CPU_BYTES, _GPU_SHARE = 2**25, 1 / 4
+_CPU_BYTES, _GPU_SHARE = 2**23, 1 / 4
 # The groups are run in at least this many parts, after each of which progress is shown.
 _PARTS = 8
 
