@@ -16,7 +16,8 @@ from bench.timing import Timing, interleaved, print_table
 
 _EXPIRIES = np.array([0.1, 0.25, 0.5, 1, 1.5, 2, 3])
 _STRIKES = np.array([45, 55, 65, 75, 85, 93, 100, 107, 115, 130, 150.0])
-_PATHS = 2**15
+_PATHS, _COVERED_PATHS = 2**15, 2**14
+_GREEKS = ("delta", "gamma", "vega")
 # Run in another release's checkout. It prints the seconds of a warm run, and the errors.
 _BASELINE = """
 import json, sys, time, gpupricer as gp
@@ -114,7 +115,7 @@ def _against(checkout: str, book: list[dict], ours: Timing) -> None:
     price, delta, vega = (np.median(part) for part in np.split(np.divide(by_trade, own), [1, 4], axis=1))
     rows = {"seconds": seconds / ours.median, "a note's price's error": price, "a note's delta's error": delta}
     rows |= {"a note's vega's error": vega, "the net value's error": stderr / report.stderr}
-    for name in ("delta", "gamma", "vega"):
+    for name in _GREEKS:
         ratios = (
             underlyings[each][f"{name}_stderr"] / net[f"{name}_stderr"] for each, net in report.underlyings.items()
         )
@@ -122,3 +123,20 @@ def _against(checkout: str, book: list[dict], ours: Timing) -> None:
     print_table(
         "The baseline's, over ours", ["median of", "ratio"], [[name, f"{each:.2f}x"] for name, each in rows.items()]
     )
+
+
+def coverage(seeds: int = 200, backend: gp.Backend | None = None) -> dict[str, float]:
+    """The share of a small book's 95% intervals that hold the truth, which is from each trade alone on many paths."""
+    book = notes(8, 3, longest=1.0) + [row for row in hedges(12, 3) if row["maturity"] <= 1]
+    risk = partial(gp.risk, market=market(3, _EXPIRIES[1:4]), backend=backend)
+
+    def figures(**settings: object) -> np.ndarray:
+        report = risk([row | settings if "coupon" in row else row for row in book])
+        greeks = [(each[name], each[f"{name}_stderr"]) for name in _GREEKS for each in report.underlyings.values()]
+        return np.array([(report.value, report.stderr), *greeks]).T
+
+    # Giving the steps keeps a trade off the tile.
+    truth, doubt = figures(paths=_COVERED_PATHS * seeds // 2, steps=96, seed=seeds)
+    values, errors = np.array([figures(paths=_COVERED_PATHS, seed=seed) for seed in range(seeds)]).swapaxes(0, 1)
+    is_covered = abs(values - truth) < 2.0 * np.hypot(errors, doubt)
+    return dict(zip(("value", *_GREEKS), map(np.mean, np.split(is_covered, [1, 4, 7], axis=1)), strict=True))

@@ -1,6 +1,7 @@
 """Why a book's value has changed since an earlier market, found by moving one kind of input after another."""
 
 import datetime
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Rows
 from gpupricer.book.valuation import price_rows
 from gpupricer.book.vocabulary import Fields
+from gpupricer.curve import Curve
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_of
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
@@ -17,13 +19,15 @@ from gpupricer.estimate import Estimate
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
-from gpupricer.products import Share, event_dates
+from gpupricer.products import Autocallable, Note, Share, event_dates
+from gpupricer.products.autocallable import as_note
 from gpupricer.progress import Report, stage
 from gpupricer.result import price_of
 from gpupricer.spec import SAME_TIME
 from gpupricer.studies.risk.positions import Position, Positions
-from gpupricer.studies.risk.prediction import predicted
+from gpupricer.studies.risk.prediction import of_fields, of_spots, of_time
 from gpupricer.studies.risk.report import Record, listed
+from gpupricer.surface import Surface
 
 # The fields that each step moves. The last takes all that is left.
 STEPS = {
@@ -59,48 +63,62 @@ def read_earlier(since: Any, today: MarketTable | None, options: ReadOptions) ->
 
 def explained(today: Positions, earlier: Rows, run: RunOptions, report: Report) -> Explained:
     """`today` has been priced. Every valuation is on its paths, so that a change has little noise."""
-    held, rows = _by_row(today), today.rows
-    years = {at: _years_between(earlier.column("valuation_date")[at], rows.column("valuation_date")[at]) for at in held}
+    held, rows, units = _by_row(today), today.rows, today.holdings.units
+    dates = earlier.column("valuation_date"), rows.column("valuation_date")
+    years = {at: _years_between(dates[0][at], dates[1][at]) for at in held}
+    # A maturity in years is the same on both days.
+    ages = {at: years[at] * _is_dated(rows.fields_at(at)) for at in held}
     failed = Unusable("it has no value today")
     earlier = earlier.with_fields(since=[ABSENT if at in held else failed for at in range(len(rows))])
     moves = _moves(earlier, rows, [*held])
-    is_dated = {at: _is_dated(rows.fields_at(at)) for at in held}
 
-    # The shares of a net derivative that trades are credited with hold only if all the trades move alike.
-    is_net = not any(years.values()) or len({is_dated[at] for at in held if held[at].trade.shared}) < 2
-    needs_more = run.wanted.greeks and not moves.keys() <= {"time", "spot", "other"}
-    first = run._replace(wanted=run.wanted._replace(sensitivities=needs_more), progress=stage(report, 0, 1 / 2))
-    before, errors = _valued(earlier, today, first, by_trade=not is_net)
-    warnings = list(_warnings(today, held, before, errors, years, is_dated, run))
-    values, cash = {at: price_of(each.result) for at, each in before.items() if each.result}, 0.0
-    previous, steps = _total(today, values), []
+    has_curves = any(isinstance(own, Curve | Surface) for each in held.values() for own in _terms(each.trade))
+    needs_more = bool(moves.keys() - {"time", "spot", "other"} or ("time" in moves and has_curves))
+    wanted = Wanted(True, needs_more, run.wanted.cross_gammas) if run.wanted.greeks else Wanted()
+    # What trades are credited with of a net derivative is right only if they all move alike.
+    is_net = len({ages[at] for at in held if held[at].trade.shared}) < 2
+    before, errors = _valued(earlier, today, run._replace(wanted=wanted, progress=stage(report, 0, 1 / 2)), not is_net)
+    warnings = list(_warnings(today, before, errors, years, ages, run))
+    cash = math.fsum(units[at] * _received(held[at].trade, years[at]) for at in before) + 0.0
+
+    steps, reached = [], before
     for number, name in enumerate(STEPS):
-        start = _total(today, values)
-        if name in ("other", *list(moves)[-1:]):
-            values = {
-                at: price_of(each.result)
-                for at, each in held.items()
-                if each.result and (at in before or name == "other")
-            }
+        start = reached
+        if name == "other":
+            reached = held
+        elif [name] == [*moves][-1:]:
+            reached = {at: held[at] for at in before}
         elif name in moves:
+            own = stage(report, (1 + number / len(STEPS)) / 2, 1 / len(STEPS) / 2)
             earlier = _moved(earlier, rows, moves[name])
-            pricing = run._replace(
-                wanted=Wanted(), progress=stage(report, (1 + number / len(STEPS)) / 2, 0.5 / len(STEPS))
-            )
-            found, errors = _valued(earlier, today, pricing)
-            values |= {at: price_of(each.result) for at, each in found.items() if each.result and at in before}
+            found, errors = _valued(earlier, today, run._replace(wanted=Wanted(), progress=own))
+            reached = {at: found.get(at, start[at]) for at in before}
             if lost := [at for at in before if at not in found]:
                 warnings.append(
-                    f"in the explain, the {name} step is in a later one for {_ids(today, lost)}: {errors[lost[0]]}"
+                    f"the explain puts the {name} step of {_ids(today, lost)} in a later one: {errors[lost[0]]}"
                 )
-        change = _total(today, values) - start
-        if name == "time":
-            cash = sum(today.holdings.units[at] * _received(held[at].trade, years[at]) for at in before) + 0.0
-        forecast = predicted(name, STEPS[name], today, before, held, years, is_dated) if run.wanted.greeks else None
+        change, forecast = _change(start, reached, units), None
+        if run.wanted.greeks and name != "other":
+            terms = [(units[at], _predicted(name, old, reached[at], held[at], ages[at])) for at, old in before.items()]
+            is_known = all(term is not None for _, term in terms)
+            forecast = math.fsum(quantity * (term or 0.0) for quantity, term in terms) + 0.0 if is_known else None
         amount = change.value + (cash if name == "time" else 0.0)
-        stderr = change.stderr if name in moves or change.value else 0.0
-        steps.append(Record(name=name, change=amount, stderr=stderr, predicted=forecast))
-    return Explained({"previous_value": previous.value, "cash_paid": cash, "explain": steps}, warnings)
+        steps.append(Record(name=name, change=amount, stderr=change.stderr, predicted=forecast))
+    figures = {"previous_value": _change({}, before, units).value, "cash_paid": cash, "explain": steps}
+    return Explained(figures, warnings)
+
+
+def _predicted(step: str, old: Position, stepped: Position, new: Position, years: float) -> float | None:
+    assert old.result
+    if step == "time":
+        return of_time(old.result, old.trade.market, stepped.trade.market, years)
+    if step == "spot":
+        return of_spots(old.result, old.trade.market, new.trade.market)
+    return of_fields(old.result, old.trade.market, new.trade.market, STEPS[step])
+
+
+def _terms(trade: Trade) -> Iterator[Any]:
+    return (part for _, value in trade.model for part in (value if isinstance(value, tuple) else [value]))
 
 
 def _by_row(positions: Positions) -> dict[int, Position]:
@@ -116,12 +134,14 @@ def _valued(
     return _by_row(positions), results.column("error")
 
 
-def _total(today: Positions, values: Mapping[int, Estimate]) -> Estimate:
-    """Rows that offset each other are netted first, as they are in a position."""
-    units: dict[int, list[Any]] = {}
-    for at, value in values.items():
-        units.setdefault(id(value.deviations) if value.deviations else at, [0.0, value])[0] += today.holdings.units[at]
-    return Estimate.total((quantity, value) for quantity, value in units.values())
+def _change(start: Mapping[int, Position], end: Mapping[int, Position], units: Sequence[float]) -> Estimate:
+    """Rows that hold one position are netted first, so that those that offset each other leave no error."""
+    terms: dict[int, tuple[list[float], Estimate]] = {}
+    for sign, positions in ((-1, start), (1, end)):
+        for at, position in positions.items():
+            assert position.result
+            terms.setdefault(id(position), ([], price_of(position.result)))[0].append(sign * units[at])
+    return Estimate.total((math.fsum(quantities), price) for quantities, price in terms.values())
 
 
 def _years_between(earlier: Any, today: Any) -> float:
@@ -182,18 +202,23 @@ def _ids(today: Positions, rows: Sequence[int]) -> str:
 
 def _warnings(
     today: Positions,
-    held: Mapping[int, Position],
     before: Mapping[int, Position],
     errors: Sequence[str | None],
     years: Mapping[int, float],
-    is_dated: Mapping[int, bool],
+    ages: Mapping[int, float],
     run: RunOptions,
 ) -> Iterator[str]:
-    if new := [at for at in held if at not in before]:
+    if new := [at for at in years if at not in before]:
         yield f"the explain has the value of {_ids(today, new)} in other, as it had none before: {errors[new[0]]}"
-    ageing = [at for at in before if years[at] and not isinstance(held[at].trade.product, Share)]
-    if undated := [at for at in ageing if not is_dated[at]]:
+    live = {at: each.trade.product for at, each in before.items() if not isinstance(each.trade.product, Share)}
+    if undated := [at for at in live if ages[at] < years[at]]:
         yield f"in the explain no time passes for {_ids(today, undated)}, whose maturity is in years: give an expiry"
-    passed = [at for at in ageing if is_dated[at] and event_dates(before[at].trade.product)[0] < years[at] - SAME_TIME]
+    passed = [
+        at for at, product in live.items() if isinstance(product, Note | Autocallable) and _fixes(product, ages[at])
+    ]
     if passed and run.closes is None:
         yield f"cash_paid may lack what {_ids(today, passed)} fixed between the two days: pass --closes (closes=)"
+
+
+def _fixes(note: Note | Autocallable, years: float) -> bool:
+    return bool(event_dates(as_note(note) if isinstance(note, Autocallable) else note)[0] < years - SAME_TIME)
