@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import starmap
 
 from gpupricer.cli.notes import distinct_errors
 from gpupricer.cli.table import Column, harmless, panels, shortened, side_by_side
@@ -78,11 +79,12 @@ def _sensitivities(report: RiskReport, room: float) -> Iterator[str]:
 def _explain(report: RiskReport) -> str:
     steps, blank = report.explain or [], [""]
     names = ["previous value", *(step.name for step in steps), "less cash paid", "value"]
-    amounts = [(report.previous_value, None), *((step.change, step.stderr) for step in steps)]
+    amounts = [(step.change, step.stderr) for step in steps]
     amounts += [(-(report.cash_paid or 0.0), None), (report.value, report.stderr)]
     forecasts = ["" if step.predicted is None else _number(step.predicted, step.stderr) for step in steps]
     predicted = Column("predicted", blank + forecasts + 2 * blank, to_the_right=True)
-    return side_by_side([Column("explain", names), _figures("change", amounts), predicted])
+    changes = [_number(report.previous_value or 0.0, report.stderr), *starmap(_figure, amounts)]
+    return side_by_side([Column("explain", names), Column("change", changes, to_the_right=True), predicted])
 
 
 def _failures(report: RiskReport) -> Iterator[str]:

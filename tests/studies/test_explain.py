@@ -59,7 +59,7 @@ def test_one_input_falls_in_its_own_step_where_the_greeks_predict_it(step, moved
 def test_a_day_on_a_surface_and_a_curve_is_predicted_with_their_quotes_held(is_dated):
     times = ["2027-06-18", "2027-12-17", "2028-06-16"] if is_dated else [0.25, 0.75, 1.25]
     quotes = surface(np.array([0.25, 0.75, 1.25]), np.arange(70.0, 131, 10))
-    vols = {"times": times, "strikes": quotes.strikes, "vols": (np.array(quotes.vols) + [[0], [0.02], [0.03]]).tolist()}
+    vols = {"times": times, "strikes": quotes.strikes, "vols": np.add(quotes.vols, [[0], [0.02], [0.03]]).tolist()}
     terms = {"model": "local_vol", "vol": vols, "rate": {"times": times, "values": [0.01, 0.03, 0.04]}}
     report = gp.risk([CALL | {"strike": 93}], market=market(TODAY, **terms), since=market(**terms))
     [time, *others] = report.explain

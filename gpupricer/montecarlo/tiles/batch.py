@@ -7,6 +7,7 @@ of the time steps, which is then taken out. Last come the paths themselves.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +98,7 @@ class _Batch:
         assert self._lead.recipe.model.step_error
         self._step_error = self._lead.recipe.model.step_error
         self._sweep: NetSweep | None = None
+        self._sweep_halvings = 0
         self._figures: dict[Tiled, list[Figure | None]] = {}
         # Every grid's times are in the probe's tree, so that a finer grid has the same Brownian motions.
         grids = {asset.grid for trade in trades for asset in trade.leg.assets}
@@ -176,13 +178,16 @@ class _Batch:
         legs = {each: [each.smoothed_leg, *each.bumped_legs] for each in trades}
         dates = shared_of(self._lead).dates if is_priced else self._dates
         layout = Layout([leg for own in legs.values() for leg in own], self._steps, dates, is_fine)
-        smoothing = {each: self._smoothing(each, widening) for each in trades}
+        smoothing = {each: self._smoothing(each, each.halvings - widening) for each in trades}
         legs = {each: own for each, own in legs.items() if each.stencils or not is_priced}
         smoothed = [
             self._smoothed_call(layout, trade, leg, smoothing[trade]) for trade, own in legs.items() for leg in own
         ]
         prices = [self._price_call(layout, trade) for trade in trades if is_priced]
-        sweeping = self._sweep.stages(layout, smoothing) if self._sweep else []
+        sweeping = []
+        if self._sweep:
+            halvings = self._sweep_halvings - widening
+            sweeping = self._sweep.stages(layout, {each: self._smoothing(each, halvings) for each in trades})
         grams, *sums = self._sums(layout, [prices, smoothed, *sweeping], sampling, progress)
         if is_priced:
             add_sums({trade.run: gram[:, 0] for trade, gram in zip(trades, grams, strict=True)}, sampling.samples)
@@ -198,26 +203,28 @@ class _Batch:
             found[trade].update(figures.items())
         return found
 
-    def _smoothing(self, trade: Tiled, widening: int) -> Mapping[str, Any]:
+    def _smoothing(self, trade: Tiled, halvings: int) -> Mapping[str, Any]:
         assert trade.seen
-        return spread_arguments(trade.plan, trade.seen, trade.halvings - widening, 1, self._dtype)
+        return spread_arguments(trade.plan, trade.seen, halvings, 1, self._dtype)
 
     def _probed(self, trades: Sequence[Tiled], sampling: Sampling) -> dict[Tiled, _Probed]:
         """Call spreads are narrowed while those twice as wide plainly give other figures."""
         usual, fine = (self._means(trades, sampling, is_fine=each) for each in (False, True))
         of_steps = {each: _scaled(fine[each], usual[each], 1 / (1 - 2**-self._step_error.order)) for each in trades}
-        searching = [trade for trade in trades if any(self._wanted) and trade.seen and trade.seen.visits.any()]
-        # The sweep's figures are those of all the trades together.
-        searching = list(trades) if searching and self._sweep else searching
-        wide = usual | self._means(searching, sampling, widening=1)
-        while True:
+        wide, searching = dict(usual), [each for each in trades if each.has_discontinuities and any(self._wanted)]
+        is_unsettled = {each: np.zeros(len(self._figures[each]), bool) for each in trades}
+        while searching:
+            # The sweep's figures are those of all the trades together.
+            wide |= self._means(trades if self._sweep else searching, sampling, widening=1)
             is_unsettled = {each: self._differs(each, usual[each], wide[each]) for each in trades}
-            searching = [each for each in searching if is_unsettled[each].any() and each.halvings < MOST_HALVINGS]
-            if not (searching := list(trades) if searching and self._sweep else searching):
-                break
+            unsettled = {each: set(compress(self._figures[each], is_unsettled[each])) for each in trades}
+            bumped = {each: {stencil.figure for stencil in each.stencils} for each in trades}
+            searching = [each for each in trades if unsettled[each] & bumped[each] and each.halvings < MOST_HALVINGS]
             for trade in searching:
-                trade.halvings, wide[trade] = trade.halvings + 1, usual[trade]
-            usual |= self._means(searching, sampling)
+                trade.halvings += 1
+            if any(unsettled[each] - bumped[each] for each in trades) and self._sweep_halvings < MOST_HALVINGS:
+                self._sweep_halvings, searching = self._sweep_halvings + 1, list(trades)
+            usual |= self._means(trades if self._sweep and searching else searching, sampling)
         of_width = {each: _scaled(usual[each], wide[each], 1 / (_WIDTH_FALL - 1)) for each in trades}
         return {each: _Probed(of_width[each], of_steps[each], is_unsettled[each]) for each in trades}
 
@@ -253,6 +260,11 @@ class _Batch:
             return derivatives
         main, clearly = Means(np.column_stack([*found.values()]), found[None]), clearly_among(len(figures))
         is_made = is_worth_making(of_steps.mean, of_steps.stderr, main.stderr, clearly)
+        # An asset's quotes go with its vega, which they must add up to.
+        vegas = {each.place[0]: is_made[at] for at, each in enumerate(figures, 1) if each.name == "vega"}
+        for at, figure in enumerate(figures, 1):
+            if figure.name == "vol":
+                is_made[at] = vegas.get(figure.place[0] if run.plan.market.assets > 1 else 0, False)
         corrections = of_width.figures + np.where(is_made, of_steps.figures, 0.0)
         values, own, more = main.mean + corrections.mean(axis=0), *map(deviations_of, (main.figures, corrections))
         for at, figure in enumerate(figures, 1):

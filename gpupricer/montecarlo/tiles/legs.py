@@ -38,8 +38,9 @@ _SPOT_BUMP, _SPOT_SIZES = 0.25, 3
 # Time is taken from the steps up to the first figure over a power of the second, since more steps give less noise.
 _LONGEST_HORIZON, _HORIZONS = 0.5, 8
 # Of the vol, of the rate, and of time as a share of that horizon. Where a path's own derivative is sound, one bump of
-# this share of them serves.
-_BUMPS, _NUDGE = {"vega": 0.002, "rho": 0.001, "theta": 0.1}, 0.001
+# this share of them serves. Its bias is a few parts in 10,000. A far smaller one would seldom cross a node of a local
+# vol's table, where a step jumps, and the few paths that did would be all the noise.
+_BUMPS, _NUDGE = {"vega": 0.002, "rho": 0.001, "theta": 0.1}, 0.075
 
 
 @dataclass(eq=False)
@@ -62,6 +63,10 @@ class Tiled:
     def is_smooth(self) -> bool:
         """Whether a tiny change in an input gives a sound derivative."""
         return not self.needs_bumps.names
+
+    @property
+    def has_discontinuities(self) -> bool:
+        return bool(self.seen and self.seen.visits.any())
 
     @cached_property
     def horizon(self) -> float:
@@ -172,7 +177,7 @@ def _spot_bumps(trade: Tiled) -> list[float]:
     """A payoff with a discontinuity may bend on the scale of the move to its first date, however near that is."""
     market, product = trade.plan.market, trade.plan.trade.product
     horizon = smoothness(product, market.spots).horizon
-    horizon = min(horizon, trade.leg.times[1]) if trade.seen and trade.seen.visits.any() else horizon
+    horizon = min(horizon, trade.leg.times[1]) if trade.has_discontinuities else horizon
     limits = np.maximum(_SPOT_BUMP * np.sqrt(market.variance([horizon])[0]), SMALLEST_BUMP)
     each = zip(market.spots.tolist(), limits.tolist(), strict=True)
     return [spot * _fitted_under(limit, market.largest_spot_bump, _SPOT_SIZES) for spot, limit in each]

@@ -213,7 +213,8 @@ def _of_noise(net: NetRisk) -> list[str]:
 
     names = [f"the net {name}" for name in noisy(net.overall)]
     names += (f"the {name} of {label}" for name, totals in net.by_underlying.items() for label in noisy(totals))
-    names += (f"the sensitivity to {name}" for name in noisy(net.by_input))
+    # Most single quotes are mostly noise, and their sums by expiry speak for them.
+    names += (f"the sensitivity to {name}" for name in noisy(net.by_input) if ", " not in name.rpartition("[")[2])
     return [mostly_noise([listed(names)])] if names else []
 
 
