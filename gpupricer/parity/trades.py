@@ -144,6 +144,9 @@ def parity_set() -> list[ParityCase]:
     trades = {name: build_trade(fields | {"id": name}) for name, fields in _TRADES.items()}
     shared = SharedPaths(seed=1, dates=(0.1, 0.2, 0.25, 0.4, 0.5, 0.9, 1.0, 1.5))
     trades["asian on shared paths"] = trades["asian"]._replace(id="asian on shared paths", shared=shared)
+    among_three = shared._replace(assets=(2, 0), loadings=((0.5, 0.3, 0.66**0.5), (1.0, 0.0, 0.0)))
+    name = "heston on a market's shared paths"
+    trades[name] = trades["two-asset heston"]._replace(id=name, shared=among_three)
     return [ParityCase(trade, _wanted(name)) for name, trade in trades.items()]
 
 

@@ -6,11 +6,13 @@ import socket
 import time
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from distributed.comm import CommClosedError
 
 import gpupricer as gp
+from bench import note_book
 from examples.autocallable import MARKET, NOTE
 from gpupricer import pricing
 from gpupricer.backends import cluster
@@ -81,10 +83,17 @@ def test_a_product_that_the_workers_cannot_import(client):
     assert figures(gp.price(*arguments, client=client)) == figures(gp.price(*arguments))
 
 
-def test_a_book_is_spread_by_trade(client):
+@pytest.mark.slow
+def test_cash_flows_and_a_tile_are_spread_by_paths(client):
     note = [CASES["issuer-callable note"].trade]
     here, there = (price_all(note, RunOptions(client=each, cash_flows=True))[0] for each in (None, client))
     assert there.cash_flows == here.cash_flows
+    book, market = note_book.notes(4, 3, longest=0.6, paths=2**12), note_book.market(3, np.array([0.5]))
+    here, there = (gp.risk(book, market=market, client=each) for each in (None, client))
+    assert (there.failed, there.value, there.underlyings) == ([], here.value, here.underlyings)
+
+
+def test_a_book_is_spread_by_trade(client):
     trades = [CASES[name].trade for name in ("asian", "digital with Greeks", "tree", "barrier formula", "quantization")]
     assert list(map(figures, price_all(trades, RunOptions(client=client)))) == list(
         map(figures, price_all(trades, RunOptions()))

@@ -5,15 +5,17 @@ from scipy.stats import chi2
 
 import gpupricer as gp
 from gpupricer.book.own_products import known_by_name
+from gpupricer.montecarlo.tiles.grids import suits_tile
+from gpupricer.pricing import to_trade
 from gpupricer.spec import name_of
 from tests.conformance.cases import BOOKS, MARKETS, Cliquet, each_of
-from tests.conformance.checks import SIGMAS
+from tests.conformance.checks import SIGMAS, assert_agree, figures_of
 
 SEEDS, SETTINGS = 24, {"paths": 2**13, "steps": 8}
 # Purchases and sales of a product of each kind, so that their errors partly cancel.
 HELD = {
     1: {"digital": 20, "asian": 3, "discrete barrier": -2, "bermudan vanilla": -2, "own": 1},
-    3: {"worst_of": 3, "autocallable": 40, "bermudan basket": -4, "own": -1},
+    3: {"worst_of": 3, "note": 40, "bermudan basket": -4, "own": -1},
 }
 
 
@@ -84,3 +86,17 @@ def test_a_tight_spread_has_far_less_noise_than_either_leg(case):
     sold = bought | {"strike": 1.0001 * bought["strike"], "quantity": -bought["quantity"]}
     spread, leg = (gp.risk(rows, greeks=False) for rows in ([bought, sold], [bought]))
     assert 0 < spread.stderr < 0.2 * leg.stderr
+
+
+@each_of([case for case in MARKETS if suits_tile(to_trade(BOOKS[1]["asian"], case.model, "mc"))])
+def test_a_tile_gives_each_trade_the_figures_that_it_has_alone(case):
+    market = {"model": case.model_name, "underlying": "|".join("ABC"[: case.assets]), **given(case.model)}
+    products = [each for each in BOOKS[case.assets].values() if suits_tile(to_trade(each, case.model, "mc"))]
+    rows = [market | given(each) | {"product": name_of(type(each)), "paths": 2**16} for each in products]
+    with known_by_name([Cliquet]):
+        report = gp.risk([row | {"product": "Cliquet"} if "resets" in row else row for row in rows])
+    assert not report.failed, report.trades
+    for product, tiled in zip(products, report.trades, strict=True):
+        alone = gp.price(product, case.model, gp.MonteCarlo(paths=2**16, seed=1), greeks=True)
+        found, truth = (figures_of(each) | {("price",): (each.price, each.stderr)} for each in (tiled, alone))
+        assert_agree(found, truth, share=0.003)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import gpupricer as gp
+from bench import note_book
 from gpupricer import progress
 from gpupricer.backends import probe, runner
 from gpupricer.parity.comparison import check
@@ -113,6 +114,22 @@ def test_a_risk_report_is_the_cpus(gpu):
     assert on_gpu.underlyings["U1"] == pytest.approx(on_cpu.underlyings["U1"], rel=1e-6)
     for first, second in zip(on_gpu.scenarios, on_cpu.scenarios, strict=True):
         assert (first.change, first.stderr) == pytest.approx((second.change, second.stderr), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_tile_gives_the_cpus_figures_in_launches_that_do_not_follow_its_trades(gpu):
+    def risk(count, backend):
+        gpu.counts.clear()
+        book, market = note_book.notes(count, 3, longest=0.6, paths=256), note_book.market(3, np.array([0.5]))
+        return gp.risk(book, market=market, backend=backend, sensitivities=True, by_trade=False)
+
+    on_cpu, on_gpu = risk(4, "numpy"), risk(4, "cupy")
+    assert ({(trade.backend, trade.fused) for trade in on_gpu.trades}, gpu.counts["foreign"]) == ({("cupy", True)}, 0)
+    assert (on_gpu.value, on_gpu.stderr) == pytest.approx((on_cpu.value, on_cpu.stderr), rel=1e-8)
+    assert on_gpu.underlyings["N1"] == pytest.approx(on_cpu.underlyings["N1"], rel=1e-4)
+    assert on_gpu.sensitivities == pytest.approx(on_cpu.sensitivities, rel=1e-4, abs=1)
+    launches = [risk(count, counting_backend()) and gpu.counts["launches"] for count in (4, 40)]
+    assert launches[0] == launches[1] > 0
 
 
 @pytest.mark.slow
