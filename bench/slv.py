@@ -18,7 +18,7 @@ _MODEL = gp.StochasticLocalVol(spot=100, rate=0.02, vol=_SURFACE, v0=0.04, kappa
 _BARRIER = gp.Barrier(type="call", strike=100, maturity=1, barrier=130, barrier_type="up_out")
 # Each side takes the first setting on its ladder that reprices these quotes to so many basis points of vol, on average.
 _STRIKES, _MOST_MISS = {0.25: (85, 100, 110), 0.5: (80, 100, 115), 1.0: (70, 85, 100, 115, 130)}, 5.0
-_PATHS, _SIZES = [2**power for power in range(13, 21)], (25, 35, 50, 71, 100, 141, 200, 283)
+_PATHS, _SIZES = [2**power for power in range(13, 21)], (50, 71, 84, 100, 119, 141, 168, 200, 238, 283)
 # Our miss is random, so it is the mean over this many seeds.
 _SEEDS = 4
 
