@@ -158,8 +158,16 @@ MARKETS = [Case(name, assets) for name in MODELS for assets in BOOKS]
 TRADES = [Case(each.model_name, each.assets, product) for each in MARKETS for product in BOOKS[each.assets]]
 
 
-def each_of(cases, *quick):
-    """Runs a test on every case. Those that are not named here are marked slow."""
-    assert set(quick) <= set(map(str, cases))
-    marked = [pytest.param(case, marks=() if str(case) in quick else pytest.mark.slow) for case in cases]
-    return pytest.mark.parametrize("case", marked, ids=str)
+# All the cases of these models would take an hour, mostly to compile. CI runs those that are named.
+SAMPLED = {"slv": {"slv-1-barrier", "slv-1-callable note"}}
+
+
+def each_of(cases, *quick, sampled=()):
+    """Runs a test on every case. Those that are not named here are marked slow, or exhaustive if CI leaves them out."""
+    assert {*quick, *sampled} <= set(map(str, cases))
+
+    def marks(case):
+        is_in_ci = case.model_name not in SAMPLED or str(case) in {*sampled, *SAMPLED[case.model_name]}
+        return () if str(case) in quick else pytest.mark.slow if is_in_ci else pytest.mark.exhaustive
+
+    return pytest.mark.parametrize("case", [pytest.param(case, marks=marks(case)) for case in cases], ids=str)

@@ -13,7 +13,7 @@ SEEDS, SETTINGS = 24, {"paths": 2**13, "steps": 8}
 # Purchases and sales of a product of each kind, so that their errors partly cancel.
 HELD = {
     1: {"digital": 20, "asian": 3, "discrete barrier": -2, "bermudan vanilla": -2, "own": 1},
-    3: {"worst_of": 3, "autocallable": 40, "bermudan basket": -4, "own": -1},
+    3: {"worst_of": 3, "note": 40, "bermudan basket": -4, "own": -1},
 }
 
 
@@ -78,7 +78,7 @@ def test_net_figures_and_their_error_bars_match_those_over_many_seeds(case):
     assert np.median(list(ratios.values())) > 0.5
 
 
-@each_of(MARKETS, "black76-1")
+@each_of(MARKETS, "black76-1", sampled=["slv-1", "slv-3"])
 def test_a_tight_spread_has_far_less_noise_than_either_leg(case):
     bought = next(rows_of(case, seed=0))
     sold = bought | {"strike": 1.0001 * bought["strike"], "quantity": -bought["quantity"]}

@@ -80,7 +80,7 @@ def test_no_model_inherits_methods_that_know_nothing_of_its_fields():
         assert not (issubclass(model, parent) and added), f"{parent.__name__}'s methods ignore {added}: subclass Model"
 
 
-@each_of(MARKETS, "heston-3", "local_vol-1")
+@each_of(MARKETS, "heston-3", "local_vol-1", sampled=["slv-1", "slv-3"])
 def test_the_discounted_spot_is_a_martingale(case):
     model = without(case.model, "fx_vol", "fx_correlation")
     for asset in range(case.assets):
@@ -89,7 +89,7 @@ def test_the_discounted_spot_is_a_martingale(case):
         assert abs(result.price - prepaid_forward(alone(model, asset), 0.5)) < SIGMAS * result.stderr
 
 
-@each_of(MARKETS, "heston-3", "local_vol-1")
+@each_of(MARKETS, "heston-3", "local_vol-1", sampled=["slv-1", "slv-3"])
 def test_a_european_has_the_price_of_its_formula_or_grid(case):
     call, model = gp.Vanilla(type="call", strike=100, maturity=1), case.model
     for names in (["cash_dividends"], ["fx_vol", "fx_correlation"]):  # Only a grid takes these in every model.
