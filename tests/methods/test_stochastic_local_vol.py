@@ -102,7 +102,7 @@ def test_fresh_paths_reprice_an_indexs_quotes(mixing):
 @pytest.mark.slow
 def test_a_quoted_option_has_blacks_risks():
     """So they go through the fit. With the leverage held, the variance's fields would move its price."""
-    found = gp.price(PUT, MODEL, greeks=True, sensitivities=True)
+    found = gp.price(PUT, MODEL, "mc", greeks=True, sensitivities=True)
     truth = gp.price(PUT, AT_QUOTE, greeks=True).greeks
     for name in ("delta", "gamma", "vega", "rho"):
         assert abs(found.greeks[name] - truth[name]) < SIGMAS * found.greeks_stderr[name] < 0.25 * abs(truth[name])
