@@ -17,6 +17,7 @@ SECTIONS = (
     "smile",
     "slv",
     "calibration",
+    "notes",
     "bias",
     "desk",
     "books",
@@ -56,7 +57,7 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only, arguments.peers)
-        elif section in ("derivatives", "grids", "smile", "slv", "calibration", "bias", "desk"):
+        elif section in ("derivatives", "grids", "smile", "slv", "calibration", "notes", "bias", "desk"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)
