@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.backends import Executor, current_backend, to_device, to_host
+from gpupricer.backends import Executor, current_backend, get_backend
 from gpupricer.estimate import Estimate, deviations_of
 from gpupricer.methods.smile.expiry import BASIS_POINT
 from gpupricer.methods.smile.fit import count_until, solved
@@ -73,17 +73,18 @@ def _missed(quoted: Quoted, variance: Variance, horizon: float, particles: Parti
     rows = [row for row in rows_of(quoted)[: count_until(quoted, horizon)] if row.time <= horizon]
     if not rows:
         return ""
-    market, backend = StochasticLocalVolMarket.of_one(quoted, variance), current_backend()
+    market = StochasticLocalVolMarket.of_one(quoted, variance)
     # Dates that are even in the root of time give each expiry steps enough, however short it is.
     dates = np.union1d([row.time for row in rows], fit_grid(market, horizon)[1:])
     settings = MonteCarlo(paths=_PATHS, sampler="sobol" if len(dates) < _MOST_STEPS else "pseudo", steps=1)
-    spots, _ = simulate_spots(backend, market.model, dates, settings, particles)
-    xp, found = backend.xp, []
+    # So few paths are quick on the host, whichever backend made the fit.
+    host = backend if (backend := current_backend()).name == "numpy" else get_backend("numpy")
+    (spots, _), found = simulate_spots(host, market.model, dates, settings, particles), []
     for number, row in enumerate(rows):
         fit, count = solved(quoted, quoted, number), len(row.vols)
         growth = spots[int(dates.searchsorted(row.time)), ...] / float(quoted.forward(row.time))
-        signs, strikes = (to_device(backend, each[:count, None]) for each in (fit.expiry.signs, fit.expiry.strikes))
-        prices = to_host(backend, xp.mean(xp.maximum(signs * (growth - strikes), 0.0), axis=1))
+        signs, strikes = (each[:count, None] for each in (fit.expiry.signs, fit.expiry.strikes))
+        prices = np.maximum(signs * (growth - strikes), 0.0).mean(axis=1)
         vegas = np.sqrt(row.time * np.exp(row.moneyness) / (2 * np.pi)) * np.maximum(row.vega_shares, _WING)
         misses = (prices - fit.misfit.prices[:count]) / vegas
         is_missed = (abs(misses) > _MISSED + _NOISE / math.sqrt(particles.pairs)) & (row.vega_shares > _WING)

@@ -60,6 +60,7 @@ def figures(result):
         ("asian", {"paths": 10**7, "target_error": 0.001}),
         ("digital with Greeks", {"paths": 100_000}),
         ("sobol asian", {"paths": 50_000}),
+        pytest.param("slv barrier", {"paths": 100_000}, marks=pytest.mark.slow),
         ("basket with derivatives", {"paths": 300_000}),
         ("bermudan with upper bound", {"paths": 50_000, "outer_paths": 300}),
     ],

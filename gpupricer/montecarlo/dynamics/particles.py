@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, clipped, total
-from gpupricer.backends import KernelRunner, current_backend, to_device, to_host
-from gpupricer.fusion import Buffer, JobBatch, Paths, Stored, when
+from gpupricer.arrays import Array, HostArray, clipped, rows, total
+from gpupricer.backends import KernelRunner, current_backend, padded, to_device, to_host
+from gpupricer.fusion import Buffer, JobBatch, Paths, Stored, loop, when
 from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models.heston import Variance
 from gpupricer.models.local_vol import Quoted, rows_of
@@ -133,39 +133,56 @@ def fit_grid(market: StochasticLocalVolMarket, horizon: float) -> HostArray:
 
 
 def _run(jobs: list[Any], nodes: int, pairs: int) -> tuple[HostArray, HostArray]:
-    backend = current_backend()
-    xp, runner = backend.xp, KernelRunner(backend, JobBatch.of(jobs))
+    """Two kernels take turns: one has a path for each pair of particles, and the other for each entry of a table."""
+    backend, entries = current_backend(), len(NODE_KNOTS)
+    stepper, rescaler = (KernelRunner(backend, JobBatch.of(each)) for each in (jobs, [2.0 * pairs] * SYSTEMS))
     distances = abs(np.subtract.outer(np.arange(KNOTS), NODE_KNOTS))
-    leaning = to_device(backend, (distances == 0) + _LEANING * _FALL**distances)
-    state, tables, masses = runner.buffer(2, 2, pairs), [to_device(backend, np.ones((SYSTEMS, len(NODE_KNOTS))))], []
-    with_bends = to_device(backend, np.hstack([np.eye(len(NODE_KNOTS)), to_bends()]))
+    leaning = (own := distances == 0) + _LEANING * _FALL**distances
+    matrices = np.stack([leaning, leaning, own @ to_bends(), own], axis=1)
+    weights = to_device(backend, np.pad(matrices, [(0, 0), (0, 0), (0, padded(entries) - entries)])[None])
+    # For each node: the corrections less 1, their bends, and the particles under each hat.
+    state, tables = stepper.buffer(2, 2, pairs), rescaler.buffer(nodes, 3, entries)
     for node in range(1, nodes):
-        table = (tables[-1] @ with_bends)[:, None, None, :]
-        sums = runner.run(_step, pairs, 4, node=node, state=state, table=table)[:, :, 0, 1]
-        masses.append(sums[:, :KNOTS])
-        # Dividing by the particles' own mean variance takes out the noise that all the knots share.
-        counted, weighed = sums[:, :KNOTS] @ leaning, sums[:, KNOTS:-1] @ leaning * (2 * pairs / sums[:, -1:])
-        corrected = tables[-1] * ((counted + _AT_REST) / (weighed + _AT_REST)) ** (_AHEAD / 2)
-        tables.append(clipped(xp, corrected, 1 / _MOST_CORRECTION, _MOST_CORRECTION))
-    found = to_host(backend, xp.concat([xp.stack(tables, axis=1), xp.stack([masses[0], *masses], axis=1)], axis=2))
-    used = found[..., FLAT_CELLS : FLAT_CELLS + KNOTS]
-    at_nodes = np.concatenate([used[:, :1], used[:, :-1] * (used[:, 1:] / used[:, :-1]) ** (1 / _AHEAD)], axis=1)
-    return at_nodes, found[..., -KNOTS:] / (2 * pairs)
+        sums = stepper.run(_step, pairs, 4, node=node, state=state, tables=tables)
+        rescaler.run(_rescale, entries, 1, node=node, knots=KNOTS, sums=sums, weights=weights, tables=tables)
+    excess, _, counts = np.moveaxis(to_host(backend, tables)[..., FLAT_CELLS : FLAT_CELLS + KNOTS], 2, 0)
+    used, masses = 1 + excess, counts[:, np.maximum(np.arange(nodes), 1)] / (2 * pairs)
+    return np.concatenate([used[:, :1], used[:, :-1] * (used[:, 1:] / used[:, :-1]) ** (1 / _AHEAD)], axis=1), masses
 
 
-def _reading(dynamics: Any, table: Buffer) -> Any:
-    """The dynamics with their corrections and then their bends in a buffer, which the host need not see."""
+def _rescale(
+    paths: Paths, particles: Array, node: Array, knots: Array, sums: Buffer, weights: Buffer, tables: Buffer
+) -> None:
+    """Makes a node's table from the one before and from the sums of `_step`. Its bends are those of the one before."""
+    xp = paths.xp
+
+    def sum_of(row: Array) -> Array:
+        return sums.gather(row, 1)[0, :]
+
+    def add(knot: Array, totals: Array) -> Array:
+        hat, before = sum_of(knot), tables.gather(node - 1, knot + FLAT_CELLS)[0, :]
+        return totals + weights.load(knot) * xp.stack([hat, sum_of(KNOTS + knot), before, hat])
+
+    counted, weighed, bend, count = rows(loop(0, knots, add, xp.stack([paths.zero] * 4)))
+    # Dividing by the particles' own mean variance takes out the noise that all the knots share.
+    ratio = (counted + _AT_REST) / (weighed * (particles / sum_of(2 * KNOTS)) + _AT_REST)
+    corrected = (1 + tables.load(node - 1)[0, :]) * xp.exp(0.5 * _AHEAD * xp.log(ratio))
+    tables.store(node, xp.stack([clipped(xp, corrected, 1 / _MOST_CORRECTION, _MOST_CORRECTION) - 1, bend, count]))
+
+
+def _reading(dynamics: Any, tables: Buffer, row: Array) -> Any:
+    """The dynamics with their corrections and bends in a buffer, which the host need not see."""
     if isinstance(dynamics, Layer):
-        return replace(dynamics, dynamics=_reading(dynamics.dynamics, table))
-    values = Stored(dynamics.corrections.values.whole, lambda index: table.gather(0, index[0, ...]))
-    bends = Stored(dynamics.bends.whole, lambda index: table.gather(0, index[0, ...] + len(NODE_KNOTS)))
+        return replace(dynamics, dynamics=_reading(dynamics.dynamics, tables, row))
+    values = Stored(dynamics.corrections.values.whole, lambda index: 1 + tables.gather(row, index[0, ...])[:1, :])
+    bends = Stored(dynamics.bends.whole, lambda index: tables.gather(row, index[0, ...])[1:2, :])
     return replace(dynamics, corrections=replace(dynamics.corrections, values=values), bends=bends)
 
 
-def _step(paths: Paths, job: tuple[Any, ...], node: Array, state: Buffer, table: Buffer) -> Array:
+def _step(paths: Paths, job: tuple[Any, ...], node: Array, state: Buffer, tables: Buffer) -> Array:
     """Takes each pair to a node. It sums each hat, then each hat x v / E v x correction^2, and last v / E v."""
     (given, origin, scale, per_mean, seed, system), xp = job, paths.xp
-    dynamics: Dynamics = _reading(given, table)
+    dynamics: Dynamics = _reading(given, tables, node - 1)
     drawn = xp.stack(normals(xp, random_words(seed, PARTICLES + system, paths.index, node), 2, paths.zero.dtype))
     at_nodes, sums = replace(innermost(dynamics).corrections, origin=origin, scale=scale), []
     for twin, own in enumerate((drawn, -drawn)):

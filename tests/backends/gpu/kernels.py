@@ -18,7 +18,7 @@ SAMPLED = [name for name, case in CASES.items() if isinstance(case.trade.method,
 ON_LANES = ["american by its boundary", "american grid with Greeks", "barrier grid", "heston grid", "local vol grid"]
 SLOW_EAGERLY = [*ON_LANES, "american worst-of", "heston bermudan", "american with cash dividend", "two-asset heston"]
 SLOW_EAGERLY += ["asian on shared paths"]
-SLOW_EAGERLY += [name for name in CASES if "derivatives" in name or "local vol" in name]
+SLOW_EAGERLY += [name for name in CASES if "derivatives" in name or "local vol" in name or "slv" in name]
 _QUICK = ("vanilla", "barrier", "asian", "sobol asian", "best-of", "heston")
 SAMPLED_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name not in _QUICK)) for name in SAMPLED]
 EVERY_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EAGERLY)) for name in CASES]

@@ -11,7 +11,9 @@ import pytest
 
 import gpupricer as gp
 from gpupricer import progress
-from gpupricer.backends import probe, runner
+from gpupricer.backends import probe, runner, running_on
+from gpupricer.methods.timeline import Timeline
+from gpupricer.montecarlo.dynamics.particles import Particles, fit_of
 from gpupricer.parity.comparison import check
 from gpupricer.pricing import RunOptions, price_all
 from tests.backends.gpu.budgets import ASIAN, BUDGETS, FIFTY_DATES, PUT, desk
@@ -78,6 +80,15 @@ def test_launches_and_waits_are_within_budget(gpu, name):
         assert gpu.grids
     else:
         assert {result.backend for result in results} == {"numpy"}
+
+
+@pytest.mark.slow
+def test_a_leverage_is_fitted_in_a_few_launches_a_step_with_one_wait(gpu):
+    market, backend = CASES["slv barrier"].trade.market, counting_backend()
+    with running_on(backend):
+        fit = fit_of(market, 0, Timeline.of(market, np.array([0.0, 0.4])), Particles(2**10, seed=12345))
+    assert len(fit.times) < gpu.counts["launches"] < 5 * len(fit.times), gpu.counts
+    assert (gpu.counts["foreign"], gpu.counts["waits"]) == (0, 1)
 
 
 def test_the_launches_of_a_risk_report_follow_its_kinds_of_trade_alone(gpu):
