@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 import gpupricer as gp
 from bench.smile_surface import surface
+from gpupricer.backends import runner
 from gpupricer.montecarlo.dynamics import particles
 
 MARKET = {"spot": 100.0, "rate": 0.02}
@@ -143,7 +144,9 @@ def test_a_variance_too_wild_for_the_surface_draws_a_warning():
 
 
 @pytest.mark.slow
-def test_trades_on_one_market_share_a_fit(monkeypatch):
+def test_a_fit_is_fused_and_trades_on_one_market_share_it(monkeypatch):
+    monkeypatch.setattr(runner, "run_eagerly", None)
+    particles._fit.cache_clear()
     gp.price(BARRIER, MODEL, FEW)
     monkeypatch.setattr(particles, "_run", None)
     assert gp.price(gp.Asian(type="put", strike=95, maturity=0.9, fixings=5), MODEL, FEW).price > 0

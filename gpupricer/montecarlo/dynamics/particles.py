@@ -143,21 +143,21 @@ def _run(jobs: list[Any], nodes: int, pairs: int) -> tuple[HostArray, HostArray]
     # For each node: the corrections less 1, their bends, and the particles under each hat.
     state, tables = stepper.buffer(2, 2, pairs), rescaler.buffer(nodes, 3, entries)
     for node in range(1, nodes):
-        sums = stepper.run(_step, pairs, 4, node=node, state=state, tables=tables)
-        rescaler.run(_rescale, entries, 1, node=node, knots=KNOTS, sums=sums, weights=weights, tables=tables)
+        found = stepper.run(_step, pairs, 4, node=node, state=state, tables=tables)
+        rescaler.run(_rescale, entries, 1, node=node, knots=KNOTS, found=found, weights=weights, tables=tables)
     excess, _, counts = np.moveaxis(to_host(backend, tables)[..., FLAT_CELLS : FLAT_CELLS + KNOTS], 2, 0)
     used, masses = 1 + excess, counts[:, np.maximum(np.arange(nodes), 1)] / (2 * pairs)
     return np.concatenate([used[:, :1], used[:, :-1] * (used[:, 1:] / used[:, :-1]) ** (1 / _AHEAD)], axis=1), masses
 
 
 def _rescale(
-    paths: Paths, particles: Array, node: Array, knots: Array, sums: Buffer, weights: Buffer, tables: Buffer
+    paths: Paths, particles: Array, node: Array, knots: Array, found: Buffer, weights: Buffer, tables: Buffer
 ) -> None:
     """Makes a node's table from the one before and from the sums of `_step`. Its bends are those of the one before."""
     xp = paths.xp
 
     def sum_of(row: Array) -> Array:
-        return sums.gather(row, 1)[0, :]
+        return found.gather(row, 1)[0, :]
 
     def add(knot: Array, totals: Array) -> Array:
         hat, before = sum_of(knot), tables.gather(node - 1, knot + FLAT_CELLS)[0, :]
