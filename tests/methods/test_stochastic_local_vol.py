@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 import gpupricer as gp
 from bench.smile_surface import surface
+from gpupricer.backends import runner
 from gpupricer.montecarlo.dynamics import particles
 
 MARKET = {"spot": 100.0, "rate": 0.02}
@@ -102,7 +103,7 @@ def test_fresh_paths_reprice_an_indexs_quotes(mixing):
 @pytest.mark.slow
 def test_a_quoted_option_has_blacks_risks():
     """So they go through the fit. With the leverage held, the variance's fields would move its price."""
-    found = gp.price(PUT, MODEL, gp.MonteCarlo(paths=2**18), greeks=True, sensitivities=True)
+    found = gp.price(PUT, MODEL, "mc", greeks=True, sensitivities=True)
     truth = gp.price(PUT, AT_QUOTE, greeks=True).greeks
     for name in ("delta", "gamma", "vega", "rho"):
         assert abs(found.greeks[name] - truth[name]) < SIGMAS * found.greeks_stderr[name] < 0.25 * abs(truth[name])
@@ -143,7 +144,9 @@ def test_a_variance_too_wild_for_the_surface_draws_a_warning():
 
 
 @pytest.mark.slow
-def test_trades_on_one_market_share_a_fit(monkeypatch):
+def test_a_fit_is_fused_and_trades_on_one_market_share_it(monkeypatch):
+    monkeypatch.setattr(runner, "run_eagerly", None)
+    particles._fit.cache_clear()
     gp.price(BARRIER, MODEL, FEW)
     monkeypatch.setattr(particles, "_run", None)
     assert gp.price(gp.Asian(type="put", strike=95, maturity=0.9, fixings=5), MODEL, FEW).price > 0
