@@ -77,7 +77,8 @@ def to_result(run: Run, wanted: Wanted, derivatives: Derivatives | None = None) 
     # A field may have thousands of entries, and one warning speaks for them all.
     by_name = {(figure.name, figure.is_field): warning for figure, warning in derivatives.of_figures.items()}
     result.warnings.extend([*derivatives.warnings, *(by_name.values() if effective >= ENOUGH_SAMPLES else ())])
-    result.warnings.extend(() if derivatives.is_net else _of_noise(found, plan.market.spots, price))
+    if not plan.trade.shared or plan.trade.shared.units is None:
+        result.warnings.extend(_of_noise(found, plan.market.spots, price))
     values = {figure: each.value for figure, each in found.items()}
     return with_figures(result, plan.market, wanted, values, {figure: each.stderr for figure, each in found.items()})
 

@@ -158,8 +158,12 @@ MARKETS = [Case(name, assets) for name in MODELS for assets in BOOKS]
 TRADES = [Case(each.model_name, each.assets, product) for each in MARKETS for product in BOOKS[each.assets]]
 
 
-# All the cases of these models would take an hour, mostly to compile. CI runs those that are named.
-SAMPLED = {"slv": {"slv-1-barrier", "slv-1-callable note"}}
+# All the cases of these models would take two hours, mostly to compile. CI runs those that are named.
+SAMPLED = {
+    "merton": {"merton-1", "merton-3", "merton-1-barrier", "merton-1-asian", "merton-1-own", "merton-3-callable note"},
+    "bates": {"bates-1", "bates-1-bermudan vanilla", "bates-1-touch", "bates-3-worst_of"},
+    "slv": {"slv-1-barrier", "slv-1-callable note"},
+}
 
 
 def each_of(cases, *quick, sampled=()):
