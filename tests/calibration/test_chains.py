@@ -152,7 +152,7 @@ def test_a_refusal_names_its_cause(source, fields, message):
 
 @pytest.mark.parametrize("model", ["sabr", "black_scholes"])
 def test_a_model_with_no_calibration_is_refused_by_name(model):
-    with pytest.raises(gp.InputError, match=f"'{model}' cannot be calibrated: give local_vol or heston"):
+    with pytest.raises(gp.InputError, match=f"'{model}' cannot be calibrated: give local_vol, heston"):
         gp.calibrate(ROWS, model, **MARKET)
 
 

@@ -77,7 +77,7 @@ def test_ctrl_c_in_the_scenarios_still_writes_the_value(risk, monkeypatch):
         raise KeyboardInterrupt
 
     value = gp.risk("book.csv", market="market.csv").value
-    monkeypatch.setattr(assessment, "outcomes_of", interrupt)
+    monkeypatch.setattr(assessment, "outcomes_on", interrupt)
     status, out, _ = risk("--shock spot=0.1 --format json")
     assert (status, json.loads(out)["value"]) == (130, value)
     assert "interrupted" in json.loads(out)["scenarios"][0]["error"]

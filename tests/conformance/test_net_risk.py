@@ -7,7 +7,7 @@ import gpupricer as gp
 from gpupricer.book.own_products import known_by_name
 from gpupricer.montecarlo.tiles.grids import suits_tile
 from gpupricer.pricing import to_trade
-from gpupricer.spec import name_of
+from gpupricer.spec import given_fields, name_of
 from tests.conformance.cases import BOOKS, MARKETS, Cliquet, each_of
 from tests.conformance.checks import SIGMAS, assert_agree, figures_of
 
@@ -19,16 +19,12 @@ HELD = {
 }
 
 
-def given(spec):
-    return {name: getattr(spec, name) for name in spec.model_fields_set}
-
-
 def rows_of(case, seed):
-    market = {"model": case.model_name, "underlying": "|".join("ABC"[: case.assets]), **given(case.model)}
+    market = {"model": case.model_name, "underlying": "|".join("ABC"[: case.assets]), **given_fields(case.model)}
     for name, quantity in HELD[case.assets].items():
         product = BOOKS[case.assets][name]
         kind = "Cliquet" if name == "own" else name_of(type(product))
-        yield market | given(product) | SETTINGS | {"product": kind, "quantity": quantity, "seed": seed}
+        yield market | given_fields(product) | SETTINGS | {"product": kind, "quantity": quantity, "seed": seed}
 
 
 def net_figures(case, seed):
@@ -90,9 +86,9 @@ def test_a_tight_spread_has_far_less_noise_than_either_leg(case):
 
 @each_of([case for case in MARKETS if suits_tile(to_trade(BOOKS[1]["asian"], case.model, "mc"))])
 def test_a_tile_gives_each_trade_the_figures_that_it_has_alone(case):
-    market = {"model": case.model_name, "underlying": "|".join("ABC"[: case.assets]), **given(case.model)}
+    market = {"model": case.model_name, "underlying": "|".join("ABC"[: case.assets]), **given_fields(case.model)}
     products = [each for each in BOOKS[case.assets].values() if suits_tile(to_trade(each, case.model, "mc"))]
-    rows = [market | given(each) | {"product": name_of(type(each)), "paths": 2**16} for each in products]
+    rows = [market | given_fields(each) | {"product": name_of(type(each)), "paths": 2**16} for each in products]
     with known_by_name([Cliquet]):
         report = gp.risk([row | {"product": "Cliquet"} if "resets" in row else row for row in rows])
     assert not report.failed, report.trades

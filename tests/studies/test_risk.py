@@ -231,7 +231,8 @@ def test_failures_are_named_and_never_summed():
     bad, good = report.scenarios
     assert (bad.value, bad.change, bad.failed, good.failed) == (None, None, ["low"], [])
     assert "leaves nothing of a vol of 0.05" in bad.error
-    assert report.value_at_risk is None
+    assert report.tail_left_out == ["low"]
+    assert report.value_at_risk == pytest.approx(risk(book[:1], scenarios=[{"vol": -0.1}, {"vol": 0.1}]).value_at_risk)
     assert report.to_frame().id[0] == "lost"
 
 

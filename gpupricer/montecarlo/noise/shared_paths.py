@@ -78,7 +78,7 @@ def tree_for(shared: SharedPaths, timeline: Timeline, factors: int) -> PathTree 
     weights = projection_matrix(shared, timeline.correlation).T
     count = np.flatnonzero(abs(weights).max(axis=1) > _ROUNDING)[-1] + 1
     others = tuple(map(np.uint64, factor_numbers(shared, factors)[timeline.assets :]))
-    return replace(tree, projection=Projection(np.uint64(count), Table(weights[:count, :, None, None]), others))
+    return replace(tree, projection=Projection(np.uint64(count), Table(weights[..., None, None]), others))
 
 
 def projection_matrix(shared: SharedPaths, correlation: HostArray) -> HostArray:

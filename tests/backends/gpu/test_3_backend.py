@@ -98,7 +98,8 @@ def test_the_launches_of_a_risk_report_follow_its_kinds_of_trade_alone(gpu):
         gp.risk(desk(copies), shocks={"spot": f"-9%:9%:{spots}"}, backend=counting_backend())
         return gpu.counts["launches"]
 
-    assert 0 < launches(2, 7) == launches(20, 7) == launches(2, 63)
+    counts = [launches(2, 7), launches(20, 7), launches(2, 63)]
+    assert 0 < min(counts) == max(counts), counts
 
 
 @pytest.mark.slow
