@@ -88,17 +88,15 @@ def note_book(backend: gp.Backend, rounds: int) -> None:
     few, usual = notes(40, paths=_PATHS) + listed, notes(40) + listed
     net = {"sensitivities": True, "by_trade": False, "greeks": False}
     calls = {"value": partial(risk, few, greeks=False), "greeks": partial(risk, few), "net": partial(risk, few, **net)}
-    calls["tenfold"] = partial(risk, notes(400, paths=_PATHS) + listed)
-    at_few = interleaved(calls, rounds)
-    calls = {"value": partial(risk, usual, greeks=False), "net": partial(risk, usual, **net)}
-    calls["tenfold"] = partial(risk, notes(400) + listed, greeks=False)
-    at_usual = interleaved(calls, min(rounds, 1))
+    at_few = interleaved(calls | {"tenfold": partial(risk, notes(400, paths=_PATHS) + listed, greeks=False)}, rounds)
+    # These are long, and all their kernels and fits are by now remembered, so each runs once.
+    at_usual = interleaved({"value": partial(risk, usual, greeks=False), "net": partial(risk, usual, **net)}, 0)
+    at_usual = {name: timing._replace(warm=[timing.first]) for name, timing in at_usual.items()}
     rows = [
         ratio_row(f"{_PATHS:,} paths: Greeks by trade, against the value", at_few["greeks"], at_few["value"]),
+        ratio_row(f"{_PATHS:,} paths: 10x the notes", at_few["tenfold"], at_few["value"]),
         ratio_row(f"{_PATHS:,} paths: net sensitivities, against the value", at_few["net"], at_few["value"]),
-        ratio_row(f"{_PATHS:,} paths: 10x the notes, with Greeks", at_few["tenfold"], at_few["greeks"]),
         ratio_row("default paths: net sensitivities, against the value", at_usual["net"], at_usual["value"]),
-        ratio_row("default paths: 10x the notes", at_usual["tenfold"], at_usual["value"]),
     ]
     print_table("A book of notes", HEADINGS, rows)
     if checkout := os.environ.get("BASELINE"):

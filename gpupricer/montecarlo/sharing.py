@@ -52,7 +52,8 @@ def _markets(trades: Sequence[Trade], underlyings: Sequence[Names]) -> Iterator[
 
     def leader(key: object) -> object:
         while leaders.setdefault(key, key) != key:
-            key = leaders[key] = leaders[leaders[key]]
+            leaders[key] = leaders[leaders[key]]
+            key = leaders[key]
         return key
 
     keys = [

@@ -69,7 +69,9 @@ def test_net_figures_and_their_error_bars_match_those_over_many_seeds(case):
         allowed = SIGMAS * np.hypot(spreads[name] / np.sqrt(SEEDS), stderr) + 0.01 * abs(truth)
         assert abs(means[name] - truth) < allowed, name
 
-    ratios = dict(zip(runs[0], values.std(0, ddof=1) / np.sqrt((errors**2).mean(0)), strict=True))
+    # A future has no derivative to its own currency's rate, and so no spread.
+    bars = dict(zip(runs[0], np.sqrt((errors**2).mean(0)), strict=True))
+    ratios = {name: spread / bars[name] for name, spread in spreads.items() if spread}
     most = np.sqrt(chi2.isf(1e-5, SEEDS - 1) / (SEEDS - 1))
     assert {name: ratio for name, ratio in ratios.items() if not ratio < most} == {}
     # Biases are added up with no sign, so a bar may be too wide. Most may not be twice too wide.

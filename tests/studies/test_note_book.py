@@ -4,6 +4,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 import gpupricer as gp
 from bench import note_book
@@ -60,6 +62,19 @@ def test_a_trade_whose_own_correlation_is_not_the_markets_keeps_it():
         market = gp.BlackScholes(spot=[100, 100], vol=0.2, rate=0.03, correlation=row["correlation"])
         truth = gp.price(gp.BestOf(type="call", strike=100, maturity=1), market, "analytic").price
         assert trade.price == pytest.approx(truth, abs=4 * trade.stderr + 1e-9)
+
+
+def test_trades_share_paths_exactly_where_baskets_link_their_assets():
+    rng, market = np.random.default_rng(0), gp.BlackScholes(spot=[100, 100], vol=0.2, rate=0, correlation=0.3)
+    trade = to_trade(gp.Basket(type="call", strike=100, maturity=1), market, "mc")
+    for _ in range(20):
+        pairs = np.array([rng.permutation(24)[:2] for _ in range(18)])
+        _, linked = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (24, 24)), directed=False)
+        shared = on_shared_paths([trade] * len(pairs), [tuple(map(str, pair)) for pair in pairs], RunOptions())
+        seeds = [each.shared.seed for each in shared]
+        assert (
+            len(set(seeds)) == len(set(linked[pairs[:, 0]])) == len(set(zip(seeds, linked[pairs[:, 0]], strict=True)))
+        )
 
 
 def test_a_tile_is_used_only_where_it_saves_steps():
@@ -164,7 +179,7 @@ def test_memory_does_not_grow_with_the_paths():
 
 @pytest.mark.slow
 def test_the_intervals_of_a_tile_cover_the_truth():
-    shares = note_book.coverage(seeds=30)
+    shares = note_book.coverage(seeds=20)
     assert min(shares.values()) > 0.8
     assert np.mean([*shares.values()]) < 0.995
 

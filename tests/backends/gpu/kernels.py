@@ -19,6 +19,7 @@ ON_LANES = ["american by its boundary", "american grid with Greeks", "barrier gr
 SLOW_EAGERLY = [*ON_LANES, "american worst-of", "heston bermudan", "american with cash dividend", "two-asset heston"]
 SLOW_EAGERLY += [name for name in CASES if "shared paths" in name]
 SLOW_EAGERLY += [name for name in CASES if "derivatives" in name or "local vol" in name or "slv" in name]
+SLOW_EAGERLY += [name for name in CASES if "merton" in name or "bates" in name or "callable" in name]
 _QUICK = ("vanilla", "barrier", "asian", "sobol asian", "best-of", "heston")
 SAMPLED_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name not in _QUICK)) for name in SAMPLED]
 EVERY_OR_SLOW = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_EAGERLY)) for name in CASES]
