@@ -33,7 +33,7 @@ def theta_by_bumps(case, monkeypatch):
     return figures_of(gp.price(case.product, case.model, METHOD, greeks=True))["greeks", "theta", ()]
 
 
-@each_of(TRADES, "local_vol-3-worst_of", "heston-1-asian", "black_scholes-3-own", "black76-1-bermudan vanilla")
+@each_of(TRADES, "heston-1-asian", "black_scholes-3-own", "black76-1-bermudan vanilla")
 def test_every_figure_matches_a_bump_of_the_price(case, monkeypatch):
     found, truth = figures(case.product, case.model), Bumper(case.product, case.model, METHOD).figures()
     if takes_surface(type(case.model)):

@@ -59,7 +59,7 @@ def summed_by_hand(case):
     return totals
 
 
-@each_of(MARKETS, "black76-1")
+@each_of(MARKETS)
 def test_net_figures_and_their_error_bars_match_those_over_many_seeds(case):
     runs = [net_figures(case, seed) for seed in range(SEEDS)]
     values, errors = np.array([[run[name] for name in runs[0]] for run in runs]).transpose(2, 0, 1)

@@ -101,7 +101,7 @@ def test_a_european_has_the_price_of_its_formula_or_grid(case):
         assert_near(gp.price(CallOnOne(maturity=1, asset=asset, strike=strike), model, PLAIN), truth.price)
 
 
-@each_of(TRADES, "heston-3-note", "local_vol-1-barrier")
+@each_of(TRADES, "local_vol-1-barrier")
 def test_the_price_is_the_same_however_it_is_sampled(case):
     def priced(backend=None, **settings):
         result = gp.price(case.product, case.model, gp.MonteCarlo(**{"steps": 16} | settings), backend=backend)

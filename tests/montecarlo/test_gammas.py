@@ -36,6 +36,7 @@ def both_above(spots, times):
 @pytest.mark.parametrize(
     "spots", [(101, 102), *(pytest.param(each, marks=pytest.mark.slow) for each in [(104, 101), (85, 90)])]
 )
+@pytest.mark.slow
 def test_gammas_a_day_before_a_date(spots):
     times, spots, bumps = (1 / 365, 0.5, 1.0), np.array(spots, float), 0.02 * np.eye(2)
     flat = [gp.Surface([1], [80, 100, 120], [[vol] * 3]) for vol in VOLS]

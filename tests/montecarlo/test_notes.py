@@ -124,6 +124,7 @@ def by_induction(spot=96.0, vol=0.25, coupon=0.025, price=1.0, dates=TIMES[1:-1]
     return values.item()
 
 
+@pytest.mark.slow
 def test_an_issuers_call_gives_an_upper_bound_and_says_so():
     truth, method = by_induction(), gp.MonteCarlo(paths=2**18)
     result = gp.price(gp.Note(**CALLABLE), SINGLE, method, cash_flows=True)

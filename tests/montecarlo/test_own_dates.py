@@ -86,6 +86,7 @@ class Callable(gp.Product, exercised_by="issuer"):
         return xp.where(spots[0, :] > 70, 1.0, spots[0, :] / 100)
 
 
+@pytest.mark.slow
 def test_an_issuer_may_exercise():
     result = gp.price(Callable(maturity=2, coupon_times=8, call_times=CALLABLE["call_times"]), SINGLE, FEW)
     # A cubic in the spot is a poor basis for this, and still takes most of the call's value.

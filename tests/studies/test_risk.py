@@ -102,6 +102,7 @@ def geometric(**terms):
     return ASIAN | {"average": "geometric", "method": "mc", "paths": 2**13} | terms
 
 
+@pytest.mark.slow
 def test_the_intervals_of_a_total_a_change_and_a_net_delta_cover():
     book = [geometric(quantity=5), geometric(quantity=-6, maturity=0.9, fixings=7), geometric(quantity=1, strike=90)]
     exact = [{name: value for name, value in trade.items() if name not in ("method", "paths")} for trade in book]

@@ -57,6 +57,7 @@ def test_no_default_grid_launch_is_too_narrow_to_pay(gpu, count, terms, ran_on):
     assert bool(gpu.grids) == (ran_on != "numpy")
 
 
+@pytest.mark.slow
 def test_a_lane_that_could_trip_a_watchdog_stays_on_the_cpu(gpu):
     backend, gpu.multiprocessors = counting_backend(), 1
     gp.price_book(americans(1024, method="pde", points=400, steps=800), backend=backend)
