@@ -138,6 +138,19 @@ def test_one_sweep_gives_the_sum_of_the_trades_sensitivities(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_trade_that_leaves_the_tile_is_counted_once_in_the_net(tiled):
+    rare = {"id": "rare", "underlying": "N0", "type": "call", "strike": 165, "maturity": 1, "quantity": 1e7}
+    options = {"market": MARKET, "paths": 2**15, "sensitivities": True, "by_trade": False}
+    together, notes, own = (gp.risk(book, **options) for book in ([rare, *NOTES], NOTES, [rare]))
+    assert len(tiled) > len(NOTES)
+    assert "rare" not in tiled
+    vegas = [(each.underlyings["N0"].vega, each.underlyings["N0"].vega_stderr) for each in (together, notes, own)]
+    (whole, *parts), errors = np.transpose(vegas)
+    assert whole == pytest.approx(sum(parts), abs=4 * np.linalg.norm(errors))
+    assert parts[1] > 8 * np.linalg.norm(errors)
+
+
+@pytest.mark.slow
 def test_a_tile_gives_the_same_figures_eagerly_and_in_float32(tiled):
     book, options = note_book.notes(5, 3, longest=0.6, paths=512), {"sensitivities": True, "by_trade": False}
     market = note_book.market(3, EXPIRIES[:1])

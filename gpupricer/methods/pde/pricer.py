@@ -12,7 +12,7 @@ from gpupricer.backends import GPU_SPEEDUP, Executor, LaneRunner
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import DELTA, FEWEST_GPU_TRADES, PRICE, Columns, Figures, is_flat
 from gpupricer.methods.directions import directions
-from gpupricer.methods.figures import Wanted, from_greeks, with_figures
+from gpupricer.methods.figures import Figure, Wanted, from_greeks, with_figures
 from gpupricer.methods.pde import rogers_shi
 from gpupricer.methods.pde.american import price_americans
 from gpupricer.methods.pde.claims import PARTS
@@ -20,7 +20,7 @@ from gpupricer.methods.pde.problem import GridProblem, greek_moves, grid_problem
 from gpupricer.methods.pde.refinement import allowed_errors, solve
 from gpupricer.methods.pde.schemes import SCHEMES
 from gpupricer.models import BlackScholes, Model
-from gpupricer.models.local_vol import LocalVolMarket
+from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.products import Asian, Vanilla, event_dates
 from gpupricer.result import GREEK_NAMES, Result, amended
 
@@ -170,7 +170,9 @@ def _by_forward_equation(trades: Sequence[Trade], wanted: Wanted) -> dict[int, R
 def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Result:
     """The fields are moved two at a time, in the places that the vol and the rate have among the Greeks."""
     figures, wanted = from_greeks(result.greeks or {}), Wanted(sensitivities=context.wanted.sensitivities)
-    if fields := directions(trade.product, trade.market, wanted)[1:]:
+    every = directions(trade.product, trade.market, wanted)[1:]
+    figures |= dict.fromkeys(_later_quotes(trade) if every else (), 0.0)
+    if fields := [each for each in every if each.figure not in figures]:
         moves = [(each.at(_NUDGE * each.bump).market, _NUDGE * each.bump) for each in (*fields, fields[0])]
         pairs, size = list(zip(moves[::2], moves[1::2], strict=False)), _scheme_for(trade).batch
         solved = (
@@ -189,6 +191,16 @@ def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Resul
         is_off = [error > allowed[names == name].max() for name, error in worst.items()]
         result.warnings.extend(_warnings(list(worst), list(worst.values()), is_off))
     return with_figures(result, trade.market, context.wanted, figures)
+
+
+def _later_quotes(trade: Trade) -> list[Figure]:
+    """Those of the expiries that its fit does not reach."""
+    if not isinstance(market := trade.market, LocalVolMarket):
+        return []
+    from gpupricer.methods.smile.fit import count_until, quote_figures
+
+    rows = rows_of(market.quoted(0))[: count_until(market.quoted(0), trade.product.maturity)]
+    return quote_figures(market, 0)[sum(len(row.vols) for row in rows) :]
 
 
 def _solved(runner: LaneRunner, by_trade: Sequence[Sequence[GridProblem]], context: PricingContext) -> HostArray:

@@ -72,7 +72,12 @@ def price_on_tile(executor: Executor, trades: Sequence[Trade], wanted: Wanted, p
     }
     if not (found := tiled and _Batch(executor, [*tiled.values()], steps, wanted).priced(progress)):
         return {}
-    tiled = {at: trade for at, trade in tiled.items() if trade in found and not is_rare(trade.run)}
+    priced = {at: trade for at, trade in tiled.items() if trade in found}
+    tiled = {at: each for at, each in priced.items() if math.isfinite(each.run.moments.mean) and not is_rare(each.run)}
+    if len(tiled) < len(priced) and any(each.is_net for each in found.values()):
+        # The sweep has added in those that are now left out.
+        again, positions = price_on_tile(executor, [trades[at] for at in tiled], wanted, lambda share: None), [*tiled]
+        return {positions[at]: result for at, result in again.items()}
     lacking = [at for at, trade in tiled.items() if wanted.sensitivities and not found[trade].is_net]
     for at, own in zip(lacking, _sensitivities(executor, [(trades[at], tiled[at].run) for at in lacking]), strict=True):
         more = found[tiled[at]]
@@ -144,7 +149,9 @@ class _Batch:
         trades = [trade for trade in self._trades if self._discontinuities(layout, trade.leg) is not None]
         sampling, survey = Sampling(PILOT, 1, pilot_size(self._lead)), Smoothed.survey(1, self._dtype)
         [grams] = self._sums(layout, [[self._price_call(layout, trade) for trade in trades]], sampling)
-        for trade, gram in zip(trades, grams, strict=True):
+        piloted_on = {trade: gram for trade, gram in zip(trades, grams, strict=True) if np.isfinite(gram).all()}
+        trades = list(piloted_on)
+        for trade, gram in piloted_on.items():
             trade.run.fit = fit_controls(gram[0], self._dtype)
             trade.keeps_controls = may_keep_controls and gain_of_controls(gram[0, 0], trade.run.fit[0]) > _LEAST_GAIN
         surveys = [self._smoothed_call(layout, trade, trade.smoothed_leg, survey) for trade in trades]
