@@ -3,6 +3,7 @@
 import numpy as np
 
 import gpupricer as gp
+from bench import note_book
 from bench.smile_surface import QUOTED_GREEKS, misses_at_random_quote
 from bench.timing import print_table
 
@@ -175,6 +176,8 @@ if __name__ == "__main__":
     _hard_coverage()
     _greeks()
     _smiles()
+    net = note_book.coverage()
+    print_table("Coverage of a book's net figures", [*net], [[f"{share:.1%}" for share in net.values()]])
     _variance_reduction()
     _puts()
     _max_calls()

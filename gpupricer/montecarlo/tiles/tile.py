@@ -14,8 +14,9 @@ from gpupricer.progress import Report
 
 # A kernel with accumulators takes paths in multiples of the first figure. None runs more in lockstep than the second.
 WHOLE_PATHS, _WIDEST = 64, 128
-# On a CPU a tile of this many bytes stays in cache. On a GPU it may take this share of the free memory.
-_CPU_BYTES, _GPU_SHARE = 2**23, 1 / 4
+# On a CPU a tile of this many bytes stays in cache. Eager code needs long arrays, and so takes the second figure. On a
+# GPU it may take this share of the free memory.
+_CPU_BYTES, _EAGER_BYTES, _GPU_SHARE = 2**23, 2**29, 1 / 4
 # The groups are run in at least this many parts, after each of which progress is shown.
 _PARTS = 8
 
@@ -111,8 +112,9 @@ def _columns(backend: Backend, work: _Work, dtype: str) -> int:
     """The paths in the tile: a power of two, or all that a group has."""
     each = sum(rows * width for rows, width in work.shapes.values()) * np.dtype(dtype).itemsize
     on_gpu = backend.name == "cupy"
-    fitting = int((free_bytes(backend) * _GPU_SHARE if on_gpu else _CPU_BYTES) / each)
-    # A GPU writes whole blocks, and eager code is slow on short arrays.
+    room = free_bytes(backend) * _GPU_SHARE if on_gpu else _CPU_BYTES if backend.fuse else _EAGER_BYTES
+    fitting = int(room / each)
+    # A GPU writes whole blocks.
     unit = _WIDEST if backend.fuse and not on_gpu else padded(1)
     return min(max(1 << max(fitting.bit_length() - 1, 0), unit), -(-work.sampling.samples // unit) * unit)
 
