@@ -14,6 +14,7 @@ from bench import note_book
 from gpupricer import progress
 from gpupricer.backends import probe, runner, running_on
 from gpupricer.methods.timeline import Timeline
+from gpupricer.montecarlo import pricer
 from gpupricer.montecarlo.dynamics.particles import Particles, fit_of
 from gpupricer.parity.comparison import check
 from gpupricer.pricing import RunOptions, price_all
@@ -128,20 +129,32 @@ def test_a_risk_report_is_the_cpus(gpu):
         assert (first.change, first.stderr) == pytest.approx((second.change, second.stderr), rel=1e-8)
 
 
-@pytest.mark.slow
-def test_a_tile_gives_the_cpus_figures_in_launches_that_do_not_follow_its_trades(gpu):
-    def risk(count, backend):
-        gpu.counts.clear()
-        book, market = note_book.notes(count, 3, longest=0.6, paths=256), note_book.market(3, np.array([0.5]))
-        return gp.risk(book, market=market, backend=backend, sensitivities=True, by_trade=False)
+def risk_on_a_tile(notes, backend, **options):
+    book, market = note_book.notes(notes, 3, longest=0.6, paths=256), note_book.market(3, np.array([0.5]))
+    return gp.risk(book, market=market, backend=backend, **options)
 
-    on_cpu, on_gpu = risk(4, "numpy"), risk(4, "cupy")
+
+@pytest.mark.slow
+def test_a_tile_gives_the_cpus_figures(gpu):
+    on_cpu, on_gpu = (risk_on_a_tile(4, name, sensitivities=True, by_trade=False) for name in ("numpy", "cupy"))
     assert ({(trade.backend, trade.fused) for trade in on_gpu.trades}, gpu.counts["foreign"]) == ({("cupy", True)}, 0)
     assert (on_gpu.value, on_gpu.stderr) == pytest.approx((on_cpu.value, on_cpu.stderr), rel=1e-8)
     assert on_gpu.underlyings["N1"] == pytest.approx(on_cpu.underlyings["N1"], rel=1e-4)
     assert on_gpu.sensitivities == pytest.approx(on_cpu.sensitivities, rel=1e-4, abs=1)
-    launches = [risk(count, counting_backend()) and gpu.counts["launches"] for count in (4, 40)]
-    assert launches[0] == launches[1] > 0
+
+
+@pytest.mark.slow
+def test_a_tiles_launches_do_not_follow_its_trades(gpu, monkeypatch):
+    # No kernel runs, so every trade would then be handed back to be priced alone.
+    monkeypatch.setattr(pricer, "price_batch", lambda executor, plans, *more: [gp.Result(price=0.0) for _ in plans])
+
+    def launches(notes):
+        gpu.counts.clear()
+        risk_on_a_tile(notes, counting_backend())
+        return gpu.counts["launches"]
+
+    counts = [launches(10), launches(100)]
+    assert counts[0] == counts[1] > 64, counts
 
 
 @pytest.mark.slow
