@@ -20,8 +20,9 @@ from gpupricer.result import Result
 
 Names: TypeAlias = tuple[str, ...]
 
-# Off a tile, a trade draws up to a normal for every asset of its market, so in a larger one it has paths of its own.
-_MOST_ASSETS = 32
+# Off a tile, a trade draws up to a normal for every asset of its market. Past this many, that would more than double
+# the time of a lognormal book, so it shares paths only with the trades on the same assets.
+_MOST_ASSETS = 8
 # A correlation matrix is filled in by up to so many rounds, each of which lifts its eigenvalues to the second figure.
 _ROUNDS, _LIFTED = 200, 0.02
 

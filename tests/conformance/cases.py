@@ -165,6 +165,9 @@ SAMPLED = {
     "slv": {"slv-1-barrier", "slv-1-callable note"},
 }
 
+# The longest of the other cases, whose payoffs CI runs in other models and on one asset.
+LEFT_OUT = {"heston-3-participating note", "heston-3-callable note", "local_vol-3-participating note"}
+
 
 def each_of(cases, *quick, sampled=()):
     """Runs a test on every case. Those that are not named here are marked slow, or exhaustive if CI leaves them out."""
@@ -172,6 +175,7 @@ def each_of(cases, *quick, sampled=()):
 
     def marks(case):
         is_in_ci = case.model_name not in SAMPLED or str(case) in {*sampled, *SAMPLED[case.model_name]}
+        is_in_ci &= str(case) not in LEFT_OUT
         return () if str(case) in quick else pytest.mark.slow if is_in_ci else pytest.mark.exhaustive
 
     return pytest.mark.parametrize("case", [pytest.param(case, marks=marks(case)) for case in cases], ids=str)

@@ -67,9 +67,9 @@ def test_a_trade_whose_own_correlation_is_not_the_markets_keeps_it():
 def test_trades_share_paths_exactly_where_baskets_link_their_assets():
     rng, market = np.random.default_rng(0), gp.BlackScholes(spot=[100, 100], vol=0.2, rate=0, correlation=0.3)
     trade = to_trade(gp.Basket(type="call", strike=100, maturity=1), market, "mc")
-    for _ in range(20):
-        pairs = np.array([rng.permutation(24)[:2] for _ in range(18)])
-        _, linked = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (24, 24)), directed=False)
+    for _ in range(100):
+        pairs = np.array([rng.permutation(8)[:2] for _ in range(6)])
+        _, linked = connected_components(coo_array((np.ones(len(pairs)), pairs.T), (8, 8)), directed=False)
         shared = on_shared_paths([trade] * len(pairs), [tuple(map(str, pair)) for pair in pairs], RunOptions())
         seeds = [each.shared.seed for each in shared]
         assert (
