@@ -24,8 +24,10 @@ _SPACINGS = (0.05, 0.025, 0.0125)
 _VOL_BUMP = 2e-6
 # The grids serve for up to this many times the last expiry, and this many of its standard deviations in the strike.
 _FURTHEST = 4
+# A bump that stays within a cell would measure the interpolation's curvature, so it is this many times the usual one.
+_WIDER = 4
 # Black's Greeks are differences over this share of the spot's bump.
-_NEAR = 0.1
+_NEAR = 0.02
 
 
 class Europeans:
@@ -38,6 +40,7 @@ class Europeans:
 
     def figures(self, spot_bump: float | None) -> tuple[HostArray, HostArray]:
         """The prices, and with a bump the Greeks, each in a column. Their errors come with them."""
+        spot_bump = spot_bump and min(_WIDER * spot_bump, self._market.largest_spot_bump * self._market.first("spot"))
         coarse, middle, fine = (self._on(grid_for(self._rows, spacing), spot_bump) for spacing in _SPACINGS)
         best, before = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
         # What is left falls at least fourfold from one grid to the next.
