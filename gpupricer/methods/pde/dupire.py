@@ -15,6 +15,7 @@ from gpupricer.methods.pde.problem import RATE_BUMP
 from gpupricer.methods.smile.expiry import periods_between
 from gpupricer.methods.smile.fit import count_until, grid_for, quote_figures, quote_slopes, slices_of
 from gpupricer.methods.smile.forward import StrikeGrid
+from gpupricer.models import Market
 from gpupricer.models.local_vol import LocalVolMarket, rows_of
 from gpupricer.numerics import black
 from gpupricer.products import Vanilla, sign_of
@@ -24,8 +25,8 @@ _SPACINGS = (0.05, 0.025, 0.0125)
 _VOL_BUMP = 2e-6
 # The grids serve for up to this many times the last expiry, and this many of its standard deviations in the strike.
 _FURTHEST = 4
-# A bump that stays within a cell would measure the interpolation's curvature, so it is this many times the usual one.
-_WIDER = 4
+# The spot moves by this share of its standard deviation. Within a cell it would measure the interpolation's curvature.
+_SPOT_BUMP = 0.2
 # Black's Greeks are differences over this share of the spot's bump.
 _NEAR = 0.02
 
@@ -40,7 +41,6 @@ class Europeans:
 
     def figures(self, spot_bump: float | None) -> tuple[HostArray, HostArray]:
         """The prices, and with a bump the Greeks, each in a column. Their errors come with them."""
-        spot_bump = spot_bump and min(_WIDER * spot_bump, self._market.largest_spot_bump * self._market.first("spot"))
         coarse, middle, fine = (self._on(grid_for(self._rows, spacing), spot_bump) for spacing in _SPACINGS)
         best, before = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
         # What is left falls at least fourfold from one grid to the next.
@@ -125,6 +125,11 @@ class Europeans:
                 moved: Any = at(RATE_BUMP).market
                 found[figure] = (self._values(moved, grid)[:, 0] - prices) / RATE_BUMP
         return [dict(zip(found, own, strict=True)) for own in np.transpose([*found.values()]).tolist()]
+
+
+def bump_for(market: Market[Any], maturity: float) -> float:
+    share = min(_SPOT_BUMP * math.sqrt(market.variance(maturity)[0]), market.largest_spot_bump)
+    return float(share * market.first("spot"))
 
 
 def is_within_reach(option: Vanilla, market: LocalVolMarket) -> bool:

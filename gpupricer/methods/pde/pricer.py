@@ -16,7 +16,7 @@ from gpupricer.methods.figures import Figure, Wanted, from_greeks, with_figures
 from gpupricer.methods.pde import rogers_shi
 from gpupricer.methods.pde.american import price_americans
 from gpupricer.methods.pde.claims import PARTS
-from gpupricer.methods.pde.problem import GridProblem, greek_moves, grid_problems, spot_bump
+from gpupricer.methods.pde.problem import GridProblem, greek_moves, grid_problems
 from gpupricer.methods.pde.refinement import allowed_errors, solve
 from gpupricer.methods.pde.schemes import SCHEMES
 from gpupricer.models import BlackScholes, Model
@@ -148,11 +148,11 @@ def _grid_refusal(trade: Trade) -> str | None:
 
 def _by_forward_equation(trades: Sequence[Trade], wanted: Wanted) -> dict[int, Result]:
     """For Europeans on one market. One that has not settled, as a very short one may not, is left to its own grid."""
-    from gpupricer.methods.pde.dupire import Europeans
+    from gpupricer.methods.pde.dupire import Europeans, bump_for
 
     market: Any = trades[0].market
     results, spot, scheme = {}, market.spots, _scheme_for(trades[0])
-    bumps = [spot_bump(market, trade.product.maturity) if any(wanted) else None for trade in trades]
+    bumps = [bump_for(market, trade.product.maturity) if any(wanted) else None for trade in trades]
     for alike in positions_by(bumps):
         europeans = Europeans([trades[at].product for at in alike], market)
         values, errors = europeans.figures(bumps[alike[0]])

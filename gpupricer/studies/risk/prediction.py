@@ -75,8 +75,7 @@ def _drifts(before: Market[Any], after: Market[Any], years: float) -> Iterator[t
 @lru_cache(maxsize=64)
 def _quote_drifts(model: Model, times: tuple[float, ...], years: float) -> HostArray:
     """Each quote, at its new time to expiry, less the vol that the old local vol then gives it."""
-    from gpupricer.methods.pde.dupire import Europeans
-    from gpupricer.methods.pde.problem import spot_bump
+    from gpupricer.methods.pde.dupire import Europeans, bump_for
 
     market: Any = market_of(model)
     surface = market.first("vol")
@@ -87,7 +86,7 @@ def _quote_drifts(model: Model, times: tuple[float, ...], years: float) -> HostA
     def excess(maturities: HostArray, passed: float) -> HostArray:
         """The model's price over Black's at the quote, in vol."""
         calls = [Vanilla(type="call", strike=at, maturity=time) for at, time in zip(strikes, maturities, strict=True)]
-        price, *_, theta = Europeans(calls, market).figures(spot_bump(market, min(surface.times)))[0].T
+        price, *_, theta = Europeans(calls, market).figures(bump_for(market, min(surface.times)))[0].T
         forwards = market.first("spot") * np.exp(market.carry(maturities) - market.carry(passed))[:, 0]
         low, high = (
             black(np, 1.0, forwards, strikes, vol**2 * (maturities - passed)) for vol in (quotes, quotes + _VOL_NUDGE)
