@@ -52,18 +52,13 @@ class GridProblem(NamedTuple):
     least: float
 
 
-def _spot_bump(market: Market[Any], maturity: float) -> float:
-    first = market.pillars(maturity).min(initial=maturity)
-    return float(
-        market.first("spot") * min(_SPOT_BUMP * math.sqrt(market.variance(first)[0]), market.largest_spot_bump)
-    )
-
-
 def greek_moves(trade: Trade) -> list[tuple[Market[Any], float]]:
     market, maturity = trade.market, trade.product.maturity
     of_vol = _VOL_BUMP * math.sqrt(market.variance(maturity)[0] / maturity)
     spot, scheme = market.first("spot"), entry_for(SCHEMES, trade.model)
-    refits = (bump := _spot_bump(market, maturity), -bump) if scheme and scheme.follows_spot else ()
+    first = market.pillars(maturity).min(initial=maturity)
+    of_spot = spot * min(_SPOT_BUMP * math.sqrt(market.variance(first)[0]), market.largest_spot_bump)
+    refits = (of_spot, -of_spot) if scheme and scheme.follows_spot else ()
     return [
         (market.with_vol_shift(0, of_vol), of_vol),
         (market.bumped(rate=shifted(market.model.rate, RATE_BUMP)), RATE_BUMP),

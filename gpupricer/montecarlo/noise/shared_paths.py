@@ -121,11 +121,15 @@ def _path_tree(dates: tuple[float, ...], grid: bytes) -> PathTree:
 
     visit(1, (0.0, math.inf), (0, 0), 1)
     visited, slot = np.array([reached[time] for time in times]).T
-    spans = np.diff(times, prepend=0.0)
-    scale = np.divide(1, np.sqrt(spans), out=np.zeros(len(spans)), where=spans > 0)
     columns = tuple(Table(np.array(column)) for column in zip(*nodes, strict=True))
     slots = max(1 << (max(node.first for node in nodes) + _POINTS - 1).bit_length(), _FEWEST_SLOTS)
-    return PathTree(slots, Table(visited), Table(slot), Table(scale), columns)
+    return PathTree(slots, Table(visited), Table(slot), to_normals(np.array(times)), columns)
+
+
+def to_normals(times: HostArray) -> Table:
+    """What turns a Brownian motion's change over each step into a normal. A step with no length gets 0."""
+    spans = np.diff(times, prepend=0.0)
+    return Table(np.divide(1, np.sqrt(spans), out=np.zeros(len(spans)), where=spans > 0))
 
 
 def distinct_dates(times: HostArray) -> tuple[float, ...]:

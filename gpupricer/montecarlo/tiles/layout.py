@@ -17,7 +17,7 @@ from gpupricer.models import Market
 from gpupricer.montecarlo.companion import AccompaniedDynamics
 from gpupricer.montecarlo.dynamics.table import DYNAMICS, DynamicsRecipe
 from gpupricer.montecarlo.job import Job, PathMarket
-from gpupricer.montecarlo.noise.shared_paths import Projection, distinct_dates, path_tree
+from gpupricer.montecarlo.noise.shared_paths import Projection, distinct_dates, path_tree, to_normals
 from gpupricer.montecarlo.path import Dynamics
 from gpupricer.montecarlo.tiles import kernels
 from gpupricer.montecarlo.tiles.tile import Call, taking
@@ -135,10 +135,9 @@ class Layout:
         return kernels.Sums(np.uint64(1), *map(Table, tables), np.uint64(len(self._times)))  # type: ignore[call-arg]
 
     def _increments_of(self, motions: tuple[Motion, ...], grid: bytes) -> kernels.Increments:
-        spans = changes(times := np.frombuffer(grid))
-        scale = np.divide(1, np.sqrt(spans), out=np.zeros(len(spans)), where=spans > 0)
+        times = np.frombuffer(grid)
         firsts = tuple(self.first_rows[motion] for motion in motions)
-        return kernels.Increments(firsts, Table(last_nodes(self._times, times)), Table(scale))
+        return kernels.Increments(firsts, Table(last_nodes(self._times, times)), to_normals(times))
 
     def asset(self, asset: AssetMarket) -> kernels.Asset:
         times, read = self.timeline(asset).times, self.read[asset]

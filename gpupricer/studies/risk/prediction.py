@@ -44,7 +44,7 @@ def _strikes(value: Any) -> Any:
 
 
 def _by_sensitivities(result: Result, moves: Sequence[tuple[str, Place, float]]) -> float | None:
-    terms = [(entry_at(result.sensitivities, name, place), move) for name, place, move in moves if move]
+    terms = [(entry_at(result.sensitivities, name, *place), move) for name, place, move in moves if move]
     return None if any(slope is None for slope, _ in terms) else sum((slope * move for slope, move in terms), 0.0)
 
 

@@ -1,12 +1,12 @@
 """The book's change in each scenario. Work goes in blocks, so that memory grows only with the report."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import cache
 from itertools import compress
 from operator import not_
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,8 @@ from gpupricer.result import Result, price_of
 from gpupricer.studies.risk.positions import Position, Positions
 from gpupricer.studies.risk.report import listed
 from gpupricer.studies.risk.scenarios import Scenario
+
+Made = TypeVar("Made")
 
 # About so many valuations are held at once. A block has at least so many scenarios, which fill packs and lanes.
 _AT_ONCE, _FEWEST_SCENARIOS = 2**14, 64
@@ -92,9 +94,8 @@ def outcomes_on(
     def is_valid(added: Any) -> bool:
         return matrix is None or bool(np.linalg.eigvalsh(matrix + added)[0] > -ROUNDING)
 
-    fails = [
-        is_shocked and is_valid(0.0) and not is_valid(correlation_shocks(each.shocks, names)) for each in scenarios
-    ]
+    is_checked = is_shocked and is_valid(0.0)
+    fails = [is_checked and not is_valid(correlation_shocks(each.shocks, names)) for each in scenarios]
     outcomes = outcomes_of(positions.priced, [*compress(scenarios, map(not_, fails))], run, report)
     for is_impossible in fails:
         yield Outcome(f"{INVALID_CORRELATION} for {listed(names)} together") if is_impossible else next(outcomes)
@@ -138,7 +139,7 @@ def _valuations(
 
     @cache
     def markets(model: Model, names: tuple[str | None, ...], felt: tuple[str, ...]) -> list[Model | Result]:
-        return [_shocked_or_failed(model, moves, felt) for moves in by_moves(names)]
+        return [_or_failed(shocked, model, moves, felt) for moves in by_moves(names)]
 
     for position in positions:
         (trade, felt), quantity = as_it_stands(position.trade), position.quantity
@@ -149,17 +150,16 @@ def _valuations(
             trade = trade._replace(shared=for_scenarios(trade.shared, position.result))
             yield _Valuation(position, quantity, trade, [])
         for model, (moves, moved) in zip(markets(trade.model, names, felt), by_moves(names).items(), strict=True):
-            try:
-                if isinstance(model, Result):
-                    raise InputError(str(model.error))
-                yield _Valuation(position, quantity, after_time(trade._replace(model=model), moves), moved)
-            except InputError as error:
+            later = model if isinstance(model, Result) else _or_failed(after_time, trade._replace(model=model), moves)
+            if isinstance(later, Result):
                 for outcome in moved:
-                    outcome.add(position, quantity, Result(error=str(error)))
+                    outcome.add(position, quantity, later)
+            else:
+                yield _Valuation(position, quantity, later, moved)
 
 
-def _shocked_or_failed(model: Model, moves: Sequence[Move], felt: tuple[str, ...]) -> Model | Result:
+def _or_failed(make: Callable[..., Made], *arguments: Any) -> Made | Result:
     try:
-        return shocked(model, moves, felt)
+        return make(*arguments)
     except InputError as error:
         return Result(error=str(error))

@@ -74,9 +74,7 @@ class NetRisk:
             for name, totals in self.by_underlying.items():
                 totals.add(label, quantity, _greek(result, name, asset))
         for row, column in product(range(len(labels) if result.cross_gammas else 0), repeat=2):
-            value, stderr = (
-                entry_at({"": own}, "", (row, column)) for own in (result.cross_gammas, result.cross_gammas_stderr)
-            )
+            value, stderr = (entry_at(own, row, column) for own in (result.cross_gammas, result.cross_gammas_stderr))
             figure = Figure("gamma", tuple(sorted({row, column})))
             self.by_pair[labels[row]].add(labels[column], quantity, estimate_of(result, figure, value, stderr))
         for field, terms in given_fields(position.trade.market).items() if result.sensitivities else ():
@@ -84,7 +82,7 @@ class NetRisk:
                 if field == "correlation" and place and place[0] >= place[1]:
                     continue
                 value, stderr = (
-                    entry_at(table, field, place) for table in (result.sensitivities, result.sensitivities_stderr)
+                    entry_at(table, field, *place) for table in (result.sensitivities, result.sensitivities_stderr)
                 )
                 figure = Figure("delta", place or (0,)) if field == "spot" else Figure(field, place, is_field=True)
                 (name, expiry), estimate = (
@@ -139,8 +137,8 @@ def _greek(result: Result, name: str, asset: int) -> Estimate:
     return estimate_of(result, Figure(name, (asset,)), value, stderr)
 
 
-def entry_at(table: Any, field: str, place: Sequence[int]) -> Any:
-    entry = table and table[field]
+def entry_at(table: Any, *place: str | int) -> Any:
+    entry = table
     for index in place:
         entry = entry and entry[index]
     return entry
