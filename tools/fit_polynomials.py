@@ -1,6 +1,6 @@
 """Print the polynomial coefficients used in gpupricer/fusion/elementary.py and numerics/normal.py.
 
-Each is a Chebyshev fit in 50 digits, highest power first. Needs mpmath.
+All but one are Chebyshev fits. Each is made in 50 digits, highest power first. Needs mpmath.
 """
 
 import mpmath as mp
@@ -58,7 +58,21 @@ def fit(function, interval, terms):
     return tuple(map(float, reversed(coefficients))), float(error)
 
 
+@mp.workdps(50)
+def fit_root_of_tail(terms=5, root=32, far=8, points=400):
+    """The polynomial nearest N(-x)^(-1 / root) that is exact at 0, by least squares in N(-x), and its largest error."""
+    xs, constant = mp.linspace(0, far, points), mp.root(2, root)
+    roots = [1 / mp.root(mp.ncdf(-x), root) for x in xs]
+    weights = [each ** -(root + 1) for each in roots]
+    design = [[weight * x**power for power in range(terms, 0, -1)] for x, weight in zip(xs, weights, strict=True)]
+    targets = [weight * (each - constant) for each, weight in zip(roots, weights, strict=True)]
+    coefficients = [*mp.lu_solve(design, targets), constant]
+    error = max(abs(mp.polyval(coefficients[::-1], x, asc=True) ** -root - mp.ncdf(-x)) for x in xs)
+    return tuple(map(float, coefficients)), float(error)
+
+
 if __name__ == "__main__":
+    print("# the root of the tail: error {1:.1e}\n{0}".format(*fit_root_of_tail()))
     for function, interval, sizes in FITS:
         for dtype, terms in zip(("float64", "float32"), sizes, strict=True):
             coefficients, error = fit(function, interval, terms)

@@ -56,7 +56,7 @@ def most_lanes(processor: Processor) -> int:
 
 def source_for(trace: Trace, processor: Processor) -> str:
     lanes, tile = _in_stages(trace, processor) or (_lanes(trace, processor),) * 2
-    return Writer(trace, lanes, tile).module()
+    return Writer(trace, lanes, tile, register=max(processor.vector_bits // 64, 4)).module()
 
 
 def _fewest_lanes(trace: Trace) -> int:

@@ -26,7 +26,11 @@ class Table:
         self.rows = rows
 
     def __getitem__(self, step: Any) -> Array:
-        return self.rows(step) if callable(self.rows) else self.rows[step]
+        """On the host, each path may have a step of its own."""
+        if callable(self.rows):
+            return self.rows(step)
+        found = self.rows[step]
+        return found[..., 0].T if found.ndim == 3 == self.rows.ndim else found
 
 
 class Stored:

@@ -32,9 +32,9 @@ def parameters_of(trace: Trace) -> tuple[Parameter, ...]:
 
 
 class Writer(Operations):
-    def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
+    def __init__(self, trace: Trace, lanes: int, tile: int, register: int = SUM_LANES) -> None:
         assert trace.most_lanes % tile == tile % lanes == lanes % SUM_LANES == 0
-        super().__init__(trace, lanes, tile)
+        super().__init__(trace, lanes, tile, register)
         # Philox's keys are spread across the lanes where they are made, and not again on each step.
         mixed = (arg for node in trace.schedule.live if node.op == "xor" and node.varying for arg in node.args)
         self.keys, self.spread = {arg for arg in mixed if not arg.varying}, dict[Node, str]()

@@ -48,8 +48,8 @@ def _conversion(source: str, target: str) -> str:
 
 
 class Operations(Sums):
-    def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
-        super().__init__(trace, lanes, tile)
+    def __init__(self, trace: Trace, lanes: int, tile: int, register: int) -> None:
+        super().__init__(trace, lanes, tile, register)
         self.pairs_read: dict[tuple[Node, Node], list[str]] = {}
 
     def expression(self, node: Node) -> str:

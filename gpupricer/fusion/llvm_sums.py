@@ -1,8 +1,10 @@
 """A CPU kernel's sums over its paths: the products of its features, or its accumulators."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from itertools import pairwise
 
 from gpupricer.fusion.graph import Node
 from gpupricer.fusion.kernel import Trace
@@ -15,15 +17,17 @@ SUM_LANES = 8
 ACCUMULATOR_LANES = SUM_LANES // 2
 # The working space of each: those lanes, and a pair for what is scattered.
 ACCUMULATOR_SPACE = ACCUMULATOR_LANES + 2
-# With more products than this, features are held for so many paths and then multiplied in tiles, whose sums stay in
-# registers. Each sum still takes the paths in order, so this changes no bit.
-_FEW_PAIRS, _HELD_PATHS, _TILE_WIDTH = 24, 128, 6
+# Features are held for so many paths, and then multiplied. A pass over them makes up to this many products, whose sums
+# stay in AVX2's registers, from a band of this many rows of the Gram matrix, so that each feature fetched is reused.
+_HELD_PATHS, _PRODUCTS_AT_ONCE, _BAND = 128, 10, 3
 _SUM, _PAIR = f"<{SUM_LANES} x double>", "<2 x double>"
 
 
 class Sums(Builder):
-    def __init__(self, trace: Trace, lanes: int, tile: int) -> None:
+    def __init__(self, trace: Trace, lanes: int, tile: int, register: int) -> None:
+        """`register` is the float64s in which products are summed at a time."""
         super().__init__(lanes)
+        self.register = register
         # The paths that share a pass through the code, from `position` on, and where among them the lanes start.
         self.tile, self.offset, self.is_staged = tile, "0", tile > lanes
         self.trace, self.neighbours, self.position = trace, neighbours(trace.schedule), ""
@@ -34,7 +38,6 @@ class Sums(Builder):
         self.running: list[tuple[str, str, str]] = []
         if not trace.accumulates:
             self.allocated("totals", "float64", SUM_LANES * max(len(trace.pairs), 1))
-        if len(trace.pairs) > _FEW_PAIRS:
             self.allocated("features", "float64", len(trace.features) * _HELD_PATHS)
 
     @contextmanager
@@ -60,7 +63,7 @@ class Sums(Builder):
             self.lines.append(f"store {self.total_type} zeroinitializer, ptr {self.total(pair)}")
             if self.scatters:
                 self.lines.append(f"store {_PAIR} zeroinitializer, ptr {self.pair_of(pair)}")
-        yield from (self.in_tiles if len(self.trace.pairs) > _FEW_PAIRS else self.at_once)(start, stop)
+        yield from self.over_paths(start, stop)
         with self.counting("0", pairs) as pair:
             total = self.emit(f"load {self.total_type}, ptr {self.total(pair)}")
             reduced = self.call(
@@ -79,39 +82,23 @@ class Sums(Builder):
         )
         return self.emit(f"fadd double {total}, {self.emit(f'fadd double {own}, {with_earlier}')}")
 
-    def at_once(self, start: str, stop: str) -> Iterator[None]:
-        with self.counting(start, stop, self.tile) as self.position:
-            yield
-            if self.trace.pairs:
-                with self.stage():
-                    self.add_products()
-
-    def add_products(self) -> None:
-        parts = {node: self.parts(value) for node, value in self.counted_features()}
-        for number, (left, right) in enumerate(self.trace.pairs):
-            address = self.total(str(number))
-            total = self.emit(f"load {_SUM}, ptr {address}, align 64")
-            for factors in zip(parts[left], parts[right], strict=True):
-                total = self.multiply_add(*factors, total)
-            self.lines.append(f"store {_SUM} {total}, ptr {address}, align 64")
-
-    def in_tiles(self, start: str, stop: str) -> Iterator[None]:
+    def over_paths(self, start: str, stop: str) -> Iterator[None]:
         places = {node: place for place, node in enumerate(self.trace.features)}
-        tiles: dict[tuple[int, int], dict[int, tuple[int, int]]] = defaultdict(dict)
-        for number, pair in enumerate(self.trace.pairs):
-            row, column = sorted(places[node] for node in pair)
-            tiles[row, (column - row) // _TILE_WIDTH][number] = row, column
+        products = [(*sorted(places[node] for node in pair), number) for number, pair in enumerate(self.trace.pairs)]
+        products.sort(key=lambda product: (product[0] // _BAND, product[1]))
         with self.counting(start, stop, _HELD_PATHS) as first:
             count = self.call("i64", "umin.i64", f"i64 {self.emit(f'sub i64 {stop}, {first}')}", f"i64 {_HELD_PATHS}")
             with self.counting("0", count, self.tile) as path:
                 self.position = self.emit(f"add i64 {first}, {path}")
                 yield
-                with self.stage():
+                with self.stage() if places else nullcontext():
                     for node, value in self.counted_features():
                         address = self.element(self.held_feature(places[node], path), "float64", self.offset)
                         self.lines.append(f"store {self.vector('float64')} {value}, ptr {address}, align 64")
-            for tile in tiles.values():
-                self.write_tile(tile, count)
+            passes = math.ceil(len(products) / _PRODUCTS_AT_ONCE)
+            for begin, end in pairwise(at * len(products) // max(passes, 1) for at in range(passes + 1)):
+                with self.counting("0", str(SUM_LANES), self.register) as lane:
+                    self.add_products(products[begin:end], lane, self.emit(f"add i64 {count}, {lane}"))
 
     def counted_features(self) -> Iterator[tuple[Node, str]]:
         """In float64, and 0 past the last path."""
@@ -123,30 +110,27 @@ class Sums(Builder):
             chosen = f"{wide} {self.widened(node)}, {wide} zeroinitializer"
             yield node, self.emit(f"select {self.vector('bool')} {inside}, {chosen}")
 
-    def write_tile(self, tile: dict[int, tuple[int, int]], count: str) -> None:
-        """`tile` has the places of the two features of each of its products."""
-        starts = [self.emit(f"load {_SUM}, ptr {self.total(str(number))}, align 64") for number in tile]
-        before, phis, totals = self.label, len(self.lines) + 2, [f"%sum{number}" for number in tile]
-        with self.counting("0", count, SUM_LANES) as path:
-            used = sorted({place for pair in tile.values() for place in pair})
-            held = {place: self.emit(f"load {_SUM}, ptr {self.held_feature(place, path)}, align 64") for place in used}
-            each = zip(tile.values(), totals, strict=True)
-            updates, after = (
-                [self.multiply_add(held[row], held[column], total) for (row, column), total in each],
-                self.label,
-            )
+    def add_products(self, products: Sequence[tuple[int, ...]], lane: str, stop: str) -> None:
+        """To one register's lanes of their sums. A product is the places of its two features, and its own number."""
+        kind = f"<{self.register} x double>"
+        addresses = [self.element(self.total(str(number)), "float64", lane) for *_, number in products]
+        starts = [self.emit(f"load {kind}, ptr {address}") for address in addresses]
+        before, phis, totals = self.label, len(self.lines) + 2, [f"%sum{number}" for *_, number in products]
+        with self.counting(lane, stop, SUM_LANES) as path:
+            held = cache(lambda place: f"{kind} {self.emit(f'load {kind}, ptr {self.held_feature(place, path)}')}")
+            updates = [
+                self.call(kind, f"fmuladd.v{self.register}f64", held(row), held(column), f"{kind} {total}")
+                for (row, column, _), total in zip(products, totals, strict=True)
+            ]
+            after = self.label
         self.lines[phis:phis] = [
-            f"{total} = phi {_SUM} [{start}, %{before}], [{update}, %{after}]"
+            f"{total} = phi {kind} [{start}, %{before}], [{update}, %{after}]"
             for total, start, update in zip(totals, starts, updates, strict=True)
         ]
-        for number, total in zip(tile, totals, strict=True):
-            self.lines.append(f"store {_SUM} {total}, ptr {self.total(str(number))}, align 64")
+        self.lines += [f"store {kind} {total}, ptr {address}" for total, address in zip(totals, addresses, strict=True)]
 
     def held_feature(self, place: int, path: str) -> str:
         return self.element("%features", "float64", self.emit(f"add i64 {path}, {place * _HELD_PATHS}"))
-
-    def multiply_add(self, *values: str) -> str:
-        return self.call(_SUM, f"fmuladd.v{SUM_LANES}f64", *(f"{_SUM} {value}" for value in values))
 
     def write_accumulation(self, node: Node) -> None:
         """In a stage of several trips the sum stays in a register, since each would wait for the last one's store."""
@@ -203,9 +187,6 @@ class Sums(Builder):
 
     def each_place(self, index: Node) -> Iterator[str]:
         return self.each_lane(self.name(index), TYPES[index.dtype], "places")
-
-    def parts(self, value: str) -> list[str]:
-        return [self.part(self.vector("float64"), value, first, SUM_LANES) for first in range(0, self.lanes, SUM_LANES)]
 
     def total(self, pair: str) -> str:
         return self.emit(f"getelementptr {self.total_type}, ptr %totals, i64 {pair}")

@@ -96,7 +96,7 @@ def simulated_flows(executor: Executor, trade: Trade, price: float) -> Flows:
     numbers = Table(np.arange(len(nodes), dtype=np.float64))
     dates = _Dates(plan.job.plain(), np.uint64(len(nodes)), Table(np.append(0, nodes)), numbers, Table(rows))
     [rule] = fit_rules(executor, [replace(plan, job=dates.job)])
-    shared = JobBatch.of([dates], settings.dtype), rule.coefficients if rule else None, len(nodes), plan.noise.normals
+    shared = JobBatch.of([dates], settings.dtype), rule.rows if rule else None, len(nodes), plan.noise.normals
     paths, size = settings.paths, max(_AT_ONCE // len(nodes), 1)
     firsts = enumerate(range(0, paths, size))
     tasks = (_Task(*shared, DUAL_STREAMS + number, min(size, paths - first)) for number, first in firsts)

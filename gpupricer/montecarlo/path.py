@@ -137,9 +137,13 @@ class Point:
         """The spots over their forwards."""
         return self.xp.exp(self.log_return)
 
+    @property
+    def forward(self) -> Array:
+        return self.curves.forward[self.node]
+
     @cached_property
     def spots(self) -> Array:
-        return self.curves.forward[self.node] * self.growth
+        return self.forward * self.growth
 
     @property
     def discount(self) -> Array:

@@ -25,7 +25,7 @@ from gpupricer.montecarlo.path import Claim, Dynamics, StepError
 from gpupricer.montecarlo.payoffs.table import CLAIMS, ClaimRecipe
 from gpupricer.montecarlo.policy import ExercisePolicy
 from gpupricer.numerics import correlation_factor
-from gpupricer.products import Product, event_dates, is_early, side_of
+from gpupricer.products import Exercisable, Product, event_dates, is_early, side_of
 from gpupricer.products.settlement import BusinessLag, payment_times
 from gpupricer.settings import MonteCarlo
 
@@ -170,15 +170,20 @@ def _plan(trade: Trade, market: Market[Any], timeline: Timeline, dates: int, pat
     nodes = claims.exercise_nodes(product, timeline) if is_early(product) else [len(timeline.times) - 1]
     later = np.asarray(nodes[1:] if nodes[0] == 0 else nodes)
     # With maturity as the only later date there is no rule to fit.
-    policy = ExercisePolicy.of(settings, timeline, later, side_of(product)) if len(later) > 1 else None
+    has_rule = len(later) > 1
 
     unseen = model.unseen(market, timeline, settings.paths) if claims.is_unbounded(product) else 0.0
     is_heavy, drifts = unseen * math.sqrt(settings.paths) > _HEAVY, None
-    if is_heavy and is_controlled and not policy:
+    if is_heavy and is_controlled and not has_rule:
         drifts = _drifts_to_tail(market, timeline)
         recipe = recipe._replace(is_bounded=drifts is None and bool(claims.bounded(recipe.terms, timeline)))
     claim = _claim(recipe, market, timeline)
     moves = path_market(model, recipe.particles, wants_companion, market, timeline)
+    policy = None
+    if has_rule:
+        state_size = sum(map(len, moves.dynamics.start(np, np.zeros(1))))
+        sees_one_spot = isinstance(product, Exercisable) and state_size == 1
+        policy = ExercisePolicy.of(settings, timeline, later, side_of(product), sees_one_spot)
     is_allowed_for = drifts is not None or recipe.is_bounded or (is_controlled and claim.floor_is_european)
 
     noise = Noise.of(settings, timeline, moves.dynamics.factors + claim.needs_normal, not policy and dates <= 1)

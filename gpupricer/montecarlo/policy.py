@@ -47,9 +47,13 @@ class ExercisePolicy:
     rounding: float
     # 1 if the holder decides, and -1 if the issuer does.
     side: int
+    # Whether a fitted rule is followed by its ranges of the one spot (see exercise/ranges.py).
+    by_ranges: bool
 
     @classmethod
-    def of(cls, settings: MonteCarlo, timeline: Timeline, later_nodes: HostArray, side: int) -> "ExercisePolicy":
+    def of(
+        cls, settings: MonteCarlo, timeline: Timeline, later_nodes: HostArray, side: int, sees_one_spot: bool
+    ) -> "ExercisePolicy":
         """Given thresholds are a regression on a constant."""
         is_given = settings.thresholds is not None
         basis = _constant_basis if is_given else settings.basis
@@ -62,6 +66,7 @@ class ExercisePolicy:
             basis=_checked_basis(basis, timeline) if basis else None,
             rounding=_ROUNDING[settings.dtype],
             side=side,
+            by_ranges=sees_one_spot and not basis and settings.degree is None,
         )
 
     def is_anchored(self, claim: Claim) -> bool:

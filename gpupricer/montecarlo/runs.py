@@ -110,7 +110,7 @@ def task_for(run: Run, job: Job, fit: HostArray, groups: int, samples: range, st
     """The pricing kernel on a job that has the run's noise and exercise rule. `fit` has a row for each payoff."""
     arguments: dict[str, Any] = {"stream": stream, "fit": fit[None]}
     if run.rule:
-        arguments["rule"] = run.rule.coefficients[None].astype(fit.dtype)
+        arguments["rule"] = run.rule.rows[None].astype(fit.dtype)
     if job.noise.bridge:
         arguments["sobol"] = FixedTable(byte_tables, job.noise.normals)
     dtype, work = "float32" if fit.dtype == np.float32 else "float64", run.plan.work * len(job.payoffs)

@@ -41,6 +41,10 @@ _QUANTILE = {
         2.9412968182754056,
     ),
 }  # fmt: skip
+_ROOT_OF_TAIL = (
+    2.0504332131654782e-05, -8.300029686973807e-05, 0.001423451429994622, 0.010480971651275053,
+    0.02547999667437641, 1.0218971486541166,
+)  # fmt: skip
 # The fit's range. N(-40) is below the smallest float64.
 _FAR = 40.0
 
@@ -55,6 +59,14 @@ def scaled_tail(xp: Namespace, x: Array, low_precision: bool = False) -> Array:
 def tail_distance(xp: Namespace, x: Array, low_precision: bool = False) -> Array:
     """|x|, held within the range of `scaled_tail` or, at low precision, where tails are not yet slow subnormals."""
     return xp.minimum(xp.abs(x), 8.0 if low_precision else _FAR)
+
+
+def approximate_tail(xp: Namespace, x: Array) -> Array:
+    """N(-|x|) to within 1e-7, with no exponential: it is a polynomial to the power -32 (Hastings's form, 1955)."""
+    tail = 1 / polynomial(tail_distance(xp, x, low_precision=True), _ROOT_OF_TAIL)
+    for _ in range(5):
+        tail = tail * tail
+    return tail
 
 
 def normal_pdf(xp: Namespace, x: Array) -> Array:

@@ -147,7 +147,7 @@ def duality_gap(
     inner = settings.inner_paths or (_ANCHORED_INNER if job.is_anchored else affordable)
     outer = settings.outer_paths or (_OUTER_PATHS if dates <= _MANY_DATES else _PATHS_PER_TASK)
     batch, groups = JobBatch.of([job], settings.dtype), math.ceil(inner / (2 * MAX_LANES))
-    shared = batch, fit.coefficients[None], controls[None], state_width(job), dates, job.noise.normals, groups
+    shared = batch, fit.rows[None], controls[None], state_width(job), dates, job.noise.normals, groups
     starts = enumerate(range(0, outer, _PATHS_PER_TASK))
     tasks = (_OuterPaths(*shared, plan.side, number, min(_PATHS_PER_TASK, outer - first)) for number, first in starts)
     regrets, provenances = np.empty(0), set[Provenance]()

@@ -23,6 +23,13 @@ class ContinuationFit(NamedTuple):
     # Shaped (dates, 2): the residual sum of squares, and the count of paths regressed. None for given thresholds.
     residuals: HostArray | None = None
     provenances: frozenset[Provenance] = frozenset()
+    # Where the policy is `by_ranges`, their ends, shaped (dates, ends, 1).
+    ranges: HostArray | None = None
+
+    @property
+    def rows(self) -> HostArray:
+        """The rule, as the paths that follow it read it."""
+        return self.coefficients if self.ranges is None else self.ranges
 
     @property
     def was_never_offered(self) -> bool:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
+from gpupricer.montecarlo.exercise.ranges import decision, exercise_ranges
 from gpupricer.montecarlo.exercise.regression import ContinuationFit
-from gpupricer.montecarlo.path import Leg, Point
 from gpupricer.montecarlo.plan import Plan
 from gpupricer.montecarlo.walk import state_width
 from gpupricer.numerics import TINY
@@ -18,9 +18,6 @@ from gpupricer.products import sign_of
 
 # With fewer training paths than this beyond a boundary, it is where the fit's extrapolation happens to fall.
 _FEWEST_PATHS = 100
-# The boundary is sought on this many log-spaced spots, out to e^4 times or e^-4 times the strike. The bracket that
-# holds it is then cut into the second count of parts, twice.
-_COARSE_POINTS, _FINE_POINTS, _LOG_REACH = 1024, 256, 4
 
 
 class ExerciseRule:
@@ -28,7 +25,7 @@ class ExerciseRule:
 
     def __init__(self, plan: Plan, fit: ContinuationFit) -> None:
         self._plan, self._timeline, self._nodes = plan, plan.timeline, plan.exercise_nodes[1:-1]
-        self._coefficients = fit.coefficients[1:].astype(np.float64)
+        self._fit, self._coefficients = fit, fit.coefficients[1:].astype(np.float64)
         self._residuals = None if fit.residuals is None else fit.residuals[1:]
 
     @property
@@ -57,8 +54,11 @@ class ExerciseRule:
             raise InputError(
                 "continuation needs a rule that depends on the spots alone: a built-in option under BlackScholes"
             )
-        _, fit, anchor = self._evaluate(date, np.atleast_2d(np.asarray(spots, dtype=np.float64)))
-        return np.asarray((np.maximum(fit, 0.0) + anchor) / self._timeline.discount[self._nodes[date]])
+        node, points = self._nodes[date], np.atleast_2d(np.asarray(spots, dtype=np.float64))
+        with np.errstate(all="ignore"):
+            log_returns = np.log(points / self._timeline.forward[node, :, None])
+        _, fit, anchor = decision(self._plan.job, node, self._coefficients[date], log_returns)
+        return np.asarray((np.maximum(fit, 0.0) + anchor) / self._timeline.discount[node])
 
     @cached_property
     def boundary(self) -> list[float | None] | None:
@@ -68,34 +68,20 @@ class ExerciseRule:
         """
         if not self._sees_only_spots or self._timeline.assets > 1:
             return None
-        return [self._threshold(date) for date in range(len(self._nodes))]
+        ends = np.exp(exercise_ranges(self._plan, self._fit.coefficients)[1:, :, 0]).tolist()
+        return [self._threshold(date, min(own[::2]), max(own[1::2])) for date, own in enumerate(ends)]
 
     @cached_property
     def _sees_only_spots(self) -> bool:
         """Whether a choice on a date depends on nothing but the log returns."""
         return state_width(self._plan.job) == self._timeline.assets or self._plan.job.claim.is_exercised_between_dates
 
-    def _evaluate(self, date: int, spots: HostArray) -> tuple[HostArray, HostArray, HostArray]:
-        """Whether the rule exercises, its fit, and what that is a premium over."""
-        job, node = self._plan.job, self._nodes[date]
-        (claim, curves, *_), policy = job.payoffs[0], job.policy
-        assert policy
-        with np.errstate(all="ignore"):
-            point = Point(np, job.dynamics[0], curves, (np.log(spots / curves.forward[node]),), node)
-            offer, choice = policy.consider(np, Leg(claim, (), point))
-            fit = policy.fit(claim, choice, self._coefficients[date])
-            return policy.exercises(choice, fit), fit, policy.anchor(claim, offer)
-
-    def _threshold(self, date: int) -> float | None:
+    def _threshold(self, date: int, lowest: float, highest: float) -> float | None:
         strike = self._plan.trade.product.strike or float(self._timeline.reference[0])
-        spots = strike * np.exp(sign_of(self._plan.trade.product) * np.linspace(0, _LOG_REACH, _COARSE_POINTS))
-        for _ in range(3):
-            taken = np.flatnonzero(self._evaluate(date, spots[None, :])[0])
-            if not taken.size:
-                return None
-            spots = np.linspace(spots[max(taken[0] - 1, 0)], spots[taken[0]], _FINE_POINTS)
-        is_fitted = self._residuals is not None
-        return None if is_fitted and self._paths_beyond(date, spots[-1]) < _FEWEST_PATHS else float(spots[-1])
+        spot = max(lowest, strike) if sign_of(self._plan.trade.product) > 0 else min(highest, strike)
+        if lowest > highest or (self._residuals is not None and self._paths_beyond(date, spot) < _FEWEST_PATHS):
+            return None
+        return spot
 
     def _paths_beyond(self, date: int, spot: float) -> float:
         """The training paths to be expected there, cash dividends aside."""

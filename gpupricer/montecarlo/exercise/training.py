@@ -16,6 +16,7 @@ from gpupricer.arrays import Array, HostArray, Namespace, positions_by, stack_ro
 from gpupricer.backends import Backend, Executor, KernelRunner, free_bytes, padded, to_device
 from gpupricer.errors import InputError
 from gpupricer.fusion import Buffer, JobBatch, Paths, batches_of, lesser, loop, when
+from gpupricer.montecarlo.exercise.ranges import exercise_ranges
 from gpupricer.montecarlo.exercise.regression import ContinuationFit, Regressions
 from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.noise.draws import TRAINING
@@ -81,6 +82,9 @@ def fit_rules(
         fits |= zip(left.popleft(), fitted, strict=True)
     if not all(np.isfinite(fit.coefficients).all() for fit in fits.values()):
         raise FloatingPointError("the regression overflowed")
+    for at, fit in fits.items():
+        if (policy := plans[at].job.policy) and policy.by_ranges:
+            fits[at] = fit._replace(ranges=exercise_ranges(plans[at], fit.coefficients))
     return list(map(fits.get, range(len(plans))))
 
 

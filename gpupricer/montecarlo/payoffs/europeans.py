@@ -7,7 +7,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, rows
 from gpupricer.montecarlo.path import MAX_CONTROLS
-from gpupricer.numerics import TINY, black, time_value
+from gpupricer.numerics import TINY, approximate_time_value, black, time_value
 from gpupricer.products.base import intrinsic
 
 
@@ -42,7 +42,9 @@ class Europeans:
 
     def approximately(self, xp: Namespace, log_return: Array, growth: Array, total_vol: Array) -> Valuation:
         """To seven digits, which is all that a decision to exercise needs."""
-        extra = time_value(xp, self.forward * growth, self.strike, self.log_moneyness + log_return, total_vol, True)
+        extra = approximate_time_value(
+            xp, self.forward * growth, self.strike, self.log_moneyness + log_return, total_vol
+        )
         return Valuation(self.at_maturity(xp, growth) + extra, extra)
 
     def gain(self, xp: Namespace, log_return: Array, total_vol: Array) -> Array:

@@ -1,23 +1,24 @@
 """A best-of or worst-of option along a path, with the same option on each asset alone as its controls."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpupricer.arrays import Array, Namespace, rows, total
+from gpupricer.arrays import Array, HostArray, Namespace, rows, total
 from gpupricer.fusion import Table, leaders
-from gpupricer.methods.timeline import Timeline
+from gpupricer.methods.timeline import Timeline, after
 from gpupricer.montecarlo.path import MAX_CONTROLS, Claim, ExerciseOffer, Point, column_table
 from gpupricer.montecarlo.payoffs.europeans import Europeans, as_controls, lognormal_snapshot
 from gpupricer.montecarlo.payoffs.exercisable import LOWEST_LOG_SPOT, SpotClaim
 from gpupricer.montecarlo.payoffs.vanilla import vanilla_claim
-from gpupricer.numerics import monomials, powers
-from gpupricer.products import Exercisable, Vanilla, payout_of
+from gpupricer.numerics import TINY, monomials
+from gpupricer.products import Exercisable, Vanilla, is_early, payout_of
 
-# The regression sees this many of the leading spots, and has cross terms in the first few of them.
-_RANKED, _CROSSED = 5, 3
+# A rival's chance to overtake the leader is worth something within about this many standard deviations of their gap.
+_WITHIN_REACH = 3.0
 
 
 def rainbow_claim(option: Exercisable, timeline: Timeline, takes_best: bool) -> Claim:
@@ -33,7 +34,15 @@ def rainbow_claim(option: Exercisable, timeline: Timeline, takes_best: bool) -> 
         takes_best=takes_best,
         per_unit=1 / unit,
         log_forward=column_table(np.log(timeline.forward / unit)),
+        per_gap=Table(1 / np.maximum(_WITHIN_REACH * _gap_std_dev(timeline), TINY)) if is_early(option) else None,
     )
+
+
+def _gap_std_dev(timeline: Timeline) -> HostArray:
+    """From each node to maturity, that of the gap between two log spots, in mean square over the pairs."""
+    assets = timeline.assets
+    of_pairs = assets * timeline.variance.sum(axis=1) - timeline.variance_of_sum(np.ones(assets))
+    return np.sqrt(np.maximum(after(of_pairs), 0.0) / math.comb(assets, 2))
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class RainbowClaim(SpotClaim):
     takes_best: bool
     per_unit: float
     log_forward: Table
+    per_gap: Table | None
 
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
         return as_controls(xp, self.singles.at_maturity(xp, end.growth) - self.singles.price) if self.lognormal else []
@@ -64,17 +74,25 @@ class RainbowClaim(SpotClaim):
     def _singles(self, xp: Namespace, point: Point) -> Array:
         return self.singles.approximately(xp, point.log_return, point.growth, point.total_vol_to_go).value
 
+    def _nearness(self, xp: Namespace, point: Point, gap: Array) -> Array:
+        """From 1 at the leader down to 0. It has the shape of the time value of an option to exchange the two."""
+        assert self.per_gap
+        return (xp.maximum(1 - self.per_gap[point.node] * xp.abs(gap), 0.0) ** 2) ** 2
+
     def offer(self, xp: Namespace, state: Any, point: Point) -> ExerciseOffer:
         singles = self._singles(xp, point)
         # A best-of call or a worst-of put is worth more than each single option, and the other two less.
         dominates = self.takes_best == (self.payout.type == "call")
         closest = leaders(xp, singles, 2, highest=dominates)
         log_spots = self.log_forward[point.node] + point.log_return
-        ranked = leaders(xp, log_spots, _RANKED, self.takes_best)
+        log_spots = log_spots if self.lognormal else xp.maximum(log_spots, LOWEST_LOG_SPOT)
+        leader, runner_up = leaders(xp, log_spots, 2, self.takes_best)
         value = self.value(xp, state, point)
         size = 1 + self.per_unit * value
         variables = [size, *(self.per_unit * (1 / size) * amount for amount in (total(rows(singles)), *closest))]
-        variables += ranked if self.lognormal else [xp.maximum(log_spot, LOWEST_LOG_SPOT) for log_spot in ranked]
+        variables += [leader, runner_up, of_runner_up := self._nearness(xp, point, runner_up - leader)]
+        if log_spots.shape[0] > 2:
+            variables.append(xp.sum(self._nearness(xp, point, log_spots - leader), axis=0) - 1 - of_runner_up)
         floor = closest[0] if dominates and self.lognormal else 0.0
         return ExerciseOffer(value, variables, floor)
 
@@ -82,11 +100,9 @@ class RainbowClaim(SpotClaim):
         return variables[0, ...]
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
-        size, all_singles, first, second, *ranked = rows(variables)
-        degree = 3 if degree is None else degree
+        size, all_singles, first, second, leader, runner_up, near, *of_others = rows(variables)
         return [
-            *monomials(ranked[:_CROSSED], degree),
-            *powers(ranked[0], degree + 1)[degree:],
-            *(term for spot in ranked[_CROSSED:] for term in (spot, spot * ranked[0])),
-            *(1 / size, all_singles, first, second, first * first, first * second),
+            *monomials([leader, runner_up], 2 if degree is None else degree),
+            *(1 / size, all_singles, first, second, near, near * near, near * leader),
+            *(term for others in of_others for term in (others, others * near)),
         ]
