@@ -23,6 +23,9 @@ from gpupricer.products import Vanilla, sign_of
 # Of three grids, each twice as fine as the last. The middle one is the fit's own.
 _SPACINGS = (0.05, 0.025, 0.0125)
 _VOL_BUMP = 2e-6
+# Prices are read off by a quintic. A cubic's curvature depends on where in a cell the strike lies, and that error in
+# gamma does not extrapolate away.
+_POINTS = 6
 # The grids serve for up to this many times the last expiry, and this many of its standard deviations in the strike.
 _FURTHEST = 4
 # The spot moves by this share of its standard deviation. Within a cell it would measure the interpolation's curvature.
@@ -110,7 +113,7 @@ class Europeans:
             strikes = self._strikes[own] / forwards[own]
             # By parity. The lowest strike's call is the forward's value, less that strike.
             parity = calls[0, :1] - np.outer(strikes - grid.strikes[0], np.eye(today.shape[-1])[0])
-            values[own] = grid.interpolation(strikes)(calls)[0] - (self._signs[own] < 0)[:, None] * parity
+            values[own] = grid.interpolation(strikes, _POINTS)(calls)[0] - (self._signs[own] < 0)[:, None] * parity
         return np.asarray(values * (forwards * market.discount(self._maturities))[:, None])
 
     def sensitivities(self) -> list[dict[Figure, float]]:

@@ -79,11 +79,12 @@ class StrikeGrid:
         """After a dividend a call is worth what one struck that much higher was."""
         return self.interpolation(self.strikes + drop)(calls) if drop else calls
 
-    def interpolation(self, strikes: HostArray) -> Callable[[HostArray], HostArray]:
-        """From calls at the nodes to those at some strikes, by a cubic through the nearest nodes."""
+    def interpolation(self, strikes: HostArray, points: int = 4) -> Callable[[HostArray], HostArray]:
+        """From calls at the nodes to those at some strikes, by the polynomial through so many of the nearest nodes."""
         strikes = np.clip(strikes, self.strikes[0], self.strikes[-1])
-        patch = np.clip(self.strikes.searchsorted(strikes) - 2, 0, len(self.strikes) - 4)[:, None] + np.arange(4)
-        nodes, is_own = self.strikes[patch], np.eye(4, dtype=bool)
+        first = np.clip(self.strikes.searchsorted(strikes) - points // 2, 0, len(self.strikes) - points)
+        patch = first[:, None] + np.arange(points)
+        nodes, is_own = self.strikes[patch], np.eye(points, dtype=bool)
         ratios = (strikes[:, None] - nodes)[:, None, :] / (nodes[:, :, None] - nodes[:, None, :] + is_own)
         weights = np.where(is_own, 1.0, ratios).prod(axis=2)
         return lambda calls: np.einsum("sp,vspc->vsc", weights, calls[:, patch])

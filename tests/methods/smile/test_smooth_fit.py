@@ -91,8 +91,9 @@ def test_greeks_on_sharp_wings_come_from_bumps_and_say_so():
         )
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 30))])
+@pytest.mark.parametrize("seed", [0, 50, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 30))])
 def test_the_grid_has_blacks_figures_at_a_random_quote(seed):
+    """Seed 50 has a far strike, where a cell of the grid is wider than the spot's bump."""
     model, call, vol = random_quote(np.random.default_rng(seed))
     terms, result = (
         (model.spot, call.strike, call.maturity, vol, model.rate, model.dividend),
