@@ -86,7 +86,7 @@ class Pricer:
             return {}
         columns = Columns.of((trade.product, trade.market) for trade in trades.values())
         figures = self.price_columns(next(iter(trades.values())), columns, context)
-        return {key: result for key, result in zip(trades, figures.results(Result()), strict=True) if result}
+        return {key: result for key, result in zip(trades, figures.results(), strict=True) if result}
 
     def price_columns(self, like: Trade, trades: Columns, context: PricingContext) -> Figures:
         """Flat trades that differ from one only in their numbers, for a method that has such a route."""

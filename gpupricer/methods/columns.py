@@ -87,7 +87,7 @@ class Figures(NamedTuple):
             columns["details"] = list(map(ErrorEstimate, self.errors[rows].tolist()))
         return rows, Results(len(rows), **columns)
 
-    def results(self, blank: Result) -> Iterator[Result | None]:
+    def results(self) -> Iterator[Result | None]:
         """One for each row, or None where that is not finite."""
-        rows, results = self.priced(blank)
+        rows, results = self.priced(Result())
         return map(dict(zip(rows.tolist(), results.to_list(), strict=True)).get, range(len(self.values)))

@@ -12,6 +12,7 @@ from gpupricer.curve import shifted
 from gpupricer.methods.directions import SMALLEST_BUMP, field_directions
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.pde.problem import RATE_BUMP
+from gpupricer.methods.pde.refinement import richardson
 from gpupricer.methods.smile.expiry import periods_between
 from gpupricer.methods.smile.fit import count_until, grid_for, quote_figures, quote_slopes, slices_of
 from gpupricer.methods.smile.forward import StrikeGrid
@@ -45,7 +46,7 @@ class Europeans:
     def figures(self, spot_bump: float | None) -> tuple[HostArray, HostArray]:
         """The prices, and with a bump the Greeks, each in a column. Their errors come with them."""
         coarse, middle, fine = (self._on(grid_for(self._rows, spacing), spot_bump) for spacing in _SPACINGS)
-        best, before = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+        best, before = richardson(fine, middle), richardson(middle, coarse)
         # What is left falls at least fourfold from one grid to the next.
         return best, abs(best - before) / 3
 

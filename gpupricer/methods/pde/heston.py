@@ -80,7 +80,7 @@ def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) ->
     loop(0, grid.lines, lay, paths.zero)
     loop(0, grid.lines, weigh, None)
     loop(0, grid.size * grid.lines, lambda at, _: buffers["multipliers"].store(at, xp.stack([paths.zero])), None)
-    grid.run(lambda period, step: _Step(paths, grid, buffers, period, step.share).take())
+    grid.run(lambda period, step: _Step(grid, period, step.share).take())
 
     patch = patch_around(xp, axis.position, grid.lines)
     by_line = [grid.value_at((patch + line) * grid.size, grid.today.spot) for line in range(PATCH)]
@@ -89,7 +89,7 @@ def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) ->
     )
     diffusion = axis.xi * axis.v0 * (0.5 * axis.xi * curvature + axis.rho * grid.today.spot * mixed)
     other_terms = axis.kappa * (axis.theta - axis.v0) * slope + diffusion
-    buffers["results"].store(0, grid.figures(value, delta, gamma, other_terms))
+    grid.finish(value, delta, gamma, other_terms)
 
 
 class _Step:
@@ -98,8 +98,8 @@ class _Step:
     M first = A values,  and then  M change = A values + (A0 / 3 + A / 6) first.
     """
 
-    def __init__(self, paths: Paths, grid: Rollback, buffers: dict[str, Buffer], period: Period, share: Array) -> None:
-        self._paths, self._grid, self._buffers = paths, grid, buffers
+    def __init__(self, grid: Rollback, period: Period, share: Array) -> None:
+        self._paths, self._grid, self._buffers = grid.paths, grid, grid.buffers
         self._rate, self._carry, self._span = share * period.rate, share * period.carry, share * period.span
 
     def take(self) -> None:

@@ -70,7 +70,7 @@ def roll_back_local_vol(paths: Paths, job: tuple[Table, Any], **buffers: Buffer)
             return period.carry - drag * vol, period.span * vol * vol
 
         loop(0, grid.size, look_up, None)
-        step_back(paths, job[0], grid, buffers, period, step.share, over_period)
+        step_back(grid, period, step.share, over_period)
 
     grid.run(take)
-    buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))
+    grid.finish(*grid.value_at(0, grid.today.spot))

@@ -17,25 +17,14 @@ _IMPLICIT, _CARRIED_ON = 1 - math.sqrt(0.5), math.sqrt(0.5) - 0.5
 
 def roll_back_lognormal(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
     grid = Rollback(paths, job[0], buffers)
-    grid.run(
-        lambda period, step: step_back(
-            paths, job[0], grid, buffers, period, step.share, lambda _: (period.carry, period.variance)
-        )
-    )
-    buffers["results"].store(0, grid.figures(*grid.value_at(0, grid.today.spot)))
+    grid.run(lambda period, step: step_back(grid, period, step.share, lambda _: (period.carry, period.variance)))
+    grid.finish(*grid.value_at(0, grid.today.spot))
 
 
-def step_back(
-    paths: Paths,
-    counts: Table,
-    grid: Rollback,
-    buffers: dict[str, Buffer],
-    period: Period,
-    share: Array,
-    at_node: Callable[[Any], tuple[Array, Array]],
-) -> None:
+def step_back(grid: Rollback, period: Period, share: Array, at_node: Callable[[Any], tuple[Array, Array]]) -> None:
     """Over a share of the period. `at_node` gives a node's carry and variance over the whole of it."""
-    xp, bounds, implicit = paths.xp, buffers["held"], _IMPLICIT * share
+    paths, bounds, sweep = grid.paths, grid.buffers["held"], grid.buffers["sweep"]
+    xp, implicit, any_band = paths.xp, _IMPLICIT * share, grid.counts[ANY_BAND]
     strike = xp.where(grid.claim.is_american * share > 0, grid.claim.sign * grid.claim.strike, math.inf)
 
     def solve(floor: Callable[[Any], Array], keep: Callable[[Any, Array], None]) -> None:
@@ -59,11 +48,11 @@ def step_back(
             def raised(least: Array) -> Array:
                 return xp.where(grid.claim.may_have_band > 0, single(bounds, node), least)
 
-            keep(node, found := in_order(xp, found, when(counts[ANY_BAND], raised, floor(node)))[1])
+            keep(node, found := in_order(xp, found, when(any_band, raised, floor(node)))[1])
             return found
 
-        when(counts[ANY_BAND], lambda _: solve_line(paths, grid.size, buffers["sweep"], mirrored, bound), None)
-        solve_line(paths, grid.size, buffers["sweep"], equation, finish)
+        when(any_band, lambda _: solve_line(paths, grid.size, sweep, mirrored, bound), None)
+        solve_line(paths, grid.size, sweep, equation, finish)
 
     def payoff(node: Any) -> Array:
         return grid.claim.sign * single(grid.levels, node) - strike

@@ -1,7 +1,6 @@
 """Which equation a trade is solved by, and what its result says of the error."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -25,8 +24,6 @@ from gpupricer.products import Asian, Vanilla, event_dates
 from gpupricer.result import GREEK_NAMES, Result, amended
 
 _LEAST_POINTS = 16
-# Equations of their own, which are solved on the host one trade at a time.
-_ON_HOST = {(Asian, BlackScholes): rogers_shi}
 # A grid needs diffusion: a standard deviation of the log spot in this range, and a drift of at most so many standard
 # deviations.
 _LEAST_TOTAL_VOL, _MOST_TOTAL_VOL, _MOST_DRIFT = 1e-6, 6.0, 12.0
@@ -52,6 +49,11 @@ def _scheme_for(trade: Trade) -> Any:
     return entry_for(PARTS, trade.product) and entry_for(SCHEMES, trade.model)
 
 
+def _is_asian(trade: Trade) -> bool:
+    """It has an equation of its own, which is solved on the host one trade at a time."""
+    return isinstance(trade.product, Asian) and isinstance(trade.model, BlackScholes)
+
+
 def _is_plain_american(trade: Trade) -> bool:
     product, market, settings = trade.product, trade.market, trade.method
     is_american = getattr(product, "exercise", None) == "american" and not (settings.points or settings.steps)
@@ -70,23 +72,20 @@ def _is_quoted_european(trade: Trade) -> bool:
 
 class PdePricer(Pricer):
     def refusal(self, trade: Trade) -> str | None:
-        equation: Any = entry_for(_ON_HOST, trade.product, trade.model)
-        if not (equation or _scheme_for(trade)):
+        if not (_is_asian(trade) or _scheme_for(trade)):
             return not_in_table(trade)
         if (trade.method.points or math.inf) < _LEAST_POINTS:
             return f"points must be at least {_LEAST_POINTS}"
-        return equation.refusal(trade) if equation else _grid_refusal(trade)
+        return rogers_shi.refusal(trade) if _is_asian(trade) else _grid_refusal(trade)
 
     def needs_fusing(self, trade: Trade) -> bool:
         """Eagerly, a grid takes a few dozen array operations for each node and step."""
         return bool(_scheme_for(trade)) and not _is_plain_american(trade)
 
     def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
-        alike = defaultdict(list)
-        for position, trade in enumerate(trades):
-            alike[trade.model if _is_quoted_european(trade) else _scheme_for(trade)].append(position)
-        for scheme, positions in alike.items():
-            if isinstance(scheme, Model):
+        keys = [trade.model if _is_quoted_european(trade) else _scheme_for(trade) for trade in trades]
+        for positions in positions_by(keys):
+            if isinstance(scheme := keys[positions[0]], Model):
                 yield positions
                 continue
             size = scheme.batch if scheme else 1
@@ -100,8 +99,8 @@ class PdePricer(Pricer):
         return math.inf if len(trades) >= FEWEST_GPU_TRADES else 0.0
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        if equation := entry_for(_ON_HOST, trades[0].product, trades[0].model):
-            result = equation.result_of(trades[0], context.wanted)
+        if _is_asian(trades[0]):
+            result = rogers_shi.result_of(trades[0], context.wanted)
             elsewhere = [f"the PDE ran on the host, not on {context.backend.name}"] * (context.backend.name != "numpy")
             return [amended(result, warnings=[*result.warnings, *elsewhere])]
         results = self._by_column({at: one for at, one in enumerate(trades) if _is_plain_american(one)}, context)
@@ -159,7 +158,7 @@ def _by_forward_equation(trades: Sequence[Trade], wanted: Wanted) -> dict[int, R
         values[:, PRICE] = np.where(errors[:, PRICE] > scheme.target * spot, np.nan, np.maximum(values[:, PRICE], 0.0))
         is_off = errors[:, DELTA:] > (allowed_errors(values[:, DELTA:], spot, spot) if any(wanted) else 0.0)
         more = europeans.sensitivities() if wanted.sensitivities else [{}] * len(alike)
-        found = Figures(values, errors[:, PRICE], backend="numpy").results(Result())
+        found = Figures(values, errors[:, PRICE], backend="numpy").results()
         for at, result, own, misses, flags in zip(alike, found, more, errors[:, DELTA:], is_off, strict=True):
             if result:
                 result = amended(result, warnings=_warnings(GREEK_NAMES, misses.tolist(), flags.tolist()))
@@ -175,15 +174,10 @@ def _with_tables(result: Result, trade: Trade, context: PricingContext) -> Resul
     if fields := [each for each in every if each.figure not in figures]:
         moves = [(each.at(_NUDGE * each.bump).market, _NUDGE * each.bump) for each in (*fields, fields[0])]
         pairs, size = list(zip(moves[::2], moves[1::2], strict=False)), _scheme_for(trade).batch
-        solved = (
-            _solved(
-                LaneRunner(context.backend),
-                [grid_problems(trade, pair) for pair in pairs[first : first + size]],
-                context,
-            )
-            for first in range(0, len(pairs), size)
-        )
-        values, errors, allowed = np.hstack(list(solved))[..., _MOVED].reshape(3, -1)[:, : len(fields)]
+        batches = (pairs[first : first + size] for first in range(0, len(pairs), size))
+        runner = LaneRunner(context.backend)
+        solved = [_solved(runner, [grid_problems(trade, pair) for pair in batch], context) for batch in batches]
+        values, errors, allowed = np.hstack(solved)[..., _MOVED].reshape(3, -1)[:, : len(fields)]
         figures |= zip((each.figure for each in fields), values.tolist(), strict=True)
         names = np.array([str(each.figure) for each in fields])
         # A field is judged as a whole, since a surface has many entries that are next to nothing.
@@ -221,7 +215,7 @@ def _solved(runner: LaneRunner, by_trade: Sequence[Sequence[GridProblem]], conte
 def _on_grids(trades: Iterable[Trade], context: PricingContext) -> list[Result]:
     problems = [grid_problems(trade, greek_moves(trade) if any(context.wanted) else ()) for trade in trades]
     values, errors, allowed = _solved(runner := LaneRunner(context.backend), problems, context)
-    results = Figures(values, errors[:, PRICE], context.backend.fuse, runner.ran_on).results(Result())
+    results = Figures(values, errors[:, PRICE], context.backend.fuse, runner.ran_on).results()
     return [
         amended(result or Result(price=math.nan), warnings=_warnings(("the price", *GREEK_NAMES), misses, is_off))
         for result, misses, is_off in zip(results, errors.tolist(), (errors > allowed).tolist(), strict=True)

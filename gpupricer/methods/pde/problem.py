@@ -97,10 +97,8 @@ def grid_problems(trade: Trade, moves: Sequence[tuple[Market[Any], float]]) -> l
     problems, spot = [], float(timeline.reference[0])
     widening = 1 + scheme.tail_variance(market, maturity) / timeline.variance.sum()
     for part in parts(product, timeline):
-        own = {
-            "claim": [part.claim] * len(markets),
-            "mesh": [_mesh(part, timeline, widening, cells, scheme)] * len(markets),
-        }
+        mesh = _mesh(part, timeline, widening, cells, scheme)
+        own = {"claim": [part.claim] * len(markets), "mesh": [mesh] * len(markets)}
         terms = {name: np.array(values, np.float64)[:, None] for name, values in (shared | own).items()} | tables
         terms["periods"] = _periods(part, timeline, totals, steps, scheme.needs_grading)
         size = part.claim.units * spot + part.claim.cash
@@ -148,11 +146,8 @@ def _reach(log_forward: HostArray, variance: float, cash: float) -> tuple[float,
 def _mesh(part: Part, timeline: Timeline, widening: float, cells: int, scheme: Scheme) -> Mesh:
     """A node lies on the nearer barrier or, with none, on the spot. The last nodes are where the option pays."""
     claim, spot, passed = part.claim, float(timeline.reference[0]), timeline.variance[:, 0].cumsum()
-    log_forward, cash, total_vol = (
-        np.log(timeline.forward[:, 0] / spot),
-        timeline.cash.sum() / spot,
-        math.sqrt(passed[-1]),
-    )
+    log_forward, cash = np.log(timeline.forward[:, 0] / spot), timeline.cash.sum() / spot
+    total_vol = math.sqrt(passed[-1])
     low, high = _reach(log_forward, widening * passed[-1], cash)
     dates = [node for node in (*part.monitored, *part.exercisable, *np.flatnonzero(timeline.cash), -1) if node]
     if scheme.follows_spot:  # Gamma then turns on the shape of the vol up to the first expiry.

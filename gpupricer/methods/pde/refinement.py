@@ -4,12 +4,11 @@ Halving the spacing and the steps quarters the error, so two grids give an extra
 one pair of grids to the next is the error that is reported. It is nearly all the earlier pair's, and so is cautious.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpupricer.arrays import HostArray
+from gpupricer.arrays import HostArray, positions_by
 from gpupricer.backends import LaneCall, LaneRunner
 from gpupricer.methods.columns import DELTA, PRICE
 from gpupricer.methods.pde.mesh import Mesh
@@ -28,6 +27,11 @@ _LEAST_SHARE, _LEAST_SHARE_IF_AMERICAN = 0.02, 0.5
 _EXERCISED = 1e-13
 
 
+def richardson(fine: HostArray, coarse: HostArray) -> HostArray:
+    """The limit of a figure whose error on the fine grid is a quarter of that on the coarse one."""
+    return np.asarray(fine + (fine - coarse) / 3)
+
+
 def allowed_errors(greeks: HostArray, size: HostArray, spot: HostArray) -> HostArray:
     """For Greeks shaped (problems, 5). The size of a claim is the spot, or 1 for a digital."""
     floors = _GREEK_FLOORS * size[:, None] / spot[:, None] ** np.array([1, 2, 0, 0, 0])
@@ -36,15 +40,13 @@ def allowed_errors(greeks: HostArray, size: HostArray, spot: HostArray) -> HostA
 
 def solve(runner: LaneRunner, problems: Sequence[GridProblem], progress: Report) -> tuple[HostArray, HostArray]:
     """The figures and their errors, with a row for each problem (see columns.py)."""
-    alike = defaultdict(list)
-    for number, problem in enumerate(problems):
-        periods = problem.terms["periods"].shape[1]
-        alike[problem.scheme, problem.cells, problem.is_refined, periods.bit_length() // 3].append(number)
+    periods = [problem.terms["periods"].shape[1] for problem in problems]
+    keys = [(one.scheme, one.cells, one.is_refined, periods[at].bit_length() // 3) for at, one in enumerate(problems)]
     values, errors = np.empty((2, len(problems), 6 if problems[0].bumps else 1))
     done = 0
-    for numbers in alike.values():
+    for numbers in positions_by(keys):
         # Neighbours run in lockstep, so they should have about as many periods.
-        numbers.sort(key=lambda number: problems[number].terms["periods"].shape[1])
+        numbers.sort(key=lambda number: periods[number])
         own = stage(progress, done / len(problems), len(numbers) / len(problems))
         values[numbers], errors[numbers] = _Ladder(runner, [problems[each] for each in numbers]).climb(own)
         done += len(numbers)
@@ -72,14 +74,14 @@ class _Ladder:
         scheme, size, live = self._lead.scheme, self._size, np.arange(len(self._size))
         work = self._lead.cells * max(self._lead.second_cells, 1) * Period(*self._terms["periods"][:, 0].T).steps.sum(0)
         coarse, last = (self._figures(level, live, lambda share: None)[0] for level in (0, 1))
-        extrapolated = last + (last - coarse) / 3
+        extrapolated = richardson(last, coarse)
         values, errors, level = np.empty_like(last), np.full_like(last, np.inf), 2
         least_share = np.full_like(last, _LEAST_SHARE)
         least_share[self._claim.is_american > 0, DELTA:] = _LEAST_SHARE_IF_AMERICAN
         target = size * np.where(self._claim.is_american > 0, scheme.american_target, scheme.target)
         while live.size:
             fine, if_exercised = self._figures(level, live, stage(progress, 1 - 4 / 2**level, 2 / 2**level))
-            best = np.where(np.isnan(if_exercised), fine + (fine - last) / 3, if_exercised)
+            best = np.where(np.isnan(if_exercised), richardson(fine, last), if_exercised)
             error = np.maximum(abs(best - extrapolated), least_share[live] * abs(fine - last))
             error = np.where(np.isnan(if_exercised), error, abs(best - fine))
             is_kept = np.zeros(error.shape, bool)
@@ -106,10 +108,8 @@ class _Ladder:
             vega, rho, *refits = ((found[:, 1:, 0] - value[:, None]) / self._bumps[live]).T
             if refits:
                 (up, down), (delta_up, delta_down) = refits, found[:, -2:, 1].T
-                delta, gamma = (
-                    delta + 0.5 * (up + down),
-                    gamma + (delta_up - delta_down + up - down) / self._bumps[live, -2],
-                )
+                delta = delta + 0.5 * (up + down)
+                gamma = gamma + (delta_up - delta_down + up - down) / self._bumps[live, -2]
             figures += [delta, gamma, vega, rho, np.where(is_exercised, 0.0, theta)]
             exact += [sign, zero, zero, zero, zero]
         # An American's own figures show whether the boundary is a node away. A Bermudan's are those of holding on.

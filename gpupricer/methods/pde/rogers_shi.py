@@ -64,9 +64,10 @@ def _time_value(timeline: Timeline, unfixed: HostArray, grid: HostArray, at: flo
         bands[0, 2:], bands[2, :-2] = -diffusion * up, -diffusion * down
         bands[1] = 1 + np.pad(diffusion * (up + down), 1)
         halfway = solve_banded((1, 1), bands, values, check_finite=False)
-        values = (
-            solve_banded((1, 1), bands, halfway, check_finite=False) if taken < _DAMPED_STEPS else 2 * halfway - values
-        )
+        if taken < _DAMPED_STEPS:
+            values = solve_banded((1, 1), bands, halfway, check_finite=False)
+        else:
+            values = 2 * halfway - values
     # A quintic through the six nearest nodes keeps the error of reading off the value below that of the grid.
     near = slice(*np.clip(np.searchsorted(grid, at), 3, len(grid) - 3) + np.array([-3, 3]))
     # On one side of the kink the intrinsic value is a straight line, and taking it out leaves small numbers.
@@ -80,12 +81,10 @@ def _price(product: Asian, market: Market[Any], start: float, settings: PDE) -> 
     total_vol = math.sqrt(market.variance(maturity)[0])
     size = min(max(1.0, total_vol), _MOST_GROWTH)
     times = market_grid(market, [], maturity, settings.steps or round(_STEPS * size))
-    time_values = []
+    nodes, time_values = np.arange(len(times)), []
     for refinement in (1, 2):
-        nodes = np.arange(len(times))
-        timeline = Timeline.of(
-            market, np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times), start
-        )
+        refined = np.interp(np.arange(nodes[-1] * refinement + 1) / refinement, nodes, times)
+        timeline = Timeline.of(market, refined, start)
         unfixed, final = _unfixed(timeline, years), float(timeline.forward[-1, 0])
         whole = float(unfixed[0])
         at = whole + ((past + timeline.forward[0, 0] * start) / years - (product.strike or 0.0)) / final - kink

@@ -102,19 +102,18 @@ class Rollback:
     """`values` has a line of nodes along the spot for each value of the model's other variable, if it has one."""
 
     def __init__(self, paths: Paths, counts: Table, buffers: dict[str, Buffer]) -> None:
-        xp = self._xp = paths.xp
-        self._zero, self._counts, self._periods = paths.zero, counts, buffers["periods"]
+        self.paths, self.counts, self.buffers, self._xp = paths, counts, buffers, paths.xp
         self.size, self.lines = counts[SIZE], counts[LINES]
         self.levels, self.values = buffers["levels"], buffers["values"]
         self._weights, self._held = buffers["weights"], buffers["held"]
         self.claim = GridClaim(*rows(buffers["claim"].load(0)))
         self.today, self._mesh = Today(*rows(buffers["today"].load(0))), Mesh(*rows(buffers["mesh"].load(0)))
-        self._mesh.lay(xp, self.today.spot, self.size, self.levels)
+        self._mesh.lay(paths.xp, self.today.spot, self.size, self.levels)
         loop(0, self.size, self._weigh, None)
 
     def _weigh(self, node: Any, _: None) -> None:
         xp, level = self._xp, single(self.levels, node)
-        is_free = when(node == 0, lambda one: one - self.claim.is_continuous, self._zero + 1)
+        is_free = when(node == 0, lambda one: one - self.claim.is_continuous, self.paths.zero + 1)
         is_capped = xp.where(self.claim.ceiling < math.inf, self.claim.is_continuous, 0.0)
         is_free = when(node == self.size - 1, lambda one: one - is_capped, is_free)
         weights = Differences.at(xp, self.levels, node, self.size)
@@ -135,8 +134,8 @@ class Rollback:
         xp = self._xp
 
         def through(number: Any, _: None) -> None:
-            period, place = Period(*rows(self._periods.load(number))), FIRST_PERIOD + 2 * number
-            is_last, has_drop = number == 0, self._counts[place + 1] > 0
+            period, place = Period(*rows(self.buffers["periods"].load(number))), FIRST_PERIOD + 2 * number
+            is_last, has_drop = number == 0, self.counts[place + 1] > 0
             loop(0, self.lines, lambda line, _: self._observe(line * self.size, period, is_last, has_drop), None)
 
             def one_step(_: Any, done: Array) -> Array:
@@ -146,9 +145,9 @@ class Rollback:
                 take(period, Step(number, xp.where(done < period.steps, share, 0.0), passed + 0.5 * share))
                 return done + 1
 
-            loop(0, self._counts[place], one_step, self._zero)
+            loop(0, self.counts[place], one_step, self.paths.zero)
 
-        loop(0, self._counts[PERIODS], through, None)
+        loop(0, self.counts[PERIODS], through, None)
 
     def _after_drop(self, node: Any, drop: Array) -> tuple[Array, Array]:
         """What a node's spot drops to, and the size of its cell."""
@@ -202,9 +201,9 @@ class Rollback:
         patch = patch_around(self._xp, position, self.size)
         return interpolated(picked(self.levels, patch), picked(self.values, patch + first), level)
 
-    def figures(self, value: Array, delta: Array, gamma: Array, other_terms: Array = 0.0) -> Array:
-        """Those three, and theta from the pricing equation, in which a second variable has `other_terms`."""
+    def finish(self, value: Array, delta: Array, gamma: Array, other_terms: Array = 0.0) -> None:
+        """Stores those three, and theta from the pricing equation, in which a second variable has `other_terms`."""
         spot, rate, carry, variance, quanto = self.today
         carry = carry - quanto * self._xp.sqrt(variance)
         theta = rate * value - carry * spot * delta - 0.5 * variance * spot * spot * gamma - other_terms
-        return self._xp.stack([value, delta, gamma, theta])
+        self.buffers["results"].store(0, self._xp.stack([value, delta, gamma, theta]))
