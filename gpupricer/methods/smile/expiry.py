@@ -16,8 +16,6 @@ from gpupricer.models.local_vol import Quoted, Row
 from gpupricer.numerics import black
 
 BASIS_POINT = 1e-4
-# Knots are at least this many standard deviations apart.
-_KNOT_SPACING = 0.08
 # Each basis point by which a price past the quotes is over its ceiling costs this much. All of them together cost no
 # more than the second figure, so that they cannot outweigh a quote.
 _FOR_CEILING, _FOR_ALL_CEILINGS = 0.05, 0.2
@@ -70,6 +68,13 @@ class Misfit(NamedTuple):
     prices: HostArray
 
 
+def _forward_vol(row: Row, before: Row | None) -> float:
+    """At the money. Where the quotes' variance falls, it is the row's own vol."""
+    time, total_vol = (before.time, before.total_vol) if before else (0.0, 0.0)
+    gain = row.total_vol**2 - total_vol**2
+    return float(np.sqrt(gain / (row.time - time) if gain > 0 else row.total_vol**2 / row.time))
+
+
 class Frame(NamedTuple):
     """What a bump leaves as it was."""
 
@@ -82,11 +87,12 @@ class Frame(NamedTuple):
     bounds: HostArray
 
     @classmethod
-    def of(
-        cls, grid: StrikeGrid, row: Row, forward_vol: float, ceilings: Ceilings, spacing: float = _KNOT_SPACING
-    ) -> "Frame":
+    def of(cls, grid: StrikeGrid, rows: Sequence[Row], before: Row | None, knot_spacing: float) -> "Frame":
+        """For the first of some rows."""
+        row, forward_vol = rows[0], _forward_vol(rows[0], before)
         bounds = np.log([min(row.vols.min(), forward_vol) / _RANGE, max(row.vols.max(), forward_vol) * _RANGE])
-        return cls(grid, row.total_vol, spaced_out(row.moneyness, row.total_vol, spacing), ceilings, bounds)
+        knotted = spaced_out(row.moneyness, row.total_vol, knot_spacing)
+        return cls(grid, row.total_vol, knotted, Ceilings.of(row, rows[1:]), bounds)
 
 
 class Weights(NamedTuple):

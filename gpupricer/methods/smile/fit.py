@@ -7,7 +7,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.methods.figures import Figure
-from gpupricer.methods.smile.expiry import Ceilings, Expiry, Frame, Weights
+from gpupricer.methods.smile.expiry import Expiry, Frame, Weights
 from gpupricer.methods.smile.forward import StrikeGrid
 from gpupricer.methods.smile.search import Solved, first_guess, followed, minimised, without_stale_quotes
 from gpupricer.methods.smile.spline import Slice
@@ -17,6 +17,8 @@ from gpupricer.spec import SAME_TIME
 # The grid reaches this many standard deviations at the highest quote, as the wings' local vol may be far above that,
 # but no more than the second figure in the log. Its even part is at least the last share of that.
 _STD_DEVS, _MOST_REACH, _LEAST_EVEN = 14, 40.0, 1 / 4000
+# Knots are at least this many standard deviations apart.
+_KNOT_SPACING = 0.08
 # A move of the quotes this small is followed in a straight line.
 _TINY_MOVE = 2e-4
 # What curvature costs, beside misses in basis points. Smooth quotes are then met to a hundredth of one.
@@ -50,13 +52,6 @@ def grid_for(rows: Sequence[Row], spacing: float = 0.025) -> StrikeGrid:
     return StrikeGrid(max(min(row.total_vol for row in rows), _LEAST_EVEN * reach), reach, spacing)
 
 
-def forward_vol(row: Row, before: Solved | None) -> float:
-    """At the money. Where the quotes' variance falls, it is the row's own vol."""
-    time, total_vol = (before.expiry.row.time, before.expiry.row.total_vol) if before else (0.0, 0.0)
-    gain = row.total_vol**2 - total_vol**2
-    return float(np.sqrt(gain / (row.time - time) if gain > 0 else row.total_vol**2 / row.time))
-
-
 def expiry_after(before: Solved | None, quoted: Quoted, row: Row, frame: Frame) -> Expiry:
     start, calls = (before.expiry.row.time, before.misfit.calls) if before else (0.0, frame.grid.payoff)
     return Expiry(quoted, row, frame, start, calls)
@@ -65,12 +60,13 @@ def expiry_after(before: Solved | None, quoted: Quoted, row: Row, frame: Frame) 
 @lru_cache(maxsize=1024)
 def solved(quoted: Quoted, origin: Quoted, number: int) -> Solved:
     """A bumped market has its origin's frame and starts from its fit, so that a difference of the two is smooth."""
-    (row, *later), before = rows_of(quoted)[number:], solved(quoted, origin, number - 1) if number else None
+    rows, before = rows_of(quoted), solved(quoted, origin, number - 1) if number else None
     if quoted != origin:
         base = solved(origin, origin, number)
-        return followed(expiry_after(before, quoted, row, base.expiry.frame), base)
-    grid = before.expiry.grid if before else grid_for(rows_of(quoted))
-    expiry = expiry_after(before, quoted, row, Frame.of(grid, row, forward_vol(row, before), Ceilings.of(row, later)))
+        return followed(expiry_after(before, quoted, rows[number], base.expiry.frame), base)
+    grid = before.expiry.grid if before else grid_for(rows)
+    frame = Frame.of(grid, rows[number:], rows[number - 1] if number else None, _KNOT_SPACING)
+    expiry = expiry_after(before, quoted, rows[number], frame)
     guess, weights = first_guess(expiry, before), np.ones(expiry.quotes)
     fit = minimised(expiry, Weights(weights, _FOR_CURVATURE), guess)
     if np.count_nonzero(abs(expiry.misses(fit.misfit)) > _MISSED) > max(_NOISY_SHARE * expiry.quotes, 2):

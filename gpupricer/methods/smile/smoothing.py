@@ -7,8 +7,8 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
-from gpupricer.methods.smile.expiry import BASIS_POINT, Ceilings, Expiry, Frame, Weights
-from gpupricer.methods.smile.fit import expiry_after, forward_vol, grid_for
+from gpupricer.methods.smile.expiry import BASIS_POINT, Expiry, Frame, Weights
+from gpupricer.methods.smile.fit import expiry_after, grid_for
 from gpupricer.methods.smile.moves import moves_of
 from gpupricer.methods.smile.search import Solved, first_guess, minimised, without_stale_quotes
 from gpupricer.models.local_vol import Quoted, Row
@@ -52,11 +52,11 @@ def smoothed(
     ]
     grid, fits = grid_for(rows, _GRID_SPACING), list[Solved]()
     for row, smile in zip(rows, smiles, strict=True):
-        before, ceilings = fits[-1] if fits else None, Ceilings.of(row, rows[row.number + 1 :])
-        expiry = expiry_after(before, quoted, row, Frame.of(grid, row, forward_vol(row, before), ceilings, _SPACING))
-        fits.append(
-            _smoothest(expiry, BASIS_POINT / np.maximum(smile.tolerances, BASIS_POINT), first_guess(expiry, before))
-        )
+        before = fits[-1] if fits else None
+        frame = Frame.of(grid, rows[row.number :], before.expiry.row if before else None, _SPACING)
+        expiry = expiry_after(before, quoted, row, frame)
+        weights = BASIS_POINT / np.maximum(smile.tolerances, BASIS_POINT)
+        fits.append(_smoothest(expiry, weights, first_guess(expiry, before)))
 
     vols = [smile.vols + moves_of(fit) for smile, fit in zip(smiles, fits, strict=True)]
     kept = [

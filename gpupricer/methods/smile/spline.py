@@ -30,10 +30,8 @@ class Spline:
 
     def __init__(self, at_quotes: HostArray, total_vol: float) -> None:
         outer, self._total_vol = total_vol * _OUTER_KNOTS, total_vol
-        self.knots, self.size = (
-            np.concatenate([at_quotes[0] - outer[::-1], at_quotes, at_quotes[-1] + outer]),
-            len(at_quotes) + 2,
-        )
+        self.knots = np.concatenate([at_quotes[0] - outer[::-1], at_quotes, at_quotes[-1] + outer])
+        self.size = len(at_quotes) + 2
         # Three equal coefficients at an end leave no slope or curvature there.
         weights = np.pad(np.eye(self.size), [(2, 2), (0, 0)], mode="edge")
         self._basis = BSpline.construct_fast(np.pad(self.knots, 3, mode="edge"), weights, 3)
