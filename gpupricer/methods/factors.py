@@ -9,7 +9,7 @@ from gpupricer.curve import Curve
 from gpupricer.methods.base import Trade, not_in_table
 from gpupricer.models import Market
 from gpupricer.numerics import correlation_factor
-from gpupricer.products import Exercisable
+from gpupricer.products import Exercisable, exercise_dates
 
 # The root of the rounding error that a singular correlation leaves in its zero eigenvalues.
 _IDLE_LOADING = 1e-7
@@ -23,6 +23,10 @@ def grid_refusal(trade: Trade) -> str | None:
     if market.assets > 1 and any(isinstance(vol, Curve) for vol in market.each("vol")):
         return "with several assets it needs each vol to be flat, not a curve"
     return None
+
+
+def may_exercise_today(option: Exercisable) -> bool:
+    return bool(option.exercise == "american" or exercise_dates(option)[0] == 0)
 
 
 def variance_clock(market: Market[Any], times: HostArray) -> HostArray:

@@ -1,13 +1,12 @@
 """How sharply each product's price may bend in the spot, which sizes the bumps for its Greeks."""
 
 import math
-from collections.abc import Callable
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.methods.base import entry_for
 from gpupricer.products import Asian, Barrier, Contract, Exercisable, Touch, event_dates, is_early
 
 # The shares of the maturity over which a price is taken to bend, where it has an average or a barrier, and where it
@@ -24,6 +23,13 @@ class Smoothness(NamedTuple):
     clearance: float = math.inf
 
 
+@singledispatch
+def smoothness(product: Contract, spots: HostArray) -> Smoothness:
+    dates = event_dates(product)
+    return Smoothness(max(float(min(dates[dates > 0], default=product.maturity)), product.maturity * _EARLY))
+
+
+@smoothness.register(Barrier | Touch)
 def _of_barrier(option: Barrier | Touch, spots: HostArray) -> Smoothness:
     dates, distance = event_dates(option), float(abs(np.array(option.barrier) / spots[0] - 1).min())
     longest = option.maturity * _PATH_DEPENDENT
@@ -33,28 +39,13 @@ def _of_barrier(option: Barrier | Touch, spots: HostArray) -> Smoothness:
     return Smoothness(float(np.clip(_YEARS_PER_DISTANCE_SQUARED * distance**2, dates[0], max(dates[0], longest))))
 
 
+@smoothness.register(Asian)
 def _of_asian(option: Asian, spots: HostArray) -> Smoothness:
     if option.fixings == "continuous" or option.strike is None:
         return Smoothness(option.maturity * _PATH_DEPENDENT)
     return Smoothness(float(event_dates(option).mean()) / 2)
 
 
+@smoothness.register(Exercisable)
 def _of_exercisable(option: Exercisable, spots: HostArray) -> Smoothness:
     return Smoothness(option.maturity * (_EARLY if is_early(option) else 1))
-
-
-def _by_first_date(product: Contract, spots: HostArray) -> Smoothness:
-    dates = event_dates(product)
-    return Smoothness(max(float(min(dates[dates > 0], default=product.maturity)), product.maturity * _EARLY))
-
-
-_SMOOTHNESS: dict[type, Callable[..., Smoothness]] = {
-    Barrier: _of_barrier,
-    Touch: _of_barrier,
-    Asian: _of_asian,
-    Exercisable: _of_exercisable,
-}
-
-
-def smoothness(product: Contract, spots: HostArray) -> Smoothness:
-    return (entry_for(_SMOOTHNESS, product) or _by_first_date)(product, spots)

@@ -1,7 +1,7 @@
 """Derivatives as finite differences: which bumped markets to price, and how to weight them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import combinations as pairs
+from itertools import combinations
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,11 +32,9 @@ def stencils(
     """See `directions` for the last two arguments."""
     every = directions(product, market, wanted, size, first_step) if any(wanted) else []
     of_spots = every[: market.assets]
-    found = [
-        stencil for direction in of_spots for stencil in of_spot(direction) if stencil.figure.name in wanted.greek_names
-    ]
+    found = [one for direction in of_spots for one in of_spot(direction) if one.figure.name in wanted.greek_names]
     found += filter(None, map(central, every[market.assets :]))
-    return found + [crossed(*pair) for pair in pairs(of_spots if wanted.cross_gammas else (), 2)]
+    return found + [crossed(*pair) for pair in combinations(of_spots if wanted.cross_gammas else (), 2)]
 
 
 def of_spot(direction: Direction) -> list[Stencil]:
@@ -106,10 +104,9 @@ def of_payment(
     for asset, bump in enumerate(np.diag(SMALLEST_BUMP * spots)):
         up, down = spots + bump, spots - bump
         slope = (amount(up) - amount(down)) / float((up - down).sum())
-        values |= {
-            Figure(name, (asset,)): slope * discount if name == "delta" else 0.0 for name in ("delta", "gamma", "vega")
-        }
-    values |= {Figure("gamma", pair): 0.0 for pair in pairs(range(market.assets * wanted.cross_gammas), 2)}
+        values[Figure("delta", (asset,))] = slope * discount
+        values[Figure("gamma", (asset,))] = values[Figure("vega", (asset,))] = 0.0
+    values |= {Figure("gamma", pair): 0.0 for pair in combinations(range(market.assets * wanted.cross_gammas), 2)}
     for figure, at, _, _ in field_directions(market, 1.0, 1.0, 1.0) if wanted.sensitivities else ():
         # Rate x time is linear in a rate and in each of its pillars.
         moved = at(1.0).market if figure.name in RATES else market

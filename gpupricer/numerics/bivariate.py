@@ -5,7 +5,7 @@ import math
 import numpy as np
 from array_api_compat import device
 
-from gpupricer.arrays import Array, Namespace
+from gpupricer.arrays import Array, Namespace, clipped
 from gpupricer.numerics.normal import normal_cdf
 
 _NODES = 24
@@ -29,8 +29,8 @@ def _owens_t(xp: Namespace, h: Array, ah: Array) -> Array:
 
 def bivariate_cdf(xp: Namespace, h: Array, k: Array, correlation: Array) -> Array:
     """P(X < h, Y < k) for standard normals, to about 1e-15, correlations of 1 and -1 included."""
-    h, k = (xp.where(x == 0, _NEARLY_ZERO, xp.minimum(xp.maximum(x, -40.0), 40.0)) for x in xp.broadcast_arrays(h, k))
-    correlation = xp.minimum(xp.maximum(correlation, -1.0), 1.0)
+    h, k = (xp.where(x == 0, _NEARLY_ZERO, clipped(xp, x, -40.0, 40.0)) for x in xp.broadcast_arrays(h, k))
+    correlation = clipped(xp, correlation, -1.0, 1.0)
     width = xp.maximum(xp.sqrt((1 - correlation) * (1 + correlation)), _NEARLY_ZERO)
     wedges = _owens_t(xp, h, (k - correlation * h) / width) + _owens_t(xp, k, (h - correlation * k) / width)
     halves = 0.5 * (normal_cdf(xp, h) + normal_cdf(xp, k))

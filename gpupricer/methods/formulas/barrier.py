@@ -31,11 +31,8 @@ def refusal(product: Barrier | Touch, market: Market[Any]) -> str | None:
 
 def terms(product: Barrier | Touch, market: Market[Any], start: float) -> tuple[float, ...]:
     """They start with the side and the level of one barrier, or with the levels of two."""
-    (spot, rate, dividend, vol), life, knock = (
-        market.flat(product.maturity),
-        product.maturity - start,
-        knock_of(product),
-    )
+    spot, rate, dividend, vol = market.flat(product.maturity)
+    life, knock = product.maturity - start, knock_of(product)
     where = (knock.lower, knock.upper) if knock.is_double else knock.levels[0]
     # A put struck at 0 stands for no option.
     vanilla = (SIGNS[knock.vanilla.type], knock.vanilla.strike) if knock.vanilla else (SIGNS["put"], 0.0)

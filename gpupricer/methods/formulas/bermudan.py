@@ -100,9 +100,9 @@ def refusal(product: Vanilla, market: Market[Any]) -> str | None:
     if market.pillars(product.maturity).size or not product.strike:
         return "the Bermudan formula needs a positive strike and a flat rate, dividend and vol, not a curve"
     put = _as_put(product, market)[0]
-    return (
-        "with this negative rate and dividend the exercise region has two ends" if put.dividend < put.rate < 0 else None
-    )
+    if put.dividend < put.rate < 0:
+        return "with this negative rate and dividend the exercise region has two ends"
+    return None
 
 
 def price(product: Vanilla, market: Market[Any], start: float) -> float:

@@ -71,13 +71,8 @@ def _greeks(trades: Columns, price: Array, delta: Array, gamma: Array) -> list[A
     """Whatever a European pays, its other Greeks follow from these."""
     _, spot, _, maturity, rate, dividend, vol, holds_forward = trades
     theta = rate * price - (rate - dividend) * spot * delta - 0.5 * (vol * spot) ** 2 * gamma
-    return [
-        delta,
-        gamma,
-        vol * maturity * spot * spot * gamma,
-        maturity * ((1 - holds_forward) * spot * delta - price),
-        theta,
-    ]
+    vega, rho = vol * maturity * spot * spot * gamma, maturity * ((1 - holds_forward) * spot * delta - price)
+    return [delta, gamma, vega, rho, theta]
 
 
 def option_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:

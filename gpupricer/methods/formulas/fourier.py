@@ -81,10 +81,8 @@ def _between_jumps(sign: float, moneyness: float, variance: float, jumps: Jumps,
         if reach > _MOST_TERMS:
             raise InputError("jump_intensity, jump_mean and jump_vol are too large for the series: lower them")
         counts = np.arange(max(math.floor(expected - reach), 0), expected + reach)
-        weights, variances = (
-            np.exp(xlogy(counts, expected) - expected - gammaln(counts + 1)),
-            variance + counts * jumps.vol**2,
-        )
+        weights = np.exp(xlogy(counts, expected) - expected - gammaln(counts + 1))
+        variances = variance + counts * jumps.vol**2
         carry = moneyness + counts * growth - jumps.compensator * life + lead * variances
         return float(weights @ european.digital(np, sign, np.ones(1), 1.0, 0.0, carry, variances) / weights.sum())
 

@@ -1,15 +1,13 @@
 """The table of formulas. One is evaluated for a batch of trades, and for all their bumped markets, in one go."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from gpupricer.arrays import Array, HostArray, rows
-from gpupricer.backends import Backend, Executor, to_device, to_host
+from gpupricer.arrays import Array, positions_by, rows
+from gpupricer.backends import Executor, to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade, entry_for, not_in_table
 from gpupricer.methods.columns import Columns, Figures, is_flat
 from gpupricer.methods.figures import with_figures
@@ -58,11 +56,6 @@ def _formula_for(trade: Trade) -> Any:
     return _TWO_BARRIERS if found is _ONE_BARRIER and knock_of(trade.product).is_double else found
 
 
-def _evaluated(backend: Backend, evaluate: Callable[..., Array], terms: ArrayLike) -> HostArray:
-    """`terms` has a row for each of the formula's arguments."""
-    return to_host(backend, evaluate(backend.xp, *rows(to_device(backend, terms))))
-
-
 class FormulaPricer(Pricer):
     """It keeps an `array_size` of 0, since setting up a trade takes longer than evaluating its formula does."""
 
@@ -75,11 +68,8 @@ class FormulaPricer(Pricer):
         return formula.refusal(trade.product, trade.market) if formula else not_in_table(trade)
 
     def batches(self, trades: Sequence[Trade], executor: Executor) -> Iterator[list[int]]:
-        by_formula: dict[Formula, list[int]] = defaultdict(list)
-        for position, trade in enumerate(trades):
-            by_formula[_formula_for(trade)].append(position)
-        for formula, positions in by_formula.items():
-            size = _ARRAY_BATCH if formula.evaluate else _HOST_BATCH
+        for positions in positions_by(map(_formula_for, trades)):
+            size = _ARRAY_BATCH if _formula_for(trades[positions[0]]).evaluate else _HOST_BATCH
             yield from (positions[first : first + size] for first in range(0, len(positions), size))
 
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
@@ -97,26 +87,26 @@ class FormulaPricer(Pricer):
         return Figures(to_host(backend, backend.xp.stack(figures)).T)
 
     def _with_bumps(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
-        formula, cases = _formula_for(trades[0]), [(trade.product, trade.market) for trade in trades]
+        formula, backend = _formula_for(trades[0]), context.backend
+        cases = [(trade.product, trade.market) for trade in trades]
 
         def prices(markets: Iterable[tuple[Contract, Market[Any], float]]) -> list[float]:
             found = [formula.on_host(*case) for case in markets]
             if formula.evaluate is None:
                 return found
-            return list(_evaluated(context.backend, formula.evaluate, np.array(found).T).tolist())
+            columns = rows(to_device(backend, np.array(found).T))
+            return list(to_host(backend, formula.evaluate(backend.xp, *columns)).tolist())
 
-        bases, backend = prices((*case, 0.0) for case in cases), context.backend.name if formula.evaluate else "numpy"
+        bases, ran_on = prices((*case, 0.0) for case in cases), backend.name if formula.evaluate else "numpy"
         results = [
-            Result(price=price, backend=backend, details=formula.details and formula.details(*case))
+            Result(price=price, backend=ran_on, details=formula.details and formula.details(*case))
             for price, case in zip(bases, cases, strict=True)
         ]
         if not any(context.wanted):
             return results
         wanted = [stencils(*case, context.wanted, _BUMP_SIZE) for case in cases]
         markets = list(map(markets_of, wanted))
-        bumped = iter(
-            prices((trade.product, *each) for trade, own in zip(trades, markets, strict=True) for each in own)
-        )
+        bumped = iter(prices((one.product, *each) for one, own in zip(trades, markets, strict=True) for each in own))
         return [
             with_figures(result, market, context.wanted, differences(own, [next(bumped) for _ in own_markets], base))
             for result, (_, market), base, own, own_markets in zip(results, cases, bases, wanted, markets, strict=True)

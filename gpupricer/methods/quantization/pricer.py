@@ -1,7 +1,6 @@
 """The Snell recursion on a chain, for a trade and its bumped markets together."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,19 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray
+from gpupricer.arrays import Array, HostArray, positions_by
 from gpupricer.backends import to_device, to_host
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.directions import Bumped
-from gpupricer.methods.factors import grid_refusal, loadings, variance_clock
+from gpupricer.methods.factors import grid_refusal, loadings, may_exercise_today, variance_clock
 from gpupricer.methods.figures import with_figures
 from gpupricer.methods.quantization.chains import Chain, IntegratedChain, SampledChain, optimal_grid
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.timeline import Timeline, time_grid
 from gpupricer.models.base import asset_count
-from gpupricer.products import Exercisable, event_dates, exercise_dates, payout_of
+from gpupricer.products import Exercisable, event_dates, payout_of
 from gpupricer.result import Result, amended
-from gpupricer.settings import Quantization
 
 _MOST_ASSETS, _MOST_DATES = 5, 2_000
 # Where transitions are counted: the default paths, points, and dates of an American.
@@ -53,29 +51,25 @@ def _is_sampled(trade: Trade) -> bool:
     return asset_count(trade.model) > 1 or trade.method.grid == "random"
 
 
-def _links(bumped: Bumped, times: HostArray) -> HostArray:
-    """The correlation of the factors on each date with those on the next."""
-    clock = variance_clock(bumped.market, np.array([bumped.start, *times]))[1:]
+def _clock(bumped: Bumped, times: HostArray) -> HostArray:
+    return variance_clock(bumped.market, np.array([bumped.start, *times]))[1:]
+
+
+def _correlations(bumped: Bumped, times: HostArray) -> HostArray:
+    """Of the factors on each date with those on the next."""
+    clock = _clock(bumped, times)
     return np.sqrt(clock[:-1] / np.maximum(clock[1:], 1e-300))
 
 
 def _solve(
-    context: PricingContext,
-    product: Exercisable,
-    markets: Sequence[Bumped],
-    times: HostArray,
-    chain: Chain,
-    today: bool,
+    context: PricingContext, product: Exercisable, markets: Sequence[Bumped], times: HostArray, chain: Chain
 ) -> _Solution:
-    """For markets that share their links, and so one chain."""
+    """For markets that share their correlations from date to date, and so one chain."""
     backend, xp, payout = context.backend, context.backend.xp, payout_of(product, markets[0].market.assets)
     levels, exposures, discounts = [], [], []
-    for market, start in markets:
-        timeline, clock = (
-            Timeline.of(market, np.append(0.0, times), start),
-            variance_clock(market, np.array([start, *times]))[1:],
-        )
-        exposures.append(np.sqrt(clock)[:, None, None] * loadings(market, start, product.maturity))
+    for bumped in markets:
+        timeline = Timeline.of(bumped.market, np.append(0.0, times), bumped.start)
+        exposures.append(np.sqrt(_clock(bumped, times))[:, None, None] * loadings(*bumped, product.maturity))
         levels.append(timeline.forward[1:] * np.exp(-0.5 * (exposures[-1] ** 2).sum(axis=2)))
         discounts.append(timeline.discount[1:])
     level, exposure, discount = (to_device(backend, np.stack(part, axis=1)) for part in (levels, exposures, discounts))
@@ -87,31 +81,29 @@ def _solve(
     def paid(date: int, factors: Array) -> Array:
         return discount[date, :, None] * payout(xp, spots_at(date, factors))
 
-    last, links = len(times) - 1, _links(markets[0], times).tolist()
+    last, correlations = len(times) - 1, _correlations(markets[0], times).tolist()
     values = cash = paid(last, chain.states)
     kept = [(spots_at(last, chain.grid)[:, 0, :], paid(last, chain.grid)[0, :] / discount[last, 0])]
     for date in reversed(range(last)):
-        holding, now = chain.step_back(links[date], values), paid(date, chain.states)
+        holding, now = chain.step_back(correlations[date], values), paid(date, chain.states)
         values = xp.maximum(holding.on_states, now)
         cash = xp.where((now > holding.on_states) & (now > 0), now, cash - holding.luck)
         on_grid = xp.maximum(holding.on_grid, paid(date, chain.grid))
         kept.append((spots_at(date, chain.grid)[:, 0, :], on_grid[0, :] / discount[date, 0]))
         context.progress(1 - date / last)
     prices = to_host(backend, chain.mean(values))
-    if today:
+    if may_exercise_today(product):
         prices = np.maximum(prices, [payout(np, market.spots) for market, _ in markets])
     spots, function = (to_host(backend, xp.stack(part[::-1])) for part in zip(*kept, strict=True))
     return _Solution(prices, to_host(backend, cash), ValueFunction(times, spots, function))
 
 
-def _chain_maker(
-    settings: Quantization, trade: Trade, dates: int, context: PricingContext
-) -> tuple[Callable[[], Chain], int]:
+def _chain_maker(trade: Trade, dates: int, context: PricingContext) -> tuple[Callable[[], Chain], int]:
     """A maker of fresh chains, and their points. Rounding to the grid adds up over dates, so more need more."""
+    settings = trade.method
     if not _is_sampled(trade):
-        points = settings.points or min(
-            max(_FEWEST_POINTS, round(_POINTS_PER_ROOT_DATE * math.sqrt(dates))), _MOST_POINTS
-        )
+        by_dates = round(_POINTS_PER_ROOT_DATE * math.sqrt(dates))
+        points = settings.points or min(max(_FEWEST_POINTS, by_dates), _MOST_POINTS)
         return partial(IntegratedChain, context.backend, points), points
     factors, paths = loadings(trade.market, 0.0, trade.product.maturity).shape[1], settings.paths or _PATHS
     points = min(settings.points or _SAMPLED_POINTS, paths)
@@ -124,28 +116,22 @@ def _price(trade: Trade, context: PricingContext) -> Result:
     american = product.exercise == "american"
     steps = (settings.steps or (_SAMPLED_DATES if _is_sampled(trade) else _INTEGRATED_DATES)) if american else 1
     times = time_grid(event_dates(product), [], product.maturity, steps)[1:]
-    new_chain, points = _chain_maker(settings, trade, len(times), context)
+    new_chain, points = _chain_maker(trade, len(times), context)
     wanted = stencils(product, market, context.wanted, _BUMP_SIZE, first_step=times[0])
     markets = [Bumped(market), *markets_of(wanted)]
 
-    by_links = defaultdict(list)
-    # Markets whose factors are linked alike from date to date, but for rounding, can share one chain. Today's has
+    # Markets whose factors are correlated alike from date to date, but for rounding, can share one chain. Today's has
     # its own, since BLAS rounds a row by how many there are, and asking for Greeks must not change the price.
-    for number, each in enumerate(markets):
-        by_links[number and _links(each, times).round(12).tobytes()].append(number)
-    today = american or exercise_dates(product)[0] == 0
-    solutions = [
-        _solve(context, product, [markets[i] for i in group], times, new_chain(), today) for group in by_links.values()
-    ]
-    order = np.argsort(np.concatenate(list(by_links.values())))
+    groups = positions_by([None, *(_correlations(each, times).round(12).tobytes() for each in markets[1:])])
+    solutions = [_solve(context, product, [markets[i] for i in group], times, new_chain()) for group in groups]
+    order = np.argsort(np.concatenate(groups))
     price, *bumped = np.concatenate([solution.prices for solution in solutions])[order].tolist()
 
     warnings = [f"the grids of {points} points add a bias that shrinks as points rises"]
     if settings.grid == "random":
         warnings = ["random grids overprice, often badly, and the error bar leaves that out: set grid to optimal"]
-    warnings += [
-        f"the American is exercised today or on {steps} dates, which lowers its price by O(1 / steps)"
-    ] * american
+    if american:
+        warnings.append(f"the American is exercised today or on {steps} dates, which lowers its price by O(1 / steps)")
     result, errors = Result(price=price, details=solutions[0].function, warnings=warnings), None
     if _is_sampled(trade):
         base, *others = np.concatenate([solution.cash for solution in solutions])[order]

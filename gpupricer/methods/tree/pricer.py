@@ -13,7 +13,7 @@ from gpupricer.arrays import HostArray
 from gpupricer.backends import Backend, get_backend
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
-from gpupricer.methods.factors import grid_refusal, loadings
+from gpupricer.methods.factors import grid_refusal, loadings, may_exercise_today
 from gpupricer.methods.figures import with_figures
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.timeline import last_nodes
@@ -21,7 +21,7 @@ from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, ha
 from gpupricer.methods.tree.rollback import Rollback, value_at, value_today
 from gpupricer.methods.tree.trust import gamma_warnings
 from gpupricer.models import Market
-from gpupricer.products import Contract, Exercisable, event_dates, exercise_dates, payout_of
+from gpupricer.products import Contract, Exercisable, event_dates, payout_of
 from gpupricer.products.rainbow import has_ridge
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
@@ -70,9 +70,8 @@ def _size_refusal(tree: Tree, product: Contract, market: Market[Any]) -> str | N
             f"with steps = {shape.steps} on {market.assets} assets the tree is too large: {side}^{factors}, "
             f"about 1e{digits:.0f}, nodes wide. Use method mc, or fewer steps"
         )
-    taken = sum(
-        amounts[0] * math.exp(-market.carry(time)[0]) for time, amounts in market.cash(product.maturity).items()
-    )
+    cash = market.cash(product.maturity)
+    taken = sum(amounts[0] * math.exp(-market.carry(time)[0]) for time, amounts in cash.items())
     if taken > (1 - LEAST_NET) * market.spots[0] and abs(loading).max() < LEAST_NET:
         return "cash_dividends take nearly all of the spot, and at this vol no node lies near what is left"
     if shape.crr:
@@ -99,9 +98,9 @@ def _root_value(
     def averaged(shape: Shape) -> tuple[float, bool]:
         """Exercise ends at some point of a ridge, and the error swings as nodes pass it. Half a cell cancels that."""
         value, lattice = rolled_back(shape)
-        return (
-            (0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True) if lattice.alignment else (value, False)
-        )
+        if not lattice.alignment:
+            return value, False
+        return 0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True
 
     fine, is_aligned = averaged(shape)
     if not shape.smooth or shape.steps < 2:
@@ -109,8 +108,7 @@ def _root_value(
     coarse = shape._replace(steps=shape.steps // 2)
     extrapolated = fine + (fine - averaged(coarse)[0]) * coarse.steps / (shape.steps - coarse.steps)
     # Extrapolation must not undercut what can be had today.
-    today = product.exercise == "american" or exercise_dates(product)[0] == 0
-    floor = float(payout_of(product, market.assets)(np, market.spots)) if today else 0.0
+    floor = float(payout_of(product, market.assets)(np, market.spots)) if may_exercise_today(product) else 0.0
     misses_ridge = has_ridge(product, market.assets) and not is_aligned
     unsettled = abs(extrapolated - fine) * (_OFF_RIDGE if misses_ridge else 1)
     return extrapolated if product.type == "forward" else max(extrapolated, floor), unsettled

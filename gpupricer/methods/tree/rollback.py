@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupricer.arrays import Array, HostArray, dot, rows, total
+from gpupricer.arrays import Array, HostArray, clipped, dot, rows, total
 from gpupricer.backends import Backend, to_device, to_host
 from gpupricer.methods.tree.lattice import Lattice
 from gpupricer.products import Exercisable, event_dates, payout_of
@@ -116,7 +116,7 @@ class Rollback:
         for axis, (low, high) in enumerate(zip(lows.tolist(), highs.tolist(), strict=True)):
             start = (low - level.first[axis]) // 2
             wanted = self._xp.arange(start, start + (high - low) // 2 + 1, device=self._backend.device)
-            inside = self._xp.minimum(self._xp.maximum(wanted, 0), values.shape[axis] - 1)
+            inside = clipped(self._xp, wanted, 0, values.shape[axis] - 1)
             values = self._xp.take(values, inside, axis=axis)
             first.append(low)
         return Level(level.number, values, first)
@@ -141,7 +141,7 @@ class Rollback:
         before = self._spots(number - 1, level.first, values.shape)[0, ...]
         spots = xp.maximum(before - float(lattice.cash[number]), 0.0)
         place = xp.minimum(xp.log(xp.maximum(spots, lowest) / lowest) / spacing, size - 1.0)
-        base = xp.minimum(xp.maximum(xp.floor(place), 1.0), size - 3.0)
+        base = clipped(xp, xp.floor(place), 1.0, size - 3.0)
         x, index = place - base, xp.astype(base, xp.int64)
         cubic = total(weight * xp.take(values, index + offset) for offset, weight in enumerate(_lagrange(x), -1))
         # Below the lattice, a straight line to the value at a spot of 0, which stays at 0.

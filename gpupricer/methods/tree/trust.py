@@ -24,11 +24,8 @@ def gamma_warnings(
     base: float,
 ) -> list[str]:
     """A warning if gamma depends on the bump's size or, for one asset, does not fit theta in the pricing equation."""
-    gammas, spots = (
-        np.array([figures.get(Figure("gamma", (asset,)), 0.0) for asset in range(market.assets)]),
-        market.spots,
-    )
-    gaps = np.zeros(len(spots))
+    gammas = np.array([figures.get(Figure("gamma", (asset,)), 0.0) for asset in range(market.assets)])
+    spots, gaps = market.spots, np.zeros(market.assets)
     for stencil, terms in zip(wanted, numbered_terms(wanted), strict=True):
         if stencil.figure.name == "gamma" and len(stencil.figure.place) == 1:
             far_down, down, up, far_up = (weight * (prices[number] - base) for number, weight in terms)
@@ -37,9 +34,8 @@ def gamma_warnings(
     if len(spots) == 1 and Figure("theta") in figures and abs(gammas[0]) * spots[0] > _NO_GAMMA:
         timeline = Timeline.of(market, market_grid(market, event_dates(product), product.maturity)[:2])
         rate, carry = -np.log(timeline.discount[1]), np.log(timeline.forward[1, 0] / spots[0])
-        diffusion = (
-            rate * base - carry * spots[0] * figures[Figure("delta")] - timeline.times[1] * figures[Figure("theta")]
-        )
+        delta, theta = figures[Figure("delta")], figures[Figure("theta")]
+        diffusion = rate * base - carry * spots[0] * delta - timeline.times[1] * theta
         if timeline.variance[1, 0]:
             gaps = np.maximum(gaps, abs(2 * diffusion / (timeline.variance[1, 0] * spots[0] ** 2) - gammas))
     if (gaps <= _SHARE * abs(gammas) + _NO_GAMMA / spots).all():
