@@ -69,9 +69,8 @@ def interpret(
     def of_rows(job: int, replica: Array) -> Array:
         positions = (numbered(start, min(start + BLOCK, count))[None, :] for start in range(0, count, BLOCK))
         given = ({"job": job, "replica": replica[:, None], "position": position} for position in positions)
-        return sum_blocks(
-            xp, xp.stack([_Machine(backend, trace, parameters | own).accumulators() for own in given], axis=1)
-        )
+        blocks = [_Machine(backend, trace, parameters | own).accumulators() for own in given]
+        return sum_blocks(xp, xp.stack(blocks, axis=1))
 
     # Branches not taken may overflow. What reaches a result is checked there.
     with np.errstate(all="ignore"):
@@ -125,9 +124,8 @@ class _Machine:
                 self._scattered.append((places, added))
             elif node.op == "accumulate":
                 place, added = values[node.args[0]], xp.broadcast_to(values[node.args[1]], self._shape)
-                self._accumulators[place] = self._accumulators.get(place, 0) + xp.sum(
-                    xp.astype(added, xp.float64), axis=1
-                )
+                total = xp.sum(xp.astype(added, xp.float64), axis=1)
+                self._accumulators[place] = self._accumulators.get(place, 0) + total
             else:
                 values[node] = self._evaluate(node, [values[arg] for arg in node.args])
 

@@ -74,7 +74,7 @@ class LaneRunner:
     def ran_on(self) -> str:
         return "+".join(sorted(self._used))
 
-    def run(self, call: LaneCall, progress: Report = lambda share: None) -> HostArray:
+    def run(self, call: LaneCall, progress: Report) -> HostArray:
         """The results, shaped (lanes, width), in float64."""
         found, done = [], 0
         for backend, results in self._parts(call):

@@ -16,6 +16,7 @@ MAX_RATE = 2.0
 _WRITTEN_OUT_ALLOWANCE = 5
 
 T = TypeVar("T")
+Table = TypeVar("Table", bound=Spec)
 
 
 def per_asset(convert: Callable[[Any], T]) -> Callable[[Any], T | tuple[T, ...]]:
@@ -51,22 +52,24 @@ def _optional_per_asset(convert: Callable[[Any], Any]) -> PlainValidator:
     return PlainValidator(per_asset(lambda value: None if value is None else convert(value)))
 
 
-def to_curve(value: Any) -> Curve:
-    if isinstance(value, Curve):
+def to_table(kind: type[Table], value: Any) -> Table:
+    """A `Curve` or a `Surface`, from one or from a mapping of its fields."""
+    if isinstance(value, kind):
         return undated(value)
-    if not isinstance(value, Mapping) or set(value) != {"times", "values"}:
-        raise ValueError('is not a curve, which has the keys "times" and "values" and no others')
+    noun, (*keys, last) = kind.__name__.lower(), (f'"{name}"' for name in kind.model_fields)
+    if not isinstance(value, Mapping) or set(value) != set(kind.model_fields):
+        raise ValueError(f"is not a {noun}, which has the keys {', '.join(keys)} and {last} and no others")
     try:
-        return undated(Curve(value["times"], value["values"]))
+        return undated(kind(**value))
     except InputError as error:
-        raise ValueError(f"is not a valid curve ({error})") from None
+        raise ValueError(f"is not a valid {noun} ({error})") from None
 
 
 def to_term(value: Any, lowest: float, highest: float) -> float | Curve:
     """A number or a term structure, with every value in a range."""
     term: float | Curve
     if type(value) is not float and isinstance(value, Curve | Mapping):
-        term = to_curve(value)
+        term = to_table(Curve, value)
         if not term.times:
             raise ValueError("is a curve with no pillar")
         given = value["values"] if isinstance(value, Mapping) and is_list(value["values"]) else term.values
@@ -101,7 +104,7 @@ def _to_rate(value: Any) -> float | Curve:
 
 
 def _to_cash(value: Any) -> Curve:
-    schedule = to_curve(value)
+    schedule = to_table(Curve, value)
     if min(schedule.values, default=0) < 0:
         raise ValueError("holds a negative amount")
     return schedule
@@ -162,9 +165,8 @@ class Model(Spec):
                 )
         check_correlation(self.__dict__.get("correlation"), asset_count(self))
         if self.fx_vol is not None or self.fx_correlation is not None:
-            for vol, correlation in zip(
-                for_each_asset(self, "fx_vol"), for_each_asset(self, "fx_correlation"), strict=True
-            ):
+            vols, correlations = for_each_asset(self, "fx_vol"), for_each_asset(self, "fx_correlation")
+            for vol, correlation in zip(vols, correlations, strict=True):
                 if (vol is None) != (correlation is None):
                     lacking = "fx_vol" if vol is None else "fx_correlation"
                     raise ValueError(f"{lacking} is missing: give a quanto's asset both fx_vol and fx_correlation")

@@ -1,8 +1,8 @@
 """Assets whose vol depends on time and on their own spot, so as to reprice a surface of quotes."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -11,11 +11,10 @@ from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accumulated, accumulated_each
-from gpupricer.errors import InputError
-from gpupricer.models.base import Model, asset_rates, per_asset
+from gpupricer.models.base import Model, asset_rates, per_asset, to_table
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form, Spec, undated
+from gpupricer.spec import Form, Spec
 from gpupricer.surface import Surface
 
 # Strikes that all lie this many times above or below the spot are more likely shares of it, or another asset's.
@@ -23,16 +22,7 @@ _FARTHEST = 2.0
 # Where total variance at the money does not rise, it is taken to by this share of the expiry's own rate.
 _LEAST_RISE = 0.01
 
-
-def _to_surface(value: Any) -> Surface:
-    if isinstance(value, Surface):
-        return undated(value)
-    if not isinstance(value, Mapping) or set(value) != set(Surface.model_fields):
-        raise ValueError('is not a surface, which has the keys "times", "strikes" and "vols" and no others')
-    try:
-        return undated(Surface(**value))
-    except InputError as error:
-        raise ValueError(f"is not a valid surface ({error})") from None
+_to_surface = partial(to_table, Surface)
 
 
 class SurfaceTerms(Spec):
