@@ -125,27 +125,27 @@ class ClusterExecutor:
             raise BackendError(f"the cluster failed ({type(error).__name__}: {error}): see its logs") from error
 
     def _in_order(self, tasks: Iterable[tuple[Any, ...]]) -> Generator[Any]:
-        """The value of each (function, *arguments), with few in flight. Leaving early cancels those."""
-        flying: deque[Any] = deque()
+        """The value of each (function, *arguments), with few pending at once. Leaving early cancels those."""
+        pending: deque[Any] = deque()
 
-        def land() -> Any:
-            value = flying[0].result()
-            flying.popleft()
+        def next_result() -> Any:
+            value = pending[0].result()
+            pending.popleft()
             return value
 
         try:
             with self._translating_errors():
                 for task in tasks:
-                    flying.append(self._client.submit(_on_worker, self._request, *task, pure=False))
+                    pending.append(self._client.submit(_on_worker, self._request, *task, pure=False))
                     if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:  # Workers come and go.
                         self._count_workers()
-                    while len(flying) >= _TASKS_PER_THREAD * self.workers:
-                        yield land()
-                while flying:
-                    yield land()
+                    while len(pending) >= _TASKS_PER_THREAD * self.workers:
+                        yield next_result()
+                while pending:
+                    yield next_result()
         finally:
-            if flying and self._client.status == "running":
-                self._client.cancel(list(flying))
+            if pending and self._client.status == "running":
+                self._client.cancel(list(pending))
 
     def map(self, function: Callable[[Backend, Item], Value], items: Iterable[Item]) -> Iterator[Value]:
         return self._in_order((_opened, function, _Sealed(item)) for item in items)
@@ -166,8 +166,8 @@ class ClusterExecutor:
                 yield _opened, _sum_span, shared, first + span.start, span.length
 
         total, provenances = PairwiseSum(), frozenset[Any]()
-        with closing(self._in_order(tasks())) as landed:
-            for sums, seconds in landed:
+        with closing(self._in_order(tasks())) as results:
+            for sums, seconds in results:
                 span = spans.popleft()
                 total.add(span.size, sums.gram)
                 provenances |= sums.provenances

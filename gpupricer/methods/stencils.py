@@ -14,7 +14,7 @@ from gpupricer.models.market import RATES
 from gpupricer.products import Contract
 
 Price = TypeVar("Price", float, HostArray)
-_RUNGS = (-2, -1, 1, 2)
+_OFFSETS = (-2, -1, 1, 2)
 _CROSS_WEIGHTS = {-2: -1 / 48, -1: 1 / 3, 1: 1 / 3, 2: -1 / 48}
 
 
@@ -39,11 +39,11 @@ def stencils(
 
 def of_spot(direction: Direction) -> list[Stencil]:
     """Delta and gamma, which share their markets."""
-    bump, ladder = direction.bump, [direction.at(rung * direction.bump) for rung in _RUNGS]
+    bump, markets = direction.bump, [direction.at(offset * direction.bump) for offset in _OFFSETS]
     return [
         Stencil(
             Figure(name, direction.figure.place),
-            [(bumped, weight / (12 * bump**power)) for bumped, weight in zip(ladder, weights, strict=True)],
+            [(bumped, weight / (12 * bump**power)) for bumped, weight in zip(markets, weights, strict=True)],
         )
         for name, weights, power in (("delta", (1, -8, 8, -1), 1), ("gamma", (-1, 16, 16, -1), 2))
     ]
@@ -51,10 +51,10 @@ def of_spot(direction: Direction) -> list[Stencil]:
 
 def crossed(first: Direction, second: Direction, weights: Mapping[int, float] = _CROSS_WEIGHTS) -> Stencil:
     [asset], terms = second.figure.place, []
-    for rung, weight in weights.items():
-        market = first.at(rung * first.bump).market
+    for offset, weight in weights.items():
+        market = first.at(offset * first.bump).market
         for sign in (-1, 1):
-            spot = float(market.spots[asset]) + sign * rung * second.bump
+            spot = float(market.spots[asset]) + sign * offset * second.bump
             terms.append((Bumped(market.with_entry("spot", asset, spot)), sign * weight / (first.bump * second.bump)))
     return Stencil(Figure("gamma", (*first.figure.place, asset)), terms)
 
@@ -70,9 +70,9 @@ def curvature(first: Direction, second: Direction | None = None) -> Stencil:
 def central(direction: Direction) -> Stencil | None:
     """Next to a limit the difference is one-sided, and still of second order. None if there is room on neither side."""
     figure, at, bump, allows = direction
-    for rungs in ({-1: -0.5, 1: 0.5}, {1: 2.0, 2: -0.5}, {-1: -2.0, -2: 0.5}):
-        if all(allows(rung * bump) for rung in rungs):
-            return Stencil(figure, [(at(rung * bump), weight / bump) for rung, weight in rungs.items()], order=2)
+    for weights in ({-1: -0.5, 1: 0.5}, {1: 2.0, 2: -0.5}, {-1: -2.0, -2: 0.5}):
+        if all(allows(offset * bump) for offset in weights):
+            return Stencil(figure, [(at(offset * bump), weight / bump) for offset, weight in weights.items()], order=2)
     return None
 
 

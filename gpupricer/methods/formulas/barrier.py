@@ -40,7 +40,7 @@ def terms(product: Barrier | Touch, market: Market[Any], start: float) -> tuple[
     return *where, *payoff, spot, rate * life, (rate - dividend) * life, max(vol**2 * life, _LEAST_VARIANCE)
 
 
-class Chances(NamedTuple):
+class Legs(NamedTuple):
     """The knock-out's value with no rebate, the chance of no hit, and the value of 1 paid at a hit."""
 
     out: Array
@@ -48,13 +48,13 @@ class Chances(NamedTuple):
     hit_value: Array
 
 
-def value_of(xp: Namespace, chances: Chances, *columns: Array) -> Array:
+def value_of(xp: Namespace, legs: Legs, *columns: Array) -> Array:
     """From all but the first two of `terms`, in which `rate`, `carry` and `variance` are totals over the life."""
     sign, strike, is_out, at_hit, if_hit, if_missed, spot, rate, carry, variance = columns
-    rest = option(xp, sign, spot, strike, rate, carry, variance) - chances.out
-    vanilla = xp.where(is_out > 0, chances.out, xp.where(sign == 0, rest, xp.maximum(rest, 0.0)))
-    at_maturity = if_hit * xp.maximum(1 - chances.missed, 0.0) + if_missed * chances.missed
-    return vanilla + xp.where(at_hit > 0, at_hit * chances.hit_value, 0.0) + xp.exp(-rate) * at_maturity
+    rest = option(xp, sign, spot, strike, rate, carry, variance) - legs.out
+    vanilla = xp.where(is_out > 0, legs.out, xp.where(sign == 0, rest, xp.maximum(rest, 0.0)))
+    at_maturity = if_hit * xp.maximum(1 - legs.missed, 0.0) + if_missed * legs.missed
+    return vanilla + xp.where(at_hit > 0, at_hit * legs.hit_value, 0.0) + xp.exp(-rate) * at_maturity
 
 
 def weighted_tail(xp: Namespace, log_weight: Array, x: Array) -> Array:
@@ -105,4 +105,4 @@ def price(xp: Namespace, *columns: Array) -> Array:
     away = side * gain_if_surviving_above(xp.maximum(side * xp.log(xp.maximum(strike / spot, TINY)), barrier))
     out = xp.where(sign == 0, forward_out, xp.maximum(xp.where(sign == side, away, away - side * forward_out), 0.0))
     missed = _survives_above(xp, barrier, barrier, drift, variance)
-    return value_of(xp, Chances(out, missed, paid_at_hit(xp, barrier, drift, variance, rate)), *columns[2:])
+    return value_of(xp, Legs(out, missed, paid_at_hit(xp, barrier, drift, variance, rate)), *columns[2:])

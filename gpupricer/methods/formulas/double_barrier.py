@@ -4,7 +4,7 @@ Levels are logs relative to today's spot. The reflections lie along a leading ax
 """
 
 from gpupricer.arrays import Array, Namespace, clipped
-from gpupricer.methods.formulas.barrier import Chances, paid_at_hit, value_of, weighted_tail
+from gpupricer.methods.formulas.barrier import Legs, paid_at_hit, value_of, weighted_tail
 from gpupricer.numerics import TINY
 
 # Once the variance is this many squared widths, 1e-17 of the paths are left, so the rest of the time is ignored.
@@ -43,5 +43,5 @@ def price(xp: Namespace, *columns: Array) -> Array:
     in_shares, in_cash = (survives_within(first, last, each) for each in (drift + spread, drift))
     gain = xp.exp(-rate) * (spot * xp.exp(carry) * in_shares - strike * in_cash)
     out = xp.where(sign == 0, gain, xp.maximum(sign * gain, 0.0))
-    chances = Chances(out, survives_within(low, high, drift), first_to(-low, drift) + first_to(high, -drift))
-    return value_of(xp, chances, *columns[2:])
+    legs = Legs(out, survives_within(low, high, drift), first_to(-low, drift) + first_to(high, -drift))
+    return value_of(xp, legs, *columns[2:])

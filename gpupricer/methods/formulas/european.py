@@ -46,7 +46,7 @@ def digital(
     return xp.exp(-rate) * xp.where((variance <= 0) & (lead == 0), 0.0, chance)
 
 
-class _Scores(NamedTuple):
+class _BlackTerms(NamedTuple):
     """What the Greeks of a flat trade are made of. `low` and `high` are d2 and d1."""
 
     discount: Array
@@ -55,7 +55,7 @@ class _Scores(NamedTuple):
     high: Array
 
     @classmethod
-    def of(cls, xp: Namespace, trades: Columns) -> "_Scores":
+    def of(cls, xp: Namespace, trades: Columns) -> "_BlackTerms":
         total_vol, carry = trades.vol * xp.sqrt(trades.maturity), (trades.rate - trades.dividend) * trades.maturity
         low = (xp.log(trades.spot / trades.strike) + carry) / total_vol - 0.5 * total_vol
         return cls(xp.exp(-trades.rate * trades.maturity), total_vol, low, low + total_vol)
@@ -77,12 +77,12 @@ def _greeks(trades: Columns, price: Array, delta: Array, gamma: Array) -> list[A
 
 def option_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:
     """Not finite at a vol of 0."""
-    (_, total_vol, _, high), kept = _Scores.of(xp, trades), xp.exp(-trades.dividend * trades.maturity)
+    (_, total_vol, _, high), kept = _BlackTerms.of(xp, trades), xp.exp(-trades.dividend * trades.maturity)
     delta = xp.where(trades.sign == 0, kept, kept * trades.sign * normal_cdf(xp, trades.sign * high))
     return _greeks(trades, price, delta, xp.abs(trades.sign) * kept * normal_pdf(xp, high) / (trades.spot * total_vol))
 
 
 def digital_greeks(xp: Namespace, trades: Columns, price: Array) -> list[Array]:
-    discount, total_vol, low, high = _Scores.of(xp, trades)
+    discount, total_vol, low, high = _BlackTerms.of(xp, trades)
     delta = trades.sign * discount * normal_pdf(xp, low) / (trades.spot * total_vol)
     return _greeks(trades, price, delta, -delta * high / (trades.spot * total_vol))

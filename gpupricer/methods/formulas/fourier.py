@@ -70,7 +70,7 @@ def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
             return total
 
 
-def _between_jumps(sign: float, moneyness: float, variance: float, jumps: Jumps, life: float) -> tuple[float, float]:
+def _merton_series(sign: float, moneyness: float, variance: float, jumps: Jumps, life: float) -> tuple[float, float]:
     """Merton's series: the chance of ending in the money, and that with the spot as the numeraire."""
     from scipy.special import gammaln, xlogy
 
@@ -102,7 +102,7 @@ def price(product: Vanilla | Digital, market: Market[Any], start: float, *, digi
         return known
     moneyness = math.log(spot / strike) + carry
     if jumps:
-        in_cash, in_shares = _between_jumps(sign, moneyness, variance, jumps, life)
+        in_cash, in_shares = _merton_series(sign, moneyness, variance, jumps, life)
         known = math.exp(-rate) * (in_cash if digital else sign * strike * (math.exp(moneyness) * in_shares - in_cash))
     if not (model and model.xi and variance):
         return max(known, 0.0)

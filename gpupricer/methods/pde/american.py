@@ -80,8 +80,8 @@ def american_put(paths: Paths, job: tuple[Table, _Quadrature], terms: Buffer, ga
     highest = xp.where(dividend > rate, rate / xp.where(dividend > rate, dividend, 1.0), 1.0)
     blend = 1 / (1 + xp.abs(rate - dividend) / (vol * vol))
 
-    def chances(log_ratio: Array, root: Array, is_boundary: bool) -> Array:
-        """The two discounted chances: of being above, blended, for the boundary, and of being below for the price."""
+    def probabilities(log_ratio: Array, root: Array, is_boundary: bool) -> Array:
+        """Discounted, in cash and in shares: of being above, blended, for the boundary, and below for the price."""
         share, spread = root * root, total_vol * root
         middle = (log_ratio + (interest - payout) * share) / spread
         low, high = middle - 0.5 * spread, middle + 0.5 * spread
@@ -98,14 +98,15 @@ def american_put(paths: Paths, job: tuple[Table, _Quadrature], terms: Buffer, ga
 
         def add(point: Any, sums: Array) -> Array:
             gap = xp.sqrt(xp.maximum(dot(rows(quadrature.interpolation[point]), held), 0.0))
-            return sums + quadrature.weight[point] * chances(log_level + gap, quadrature.root[point], is_boundary)
+            discounted = probabilities(log_level + gap, quadrature.root[point], is_boundary)
+            return sums + quadrature.weight[point] * discounted
 
         cash, asset = rows(loop(first, first + count, add, xp.stack([paths.zero, paths.zero])))
         return [interest * cash, payout * asset]
 
     def improve(node: Any, _: None) -> None:
         log_level = -xp.sqrt(gaps.load(node)[0, ...])
-        cash, asset = rows(chances(log_level + xp.log(highest), quadrature.node_root[node], is_boundary=True))
+        cash, asset = rows(probabilities(log_level + xp.log(highest), quadrature.node_root[node], is_boundary=True))
         more_cash, more_asset = integrals(node * points, points, log_level, is_boundary=True)
         gaps.store(node, xp.stack([xp.log((cash + more_cash) / ((asset + more_asset) * highest)) ** 2]))
 

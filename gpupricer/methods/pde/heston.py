@@ -1,7 +1,7 @@
 """Heston's grid of spot by variance, stepped by the modified Craig-Sneyd scheme (in 't Hout and Foulon, 2010).
 
 Early exercise is solved for exactly in the last sweep, along the spot. A field of multipliers holds the rate at which
-it props each value up, and the next step's sweep along the variance allows for that (after Ikonen and Toivanen, 2004).
+exercise raises each value, which the next step's sweep along the variance allows for (after Ikonen and Toivanen, 2004).
 """
 
 import math
@@ -58,7 +58,8 @@ def variance_axis(market: HestonMarket, base: HestonMarket, maturity: float, cel
 
 def heston_space(size: int, lines: int) -> dict[str, tuple[int, int]]:
     fields = dict.fromkeys(("multipliers", "predicted", "partial", "change"), (size * lines, 1))
-    return fields | {"variances": (lines, 1), "drags": (lines, 1), "variance_bands": (lines, 3), "ratios": (lines, 1)}
+    by_line = dict.fromkeys(("variances", "quanto_drifts", "ratios"), (lines, 1))
+    return fields | by_line | {"variance_bands": (lines, 3)}
 
 
 def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) -> None:
@@ -69,7 +70,7 @@ def roll_back_heston(paths: Paths, job: tuple[Table, Any], **buffers: Buffer) ->
         growth = xp.exp(at * axis.spacing)
         vol = 0.5 * axis.even * (growth - 1 / growth)
         variances.store(line, xp.stack([vol**2]))
-        buffers["drags"].store(line, xp.stack([grid.today.quanto * vol]))
+        buffers["quanto_drifts"].store(line, xp.stack([grid.today.quanto * vol]))
         return at + 1
 
     def weigh(line: Any, _: None) -> None:
@@ -121,7 +122,7 @@ class _Step:
 
     def _along_spot(self, line: Any, node: Any, share: float) -> Bands:
         variance = self._span * single(self._buffers["variances"], line)
-        carry = self._carry - self._span * single(self._buffers["drags"], line)
+        carry = self._carry - self._span * single(self._buffers["quanto_drifts"], line)
         return self._grid.bands(node, share * self._rate, share * carry, share * variance)
 
     def _along_variance(self, line: Any, share: float) -> tuple[Bands, Array]:
@@ -149,8 +150,8 @@ class _Step:
 
             def at_node(node: Any, _: None) -> None:
                 carried = xp.where(before == 0, 0.0, before * single(partial, below * grid.size + node))
-                propped = right(line, node) + self._span * single(multipliers, line * grid.size + node)
-                self._put(partial, line * grid.size + node, (propped + carried) * inverse)
+                right_side = right(line, node) + self._span * single(multipliers, line * grid.size + node)
+                self._put(partial, line * grid.size + node, (right_side + carried) * inverse)
 
             loop(0, grid.size, at_node, None)
             return self._put(ratios, line, after * inverse)
@@ -164,12 +165,12 @@ class _Step:
         ratio, above = single(self._buffers["ratios"], line), neighbours(line, grid.lines)[1] * grid.size
         may_exercise = grid.claim.is_american * span > 0
 
-        def unaided(node: Any) -> Array:
+        def unconstrained(node: Any) -> Array:
             return single(partial, first + node) - span * single(multipliers, first + node)
 
         def equation(node: Any) -> tuple[Bands, Array]:
             self._put(partial, first + node, single(partial, first + node) + ratio * single(partial, above + node))
-            return self._along_spot(line, node, _IMPLICIT), unaided(node)
+            return self._along_spot(line, node, _IMPLICIT), unconstrained(node)
 
         def keep(node: Any, found: Array) -> Array:
             least = grid.claim.gain(single(grid.levels, node)) - single(grid.values, first + node)
@@ -178,7 +179,7 @@ class _Step:
         def update(node: Any, _: None) -> None:
             left, right = neighbours(node, grid.size)
             found = [single(change, first + each) for each in (left, node, right)]
-            lift = found[1] - self._along_spot(line, node, _IMPLICIT).times(*found) - unaided(node)
+            lift = found[1] - self._along_spot(line, node, _IMPLICIT).times(*found) - unconstrained(node)
             self._put(multipliers, first + node, xp.where(may_exercise, lift / span, single(multipliers, first + node)))
             if is_last:
                 self._put(grid.values, first + node, single(grid.values, first + node) + found[1])

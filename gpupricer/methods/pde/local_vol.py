@@ -56,7 +56,7 @@ def roll_back_local_vol(paths: Paths, job: tuple[Table, Any], **buffers: Buffer)
 
     def take(period: Period, step: Step) -> None:
         first, lowest, scale = rows(buffers["frames"].load(step.period))
-        lowest, drag = lowest - step.middle * period.carry, grid.today.quanto * period.span
+        lowest, quanto_drift = lowest - step.middle * period.carry, grid.today.quanto * period.span
 
         def look_up(node: Any, _: None) -> None:
             place = xp.clip((single(logs, node) - lowest) * scale, 0.0, _NODES - 1.001)
@@ -67,7 +67,7 @@ def roll_back_local_vol(paths: Paths, job: tuple[Table, Any], **buffers: Buffer)
 
         def over_period(node: Any) -> tuple[Array, Array]:
             vol = single(vols, node)
-            return period.carry - drag * vol, period.span * vol * vol
+            return period.carry - quanto_drift * vol, period.span * vol * vol
 
         loop(0, grid.size, look_up, None)
         step_back(grid, period, step.share, over_period)

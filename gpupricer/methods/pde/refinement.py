@@ -48,12 +48,12 @@ def solve(runner: LaneRunner, problems: Sequence[GridProblem], progress: Report)
         # Neighbours run in lockstep, so they should have about as many periods.
         numbers.sort(key=lambda number: periods[number])
         own = stage(progress, done / len(problems), len(numbers) / len(problems))
-        values[numbers], errors[numbers] = _Ladder(runner, [problems[each] for each in numbers]).climb(own)
+        values[numbers], errors[numbers] = _Refinement(runner, [problems[each] for each in numbers]).run(own)
         done += len(numbers)
     return values, errors
 
 
-class _Ladder:
+class _Refinement:
     """Problems with one scheme and one size of grid. Their terms are shaped (problems, markets, rows, width)."""
 
     def __init__(self, runner: LaneRunner, problems: Sequence[GridProblem]) -> None:
@@ -69,7 +69,7 @@ class _Ladder:
         self._claim = GridClaim(*self._terms["claim"][:, 0, 0].T)
         self._spot, self._size, self._least = np.array([(each.spot, each.size, each.least) for each in problems]).T
 
-    def climb(self, progress: Report) -> tuple[HostArray, HostArray]:
+    def run(self, progress: Report) -> tuple[HostArray, HostArray]:
         """A price stays as it was when it settled, so that asking for Greeks does not change it."""
         scheme, size, live = self._lead.scheme, self._size, np.arange(len(self._size))
         work = self._lead.cells * max(self._lead.second_cells, 1) * Period(*self._terms["periods"][:, 0].T).steps.sum(0)

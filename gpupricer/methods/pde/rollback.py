@@ -80,13 +80,13 @@ class Step(NamedTuple):
     middle: Array
 
 
-def _ramp(xp: Namespace, x: Array, cell: Array) -> Array:
+def _smoothed_max(xp: Namespace, x: Array, cell: Array) -> Array:
     """max(x, 0), averaged under a hat that reaches a cell either side."""
     inside = xp.maximum(cell - xp.abs(x), 0.0)
     return xp.maximum(x, 0.0) + inside * (inside / (cell + ABOVE_SUBNORMAL)) ** 2 * (1 / 6)
 
 
-def _jump(xp: Namespace, x: Array, cell: Array) -> Array:
+def _smoothed_step(xp: Namespace, x: Array, cell: Array) -> Array:
     """1 where x > 0, averaged likewise."""
     tail = 0.5 * xp.maximum(1 - xp.abs(x) / cell, 0.0) ** 2
     return xp.where(x > 0, 1 - tail, tail)
@@ -154,7 +154,7 @@ class Rollback:
         xp, claim, level = self._xp, self.claim, single(self.levels, node)
         before, after = (single(self.levels, each) for each in neighbours(node, self.size))
         cell, floor = 0.5 * xp.abs(after - before), xp.where(claim.side > 0, claim.is_continuous * claim.barrier, 0.0)
-        return xp.where(drop > 0, floor + _ramp(xp, level - drop - floor, cell), level), cell
+        return xp.where(drop > 0, floor + _smoothed_max(xp, level - drop - floor, cell), level), cell
 
     def _observe(self, first: Any, period: Period, is_last: Any, has_drop: Any) -> None:
         """Takes a line from just after the period's later end to just before it."""
@@ -170,10 +170,10 @@ class Rollback:
 
             def payoff(_: Array) -> Array:
                 gain = claim.gain(seen)
-                paid = claim.units * _ramp(xp, gain, cell) + claim.cash * _jump(xp, gain, cell)
+                paid = claim.units * _smoothed_max(xp, gain, cell) + claim.cash * _smoothed_step(xp, gain, cell)
                 paid = xp.where(claim.is_optional > 0, paid, gain) + claim.constant
                 # A dividend at maturity may take the spot through a continuous barrier, where no value yet says so.
-                above = _jump(xp, single(self.levels, node) - period.drop - claim.barrier, cell)
+                above = _smoothed_step(xp, single(self.levels, node) - period.drop - claim.barrier, cell)
                 alive = xp.where(period.drop * claim.is_continuous * claim.side > 0, above, 1.0)
                 return alive * paid + (1 - alive) * claim.rebate + ABOVE_SUBNORMAL
 
@@ -186,9 +186,9 @@ class Rollback:
         def decide(node: Any, _: None) -> None:
             (seen, cell), held = self._after_drop(node, period.drop), single(self._held, node)
             before, after = map(excess, neighbours(node, self.size))
-            value = held + period.is_exercisable * _ramp(xp, excess(node), 0.5 * xp.abs(after - before))
-            inside = _jump(xp, claim.side * (seen - claim.barrier), cell) * _jump(xp, claim.ceiling - seen, cell)
-            alive = xp.where(period.is_monitored > 0, inside, 1.0)
+            value = held + period.is_exercisable * _smoothed_max(xp, excess(node), 0.5 * xp.abs(after - before))
+            within = _smoothed_step(xp, claim.side * (seen - claim.barrier), cell)
+            alive = xp.where(period.is_monitored > 0, within * _smoothed_step(xp, claim.ceiling - seen, cell), 1.0)
             alive = alive * self._weights.load(node)[-1, ...]
             self.values.store(first + node, xp.stack([alive * value + (1 - alive) * (claim.rebate + ABOVE_SUBNORMAL)]))
 

@@ -1,6 +1,6 @@
 """Grids for standard normal factors, and the transitions between them on successive dates.
 
-Scaled to unit variance, the factors on one date are `link` times those on the next plus fresh noise, in
+Scaled to unit variance, the factors on one date are `rho` times those on the next plus fresh noise, in
 either direction of time. So one optimal grid serves every date, and paths can be drawn backwards.
 """
 
@@ -21,13 +21,13 @@ _LLOYD_ROUNDS, _LLOYD_SAMPLES_PER_POINT, _EXACT_LLOYD_ROUNDS = 24, 128, 200
 _SAMPLES_PER_SLOPE = 8
 
 
-class Holding(NamedTuple):
+class Continuation(NamedTuple):
     """The mean of the next date's values, with a row for each scenario."""
 
     on_states: Array
     on_grid: Array
     # The part of each path's next value that the step's own noise explains, which has mean 0.
-    luck: Array = 0.0
+    martingale: Array = 0.0
 
 
 class Chain(Protocol):
@@ -35,7 +35,7 @@ class Chain(Protocol):
     grid: Array
     states: Array
 
-    def step_back(self, link: float, values: Array) -> Holding:
+    def step_back(self, rho: float, values: Array) -> Continuation:
         """Move to the date before, from values shaped (scenarios, states)."""
 
     def mean(self, values: Array) -> Array:
@@ -69,13 +69,13 @@ class IntegratedChain:
         below = normal_cdf(self._xp, (self._edges[:, None] - centres) / std_dev)
         return values[:, -1:] - (values[:, 1:] - values[:, :-1]) @ below
 
-    def step_back(self, link: float, values: Array) -> Holding:
-        xp, variance, points = self._xp, 1 - link**2, self.grid.shape[1]
+    def step_back(self, rho: float, values: Array) -> Continuation:
+        xp, variance, points = self._xp, 1 - rho**2, self.grid.shape[1]
         std_dev = xp.sqrt(xp.maximum(variance - self._rounding, max(variance / 2, 1e-30)))
         blocks = [slice(first, min(first + self._block, points)) for first in range(0, points, self._block)]
-        parts = [self._reach(link * self.grid[:, block], std_dev[block], values) for block in blocks]
+        parts = [self._reach(rho * self.grid[:, block], std_dev[block], values) for block in blocks]
         means = xp.concat(parts, axis=1)
-        return Holding(means, means)
+        return Continuation(means, means)
 
     def mean(self, values: Array) -> Array:
         return self._reach(0.0, 1.0, values)[:, 0]
@@ -148,18 +148,18 @@ class SampledChain:
         self._cells = _Cells(self._backend, self.grid, paths)
         self.states = self._cells.spread(self.grid) if self._given is None else paths
 
-    def step_back(self, link: float, values: Array) -> Holding:
-        xp, later, width = self._backend.xp, self._paths, math.sqrt(1 - link**2)
+    def step_back(self, rho: float, values: Array) -> Continuation:
+        xp, later, width = self._backend.xp, self._paths, math.sqrt(1 - rho**2)
         self._draws += 1
         fresh = _normals(self._backend, self._seed, _PATH_STREAM, self._draws, *later.shape)
-        self._visit(link * later + width * fresh)
+        self._visit(rho * later + width * fresh)
         cells, means = self._cells, self._cells.means(values)
         if self._given is None:
-            return Holding(cells.spread(means), means)
+            return Continuation(cells.spread(means), means)
 
         # Regress on the place in the cell and, to take out most of the noise, on the step's own normals.
         factors, centres = later.shape[0], self.grid
-        regressors = xp.concat([self._paths - cells.spread(centres), width * later - link * fresh])
+        regressors = xp.concat([self._paths - cells.spread(centres), width * later - rho * fresh])
         averages = cells.means(regressors)
         centred = regressors - cells.spread(averages)
         gram = xp.permute_dims(xp.stack([cells.means(centred * row) for row in rows(centred)]), (2, 0, 1))
@@ -169,11 +169,12 @@ class SampledChain:
         ]
         on_grid = means - xp.stack([dot(rows(own), rows(averages)) for own in slopes])
         terms = [rows(cells.spread(own) * regressors) for own in slopes]
-        tilt, luck = (xp.stack([total(own[part]) for own in terms]) for part in (slice(factors), slice(factors, None)))
+        tilt = xp.stack([total(own[:factors]) for own in terms])
+        martingale = xp.stack([total(own[factors:]) for own in terms])
         on_states = cells.spread(on_grid) + tilt
         # A cell that no path visits borrows from the nearest of the first paths.
         borrowed = xp.take(on_states, nearest(self._backend, self._paths[:, : self._points], centres), axis=1)
-        return Holding(on_states, xp.where(cells.counts > 0, on_grid, borrowed), luck)
+        return Continuation(on_states, xp.where(cells.counts > 0, on_grid, borrowed), martingale)
 
     def mean(self, values: Array) -> Array:
         return self._backend.xp.mean(values, axis=1)

@@ -42,7 +42,7 @@ class ValueFunction:
 
 class _Solution(NamedTuple):
     prices: HostArray
-    # What each path is paid, less its luck. On a sampled chain the spread of this is the sampling error.
+    # What each path is paid, less a martingale. On a sampled chain the spread of this is the sampling error.
     cash: HostArray
     function: ValueFunction
 
@@ -85,10 +85,10 @@ def _solve(
     values = cash = paid(last, chain.states)
     kept = [(spots_at(last, chain.grid)[:, 0, :], paid(last, chain.grid)[0, :] / discount[last, 0])]
     for date in reversed(range(last)):
-        holding, now = chain.step_back(correlations[date], values), paid(date, chain.states)
-        values = xp.maximum(holding.on_states, now)
-        cash = xp.where((now > holding.on_states) & (now > 0), now, cash - holding.luck)
-        on_grid = xp.maximum(holding.on_grid, paid(date, chain.grid))
+        continuation, now = chain.step_back(correlations[date], values), paid(date, chain.states)
+        values = xp.maximum(continuation.on_states, now)
+        cash = xp.where((now > continuation.on_states) & (now > 0), now, cash - continuation.martingale)
+        on_grid = xp.maximum(continuation.on_grid, paid(date, chain.grid))
         kept.append((spots_at(date, chain.grid)[:, 0, :], on_grid[0, :] / discount[date, 0]))
         context.progress(1 - date / last)
     prices = to_host(backend, chain.mean(values))
@@ -117,8 +117,8 @@ def _price(trade: Trade, context: PricingContext) -> Result:
     steps = (settings.steps or (_SAMPLED_DATES if _is_sampled(trade) else _INTEGRATED_DATES)) if american else 1
     times = time_grid(event_dates(product), [], product.maturity, steps)[1:]
     new_chain, points = _chain_maker(trade, len(times), context)
-    wanted = stencils(product, market, context.wanted, _BUMP_SIZE, first_step=times[0])
-    markets = [Bumped(market), *markets_of(wanted)]
+    own_stencils = stencils(product, market, context.wanted, _BUMP_SIZE, first_step=times[0])
+    markets = [Bumped(market), *markets_of(own_stencils)]
 
     # Markets whose factors are correlated alike from date to date, but for rounding, can share one chain. Today's has
     # its own, since BLAS rounds a row by how many there are, and asking for Greeks must not change the price.
@@ -135,9 +135,9 @@ def _price(trade: Trade, context: PricingContext) -> Result:
     result, errors = Result(price=price, details=solutions[0].function, warnings=warnings), None
     if _is_sampled(trade):
         base, *others = np.concatenate([solution.cash for solution in solutions])[order]
-        errors = {figure: _stderr(cash) for figure, cash in differences(wanted, others, base).items()}
+        errors = {figure: _stderr(cash) for figure, cash in differences(own_stencils, others, base).items()}
         result = amended(result, stderr=_stderr(base), paths=base.size, seed=settings.seed)
-    return with_figures(result, market, context.wanted, differences(wanted, bumped, price), errors)
+    return with_figures(result, market, context.wanted, differences(own_stencils, bumped, price), errors)
 
 
 def _stderr(samples: HostArray) -> float:

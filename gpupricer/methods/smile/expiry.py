@@ -18,10 +18,10 @@ from gpupricer.numerics import black
 BASIS_POINT = 1e-4
 # Each basis point by which a price past the quotes is over its ceiling costs this much. All of them together cost no
 # more than the second figure, so that they cannot outweigh a quote.
-_FOR_CEILING, _FOR_ALL_CEILINGS = 0.05, 0.2
+_CEILING_PENALTY, _MOST_CEILING_PENALTY = 0.05, 0.2
 # The local vol pays the second figure for each unit of its log by which it is over so many times the highest quote or
 # forward vol, or under the lowest by that factor.
-_RANGE, _FOR_RANGE = 4.0, 30.0
+_RANGE, _RANGE_PENALTY = 4.0, 30.0
 # A price or a vega below these shares of the forward says next to nothing of the vol.
 _LEAST_PRICE, _LEAST_VEGA = 1e-9, 2e-5
 # Slopes of low precision will not do for a quote that is worth less than this share of the forward.
@@ -149,7 +149,7 @@ class Expiry:
 
     def _on_log_prices(self, weights: Weights, prices: HostArray) -> HostArray:
         """A ceiling counts only where it is passed."""
-        each = min(_FOR_CEILING, _FOR_ALL_CEILINGS / max(len(self._ceilings.strikes), 1))
+        each = min(_CEILING_PENALTY, _MOST_CEILING_PENALTY / max(len(self._ceilings.strikes), 1))
         of_ceilings = np.where(prices > self.targets, each, 0.0)[self.quotes :]
         return np.asarray(self._per_log * np.append(weights.quotes, of_ceilings))
 
@@ -164,14 +164,14 @@ class Expiry:
         calls = self.grid.evolved(self.calls, self.vols(log_vols), self.periods)
         prices = np.maximum(self.out_of_the_money(calls)[0, :, 0], 0.0) + _LEAST_PRICE
         misses = self._on_log_prices(weights, prices) * np.log(prices / self.targets)
-        penalties = weights.curvature * self.spline.curvatures @ log_vols, _FOR_RANGE * self._excess(log_vols)
+        penalties = weights.curvature * self.spline.curvatures @ log_vols, _RANGE_PENALTY * self._excess(log_vols)
         return Misfit(np.concatenate([misses, *penalties]), calls, prices)
 
     def _excess(self, log_vols: HostArray) -> HostArray:
         return np.asarray(log_vols - np.clip(log_vols, *self.frame.bounds))
 
     def penalty_slopes(self, log_vols: HostArray, weights: Weights) -> HostArray:
-        of_range = np.diag(np.where(self._excess(log_vols), _FOR_RANGE, 0.0))
+        of_range = np.diag(np.where(self._excess(log_vols), _RANGE_PENALTY, 0.0))
         return np.vstack([weights.curvature * self.spline.curvatures, of_range])
 
     def call_slopes(self, log_vols: HostArray, allow_low_precision: bool = False) -> HostArray:

@@ -22,7 +22,7 @@ _KNOT_SPACING = 0.08
 # A move of the quotes this small is followed in a straight line.
 _TINY_MOVE = 2e-4
 # What curvature costs, beside misses in basis points. Smooth quotes are then met to a hundredth of one.
-_FOR_CURVATURE, _FOR_CURVATURE_IF_NOISY = 0.3, 8.0
+_CURVATURE_PENALTY, _NOISY_CURVATURE_PENALTY = 0.3, 8.0
 # Quotes are noisy where even that fit misses over this share of them by so many basis points. It would follow the
 # noise.
 _NOISY_SHARE, _MISSED = 0.2, 10
@@ -68,9 +68,9 @@ def solved(quoted: Quoted, origin: Quoted, number: int) -> Solved:
     frame = Frame.of(grid, rows[number:], rows[number - 1] if number else None, _KNOT_SPACING)
     expiry = expiry_after(before, quoted, rows[number], frame)
     guess, weights = first_guess(expiry, before), np.ones(expiry.quotes)
-    fit = minimised(expiry, Weights(weights, _FOR_CURVATURE), guess)
+    fit = minimised(expiry, Weights(weights, _CURVATURE_PENALTY), guess)
     if np.count_nonzero(abs(expiry.misses(fit.misfit)) > _MISSED) > max(_NOISY_SHARE * expiry.quotes, 2):
-        fit = minimised(expiry, Weights(weights, _FOR_CURVATURE_IF_NOISY), guess)
+        fit = minimised(expiry, Weights(weights, _NOISY_CURVATURE_PENALTY), guess)
     return without_stale_quotes(fit)
 
 

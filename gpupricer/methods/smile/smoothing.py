@@ -14,8 +14,8 @@ from gpupricer.methods.smile.search import Solved, first_guess, minimised, witho
 from gpupricer.models.local_vol import Quoted, Row
 from gpupricer.surface import Surface
 
-# The prices of curvature that are tried in turn, until the fit is inside the tolerance of this share of the quotes.
-_FOR_CURVATURE, _INSIDE = (4.0, 1.0, 0.25), 0.99
+# These are tried in turn, until the fit is inside the tolerance of this share of the quotes.
+_CURVATURE_PENALTIES, _INSIDE = (4.0, 1.0, 0.25), 0.99
 # The quotes that are kept are this many standard deviations apart at the money.
 _SPACING = 0.25
 # The error of a grid so coarse is far inside any spread.
@@ -70,7 +70,7 @@ def smoothed(
 
 def _smoothest(expiry: Expiry, weights: HostArray, log_vols: HostArray) -> Solved:
     """Only the least smooth fit may call a quote stale, since a stiff one also misses good quotes."""
-    for curvature in _FOR_CURVATURE:
+    for curvature in _CURVATURE_PENALTIES:
         fit = minimised(expiry, Weights(weights, curvature), log_vols)
         if np.average(abs(fit.misfit.residuals[: expiry.quotes]) <= 1, weights=expiry.row.vega_shares) >= _INSIDE:
             break

@@ -45,7 +45,7 @@ def half_width(steps: int, loading: HostArray) -> float:
     return float((_STD_DEVS + np.linalg.norm(loading, axis=1).max()) * math.sqrt(steps) + MARGIN)
 
 
-def up_chances(market: Market[Any], start: float, maturity: float, steps: int) -> HostArray:
+def up_probabilities(market: Market[Any], start: float, maturity: float, steps: int) -> HostArray:
     """Cox, Ross and Rubinstein's probability for each factor. It may fall outside 0 to 1."""
     unit = loadings(market, start, maturity) / math.sqrt(steps)
     carry = np.diff(market.carry([start, maturity]), axis=0)[0] / steps
@@ -101,7 +101,7 @@ class Lattice:
 
         loading = loadings(market, start, maturity)
         unit = np.where(loading.any(), loading, 1e-9) / math.sqrt(steps)
-        up = up_chances(market, start, maturity, steps) if shape.crr else np.full(unit.shape[1], 0.5)
+        up = up_probabilities(market, start, maturity, steps) if shape.crr else np.full(unit.shape[1], 0.5)
         is_ridged = shape.smooth and has_ridge(product, market.assets)
         if alignment := aligned(market, unit, (maturity - start) / steps, shape.along) if is_ridged else None:
             unit, up = alignment.unit, alignment.up

@@ -17,7 +17,7 @@ from gpupricer.methods.factors import grid_refusal, loadings, may_exercise_today
 from gpupricer.methods.figures import with_figures
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.timeline import last_nodes
-from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
+from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_probabilities
 from gpupricer.methods.tree.rollback import Rollback, value_at, value_today
 from gpupricer.methods.tree.trust import gamma_warnings
 from gpupricer.models import Market
@@ -75,7 +75,7 @@ def _size_refusal(tree: Tree, product: Contract, market: Market[Any]) -> str | N
     if taken > (1 - LEAST_NET) * market.spots[0] and abs(loading).max() < LEAST_NET:
         return "cash_dividends take nearly all of the spot, and at this vol no node lies near what is left"
     if shape.crr:
-        up = up_chances(market, 0.0, product.maturity, shape.steps // (1 + shape.smooth))
+        up = up_probabilities(market, 0.0, product.maturity, shape.steps // (1 + shape.smooth))
         if not ((up >= 0) & (up <= 1)).all():
             return (
                 "at this vol the crr lattice has a probability outside 0 to 1. Set lattice to centred, or raise steps"
@@ -172,21 +172,21 @@ class TreePricer(Pricer):
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         [trade] = trades
         product, tree, market = trade.product, trade.method, trade.market
-        shape, wanted = _shape(tree, product, market), stencils(product, market, context.wanted)
-        markets, numbers = markets_of(wanted), itertools.count()
+        shape, own_stencils = _shape(tree, product, market), stencils(product, market, context.wanted)
+        markets, numbers = markets_of(own_stencils), itertools.count()
 
         def value(market: Market[Any], start: float, shape: Shape) -> tuple[float, float]:
             progress = stage(context.progress, next(numbers) / (len(markets) + 2), 1 / (len(markets) + 2))
             return _root_value(context.backend, product, market, start, shape, progress)
 
         (price, correction), figures, warnings = value(market, 0.0, shape), {}, []
-        if wanted:
+        if own_stencils:
             # A plain tree's price is jagged in every input, so Greeks always come from the smoothed one.
             smooth = shape._replace(smooth=True, crr=False)
             base = price if smooth == shape else value(market, 0.0, smooth)[0]
             prices = [value(*bumped, smooth)[0] for bumped in markets]
-            figures = differences(wanted, prices, base)
-            warnings += gamma_warnings(product, market, figures, wanted, prices, base)
+            figures = differences(own_stencils, prices, base)
+            warnings += gamma_warnings(product, market, figures, own_stencils, prices, base)
         unsettled = f"the tree has not settled: its price may be off by about {correction:.1g}, so check it by mc"
         warnings += [unsettled] if correction > _SETTLED * market.spots.max() else []
         result = Result(price=price, details=TreeDetails(product, market, shape), warnings=warnings)

@@ -19,14 +19,14 @@ def gamma_warnings(
     product: Exercisable,
     market: Market[Any],
     figures: Mapping[Figure, float],
-    wanted: Sequence[Stencil],
+    stencils: Sequence[Stencil],
     prices: Sequence[float],
     base: float,
 ) -> list[str]:
     """A warning if gamma depends on the bump's size or, for one asset, does not fit theta in the pricing equation."""
     gammas = np.array([figures.get(Figure("gamma", (asset,)), 0.0) for asset in range(market.assets)])
     spots, gaps = market.spots, np.zeros(market.assets)
-    for stencil, terms in zip(wanted, numbered_terms(wanted), strict=True):
+    for stencil, terms in zip(stencils, numbered_terms(stencils), strict=True):
         if stencil.figure.name == "gamma" and len(stencil.figure.place) == 1:
             far_down, down, up, far_up = (weight * (prices[number] - base) for number, weight in terms)
             # The plain differences over one bump and over two.
