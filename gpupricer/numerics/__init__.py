@@ -4,4 +4,4 @@ from gpupricer.numerics.linalg import batched_lstsq, correlation_factor, moved_r
 from gpupricer.numerics.lognormal import TINY, black, time_value
 from gpupricer.numerics.normal import log_normal_cdf, normal_cdf, normal_pdf, scaled_tail, tail_distance
 from gpupricer.numerics.philox import normals, random_words
-from gpupricer.numerics.polynomials import monomials, powers
+from gpupricer.numerics.polynomials import interpolated, monomials, powers

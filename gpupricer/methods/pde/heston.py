@@ -12,10 +12,11 @@ import numpy as np
 
 from gpupricer.arrays import Array, rows
 from gpupricer.fusion import Buffer, Paths, Table, in_order, loop
-from gpupricer.methods.pde.mesh import PATCH, Differences, interpolated, neighbours, patch_around, picked, single
+from gpupricer.methods.pde.mesh import PATCH, Differences, neighbours, patch_around, picked, single
 from gpupricer.methods.pde.rollback import Period, Rollback
 from gpupricer.methods.pde.tridiagonal import Bands, solve_line
 from gpupricer.models.heston import HestonMarket
+from gpupricer.numerics import interpolated
 
 # The least implicit share for which the scheme is stable at any step.
 _IMPLICIT = 1 / 3

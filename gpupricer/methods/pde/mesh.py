@@ -1,6 +1,5 @@
-"""The nodes of a grid along one axis: where they lie, differences between them, and interpolation. Kernel code."""
+"""The nodes of a grid along one axis: where they lie, differences between them, and the nearest few. Kernel code."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, Namespace, rows
@@ -100,16 +99,3 @@ def patch_around(xp: Namespace, position: Array, size: Any) -> Array:
 
 def picked(buffer: Buffer, first: Array) -> list[Array]:
     return [rows(buffer.pick(first + node))[0] for node in range(PATCH)]
-
-
-def interpolated(levels: Sequence[Array], values: Sequence[Array], at: Array) -> tuple[Array, Array, Array]:
-    """The value, slope and curvature of the polynomial through some points, by Newton's divided differences."""
-    leading, table = [values[0]], list(values)
-    for order in range(1, len(levels)):
-        table = [(table[k + 1] - table[k]) / (levels[k + order] - levels[k]) for k in range(len(table) - 1)]
-        leading.append(table[0])
-    value, slope, curvature = leading[-1], 0.0, 0.0
-    for level, coefficient in zip(levels[-2::-1], leading[-2::-1], strict=True):
-        gap = at - level
-        value, slope, curvature = value * gap + coefficient, slope * gap + value, curvature * gap + 2 * slope
-    return value, slope, curvature

@@ -19,6 +19,7 @@ from gpupricer.methods.figures import Wanted, with_figures
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.timeline import Timeline, after, market_grid
 from gpupricer.models import Market
+from gpupricer.numerics import interpolated
 from gpupricer.products import Asian, sign_of
 from gpupricer.result import Result
 from gpupricer.settings import PDE
@@ -72,7 +73,7 @@ def _time_value(timeline: Timeline, unfixed: HostArray, grid: HostArray, at: flo
     near = slice(*np.clip(np.searchsorted(grid, at), 3, len(grid) - 3) + np.array([-3, 3]))
     # On one side of the kink the intrinsic value is a straight line, and taking it out leaves small numbers.
     excess = values[near] - (grid[near] if at > 0 else 0.0)
-    return float(np.polynomial.Polynomial.fit(grid[near], excess, 5)(at))
+    return float(interpolated(grid[near].tolist(), excess.tolist(), at)[0])
 
 
 def _price(product: Asian, market: Market[Any], start: float, settings: PDE) -> float:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, Namespace, rows
 from gpupricer.fusion import Buffer, Paths, Table, loop, when
-from gpupricer.methods.pde.mesh import Differences, Mesh, interpolated, neighbours, patch_around, picked, single
+from gpupricer.methods.pde.mesh import Differences, Mesh, neighbours, patch_around, picked, single
 from gpupricer.methods.pde.tridiagonal import Bands
+from gpupricer.numerics import interpolated
 
 # The counts are the nodes along the spot, the lines of those, whether any claim `may_have_band`, and the periods. Then
 # each period has its steps, and whether it is a dividend.

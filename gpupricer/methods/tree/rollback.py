@@ -10,6 +10,7 @@ import numpy as np
 from gpupricer.arrays import Array, HostArray, clipped, dot, rows, total
 from gpupricer.backends import Backend, to_device, to_host
 from gpupricer.methods.tree.lattice import Lattice
+from gpupricer.numerics import interpolated
 from gpupricer.products import Exercisable, event_dates, payout_of
 
 # Each move loses nodes at the edges, so this many moves' worth are added at a time, by number of factors.
@@ -18,6 +19,8 @@ _MOVES_PER_REFILL = {1: 64, 2: 8}
 _AT_MATURITY, _ON_DATES = (61, 17), (23, 7)
 # With more dates than this a Bermudan's kinks are as faint as an American's.
 _MOST_SMOOTHED_DATES = 1000
+# The nodes of a cubic, counted from the start of its cell. That one comes first, so its own value is met exactly.
+_CUBIC = (0, 1, -1, 2)
 
 
 class Level(NamedTuple):
@@ -143,7 +146,7 @@ class Rollback:
         place = xp.minimum(xp.log(xp.maximum(spots, lowest) / lowest) / spacing, size - 1.0)
         base = clipped(xp, xp.floor(place), 1.0, size - 3.0)
         x, index = place - base, xp.astype(base, xp.int64)
-        cubic = total(weight * xp.take(values, index + offset) for offset, weight in enumerate(_lagrange(x), -1))
+        cubic, _, _ = interpolated(_CUBIC, [xp.take(values, index + offset) for offset in _CUBIC], x)
         # Below the lattice, a straight line to the value at a spot of 0, which stays at 0.
         at_zero = float(self._payout(np, np.zeros(1)) * lattice.discount[number:][lattice.exercisable[number:]].max())
         line = at_zero + (values[0] - at_zero) * spots / lowest
@@ -152,16 +155,6 @@ class Rollback:
 
 def _along(array: Array, axis: int, part: slice) -> Array:
     return array[(*[slice(None)] * axis, part, ...)]
-
-
-def _lagrange(x: Array) -> list[Array]:
-    """The weights on the points -1, 0, 1 and 2 of the cubic through them."""
-    return [
-        -x * (x - 1) * (x - 2) / 6,
-        (x + 1) * (x - 1) * (x - 2) / 2,
-        -(x + 1) * x * (x - 2) / 2,
-        (x + 1) * x * (x - 1) / 6,
-    ]
 
 
 def value_today(backend: Backend, lattice: Lattice, level: Level) -> float:
@@ -179,5 +172,5 @@ def value_at(backend: Backend, level: Level, position: HostArray) -> float:
     base = np.clip(np.floor(place), 1, np.array(level.values.shape) - 3).astype(int)
     near = to_host(backend, level.values[tuple(slice(start - 1, start + 3) for start in base.tolist())])
     for x in place - base:
-        near = np.tensordot(_lagrange(x), near, axes=1)
+        near, _, _ = interpolated(_CUBIC, [near[1 + offset] for offset in _CUBIC], x)
     return float(near)
