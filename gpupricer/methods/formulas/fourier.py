@@ -70,7 +70,7 @@ def _integral(integrand: Callable[[HostArray], NDArray[Any]]) -> float:
             return total
 
 
-def _between_jumps(sign: float, moneyness: float, variance: float, jumps: Jumps, life: float) -> tuple[float, float]:
+def _merton_series(sign: float, moneyness: float, variance: float, jumps: Jumps, life: float) -> tuple[float, float]:
     """Merton's series: the chance of ending in the money, and that with the spot as the numeraire."""
     from scipy.special import gammaln, xlogy
 
@@ -81,10 +81,8 @@ def _between_jumps(sign: float, moneyness: float, variance: float, jumps: Jumps,
         if reach > _MOST_TERMS:
             raise InputError("jump_intensity, jump_mean and jump_vol are too large for the series: lower them")
         counts = np.arange(max(math.floor(expected - reach), 0), expected + reach)
-        weights, variances = (
-            np.exp(xlogy(counts, expected) - expected - gammaln(counts + 1)),
-            variance + counts * jumps.vol**2,
-        )
+        weights = np.exp(xlogy(counts, expected) - expected - gammaln(counts + 1))
+        variances = variance + counts * jumps.vol**2
         carry = moneyness + counts * growth - jumps.compensator * life + lead * variances
         return float(weights @ european.digital(np, sign, np.ones(1), 1.0, 0.0, carry, variances) / weights.sum())
 
@@ -104,7 +102,7 @@ def price(product: Vanilla | Digital, market: Market[Any], start: float, *, digi
         return known
     moneyness = math.log(spot / strike) + carry
     if jumps:
-        in_cash, in_shares = _between_jumps(sign, moneyness, variance, jumps, life)
+        in_cash, in_shares = _merton_series(sign, moneyness, variance, jumps, life)
         known = math.exp(-rate) * (in_cash if digital else sign * strike * (math.exp(moneyness) * in_shares - in_cash))
     if not (model and model.xi and variance):
         return max(known, 0.0)

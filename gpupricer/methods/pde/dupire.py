@@ -12,6 +12,7 @@ from gpupricer.curve import shifted
 from gpupricer.methods.directions import SMALLEST_BUMP, field_directions
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.pde.problem import RATE_BUMP
+from gpupricer.methods.pde.refinement import richardson
 from gpupricer.methods.smile.expiry import periods_between
 from gpupricer.methods.smile.fit import count_until, grid_for, quote_figures, quote_slopes, slices_of
 from gpupricer.methods.smile.forward import StrikeGrid
@@ -23,6 +24,9 @@ from gpupricer.products import Vanilla, sign_of
 # Of three grids, each twice as fine as the last. The middle one is the fit's own.
 _SPACINGS = (0.05, 0.025, 0.0125)
 _VOL_BUMP = 2e-6
+# Prices are read off by a quintic. A cubic's curvature depends on where in a cell the strike lies, and that error in
+# gamma does not extrapolate away.
+_POINTS = 6
 # The grids serve for up to this many times the last expiry, and this many of its standard deviations in the strike.
 _FURTHEST = 4
 # The spot moves by this share of its standard deviation. Within a cell it would measure the interpolation's curvature.
@@ -42,7 +46,7 @@ class Europeans:
     def figures(self, spot_bump: float | None) -> tuple[HostArray, HostArray]:
         """The prices, and with a bump the Greeks, each in a column. Their errors come with them."""
         coarse, middle, fine = (self._on(grid_for(self._rows, spacing), spot_bump) for spacing in _SPACINGS)
-        best, before = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+        best, before = richardson(fine, middle), richardson(middle, coarse)
         # What is left falls at least fourfold from one grid to the next.
         return best, abs(best - before) / 3
 
@@ -110,7 +114,7 @@ class Europeans:
             strikes = self._strikes[own] / forwards[own]
             # By parity. The lowest strike's call is the forward's value, less that strike.
             parity = calls[0, :1] - np.outer(strikes - grid.strikes[0], np.eye(today.shape[-1])[0])
-            values[own] = grid.interpolation(strikes)(calls)[0] - (self._signs[own] < 0)[:, None] * parity
+            values[own] = grid.interpolation(strikes, _POINTS)(calls)[0] - (self._signs[own] < 0)[:, None] * parity
         return np.asarray(values * (forwards * market.discount(self._maturities))[:, None])
 
     def sensitivities(self) -> list[dict[Figure, float]]:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from gpupricer.arrays import Array, Namespace, rows
 from gpupricer.fusion import Buffer, Paths, Table, loop, when
-from gpupricer.methods.pde.mesh import Differences, Mesh, interpolated, neighbours, patch_around, picked, single
+from gpupricer.methods.pde.mesh import Differences, Mesh, neighbours, patch_around, picked, single
 from gpupricer.methods.pde.tridiagonal import Bands
+from gpupricer.numerics import interpolated
 
 # The counts are the nodes along the spot, the lines of those, whether any claim `may_have_band`, and the periods. Then
 # each period has its steps, and whether it is a dividend.
@@ -80,13 +81,13 @@ class Step(NamedTuple):
     middle: Array
 
 
-def _ramp(xp: Namespace, x: Array, cell: Array) -> Array:
+def _smoothed_max(xp: Namespace, x: Array, cell: Array) -> Array:
     """max(x, 0), averaged under a hat that reaches a cell either side."""
     inside = xp.maximum(cell - xp.abs(x), 0.0)
     return xp.maximum(x, 0.0) + inside * (inside / (cell + ABOVE_SUBNORMAL)) ** 2 * (1 / 6)
 
 
-def _jump(xp: Namespace, x: Array, cell: Array) -> Array:
+def _smoothed_step(xp: Namespace, x: Array, cell: Array) -> Array:
     """1 where x > 0, averaged likewise."""
     tail = 0.5 * xp.maximum(1 - xp.abs(x) / cell, 0.0) ** 2
     return xp.where(x > 0, 1 - tail, tail)
@@ -102,19 +103,18 @@ class Rollback:
     """`values` has a line of nodes along the spot for each value of the model's other variable, if it has one."""
 
     def __init__(self, paths: Paths, counts: Table, buffers: dict[str, Buffer]) -> None:
-        xp = self._xp = paths.xp
-        self._zero, self._counts, self._periods = paths.zero, counts, buffers["periods"]
+        self.paths, self.counts, self.buffers, self._xp = paths, counts, buffers, paths.xp
         self.size, self.lines = counts[SIZE], counts[LINES]
         self.levels, self.values = buffers["levels"], buffers["values"]
         self._weights, self._held = buffers["weights"], buffers["held"]
         self.claim = GridClaim(*rows(buffers["claim"].load(0)))
         self.today, self._mesh = Today(*rows(buffers["today"].load(0))), Mesh(*rows(buffers["mesh"].load(0)))
-        self._mesh.lay(xp, self.today.spot, self.size, self.levels)
+        self._mesh.lay(paths.xp, self.today.spot, self.size, self.levels)
         loop(0, self.size, self._weigh, None)
 
     def _weigh(self, node: Any, _: None) -> None:
         xp, level = self._xp, single(self.levels, node)
-        is_free = when(node == 0, lambda one: one - self.claim.is_continuous, self._zero + 1)
+        is_free = when(node == 0, lambda one: one - self.claim.is_continuous, self.paths.zero + 1)
         is_capped = xp.where(self.claim.ceiling < math.inf, self.claim.is_continuous, 0.0)
         is_free = when(node == self.size - 1, lambda one: one - is_capped, is_free)
         weights = Differences.at(xp, self.levels, node, self.size)
@@ -135,8 +135,8 @@ class Rollback:
         xp = self._xp
 
         def through(number: Any, _: None) -> None:
-            period, place = Period(*rows(self._periods.load(number))), FIRST_PERIOD + 2 * number
-            is_last, has_drop = number == 0, self._counts[place + 1] > 0
+            period, place = Period(*rows(self.buffers["periods"].load(number))), FIRST_PERIOD + 2 * number
+            is_last, has_drop = number == 0, self.counts[place + 1] > 0
             loop(0, self.lines, lambda line, _: self._observe(line * self.size, period, is_last, has_drop), None)
 
             def one_step(_: Any, done: Array) -> Array:
@@ -146,16 +146,16 @@ class Rollback:
                 take(period, Step(number, xp.where(done < period.steps, share, 0.0), passed + 0.5 * share))
                 return done + 1
 
-            loop(0, self._counts[place], one_step, self._zero)
+            loop(0, self.counts[place], one_step, self.paths.zero)
 
-        loop(0, self._counts[PERIODS], through, None)
+        loop(0, self.counts[PERIODS], through, None)
 
     def _after_drop(self, node: Any, drop: Array) -> tuple[Array, Array]:
         """What a node's spot drops to, and the size of its cell."""
         xp, claim, level = self._xp, self.claim, single(self.levels, node)
         before, after = (single(self.levels, each) for each in neighbours(node, self.size))
         cell, floor = 0.5 * xp.abs(after - before), xp.where(claim.side > 0, claim.is_continuous * claim.barrier, 0.0)
-        return xp.where(drop > 0, floor + _ramp(xp, level - drop - floor, cell), level), cell
+        return xp.where(drop > 0, floor + _smoothed_max(xp, level - drop - floor, cell), level), cell
 
     def _observe(self, first: Any, period: Period, is_last: Any, has_drop: Any) -> None:
         """Takes a line from just after the period's later end to just before it."""
@@ -171,10 +171,10 @@ class Rollback:
 
             def payoff(_: Array) -> Array:
                 gain = claim.gain(seen)
-                paid = claim.units * _ramp(xp, gain, cell) + claim.cash * _jump(xp, gain, cell)
+                paid = claim.units * _smoothed_max(xp, gain, cell) + claim.cash * _smoothed_step(xp, gain, cell)
                 paid = xp.where(claim.is_optional > 0, paid, gain) + claim.constant
                 # A dividend at maturity may take the spot through a continuous barrier, where no value yet says so.
-                above = _jump(xp, single(self.levels, node) - period.drop - claim.barrier, cell)
+                above = _smoothed_step(xp, single(self.levels, node) - period.drop - claim.barrier, cell)
                 alive = xp.where(period.drop * claim.is_continuous * claim.side > 0, above, 1.0)
                 return alive * paid + (1 - alive) * claim.rebate + ABOVE_SUBNORMAL
 
@@ -187,9 +187,9 @@ class Rollback:
         def decide(node: Any, _: None) -> None:
             (seen, cell), held = self._after_drop(node, period.drop), single(self._held, node)
             before, after = map(excess, neighbours(node, self.size))
-            value = held + period.is_exercisable * _ramp(xp, excess(node), 0.5 * xp.abs(after - before))
-            inside = _jump(xp, claim.side * (seen - claim.barrier), cell) * _jump(xp, claim.ceiling - seen, cell)
-            alive = xp.where(period.is_monitored > 0, inside, 1.0)
+            value = held + period.is_exercisable * _smoothed_max(xp, excess(node), 0.5 * xp.abs(after - before))
+            within = _smoothed_step(xp, claim.side * (seen - claim.barrier), cell)
+            alive = xp.where(period.is_monitored > 0, within * _smoothed_step(xp, claim.ceiling - seen, cell), 1.0)
             alive = alive * self._weights.load(node)[-1, ...]
             self.values.store(first + node, xp.stack([alive * value + (1 - alive) * (claim.rebate + ABOVE_SUBNORMAL)]))
 
@@ -202,9 +202,9 @@ class Rollback:
         patch = patch_around(self._xp, position, self.size)
         return interpolated(picked(self.levels, patch), picked(self.values, patch + first), level)
 
-    def figures(self, value: Array, delta: Array, gamma: Array, other_terms: Array = 0.0) -> Array:
-        """Those three, and theta from the pricing equation, in which a second variable has `other_terms`."""
+    def finish(self, value: Array, delta: Array, gamma: Array, other_terms: Array = 0.0) -> None:
+        """Stores those three, and theta from the pricing equation, in which a second variable has `other_terms`."""
         spot, rate, carry, variance, quanto = self.today
         carry = carry - quanto * self._xp.sqrt(variance)
         theta = rate * value - carry * spot * delta - 0.5 * variance * spot * spot * gamma - other_terms
-        return self._xp.stack([value, delta, gamma, theta])
+        self.buffers["results"].store(0, self._xp.stack([value, delta, gamma, theta]))

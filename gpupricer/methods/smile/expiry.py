@@ -16,14 +16,12 @@ from gpupricer.models.local_vol import Quoted, Row
 from gpupricer.numerics import black
 
 BASIS_POINT = 1e-4
-# Knots are at least this many standard deviations apart.
-_KNOT_SPACING = 0.08
 # Each basis point by which a price past the quotes is over its ceiling costs this much. All of them together cost no
 # more than the second figure, so that they cannot outweigh a quote.
-_FOR_CEILING, _FOR_ALL_CEILINGS = 0.05, 0.2
+_CEILING_PENALTY, _MOST_CEILING_PENALTY = 0.05, 0.2
 # The local vol pays the second figure for each unit of its log by which it is over so many times the highest quote or
 # forward vol, or under the lowest by that factor.
-_RANGE, _FOR_RANGE = 4.0, 30.0
+_RANGE, _RANGE_PENALTY = 4.0, 30.0
 # A price or a vega below these shares of the forward says next to nothing of the vol.
 _LEAST_PRICE, _LEAST_VEGA = 1e-9, 2e-5
 # Slopes of low precision will not do for a quote that is worth less than this share of the forward.
@@ -70,6 +68,13 @@ class Misfit(NamedTuple):
     prices: HostArray
 
 
+def _forward_vol(row: Row, before: Row | None) -> float:
+    """At the money. Where the quotes' variance falls, it is the row's own vol."""
+    time, total_vol = (before.time, before.total_vol) if before else (0.0, 0.0)
+    gain = row.total_vol**2 - total_vol**2
+    return float(np.sqrt(gain / (row.time - time) if gain > 0 else row.total_vol**2 / row.time))
+
+
 class Frame(NamedTuple):
     """What a bump leaves as it was."""
 
@@ -82,11 +87,12 @@ class Frame(NamedTuple):
     bounds: HostArray
 
     @classmethod
-    def of(
-        cls, grid: StrikeGrid, row: Row, forward_vol: float, ceilings: Ceilings, spacing: float = _KNOT_SPACING
-    ) -> "Frame":
+    def of(cls, grid: StrikeGrid, rows: Sequence[Row], before: Row | None, knot_spacing: float) -> "Frame":
+        """For the first of some rows."""
+        row, forward_vol = rows[0], _forward_vol(rows[0], before)
         bounds = np.log([min(row.vols.min(), forward_vol) / _RANGE, max(row.vols.max(), forward_vol) * _RANGE])
-        return cls(grid, row.total_vol, spaced_out(row.moneyness, row.total_vol, spacing), ceilings, bounds)
+        knotted = spaced_out(row.moneyness, row.total_vol, knot_spacing)
+        return cls(grid, row.total_vol, knotted, Ceilings.of(row, rows[1:]), bounds)
 
 
 class Weights(NamedTuple):
@@ -143,7 +149,7 @@ class Expiry:
 
     def _on_log_prices(self, weights: Weights, prices: HostArray) -> HostArray:
         """A ceiling counts only where it is passed."""
-        each = min(_FOR_CEILING, _FOR_ALL_CEILINGS / max(len(self._ceilings.strikes), 1))
+        each = min(_CEILING_PENALTY, _MOST_CEILING_PENALTY / max(len(self._ceilings.strikes), 1))
         of_ceilings = np.where(prices > self.targets, each, 0.0)[self.quotes :]
         return np.asarray(self._per_log * np.append(weights.quotes, of_ceilings))
 
@@ -158,14 +164,14 @@ class Expiry:
         calls = self.grid.evolved(self.calls, self.vols(log_vols), self.periods)
         prices = np.maximum(self.out_of_the_money(calls)[0, :, 0], 0.0) + _LEAST_PRICE
         misses = self._on_log_prices(weights, prices) * np.log(prices / self.targets)
-        penalties = weights.curvature * self.spline.curvatures @ log_vols, _FOR_RANGE * self._excess(log_vols)
+        penalties = weights.curvature * self.spline.curvatures @ log_vols, _RANGE_PENALTY * self._excess(log_vols)
         return Misfit(np.concatenate([misses, *penalties]), calls, prices)
 
     def _excess(self, log_vols: HostArray) -> HostArray:
         return np.asarray(log_vols - np.clip(log_vols, *self.frame.bounds))
 
     def penalty_slopes(self, log_vols: HostArray, weights: Weights) -> HostArray:
-        of_range = np.diag(np.where(self._excess(log_vols), _FOR_RANGE, 0.0))
+        of_range = np.diag(np.where(self._excess(log_vols), _RANGE_PENALTY, 0.0))
         return np.vstack([weights.curvature * self.spline.curvatures, of_range])
 
     def call_slopes(self, log_vols: HostArray, allow_low_precision: bool = False) -> HostArray:

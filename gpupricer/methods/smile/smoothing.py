@@ -7,15 +7,15 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
-from gpupricer.methods.smile.expiry import BASIS_POINT, Ceilings, Expiry, Frame, Weights
-from gpupricer.methods.smile.fit import expiry_after, forward_vol, grid_for
+from gpupricer.methods.smile.expiry import BASIS_POINT, Expiry, Frame, Weights
+from gpupricer.methods.smile.fit import expiry_after, grid_for
 from gpupricer.methods.smile.moves import moves_of
 from gpupricer.methods.smile.search import Solved, first_guess, minimised, without_stale_quotes
 from gpupricer.models.local_vol import Quoted, Row
 from gpupricer.surface import Surface
 
-# The prices of curvature that are tried in turn, until the fit is inside the tolerance of this share of the quotes.
-_FOR_CURVATURE, _INSIDE = (4.0, 1.0, 0.25), 0.99
+# These are tried in turn, until the fit is inside the tolerance of this share of the quotes.
+_CURVATURE_PENALTIES, _INSIDE = (4.0, 1.0, 0.25), 0.99
 # The quotes that are kept are this many standard deviations apart at the money.
 _SPACING = 0.25
 # The error of a grid so coarse is far inside any spread.
@@ -52,11 +52,11 @@ def smoothed(
     ]
     grid, fits = grid_for(rows, _GRID_SPACING), list[Solved]()
     for row, smile in zip(rows, smiles, strict=True):
-        before, ceilings = fits[-1] if fits else None, Ceilings.of(row, rows[row.number + 1 :])
-        expiry = expiry_after(before, quoted, row, Frame.of(grid, row, forward_vol(row, before), ceilings, _SPACING))
-        fits.append(
-            _smoothest(expiry, BASIS_POINT / np.maximum(smile.tolerances, BASIS_POINT), first_guess(expiry, before))
-        )
+        before = fits[-1] if fits else None
+        frame = Frame.of(grid, rows[row.number :], before.expiry.row if before else None, _SPACING)
+        expiry = expiry_after(before, quoted, row, frame)
+        weights = BASIS_POINT / np.maximum(smile.tolerances, BASIS_POINT)
+        fits.append(_smoothest(expiry, weights, first_guess(expiry, before)))
 
     vols = [smile.vols + moves_of(fit) for smile, fit in zip(smiles, fits, strict=True)]
     kept = [
@@ -70,7 +70,7 @@ def smoothed(
 
 def _smoothest(expiry: Expiry, weights: HostArray, log_vols: HostArray) -> Solved:
     """Only the least smooth fit may call a quote stale, since a stiff one also misses good quotes."""
-    for curvature in _FOR_CURVATURE:
+    for curvature in _CURVATURE_PENALTIES:
         fit = minimised(expiry, Weights(weights, curvature), log_vols)
         if np.average(abs(fit.misfit.residuals[: expiry.quotes]) <= 1, weights=expiry.row.vega_shares) >= _INSIDE:
             break

@@ -13,15 +13,15 @@ from gpupricer.arrays import HostArray
 from gpupricer.backends import Backend, get_backend
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Pricer, PricingContext, Trade
-from gpupricer.methods.factors import grid_refusal, loadings
+from gpupricer.methods.factors import grid_refusal, loadings, may_exercise_today
 from gpupricer.methods.figures import with_figures
 from gpupricer.methods.stencils import differences, markets_of, stencils
 from gpupricer.methods.timeline import last_nodes
-from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_chances
+from gpupricer.methods.tree.lattice import LEAST_NET, MARGIN, Lattice, Shape, half_width, up_probabilities
 from gpupricer.methods.tree.rollback import Rollback, value_at, value_today
 from gpupricer.methods.tree.trust import gamma_warnings
 from gpupricer.models import Market
-from gpupricer.products import Contract, Exercisable, event_dates, exercise_dates, payout_of
+from gpupricer.products import Contract, Exercisable, event_dates, payout_of
 from gpupricer.products.rainbow import has_ridge
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
@@ -70,13 +70,12 @@ def _size_refusal(tree: Tree, product: Contract, market: Market[Any]) -> str | N
             f"with steps = {shape.steps} on {market.assets} assets the tree is too large: {side}^{factors}, "
             f"about 1e{digits:.0f}, nodes wide. Use method mc, or fewer steps"
         )
-    taken = sum(
-        amounts[0] * math.exp(-market.carry(time)[0]) for time, amounts in market.cash(product.maturity).items()
-    )
+    cash = market.cash(product.maturity)
+    taken = sum(amounts[0] * math.exp(-market.carry(time)[0]) for time, amounts in cash.items())
     if taken > (1 - LEAST_NET) * market.spots[0] and abs(loading).max() < LEAST_NET:
         return "cash_dividends take nearly all of the spot, and at this vol no node lies near what is left"
     if shape.crr:
-        up = up_chances(market, 0.0, product.maturity, shape.steps // (1 + shape.smooth))
+        up = up_probabilities(market, 0.0, product.maturity, shape.steps // (1 + shape.smooth))
         if not ((up >= 0) & (up <= 1)).all():
             return (
                 "at this vol the crr lattice has a probability outside 0 to 1. Set lattice to centred, or raise steps"
@@ -99,9 +98,9 @@ def _root_value(
     def averaged(shape: Shape) -> tuple[float, bool]:
         """Exercise ends at some point of a ridge, and the error swings as nodes pass it. Half a cell cancels that."""
         value, lattice = rolled_back(shape)
-        return (
-            (0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True) if lattice.alignment else (value, False)
-        )
+        if not lattice.alignment:
+            return value, False
+        return 0.5 * (value + rolled_back(shape._replace(along=1.0))[0]), True
 
     fine, is_aligned = averaged(shape)
     if not shape.smooth or shape.steps < 2:
@@ -109,8 +108,7 @@ def _root_value(
     coarse = shape._replace(steps=shape.steps // 2)
     extrapolated = fine + (fine - averaged(coarse)[0]) * coarse.steps / (shape.steps - coarse.steps)
     # Extrapolation must not undercut what can be had today.
-    today = product.exercise == "american" or exercise_dates(product)[0] == 0
-    floor = float(payout_of(product, market.assets)(np, market.spots)) if today else 0.0
+    floor = float(payout_of(product, market.assets)(np, market.spots)) if may_exercise_today(product) else 0.0
     misses_ridge = has_ridge(product, market.assets) and not is_aligned
     unsettled = abs(extrapolated - fine) * (_OFF_RIDGE if misses_ridge else 1)
     return extrapolated if product.type == "forward" else max(extrapolated, floor), unsettled
@@ -174,21 +172,21 @@ class TreePricer(Pricer):
     def price(self, trades: Sequence[Trade], context: PricingContext) -> list[Result]:
         [trade] = trades
         product, tree, market = trade.product, trade.method, trade.market
-        shape, wanted = _shape(tree, product, market), stencils(product, market, context.wanted)
-        markets, numbers = markets_of(wanted), itertools.count()
+        shape, own_stencils = _shape(tree, product, market), stencils(product, market, context.wanted)
+        markets, numbers = markets_of(own_stencils), itertools.count()
 
         def value(market: Market[Any], start: float, shape: Shape) -> tuple[float, float]:
             progress = stage(context.progress, next(numbers) / (len(markets) + 2), 1 / (len(markets) + 2))
             return _root_value(context.backend, product, market, start, shape, progress)
 
         (price, correction), figures, warnings = value(market, 0.0, shape), {}, []
-        if wanted:
+        if own_stencils:
             # A plain tree's price is jagged in every input, so Greeks always come from the smoothed one.
             smooth = shape._replace(smooth=True, crr=False)
             base = price if smooth == shape else value(market, 0.0, smooth)[0]
             prices = [value(*bumped, smooth)[0] for bumped in markets]
-            figures = differences(wanted, prices, base)
-            warnings += gamma_warnings(product, market, figures, wanted, prices, base)
+            figures = differences(own_stencils, prices, base)
+            warnings += gamma_warnings(product, market, figures, own_stencils, prices, base)
         unsettled = f"the tree has not settled: its price may be off by about {correction:.1g}, so check it by mc"
         warnings += [unsettled] if correction > _SETTLED * market.spots.max() else []
         result = Result(price=price, details=TreeDetails(product, market, shape), warnings=warnings)
