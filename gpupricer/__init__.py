@@ -10,8 +10,10 @@ from gpupricer._version import __version__
 # Each name is imported when first used, so that the command line is in charge before the slow imports start.
 _NAMES = {
     "backends": ("Backend", "get_backend"),
-    "book": ("price_book", "to_frame"),
-    "calibration": ("Calibration", "calibrate"),
+    "book.valuation": ("price_book",),
+    "book.writing.frame": ("to_frame",),
+    "calibration.report": ("Calibration",),
+    "calibration.steps": ("calibrate",),
     "curve": ("Curve",),
     "errors": ("BackendError", "InputError"),
     "implied": ("implied_vol",),
@@ -32,20 +34,15 @@ _NAMES = {
         "Vanilla",
         "WorstOf",
     ),
-    "studies.risk": ("risk",),
     "result": ("Result",),
     "spec": ("Schedule", "Time"),
     "surface": ("Surface",),
-    "studies": (
-        "best_of_bounds",
-        "compare",
-        "converge",
-        "fit_surface",
-        "no_touch_probability",
-        "simulate",
-        "sweep",
-        "switch_option",
-    ),
+    "studies.comparison": ("compare", "converge"),
+    "studies.derived": ("best_of_bounds", "no_touch_probability", "switch_option"),
+    "studies.risk.assessment": ("risk",),
+    "studies.simulation": ("simulate",),
+    "studies.smiles": ("fit_surface",),
+    "studies.sweeps": ("sweep",),
 }
 _MODULES = {name: module for module, names in _NAMES.items() for name in names}
 

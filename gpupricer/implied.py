@@ -15,8 +15,9 @@ from gpupricer.methods.columns import SIGNS, Columns, is_flat
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.models import BlackScholes, Model
 from gpupricer.pricers import choose_method
-from gpupricer.pricing import RunOptions, price_all, to_trade
-from gpupricer.products import Contract, Payment, Vanilla, check_assets, is_early, settle
+from gpupricer.pricing import RunOptions, left_today, price_all, to_trade
+from gpupricer.products import Contract, Payment, Vanilla, is_early
+from gpupricer.result import Result, amended
 from gpupricer.settings import Analytic, Method, MonteCarlo
 from gpupricer.spec import name_of, shown, to_number
 
@@ -40,9 +41,17 @@ _VOL_DIGITS, _MOST_ROUNDS = 1e-9, 50
 
 
 class Implied(NamedTuple):
+    """A trade at the vol that its quote implies."""
+
+    trade: Trade
     vol: float
     # How far it may be off, given the quote's digits and the method's own error.
-    error: float = 0.0
+    error: float
+
+    def added_to(self, result: Result) -> Result:
+        warning = f"implied_vol may be off by about {self.error:.1g}, since the price hardly moves with the vol"
+        warnings = result.warnings if self.error <= VOL_TOLERANCE else [*result.warnings, warning]
+        return result if result.error else amended(result, implied_vol=self.vol, warnings=warnings)
 
 
 def implied_vol(
@@ -64,7 +73,7 @@ def implied_vol(
     return found.vol
 
 
-def at_vol(trade: Trade, vol: float) -> Trade:
+def _at_vol(trade: Trade, vol: float) -> Trade:
     return trade._replace(model=trade.model.model_copy(update={"vol": float(vol)}))
 
 
@@ -90,12 +99,12 @@ def _refusal(trade: Trade, quote: object, fuses: bool) -> str | None:
     if trade.market.assets > 1:
         return "gives one vol, and there are several assets: give vol instead"
     try:
-        check_assets(trade.product, 1)
+        live = left_today(trade)
     except InputError as error:
         return f"is for a trade that is not valid: {error}"
-    if isinstance(live := settle(trade.product, trade.market.spots), Payment):
+    if isinstance(live, Payment):
         return "says nothing of the vol, since the payment is already certain: give any vol instead"
-    if isinstance(trade.method or choose_method(at_vol(trade._replace(product=live), USUAL_VOL), fuses), MonteCarlo):
+    if isinstance(trade.method or choose_method(_at_vol(trade._replace(product=live), USUAL_VOL), fuses), MonteCarlo):
         return "needs a price with no sampling error, and this trade takes the method mc: give vol instead"
     return None
 
@@ -129,13 +138,13 @@ class _Search:
             ends = np.array([self._lowest[lost], self._highest[lost]])
             for number, *span in zip(lost.tolist(), ends.T, self._prices(ends, lost).T, strict=True):
                 self._faults.setdefault(number, self._out_of_range(number, *span))
-        each = enumerate(zip(vols.tolist(), errors.tolist(), strict=True))
-        return [self._faults.get(number) or Implied(*found) for number, found in each]
+        each = enumerate(zip(self._trades, vols.tolist(), errors.tolist(), strict=True))
+        return [self._faults.get(at) or Implied(_at_vol(trade, vol), vol, error) for at, (trade, vol, error) in each]
 
     def _prices(self, vols: HostArray, numbers: HostArray) -> HostArray:
         vols, numbers = np.broadcast_arrays(vols, numbers)
         pairs = list(zip(numbers.ravel().tolist(), vols.ravel().tolist(), strict=True))
-        results = price_all([at_vol(self._trades[number], vol) for number, vol in pairs], self._run)
+        results = price_all([_at_vol(self._trades[number], vol) for number, vol in pairs], self._run)
         for (number, vol), result in zip(pairs, results, strict=True):
             self._price_errors[number] = getattr(result.details, "error", 0.0)
             if result.error:

@@ -45,7 +45,7 @@ def price(
     run = RunOptions(backend, Wanted(greeks, sensitivities, cross_gammas), progress, client, cash_flows)
     if plot is None:
         return price_one(trade, run)
-    from gpupricer.studies.flow_plots import check_flows_plot, plot_cash_flows
+    from gpupricer.studies.plots import check_flows_plot, plot_cash_flows
 
     check_flows_plot(plot, cash_flows)
     plot_cash_flows([result := price_one(trade, run)], plot)

@@ -3,7 +3,7 @@
 import datetime
 import math
 import time
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gpupricer.backends import GPU_SPEEDUP, HOST, Backend, BackendLike, Executor, LocalExecutor, Request, running_on
@@ -95,14 +95,14 @@ def to_method(method: Method | str | None) -> Method | None:
 
 def price_all(trades: Sequence[Trade], run: RunOptions) -> list[Result]:
     """The results of `price_trades`, in the order of the trades."""
-    results = dict(price_trades(trades, run))
+    results = dict(price_trades(dict(enumerate(trades)), run))
     return [results[position] for position in range(len(trades))]
 
 
 def on_shared_paths(trades: Sequence[Trade], underlyings: Sequence[tuple[str, ...]], run: RunOptions) -> list[Trade]:
     """The trades, with one set of paths for those that are simulated. `underlyings` names each one's assets."""
     fuses = would_fuse(run.backend)
-    prepared = enumerate(_prepare(trade, Wanted(), fuses) for trade in trades)
+    prepared = enumerate(prepare(trade, Wanted(), fuses) for trade in trades)
     simulated = {at: one for at, one in prepared if isinstance(one, Trade) and isinstance(one.method, MonteCarlo)}
     if not simulated:
         return list(trades)
@@ -123,8 +123,8 @@ class _Batch(NamedTuple):
     wanted: Wanted
 
 
-def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
-    """Yield each trade's position and result as soon as it is known. A failed trade has `error` set."""
+def price_trades(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
+    """From trades by position, to each position and result as soon as it is known. A failed trade has `error` set."""
     for name, flag in (run.wanted._asdict() | {"cash_flows": run.cash_flows}).items():
         if not isinstance(flag, bool):
             raise InputError(f"{name} = {shown(flag)} is not a flag: give True or False")
@@ -140,14 +140,12 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
         waiting: dict[str, dict[int, Trade]] = {name: {} for name in METHODS}
         fuses = would_fuse(run.backend)
 
-        def finished(
-            positions: Sequence[int], live: Sequence[Trade], results: Sequence[Result]
-        ) -> Iterator[tuple[int, Result]]:
-            for position, trade, result in zip(positions, live, results, strict=True):
+        def finished(batch: _Batch, results: Sequence[Result]) -> Iterator[tuple[int, Result]]:
+            for position, trade, result in zip(batch.positions, batch.trades, results, strict=True):
                 yield position, _settled(result, trade, run, executor)
 
-        for position, trade in enumerate(trades):
-            if isinstance(prepared := _prepare(trade, run.wanted, fuses), Result):
+        for position, trade in trades.items():
+            if isinstance(prepared := prepare(trade, run.wanted, fuses), Result):
                 yield position, _settled(prepared, trade, run, None)
             else:
                 waiting[name_of(prepared.method)][position] = prepared
@@ -156,11 +154,11 @@ def price_trades(trades: Sequence[Trade], run: RunOptions) -> Generator[tuple[in
 
         done, total = 0, sum(map(len, waiting.values()))
         for batch, results in zip(sent, executor.map(_price_sent, sent), strict=True):
-            yield from finished(batch.positions, batch.trades, results)
+            yield from finished(batch, results)
             report((done := done + len(results)) / total)
         for batch in here:
             results = _place_batch(batch, local, executor, stage(report, done / total, len(batch.trades) / total))
-            yield from finished(batch.positions, batch.trades, results)
+            yield from finished(batch, results)
             report((done := done + len(results)) / total)
         report(1.0)
 
@@ -204,12 +202,17 @@ def _place_batch(batch: _Batch, local: LocalExecutor, executor: Executor, progre
         return _place_batch(batch, local, local, progress)
 
 
-def _prepare(trade: Trade, wanted: Wanted, fuses: bool) -> Trade | Result:
+def left_today(trade: Trade) -> Contract | Payment:
+    """What is left of the product at today's spots: a payment if that is already certain. It checks the assets."""
+    market = trade.market
+    check_assets(trade.product, market.assets)
+    return settle(trade.product, market.spots)
+
+
+def prepare(trade: Trade, wanted: Wanted, fuses: bool) -> Trade | Result:
     """The trade as its method should see it, or its result if no method is needed or none applies."""
-    product, market = trade.product, trade.market
     try:
-        check_assets(product, market.assets)
-        if isinstance(live := settle(product, market.spots), Payment):
+        if isinstance(live := left_today(trade), Payment):
             return _complete(price_payment(trade, live, wanted), trade, name_of(Analytic), HOST, 0.0)
     except InputError as error:
         return Result(id=trade.id, error=str(error))

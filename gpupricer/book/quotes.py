@@ -1,17 +1,15 @@
 """Trades that give a market price in place of a vol, or of any other field."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 from gpupricer.book.vocabulary import Fields, SharedSpecs, build_trade, classes_of, field_name, gives_quote, solves
 from gpupricer.errors import InputError
-from gpupricer.implied import USUAL_VOL, VOL_TOLERANCE, Implied, at_vol, implied_vols
+from gpupricer.implied import USUAL_VOL, Implied, implied_vols
 from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions
-from gpupricer.result import Result, amended
 from gpupricer.seasoning.past import Closes
-from gpupricer.solving import Unknown, solutions
+from gpupricer.solving import Solved, Unknown, solutions
 from gpupricer.spec import Form, Spec, form_of, is_list, nearest, shown, to_number
 
 # Where a search starts for a field that the trade does not give, if not from its default.
@@ -19,13 +17,6 @@ _STARTS = {"coupon": 0.01, "coupon_level": 0.7, "protection": 0.7, "participatio
 _STARTS |= {"vol": USUAL_VOL, "correlation": 0.5, "rate": 0.03}
 # A barrier's search starts this share of the spot away from it.
 _BARRIER_GAP = 0.2
-
-
-class Found(NamedTuple):
-    """A trade at the value that its quote implies, and how to put that value in its result."""
-
-    trade: Trade
-    added_to: Callable[[Result], Result]
 
 
 def split_quote(
@@ -88,19 +79,11 @@ def _near_spot(name: str, fields: Fields) -> Any:
     )
 
 
-def at_quotes(trades: Sequence[Trade], quotes: Sequence[object], run: RunOptions) -> list[Found | str]:
-    """For each trade and what `split_quote` gave with it, what was found or why nothing was."""
-    unknowns = {at: quote for at, quote in enumerate(quotes) if isinstance(quote, Unknown)}
-    rest = [at for at in range(len(trades)) if at not in unknowns]
-    found: dict[int, Found | str] = {}
-    for at, solved in zip(unknowns, solutions([*unknowns.values()], run), strict=True):
-        found[at] = solved if isinstance(solved, str) else Found(solved.trade, solved.added_to)
-    for at, vol in zip(rest, implied_vols([trades[at] for at in rest], [quotes[at] for at in rest], run), strict=True):
-        found[at] = vol if isinstance(vol, str) else Found(at_vol(trades[at], vol.vol), partial(_with_implied, vol))
-    return [found[at] for at in range(len(trades))]
-
-
-def _with_implied(implied: Implied, result: Result) -> Result:
-    warning = f"implied_vol may be off by about {implied.error:.1g}, since the price hardly moves with the vol"
-    warnings = result.warnings if implied.error <= VOL_TOLERANCE else [*result.warnings, warning]
-    return result if result.error else amended(result, implied_vol=implied.vol, warnings=warnings)
+def at_quotes(
+    trades: Mapping[int, Trade], quotes: Mapping[int, object], run: RunOptions
+) -> Iterator[tuple[int, Solved | Implied | str]]:
+    """For the position of each quote that `split_quote` gave, what was found or why nothing was."""
+    unknowns = {at: quote for at, quote in quotes.items() if isinstance(quote, Unknown)}
+    yield from zip(unknowns, solutions([*unknowns.values()], run), strict=True)
+    rest = [at for at in quotes if at not in unknowns]
+    yield from zip(rest, implied_vols([trades[at] for at in rest], [quotes[at] for at in rest], run), strict=True)

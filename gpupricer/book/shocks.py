@@ -15,7 +15,8 @@ from gpupricer.curve import shifted
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.models import Model, market_of
-from gpupricer.products import Payment, check_assets, settle
+from gpupricer.pricing import left_today
+from gpupricer.products import Payment
 from gpupricer.seasoning.ageing import aged
 from gpupricer.spec import WithUnit, is_list, nearest, shown, to_number
 
@@ -192,9 +193,7 @@ def correlation_shocks(shocks: Shocks, names: Sequence[str | None]) -> HostArray
 
 def as_it_stands(trade: Trade) -> tuple[Trade, tuple[str, ...]]:
     """What is left of a trade today, and the shocks that it still feels. No shock undoes a hit."""
-    check_assets(trade.product, trade.market.assets)
-    left = settle(trade.product, trade.market.spots)
-    if isinstance(left, Payment):
+    if isinstance(left := left_today(trade), Payment):
         return trade, ("spot", "rate") if left.follows_spot else ("rate",)
     return trade._replace(product=left), Move._fields
 

@@ -11,7 +11,7 @@ from gpupricer.book.bulk import price_blocks
 from gpupricer.book.closes import read_closes
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
-from gpupricer.book.quotes import Found, at_quotes, split_quote
+from gpupricer.book.quotes import at_quotes, split_quote
 from gpupricer.book.reading.files import BOOK, open_file
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import names_files
@@ -133,7 +133,8 @@ def trade_of(row: Row) -> Trade:
     trade, quote = _build(settled(Rows.of([row])).fields_at(0))
     if quote is None:
         return trade
-    if isinstance(found := at_quotes([trade], [quote], RunOptions())[0], str):
+    [(_, found)] = at_quotes({0: trade}, {0: quote}, RunOptions())
+    if isinstance(found, str):
         raise InputError(found)
     return found.trade
 
@@ -173,7 +174,7 @@ def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, need
                     report(1 - len(left) / len(rows))
             share = len(left) / max(len(rows), 1)
             rest = run._replace(progress=stage(report, 1 - share, share))
-            with closing(_priced_as_trades(rows, sorted(left), rest, pricing or price_by_row)) as priced:
+            with closing(_priced_as_trades(rows, sorted(left), rest, pricing or price_trades)) as priced:
                 singles.update(priced)
     except (KeyboardInterrupt, BackendError) as stop:
         stop.results = finished(unpriced_by(stop)).to_list()  # type: ignore[union-attr]
@@ -189,7 +190,7 @@ def _priced_as_trades(
     rows: Rows, positions: Sequence[int], run: RunOptions, pricing: Pricing
 ) -> Generator[tuple[int, Result]]:
     """Each of these rows' position and result, as soon as it is known."""
-    trades, quotes, implied, shared = {}, dict[int, object](), dict[int, Found](), SharedSpecs()
+    trades, quotes, implied, shared = {}, dict[int, object](), {}, SharedSpecs()
     with collector_paused():
         for at in positions:
             try:
@@ -198,7 +199,7 @@ def _priced_as_trades(
                 yield at, Result(error=str(error))
             else:
                 quotes |= {} if quote is None else {at: quote}
-    for at, found in zip(quotes, at_quotes([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
+    for at, found in at_quotes(trades, quotes, run):
         if isinstance(found, str):
             del trades[at]
             yield at, Result(error=found)
@@ -207,12 +208,6 @@ def _priced_as_trades(
     with closing(pricing(trades, run)) as each:
         for at, result in each:
             yield at, implied[at].added_to(result) if at in implied else result
-
-
-def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
-    positions = list(trades)
-    with closing(price_trades([*trades.values()], run)) as each:
-        yield from ((positions[number], result) for number, result in each)
 
 
 def _in_their_rows(results: Results, rows: Rows, unpriced: str) -> Results:

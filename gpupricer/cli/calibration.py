@@ -20,7 +20,7 @@ from gpupricer.spec import name_of
 from gpupricer.studies.plots import check_destination
 
 if TYPE_CHECKING:
-    from gpupricer.calibration import Calibration
+    from gpupricer.calibration.report import Calibration
 
 _ABOUT = {
     "model": ("local_vol (the default), heston, merton, bates or slv.", "NAME"),

@@ -44,7 +44,7 @@ from gpupricer.result import Results
 from gpupricer.settings import METHODS
 from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
-from gpupricer.studies.flow_plots import check_flows_plot, plot_cash_flows
+from gpupricer.studies.plots import check_flows_plot, plot_cash_flows
 
 
 def price(

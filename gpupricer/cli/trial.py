@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from gpupricer.backends import Backend
-from gpupricer.book import price_book
+from gpupricer.book.valuation import price_book
 from gpupricer.parity.comparison import figures_of
-from gpupricer.studies.risk import risk
+from gpupricer.studies.risk.assessment import risk
 
 # Each with its standard error.
 Figures = list[tuple[float, float]]

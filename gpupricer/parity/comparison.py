@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 from gpupricer.backends import Backend, get_backend
 from gpupricer.backends.backend import taking_all
-from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import ErrorEstimate
 from gpupricer.methods.figures import Wanted
-from gpupricer.pricers import choose_method, pricer_for, refusal
-from gpupricer.pricing import RunOptions, price_all
-from gpupricer.products import Payment, check_assets, is_early, settle
+from gpupricer.pricers import pricer_for
+from gpupricer.pricing import RunOptions, prepare, price_all
+from gpupricer.products import is_early
 from gpupricer.result import TABLES, Result, numbers_in
 from gpupricer.settings import PDE, MonteCarlo
 from gpupricer.spec import name_of
@@ -89,15 +88,9 @@ def _judge(case: ParityCase, result: Result, reference: Result, backend: Backend
 
 def _pinned(trade: Trade) -> Trade:
     """With the method that a fusing backend picks. A grid of its own choosing would take too long eagerly."""
-    try:
-        check_assets(trade.product, trade.market.assets)
-    except InputError:
+    if isinstance(chosen := prepare(trade, Wanted(), fuses=True), Result):
         return trade
-    if isinstance(live := settle(trade.product, trade.market.spots), Payment):
-        return trade
-    chosen = trade._replace(product=live)
-    chosen = chosen._replace(method=trade.method or choose_method(chosen))
-    is_slow = chosen.method == PDE() and not refusal(chosen) and pricer_for(chosen).needs_fusing(chosen)
+    is_slow = chosen.method == PDE() and pricer_for(chosen).needs_fusing(chosen)
     return trade._replace(method=_SMALL_GRID if is_slow else chosen.method)
 
 

@@ -9,8 +9,8 @@ from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import Model
 from gpupricer.pricers import applicable_methods, choose_method
-from gpupricer.pricing import RunOptions, price_all, to_method, to_trade
-from gpupricer.products import Contract, Payment, check_assets, settle
+from gpupricer.pricing import RunOptions, left_today, price_all, to_method, to_trade
+from gpupricer.products import Contract, Payment
 from gpupricer.progress import Progress
 from gpupricer.result import Result
 from gpupricer.settings import METHODS, Method, MonteCarlo
@@ -28,9 +28,7 @@ _FEWEST_PATHS = 2**10
 
 def unsettled(trade: Trade) -> Trade | None:
     """What is left of a trade for a method to price, or None if its payment is already certain."""
-    check_assets(trade.product, trade.market.assets)
-    live = settle(trade.product, trade.market.spots)
-    return None if isinstance(live, Payment) else trade._replace(product=live)
+    return None if isinstance(live := left_today(trade), Payment) else trade._replace(product=live)
 
 
 def compare(

@@ -24,13 +24,13 @@ from gpupricer.book.shocks import (
     read_ladder,
     shocked,
 )
-from gpupricer.book.valuation import completed, price_by_row, price_rows, read_market, rows_of
+from gpupricer.book.valuation import completed, price_rows, read_market, rows_of
 from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
-from gpupricer.pricing import RunOptions, as_written
+from gpupricer.pricing import RunOptions, as_written, price_trades
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
 from gpupricer.result import Result, Results
@@ -155,7 +155,7 @@ def _price_shocked(
             moved[at] = after_time(left._replace(model=shocked(trade.model, moves, felt)), moves)
         except InputError as error:
             yield at, Result(error=str(error))
-    yield from price_by_row(moved, run)
+    yield from price_trades(moved, run)
 
 
 def _values(name: str, given: Iterable[Any], rows: Rows) -> list[Any]:

@@ -117,7 +117,7 @@ class Positions:
             if shared := trade.shared and (self._paths.get(position.rows[0]) or trade.shared):
                 units = None if self._by_trade else position.quantity
                 sharing[number] = trade._replace(shared=shared._replace(units=units))
-        with closing(price_trades(sharing, run)) as priced:
+        with closing(price_trades(dict(enumerate(sharing)), run)) as priced:
             for number, result in priced:
                 position = self._all[number]
                 position.trade, position.result = sharing[number], None if result.error else result

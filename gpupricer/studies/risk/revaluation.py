@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from functools import cache
 from itertools import compress
 from operator import not_
@@ -26,7 +25,7 @@ from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.models import Model
 from gpupricer.models.correlation import ROUNDING
-from gpupricer.pricing import RunOptions, price_trades
+from gpupricer.pricing import RunOptions, price_all
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result, price_of
 from gpupricer.studies.risk.positions import Position, Positions
@@ -115,8 +114,7 @@ def outcomes_of(
             valuations = list(_valuations(part, block, outcomes))
             own = run._replace(wanted=Wanted(), progress=stage(of_block, start / len(held), len(part) / len(held)))
             # In the book's order, so that the sums do not depend on which trades finish first.
-            with closing(price_trades([valuation.trade for valuation in valuations], own)) as priced:
-                results = dict(priced)
+            results = price_all([valuation.trade for valuation in valuations], own)
             unmoved = {id(each.position): results[at] for at, each in enumerate(valuations) if not each.outcomes}
             for number, (position, quantity, _, moved) in enumerate(valuations):
                 for outcome in moved:

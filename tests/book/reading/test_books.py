@@ -229,7 +229,7 @@ def test_results_share_no_list_and_no_dict():
 
 def test_rows_with_the_same_market_or_method_share_one_object(monkeypatch):
     seen, price_trades = [], valuation.price_trades
-    monkeypatch.setattr(valuation, "price_trades", lambda trades, run: seen.extend(trades) or price_trades(trades, run))
+    monkeypatch.setattr(valuation, "price_trades", lambda own, run: seen.extend(own.values()) or price_trades(own, run))
     basket = TRADE | {"product": "basket", "correlation": 0.5, "paths": 1024}
     book = [basket | {"strike": 90 + n, "spot": [100, 90 + n % 2]} for n in range(6)]
     # Only a percentage that is written out may be so high.
