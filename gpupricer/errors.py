@@ -1,4 +1,7 @@
-"""The errors a user is meant to read."""
+"""The errors a user is meant to read, and wording that messages share."""
+
+from collections.abc import Sequence
+from importlib.util import find_spec
 
 
 class InputError(ValueError):
@@ -24,3 +27,15 @@ def is_gpu_fault(error: BaseException) -> bool:
     package = type(error).__module__.partition(".")[0]
     is_misuse = isinstance(error, MemoryError | ValueError | TypeError | LookupError)
     return package in ("cupy", "cupy_backends", "cuda", "nvmath") and not is_misuse
+
+
+def check_installed(library: str, extra: str, purpose: str, otherwise: str = "") -> None:
+    """`extra` is the one of ours that installs the library, and `otherwise` a way to do without it."""
+    if find_spec(library.lower()) is None:
+        advice = f'run pip install ".[{extra}]" in the gpupricer checkout'
+        raise InputError(f"{purpose} needs {library}: {advice}{f', or {otherwise}' if otherwise else ''}")
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """The first few, and a count of the rest."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -25,8 +25,10 @@ def _meaning(heading: str) -> Meaning | None:
 _FILE = FileKind("file of closes", ("closes",), frozenset({"date"}), _meaning, "one such as date, ACME, GLOBEX")
 
 
-def read_closes(source: Any, options: ReadOptions) -> Closes:
-    """A close that cannot be read fails only the trades that need it."""
+def read_closes(source: Any, options: ReadOptions) -> Closes | None:
+    """None for no source. A close that cannot be read fails only the trades that need it."""
+    if source is None:
+        return None
     # A pandas index of dates is read as a column only if it has a name.
     if hasattr(type(source), "rename_axis"):
         source = source if hasattr(source, "columns") else source.to_frame()

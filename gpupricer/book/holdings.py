@@ -1,14 +1,14 @@
 """How much of a trade is held, and what a broker's symbol says of it."""
 
-import datetime
 import re
 from collections.abc import Container, Iterator
 from typing import Any
 
 from gpupricer.book.reading.sizing import may_size_or_sign
+from gpupricer.book.reading.symbols import OCC_SYMBOL, terms_in
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Row, Rows
-from gpupricer.book.vocabulary import OCC_SYMBOL, SIDES, SIZES, Fields, carried, side_word
+from gpupricer.book.vocabulary import SIDES, SIZES, Fields, carried, side_word
 from gpupricer.dates.reading import day_of
 from gpupricer.dates.values import Dated
 from gpupricer.spec import shown
@@ -110,16 +110,11 @@ def _symbol_of(fields: Fields, underlyings: Container[str]) -> re.Match[str] | N
 
 
 def _as_listed(row: Row, symbol: re.Match[str], overridden: Container[str]) -> Row:
-    root, day, letter, strike = symbol.groups()
-    fields = dict(row.fields)
+    fields, terms = dict(row.fields), terms_in(symbol)
     if fields.get("underlying", symbol.string) == symbol.string:
-        fields["underlying"] = root
-    try:
-        expiry = datetime.date.fromisoformat(f"20{day}")
-    except ValueError:
-        fault = f"the symbol {shown(symbol.string)} has no such expiry as {day}: write it as YYMMDD"
-        return row._replace(fields=fields | {"expiry": Unusable(fault)})
-    terms = {"type": "call" if letter in "Cc" else "put", "strike": int(strike) / 1000}
+        fields["underlying"] = symbol[1]
+    if isinstance(expiry := terms.pop("expiry"), Unusable):
+        return row._replace(fields=fields | {"expiry": expiry})
     for name, value in (terms | {"maturity" if "maturity" in fields else "expiry": expiry}).items():
         own = fields.setdefault(name, value)
         own = own.value if isinstance(own, Dated) else own

@@ -1,13 +1,13 @@
 """A book's trades as their fields, before they are checked. They are held by column, and a `Row` is made on request."""
 
 import datetime
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
+from gpupricer.arrays import positions_by
 from gpupricer.book.vocabulary import Fields, carried, names_of
 from gpupricer.result import FrameLabel
 from gpupricer.spec import WithUnit
@@ -114,10 +114,7 @@ class Rows:
         """
         keys = [key for name, column in self.fields.items() if (key := _likeness(column, name in names))]
         keys += also if len(set(self.kept)) == 1 else [*also, self.kept]
-        groups = defaultdict(list)
-        for at, key in enumerate(zip(*keys, strict=True) if keys else repeat((), len(self))):
-            groups[key].append(at)
-        return list(groups.values())
+        return positions_by(zip(*keys, strict=True) if keys else repeat((), len(self)))
 
     def amended(self, rule: Callable[[Row], Row], groups: Iterable[Sequence[int]]) -> "Rows":
         """Whatever the rule changes in the first row of a group is changed in all its rows.

@@ -66,7 +66,7 @@ def price_book(
     """
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
     wanted = Wanted(greeks, sensitivities, cross_gammas)
-    run = RunOptions(backend, wanted, progress, client, cash_flows, closes_in(closes, options))
+    run = RunOptions(backend, wanted, progress, client, cash_flows, read_closes(closes, options))
     results = price_rows(rows_of(book, options, overrides, read_market(market, options)), run)
     with collector_paused():
         return results.to_list()
@@ -88,10 +88,6 @@ def read_market(source: Any, options: ReadOptions) -> MarketTable | None:
     return None if source is None else MarketTable(source, options)
 
 
-def closes_in(source: Any, options: ReadOptions) -> Closes | None:
-    return None if source is None else read_closes(source, options)
-
-
 def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> Rows:
     return rows_on_each(book, options, overrides, [(market, {})])[0]
 
@@ -104,13 +100,8 @@ def rows_on_each(
     with collector_paused():
         opened = open_file(book, BOOK, options, options.sheet)
         # A misspelt choice explains more than the faults that follow from it, but it may be meant for a surface.
-        vols = (
-            cells
-            for table in opened.tables
-            for at, cells in zip(table.headings, table.columns, strict=True)
-            if options.field_of(at) == "vol"
-        )
-        if (options.keep or options.rename) and not any(names_files("vol", cell) for cells in vols for cell in cells):
+        vols = opened.cells_of("vol", options)
+        if (options.keep or options.rename) and not any(names_files("vol", cell) for cell in vols):
             options.check_all_found()
         read = rows_in(opened, options, fields)
         rows = [completed(read, {**fields, **more}, market) for market, more in markets]

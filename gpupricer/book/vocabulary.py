@@ -35,8 +35,6 @@ SIDES = dict.fromkeys(("buy", "b", "bought", "bot", "long", "l", "purchase", "bu
 SIDES |= dict.fromkeys(
     ("sell", "s", "sold", "sld", "short", "sale", "written", "selltoopen", "selltoclose", "sellshort"), -1
 )
-# The Options Clearing Corporation's: the root, the expiry, C or P, and the strike in thousandths.
-OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)
 LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset(RATES)
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}

@@ -21,7 +21,7 @@ from gpupricer.calibration.report import Calibration
 from gpupricer.calibration.sources import Source, read_source
 from gpupricer.calibration.vols import find_vols
 from gpupricer.curve import Curve
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, listed
 from gpupricer.models import MODELS, BlackScholes, LocalVol, Model, StochasticLocalVol
 from gpupricer.seasoning.timing import in_years
 from gpupricer.spec import is_list, name_of, shown
@@ -145,9 +145,8 @@ def _surface(quotes: Quotes, carry: Carry, warnings: list[str]) -> dict[str, Any
     quotes.fitted_vols[at] = np.concatenate(fit.vols)
     quotes.leave_out(stale := at[np.concatenate(fit.is_stale)], "stale")
     if stale.size:
-        named = [f"strike {quotes.strikes[one]:g} of expiry {quotes.expiry_of(one)}" for one in stale[:_STALE_NAMED]]
-        more = f" and {stale.size - _STALE_NAMED:,} more" if stale.size > _STALE_NAMED else ""
-        warnings.append(f"left out as stale, since no smooth smile comes near them: {', '.join(named)}{more}")
+        named = [f"strike {quotes.strikes[one]:g} of expiry {quotes.expiry_of(one)}" for one in stale]
+        warnings.append(f"left out as stale, since no smooth smile comes near them: {listed(named, _STALE_NAMED)}")
     if quotes.has_spreads and (share := 1 - quotes.is_inside[at].mean()) > _MANY_OUTSIDE:
         warnings.append(f"the fit is outside the spreads of {share:.0%} of the quotes: check the date and the exercise")
     return {"vol": fit.surface}

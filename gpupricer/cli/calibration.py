@@ -1,16 +1,14 @@
 """The calibrate command: its options, its files, and the table that it prints."""
 
-import inspect
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gpupricer.book.reading.files import with_sheet
-from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.vocabulary import FIELDS
-from gpupricer.cli.options import READING, Command, Plot, field_option, option, read_options, with_signature
+from gpupricer.cli.options import READING, Command, Options, Plot, field_option, option, with_options
 from gpupricer.cli.output import Format, Output
 from gpupricer.cli.session import say
 from gpupricer.cli.signals import finish_before_stopping
@@ -36,8 +34,7 @@ _NOT_HELD = ("model", "quote", "correlation")
 
 
 def calibrate(
-    fields: dict[str, Any],
-    reading: ReadOptions,
+    options: Options,
     quotes: Annotated[
         str,
         typer.Argument(help="A listed chain of prices or a surface, in any of a book's formats.", show_default=False),
@@ -56,9 +53,9 @@ def calibrate(
         raise InputError(f"the output {str(output)!r} would be a market in JSON: end its name in .json")
     market, screen = Output.checked(output, Format.JSON, False), Output(None, Format.TABLE)
     check_destination(plot)
-    model, source = prepared(quotes, fields, reading)
+    model, source = prepared(quotes, dict(options.fields), options.reading)
     for each in (market, Output(plot, Format.TABLE)):
-        each.check_is_none_of(reading.files)
+        each.check_is_none_of(options.reading.files)
     calibration = fitted(model, source)
     finish_before_stopping()
     name = source.fields.get("underlying") or ("underlying" if quotes == "-" else Path(with_sheet(quotes)[0]).stem)
@@ -74,16 +71,12 @@ def calibrate(
 
 
 def with_market_options(command: Command) -> Command:
-    """Give it the market's fields and the options for reading, as its first two arguments."""
+    """Give it the market's fields and the options for reading."""
     held = [name for name, field in FIELDS.items() if field.section == "Market" and name not in _NOT_HELD]
     flags = {name: Annotated[str | None, option(text, metavar=kind)] for name, (text, kind) in _ABOUT.items()}
     flags |= {name: field_option(name) for name in held if name not in flags}
 
-    def called(**values: Any) -> None:
-        fields = {name: value for name in flags if (value := values.pop(name)) is not None}
-        command(fields, read_options(**{name: values.pop(name) for name in READING}), **values)
-
-    return with_signature(called, command, list(inspect.signature(command).parameters.values())[2:], flags | READING)
+    return with_options(command, flags | READING)
 
 
 def _summary(calibration: "Calibration", name: str, width: int | None) -> str:

@@ -9,12 +9,13 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from gpupricer._version import __version__
+from gpupricer.book.closes import read_closes
 from gpupricer.book.own_products import known_by_name
 from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Row, Rows
 from gpupricer.book.shocks import read_ladder
-from gpupricer.book.valuation import closes_in, price_rows, trade_of, warnings_of
+from gpupricer.book.valuation import price_rows, trade_of, warnings_of
 from gpupricer.book.vocabulary import FIELDS, field_name
 from gpupricer.cli import WRONG_CALL
 from gpupricer.cli.calibration import calibrate, with_market_options
@@ -23,6 +24,7 @@ from gpupricer.cli.options import (
     Book,
     CashFlows,
     ClosesFile,
+    Command,
     CrossGammas,
     Device,
     Greeks,
@@ -31,6 +33,7 @@ from gpupricer.cli.options import (
     Sensitivities,
     Shocks,
     Threads,
+    option,
     shocks_in,
     spelt_out,
     with_trade_options,
@@ -58,7 +61,7 @@ def price(
     closes: ClosesFile = None,
 ) -> None:
     """Price a book, or the one trade that the flags describe. With a book, flags override every row."""
-    past = closes_in(closes, options.reading)
+    past = read_closes(closes, options.reading)
 
     def work(rows: Rows, run: RunOptions) -> Results:
         if plot is not None:
@@ -74,20 +77,14 @@ def risk(
     book: Book = None,
     shock: Shocks = None,
     scenarios: Annotated[
-        str | None,
-        typer.Option(
-            help="A row for each scenario, with columns such as ACME.spot.", metavar="FILE", show_default=False
-        ),
+        str | None, option("A row for each scenario, with columns such as ACME.spot.", metavar="FILE")
     ] = None,
     plot: Plot = None,
     greeks: Annotated[bool, typer.Option(help="Whether to find the net Greeks.")] = True,
     sensitivities: Sensitivities = False,
     closes: ClosesFile = None,
     cross_gammas: CrossGammas = False,
-    since: Annotated[
-        str | None,
-        typer.Option(help="An earlier market, from which to explain the change.", metavar="FILE", show_default=False),
-    ] = None,
+    since: Annotated[str | None, option("An earlier market, from which to explain the change.", metavar="FILE")] = None,
     net: Annotated[
         bool, typer.Option("--net", help="Leave derivatives out of the trades, which makes sensitivities far quicker.")
     ] = False,
@@ -228,9 +225,7 @@ def doctor() -> None:
 def parity(
     options: Options,
     book: Book = None,
-    backend: Annotated[
-        str | None, typer.Option(help="cupy, to fail where no GPU works.", metavar="NAME", show_default=False)
-    ] = None,
+    backend: Annotated[str | None, option("cupy, to fail where no GPU works.", metavar="NAME")] = None,
     threads: Threads = None,
     device: Device = None,
     greeks: Greeks = False,
@@ -246,10 +241,7 @@ def parity(
 
 def trial(
     backend: Annotated[
-        str | None,
-        typer.Option(
-            help="cupy, to fail where no GPU works, or numpy to try none.", metavar="NAME", show_default=False
-        ),
+        str | None, option("cupy, to fail where no GPU works, or numpy to try none.", metavar="NAME")
     ] = None,
 ) -> None:
     """Time a few real jobs on the GPU and the CPU, check that they agree, and print a report to paste."""
@@ -307,12 +299,10 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
     commands = {command.__name__: command for command in listed}
     # Building a command's many options takes time, so only the one that was asked for is built.
     for name in {*arguments[:1]} & commands.keys() or commands:
-        command = (
-            commands[name]
-            if name in ("doctor", "trial")
-            else with_market_options(calibrate)
-            if name == "calibrate"
-            else with_trade_options(commands[name], running=name != "parity")
-        )
+        command: Command = commands[name]
+        if command is calibrate:
+            command = with_market_options(command)
+        elif command not in (doctor, trial):
+            command = with_trade_options(command, running=command is not parity)
         app.command(cls=_with_bare_switches(TyperCommand))(command)
     return app

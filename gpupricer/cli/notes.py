@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from gpupricer.cli.table import harmless, shortened
+from gpupricer.errors import listed
 from gpupricer.result import Result
 
 _IN_ROW = re.compile(r"row ([0-9]+): ")
@@ -23,8 +24,7 @@ def distinct_errors(every_error: Iterable[str | None]) -> dict[str, str]:
     messages: dict[str, str] = {}
     for reason, errors in rows.items():
         places = [place for place in errors.values() if place]
-        others = f" and {len(places) - _ROWS_NAMED:,} more" if len(places) > _ROWS_NAMED else ""
-        where = f"row{'s' if len(places) > 1 else ''} {', '.join(places[:_ROWS_NAMED])}{others}: " if places else ""
+        where = f"row{'s' if len(places) > 1 else ''} {listed(places, _ROWS_NAMED)}: " if places else ""
         messages |= dict.fromkeys(errors, where + reason)
     return messages
 

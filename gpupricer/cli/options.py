@@ -145,38 +145,36 @@ def _renamings(texts: Sequence[str]) -> dict[str, str]:
     return fields
 
 
-def read_options(keep: list[str] | None, rename: list[str] | None, **others: Any) -> ReadOptions:
+def _read_options(keep: list[str] | None, rename: list[str] | None, **others: Any) -> ReadOptions:
     columns = tuple(name for names in keep or () for name in names.split(","))
     return ReadOptions(keep=columns, rename=_renamings(rename) if rename else None, **others)
 
 
 def with_trade_options(command: Command, running: bool = True) -> Command:
-    """Give a command the options for running, for reading a book and for each field, as its first argument."""
+    """Give a command the options for running, for reading a book and for each field."""
     # A loaded product may have had a field by one of these names first, and keeps it.
-    yielded = FIELDS.keys() & {"bias", "closes", "cash_flows", *["plot"] * (command.__name__ == "price")}
-    for_running = {name: kind for name, kind in _RUNNING.items() if running and name not in yielded}
-    own = [each for each in inspect.signature(command).parameters.values() if each.name not in yielded][1:]
-    others = for_running | READING | {"market": _MARKET, "load": _LOAD}
-    for name in FIELDS.keys() & {*others, *(parameter.name for parameter in own)}:
+    shadowed = FIELDS.keys() & {"bias", "closes", "cash_flows", *["plot"] * (command.__name__ == "price")}
+    others = (_RUNNING if running else {}) | READING | {"market": _MARKET, "load": _LOAD}
+    for name in FIELDS.keys() & {*others, *list(inspect.signature(command).parameters)[1:]} - shadowed:
         raise InputError(f"a loaded product has the field {name}, but {flag(name)} is taken: rename the field")
-
-    def called(load: list[str] | None, market: str | None, **values: Any) -> None:
-        fields = {name: value for name in FIELDS if (value := values.pop(name)) is not None}
-        reading = read_options(**{name: values.pop(name) for name in READING})
-        reading.files.update(dict.fromkeys(load or (), "loaded file"))
-        command(Options(fields, reading, market, **{name: values.pop(name) for name in for_running}), **values)
-
-    return with_signature(called, command, own, others | {name: field_option(name) for name in FIELDS})
+    others = {name: kind for name, kind in others.items() if name not in shadowed}
+    return with_options(command, others | {name: field_option(name) for name in FIELDS})
 
 
-def with_signature(
-    called: Command, command: Command, own: list[inspect.Parameter], options: Mapping[str, Any]
-) -> Command:
-    """`called`, which Typer will take for the command, with its own parameters and further options."""
-    parameters = own + [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, name, None), annotation=kind)
-        for name, kind in options.items()
-    ]
+def with_options(command: Command, added: Mapping[str, Any]) -> Command:
+    """The command as Typer should see it: with further options, which it is given together as its first argument."""
+
+    def called(**values: Any) -> None:
+        given = {name: value for name in added if (value := values.pop(name)) is not None}
+        fields = {name: given.pop(name) for name in added if name in FIELDS and name in given}
+        reading = _read_options(**{name: given.pop(name, None) for name in READING})
+        reading.files.update(dict.fromkeys(given.pop("load", ()), "loaded file"))
+        command(Options(fields, reading, **given), **values)
+
+    parameters = [each for each in list(inspect.signature(command).parameters.values())[1:] if each.name not in added]
+    for name, kind in added.items():
+        default = None if name in FIELDS else getattr(Options, name, None)
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind))
     called.__name__, called.__doc__ = command.__name__, command.__doc__
     called.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     vars(called)["__signature__"] = inspect.Signature(parameters)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +15,7 @@ from gpupricer.book.writing.files import check_writable, is_stream, save
 from gpupricer.book.writing.text import to_csv, to_json
 from gpupricer.cli.results_table import results_table
 from gpupricer.cli.table import harmless
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, check_installed
 from gpupricer.result import Results
 
 
@@ -55,11 +54,7 @@ class Output:
         if library := _LIBRARIES.get(format):
             if path is None and sys.stdout.isatty():
                 raise InputError(f"--format {format} cannot be shown in a terminal: add -o results.{format}")
-            if find_spec(library) is None:
-                raise InputError(
-                    f'writing {format} needs {library}: run pip install ".[{format}]" in the gpupricer checkout, '
-                    "or write CSV"
-                )
+            check_installed(library, format, f"writing {format}", "write CSV")
         return cls(path, format, with_bias)
 
     def check_is_none_of(self, inputs: Mapping[str, str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from gpupricer.book.writing.carried import as_text
 from gpupricer.cli.notes import footnotes
 from gpupricer.cli.table import Column, panels, shortened, side_by_side, span
-from gpupricer.result import GREEK_NAMES, Result, to_error_digits
+from gpupricer.result import GREEK_NAMES, Result, to_error_digits, with_error
 
 # Every row is padded to its column's longest text, so one huge cell would be paid for in each.
 _LONGEST_TEXT = 200
@@ -100,7 +100,9 @@ def _prices(results: Sequence[Result], confidence: float) -> list[Column]:
     prices = ["failed" if result.price is None else to_error_digits(result.price, result.stderr) for result in results]
     return [
         Column("price", prices, to_the_right=True),
-        _column("stderr", results, lambda result: _error_text(result.stderr)),
+        _column(
+            "stderr", results, lambda each: "" if each.stderr is None else to_error_digits(each.stderr, each.stderr)
+        ),
         _column(f"{100 * confidence:g}% interval", results, interval),
         _column("bias", results, lambda result: f"{result.bias:.1g}" if _is_biased(result) else ""),
         _estimates("upper bound", [(result.upper_bound, result.upper_stderr) for result in results]),
@@ -125,18 +127,9 @@ def _how_priced(results: Sequence[Result]) -> list[Column]:
     ]
 
 
-def _error_text(stderr: float | None) -> str:
-    return "" if stderr is None else to_error_digits(stderr, stderr)
-
-
 def _estimates(heading: str, estimates: Iterable[tuple[float | None, float | None]], digits: int = 9) -> Column:
     """Values, each with its standard error if it has one."""
-    cells = [
-        ""
-        if value is None
-        else to_error_digits(value, stderr, digits) + ("" if stderr is None else f" +- {_error_text(stderr)}")
-        for value, stderr in estimates
-    ]
+    cells = ["" if value is None else with_error(value, stderr, digits) for value, stderr in estimates]
     return Column(heading, cells, to_the_right=True)
 
 

@@ -1,20 +1,20 @@
 """The risk command's work: check and read everything, assess the book, and write what was finished."""
 
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import typer
 
-from gpupricer.book.valuation import closes_in, read_market
+from gpupricer.book.closes import read_closes
+from gpupricer.book.valuation import read_market
 from gpupricer.book.writing.carried import as_json
 from gpupricer.book.writing.text import to_json
 from gpupricer.cli import SOME_FAILED
 from gpupricer.cli.options import Options
 from gpupricer.cli.output import Format, Output
 from gpupricer.cli.risk_table import risk_table
-from gpupricer.cli.session import report_failures, rows_on_markets, running, say
-from gpupricer.cli.signals import finish_before_stopping
-from gpupricer.errors import BackendError, InputError
+from gpupricer.cli.session import report_failures, rows_on_markets, run_and_write, say
+from gpupricer.errors import InputError
 from gpupricer.methods.figures import Wanted
 from gpupricer.studies.risk.assessment import Assessed, assess
 from gpupricer.studies.risk.explain import read_earlier
@@ -37,26 +37,18 @@ def run_risk(files: RiskFiles, options: Options, shocks: dict[str, str], wanted:
     if output.format not in (Format.TABLE, Format.JSON, Format.XLSX):
         raise InputError(f"a risk report has several tables, and {output.format} holds one: write .xlsx, .json or .txt")
     scenarios, market = Scenarios(shocks, source, options.reading), read_market(options.market, options.reading)
-    past, earlier = closes_in(closes, options.reading), read_earlier(since, market, options.reading)
+    past, earlier = read_closes(closes, options.reading), read_earlier(since, market, options.reading)
     rows, *before = rows_on_markets([(market, {}), *earlier], book, options)
     assessed = Assessed(rows, market, scenarios, next(iter(before), None), by_trade)
     output.check_is_none_of(options.reading.files)
-    with running(options, wanted) as run:
-        stop: BaseException | None = None
-        report: Any
-        try:
-            report = assess(assessed, plot, options.confidence, run._replace(closes=past))
-            finish_before_stopping()
-        except (KeyboardInterrupt, BackendError) as error:
-            finish_before_stopping()
-            report, stop = getattr(error, "report", None), error
-        priced = len(rows) - len(report.failed) if report else 0
-        if isinstance(stop, KeyboardInterrupt):
-            say(f"interrupted with {priced:,} of {len(rows):,} priced")
-        if priced or not stop:
-            output.write(_formatted(report, scenarios, output, options.confidence))
-    if stop:
-        raise stop
+    report = run_and_write(
+        lambda run: assess(assessed, plot, options.confidence, run._replace(closes=past)),
+        lambda report: output.write(_formatted(report, scenarios, output, options.confidence)),
+        lambda stop: stop.report,
+        options,
+        wanted,
+        len(rows),
+    )
     if plot is not None:
         plot_report(report, scenarios.ladder, plot)
     status, errors = report_failures(results_of(report)), [each.error for each in report.scenarios if each.error]

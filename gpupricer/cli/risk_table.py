@@ -7,9 +7,10 @@ from itertools import starmap
 
 from gpupricer.cli.notes import distinct_errors
 from gpupricer.cli.table import Column, harmless, panels, shortened, side_by_side
+from gpupricer.errors import listed
 from gpupricer.result import to_error_digits
 from gpupricer.studies.risk.heat_map import shock_text
-from gpupricer.studies.risk.report import Record, RiskReport, listed, results_of, vegas_of
+from gpupricer.studies.risk.report import Record, RiskReport, results_of, vegas_of
 from gpupricer.studies.risk.scenarios import Scenarios
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 

@@ -4,7 +4,8 @@ import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import NoReturn, TypeAlias
+from functools import partial
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import typer
 
@@ -26,6 +27,7 @@ from gpupricer.pricing import RunOptions
 from gpupricer.progress import announcing
 from gpupricer.result import Result, Results
 
+Done = TypeVar("Done")
 Work: TypeAlias = Callable[[Rows, RunOptions], Results]
 
 _ERRORS_SHOWN = 10
@@ -37,11 +39,7 @@ def say(message: str) -> None:
 
 
 def read_rows(book: str | None, options: Options) -> Rows:
-    return rows_on(read_market(options.market, options.reading), book, options)
-
-
-def rows_on(market: MarketTable | None, book: str | None, options: Options) -> Rows:
-    return rows_on_markets([(market, {})], book, options)[0]
+    return rows_on_markets([(read_market(options.market, options.reading), {})], book, options)[0]
 
 
 def rows_on_markets(
@@ -65,7 +63,7 @@ def rows_on_markets(
 
 
 @contextmanager
-def running(options: Options, wanted: Wanted) -> Iterator[RunOptions]:
+def _running(options: Options, wanted: Wanted) -> Iterator[RunOptions]:
     request = Request(backend_name(options.backend), not options.no_fuse, options.threads, options.device)
     with ExitStack() as stack:
         run = RunOptions(request, wanted, progress=sys.stderr.isatty())
@@ -75,6 +73,32 @@ def running(options: Options, wanted: Wanted) -> Iterator[RunOptions]:
 
             run = run._replace(client=stack.enter_context(connect(options.scheduler, request)))
         yield run
+
+
+def run_and_write(
+    work: Callable[[RunOptions], Done],
+    write: Callable[[Done], None],
+    saved_in: Callable[[Any], Done],
+    options: Options,
+    wanted: Wanted,
+    count: int,
+) -> Done:
+    """Work on `count` rows. After Ctrl-C or a failed backend, write what was saved in the exception, and raise it."""
+    with _running(options, wanted) as run:
+        try:
+            done = work(run)
+            finish_before_stopping()
+        except (KeyboardInterrupt, BackendError) as stop:
+            finish_before_stopping()
+            results = getattr(stop, "results", [])
+            priced = sum(result.price is not None for result in results)
+            if isinstance(stop, KeyboardInterrupt):
+                say(f"interrupted with {priced:,} of {len(results) or count:,} priced")
+            if priced:
+                write(saved_in(stop))
+            raise
+        write(done)
+    return done
 
 
 def run_session(
@@ -91,24 +115,16 @@ def run_session(
         rows = read_rows(book, options)
         gc.freeze()  # The rows last until exit, so no collection need ever look at them.
     output.check_is_none_of(options.reading.files)
-    with running(options, wanted or Wanted()) as run:
-        stop: BaseException | None = None
-        try:
-            results = work(rows, run)
-            finish_before_stopping()
-        except (KeyboardInterrupt, BackendError) as error:
-            finish_before_stopping()
-            results, stop = Results.of(getattr(error, "results", [])), error
-        priced = len(results) - results.column("price").count(None)
-        if isinstance(stop, KeyboardInterrupt):
-            say(f"interrupted with {priced:,} of {len(results) or len(rows):,} priced")
-        if priced or not stop:
-            with collector_paused():
-                output.write(output.formatted(results, options.confidence, say))
-    if stop:
-        raise stop
+
+    def write(results: Results) -> None:
+        with collector_paused():
+            output.write(output.formatted(results, options.confidence, say))
+
+    results = run_and_write(
+        partial(work, rows), write, lambda stop: Results.of(stop.results), options, wanted or Wanted(), len(rows)
+    )
     status = report_failures(results)
-    if draw and priced:
+    if draw and results.column("price").count(None) < len(results):
         draw(results)
     raise typer.Exit(status)
 

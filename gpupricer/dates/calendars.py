@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from gpupricer.dates.reading import day_of, read_date
@@ -85,20 +85,15 @@ def _known_name(text: str) -> str:
 
 
 @lru_cache(maxsize=1)
-def _sources() -> dict[str, Callable[[int], Any]]:
-    """By name, from a year to the `holidays` package's days for it. An exchange comes before a country."""
+def _sources() -> dict[str, Callable[..., Any]]:
+    """By name, from `years` to the `holidays` package's days for them. An exchange comes before a country."""
     import holidays
 
-    def of_country(code: str, part: str | None = None) -> Callable[[int], Any]:
-        return lambda year: holidays.country_holidays(code, part, years=year)
-
-    def of_exchange(code: str) -> Callable[[int], Any]:
-        return lambda year: holidays.financial_holidays(code, years=year)
-
-    countries = holidays.list_supported_countries()
-    sources = {code: of_country(code) for code in countries}
-    sources |= {f"{code}-{part}".upper(): of_country(code, part) for code in countries for part in countries[code]}
-    return sources | {code: of_exchange(code) for code in holidays.list_supported_financial()}
+    sources: dict[str, Callable[..., Any]] = {}
+    for code, parts in holidays.list_supported_countries().items():
+        sources[code] = partial(holidays.country_holidays, code)
+        sources |= {f"{code}-{part}".upper(): partial(holidays.country_holidays, code, part) for part in parts}
+    return sources | {code: partial(holidays.financial_holidays, code) for code in holidays.list_supported_financial()}
 
 
 @lru_cache(maxsize=4096)
@@ -110,7 +105,7 @@ def _closed_days(name: str, year: int) -> frozenset[datetime.date]:
     # For a year that it does not cover, the package has no holidays, or warns that some are missing.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        known = _sources()[_ALIASES.get(name, name)](year)
+        known = _sources()[_ALIASES.get(name, name)](years=year)
     if not known.start_year <= year <= known.end_year or any(each.category is UserWarning for each in caught):
         raise InputError(f"the calendar {name} is not known for {year}: give its holidays as a list of dates")
     return frozenset(day for day in days if not known.is_working_day(day))

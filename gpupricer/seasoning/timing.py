@@ -2,12 +2,13 @@
 
 import datetime
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 from gpupricer.dates.reading import DAYS_IN_YEAR, Midnight, day_of
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
-from gpupricer.spec import Spec, WithUnit, is_as_written
+from gpupricer.spec import Spec, WithUnit, is_as_written, is_list
 
 _YEAR = datetime.timedelta(days=DAYS_IN_YEAR)
 # With a week to go, half a day moves an at-the-money price by over 3%.
@@ -49,6 +50,20 @@ def date_warnings(used: str, today: Any, other: str, date: Any) -> list[str]:
     if not (isinstance(today, datetime.date) and isinstance(date, datetime.date)) or day_of(today) == day_of(date):
         return []
     return [f"{used} is valued on {day_of(today)}, but {other} is of {day_of(date)}: give both the same date"]
+
+
+def to_come(value: Any, today: Any) -> Any:
+    """The fields of a curve or a surface, or a list of them, without the pillars that are dated today or earlier."""
+    if type(value) is list:
+        return [to_come(part, today) for part in value]
+    if not (isinstance(value, Mapping) and isinstance(today, datetime.date) and is_list(value.get("times"))):
+        return value
+    is_due = [not isinstance(time, datetime.date) or day_of(time) > day_of(today) for time in value["times"]]
+    # A DataFrame's rows are those of its `values`.
+    parts: dict[str, Any] = {name: getattr(part, "values", part) for name, part in value.items() if name != "strikes"}
+    if not all(is_list(part) and len(part) == len(is_due) for part in parts.values()):
+        return value  # Its own validation says what is wrong.
+    return {**value, **{name: list(compress(part, is_due)) for name, part in parts.items()}}
 
 
 def _instant(date: datetime.date) -> datetime.datetime | None:
@@ -98,7 +113,8 @@ class Clock:
             return [self.converted(name, part) for part in value]
         if isinstance(value, Mapping):
             if name == "cash_dividends":
-                value = self._unpaid(value)
+                # A dividend dated today or earlier is already out of the spot.
+                value = to_come(value, self.today)
             return {key: self.converted(name, part) for key, part in value.items()}
         return self._time(name, value) if isinstance(value, datetime.date) else value
 
@@ -110,12 +126,3 @@ class Clock:
         if years < 0 and not self._allows_past:
             raise InputError(f"{name} holds {date}, which is before valuation_date = {self.today}: remove it")
         return years
-
-    def _unpaid(self, dividends: Mapping[str, Any]) -> Mapping[str, Any]:
-        """A dividend dated today or earlier is already out of the spot."""
-        times, amounts = dividends.get("times"), dividends.get("values")
-        if not (isinstance(times, list | tuple) and isinstance(amounts, list | tuple) and len(times) == len(amounts)):
-            return dividends
-        today = day_of(self.today)
-        due = [n for n, time in enumerate(times) if not isinstance(time, datetime.date) or day_of(time) > today]
-        return {**dividends, "times": [times[n] for n in due], "values": [amounts[n] for n in due]}

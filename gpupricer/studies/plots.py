@@ -4,7 +4,6 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.book.writing.files import check_writable, replacing
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, check_installed
 from gpupricer.result import Result
 from gpupricer.surface import Surface
 
@@ -39,8 +38,7 @@ def check_destination(plot: Destination) -> None:
         return
     if not isinstance(plot, str | os.PathLike) or Path(plot).suffix.lower() not in _SUFFIXES:
         raise InputError(f"plot = {str(plot)!r} is not a picture: give a file ending in {', '.join(_SUFFIXES)}")
-    if find_spec("matplotlib") is None:
-        raise InputError('plot needs Matplotlib: run pip install ".[plot]" in the gpupricer checkout')
+    check_installed("Matplotlib", "plot", "plot")
     check_writable(Path(plot))
 
 

@@ -181,6 +181,8 @@ def test_a_users_product_keeps_its_own_side_and_multiplier(tmp_path, cli):
     (path := tmp_path / "geared.py").write_text(source)
     flags = "--product Geared --side -1 --multiplier 1|2 --bias 1 --maturity 1 --spot 1 --vol 0.2 --rate 0 --paths 64"
     assert cli("price", flags, "--format csv --load", path)[1].splitlines()[1].startswith("1,-2.0,")
+    unbiased = flags.replace("--bias 1 ", "")
+    assert cli("price", unbiased, "--format csv --load", path)[1].splitlines()[1].startswith("1,-3.0,")
 
 
 def test_each_argument_finds_its_own_sheet(tmp_path):

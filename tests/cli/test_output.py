@@ -153,7 +153,7 @@ def test_the_format_follows_the_flag_or_else_the_ending(cli, tmp_path, name, fla
     ],
 )
 def test_what_cannot_be_written_is_refused_before_the_book_is_read(cli, tmp_path, monkeypatch, name, flags, message):
-    monkeypatch.setattr(output, "find_spec", lambda name: None)
+    monkeypatch.setattr("gpupricer.errors.find_spec", lambda name: None)
     status, _, err = cli("price no-such-book.csv", flags, "-o", tmp_path / name)
     assert (status, message in err, os.listdir(tmp_path)) == (2, True, [])
 

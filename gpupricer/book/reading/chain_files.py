@@ -1,8 +1,7 @@
 """Reads a listed chain of prices into columns of values, with an element for each option."""
 
-import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpupricer.book.reading.cells import Dialect, is_absent, unmarked
@@ -13,9 +12,9 @@ from gpupricer.book.reading.numerals import plain_text
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import part_of_quote
 from gpupricer.book.reading.reader import read_column
+from gpupricer.book.reading.symbols import OCC_SYMBOL, terms_in
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
 from gpupricer.book.reading.titles import labelled_in
-from gpupricer.book.vocabulary import OCC_SYMBOL
 from gpupricer.dates.reading import is_date
 from gpupricer.errors import InputError
 
@@ -139,21 +138,9 @@ def _values(name: str, column: Column, dialect: Dialect) -> list[Any]:
 def _with_symbols(columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
     """An OCC symbol gives its root, and the terms that have no column."""
     symbols = [OCC_SYMBOL.fullmatch(each) if isinstance(each, str) else None for each in columns.pop("symbol", ())]
-    terms: dict[str, Callable[[re.Match[str]], Any]] = {
-        "root": lambda found: found[1].upper(),
-        "expiry": lambda found: _day(found[2]),
-        "type": lambda found: "call" if found[3] in "Cc" else "put",
-        "strike": lambda found: int(found[4]) / 1000,
-    }
-    lacking = terms.keys() - columns.keys() if symbols else ()
-    return columns | {name: [each and terms[name](each) for each in symbols] for name in lacking}
-
-
-def _day(digits: str) -> datetime.date | Unusable:
-    try:
-        return datetime.date.fromisoformat(f"20{digits}")
-    except ValueError:
-        return Unusable(f"the symbol's expiry {digits} is not a date")
+    lacking = {"root", "expiry", "type", "strike"} - columns.keys() if symbols else ()
+    terms = [{"root": each[1].upper(), **terms_in(each)} if each else {} for each in symbols]
+    return columns | {name: [each.get(name) for each in terms] for name in lacking}
 
 
 def _kept(table: Table, headings: list[str], own: dict[str, Column]) -> dict[str, list[Any]]:

@@ -11,8 +11,8 @@ from gpupricer.book.reading.files import FileKind
 from gpupricer.book.reading.headings import Meaning, letters, meaning_of, without_remark
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import part_of_quote
+from gpupricer.book.reading.symbols import OCC_SYMBOL
 from gpupricer.book.reading.tables import Table
-from gpupricer.book.vocabulary import OCC_SYMBOL
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 

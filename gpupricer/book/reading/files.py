@@ -43,6 +43,11 @@ class Opened(NamedTuple):
     def headings(self) -> list[str]:
         return [heading for table in self.tables for heading in table.headings]
 
+    def cells_of(self, field: str, options: ReadOptions) -> Iterator[Any]:
+        for table in self.tables:
+            for heading, cells in zip(table.headings, table.columns, strict=True):
+                yield from cells if options.field_of(heading) == field else ()
+
 
 def open_file(source: Any, kind: FileKind, options: ReadOptions, sheet: str | None = None) -> Opened:
     def field_of(heading: str) -> str | None:

@@ -52,7 +52,7 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
 def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
     tables, guessed, folder = [without_totals(table, options) for table in book.tables], book.guessed, book.folder
-    own = _own_fields(tables, options, overrides)
+    own = _own_fields(book, options, overrides)
     loaded = {name for product in OWN_PRODUCTS.values() for name in product.model_fields}
     remarks = [heading for heading in book.headings if is_remarks(heading) and heading not in own | loaded]
     kept = options.kept_among(book.headings)
@@ -98,20 +98,12 @@ def _is_numeric(name: str) -> bool:
     return name in FIELDS and FIELDS[name].form in _NUMERIC
 
 
-def _own_fields(tables: list[Table], options: ReadOptions, overrides: Fields) -> set[str]:
+def _own_fields(book: Opened, options: ReadOptions, overrides: Fields) -> set[str]:
     """The fields that only Python can give, such as those of the user's own products. They are passed on as given."""
     products = {overrides["product"]} if "product" in overrides else set()
-    for table in tables:
-        for heading, cells in zip(table.headings, table.columns, strict=True):
-            if options.field_of(heading) == "product":
-                products |= {cell for cell in cells if isinstance(cell, type)}
-    names = {
-        name
-        for product in products
-        for name in _declared(product)
-        if name not in FIELDS or name in set(CARRIED) - YIELDING
-    }
-    return names | PYTHON_ONLY
+    products |= {cell for cell in book.cells_of("product", options) if isinstance(cell, type)}
+    declared = {name for product in products for name in _declared(product)}
+    return {name for name in declared if name not in FIELDS or name in set(CARRIED) - YIELDING} | PYTHON_ONLY
 
 
 def _declared(product: Any) -> Collection[str]:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupricer.backends import BackendLike
+from gpupricer.book.closes import read_closes
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Rows
-from gpupricer.book.valuation import closes_in, collector_paused, price_rows, read_market, rows_on_each, unpriced_by
-from gpupricer.errors import BackendError, InputError
+from gpupricer.book.valuation import collector_paused, price_rows, read_market, rows_on_each, unpriced_by
+from gpupricer.errors import BackendError, InputError, listed
 from gpupricer.estimate import mostly_noise
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
@@ -23,7 +24,7 @@ from gpupricer.studies.plots import Destination, check_destination
 from gpupricer.studies.risk.explain import explained, read_earlier
 from gpupricer.studies.risk.heat_map import plot_report
 from gpupricer.studies.risk.positions import Holdings, Positions
-from gpupricer.studies.risk.report import Record, RiskReport, listed
+from gpupricer.studies.risk.report import Record, RiskReport
 from gpupricer.studies.risk.revaluation import Outcome, outcomes_on
 from gpupricer.studies.risk.scenarios import Scenario, Scenarios
 from gpupricer.studies.risk.tail import tail_figures
@@ -75,7 +76,7 @@ def risk(
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
     wanted, table = Scenarios(shocks, scenarios, options), read_market(market, options)
     figures, earlier = Wanted(greeks, sensitivities, cross_gammas), read_earlier(since, table, options)
-    run = RunOptions(backend, figures, progress, client, closes=closes_in(closes, options))
+    run = RunOptions(backend, figures, progress, client, closes=read_closes(closes, options))
     rows, *before = rows_on_each(book, options, overrides, [(table, {}), *earlier])
     report = assess(Assessed(rows, table, wanted, next(iter(before), None), by_trade), plot, confidence, run)
     if plot is not None:

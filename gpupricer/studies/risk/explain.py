@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
@@ -14,7 +14,7 @@ from gpupricer.book.vocabulary import Fields
 from gpupricer.curve import Curve
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_of
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, listed
 from gpupricer.estimate import Estimate
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
@@ -23,10 +23,11 @@ from gpupricer.products import Autocallable, Note, Share, event_dates
 from gpupricer.products.autocallable import as_note
 from gpupricer.progress import Report, stage
 from gpupricer.result import price_of
+from gpupricer.seasoning.timing import to_come
 from gpupricer.spec import SAME_TIME
 from gpupricer.studies.risk.positions import Position, Positions
 from gpupricer.studies.risk.prediction import of_fields, of_spots, of_time
-from gpupricer.studies.risk.report import Record, listed
+from gpupricer.studies.risk.report import Record
 from gpupricer.surface import Surface
 
 # The fields that each step moves. The last takes all that is left.
@@ -43,11 +44,6 @@ STEPS = {
 _NO_INPUTS = ("since", "position", "market")
 
 
-class Explained(NamedTuple):
-    figures: dict[str, Any]
-    warnings: list[str]
-
-
 def read_earlier(since: Any, today: MarketTable | None, options: ReadOptions) -> list[tuple[MarketTable, Fields]]:
     """Any earlier market, with the override that puts a book on its day."""
     if since is None:
@@ -61,8 +57,8 @@ def read_earlier(since: Any, today: MarketTable | None, options: ReadOptions) ->
     return [(earlier, {"valuation_date": dates.pop()} if dates else {})]
 
 
-def explained(today: Positions, earlier: Rows, run: RunOptions, report: Report) -> Explained:
-    """`today` has been priced. Every valuation is on its paths, so that a change has little noise."""
+def explained(today: Positions, earlier: Rows, run: RunOptions, report: Report) -> tuple[dict[str, Any], list[str]]:
+    """The report's figures, and warnings. Every valuation is on the paths of `today`, so a change has little noise."""
     held, rows, units = _by_row(today), today.rows, today.holdings.units
     dates = earlier.column("valuation_date"), rows.column("valuation_date")
     years = {at: _years_between(dates[0][at], dates[1][at]) for at in held}
@@ -105,7 +101,7 @@ def explained(today: Positions, earlier: Rows, run: RunOptions, report: Report) 
         amount = change.value + (cash if name == "time" else 0.0)
         steps.append(Record(name=name, change=amount, stderr=change.stderr, predicted=forecast))
     figures = {"previous_value": _change({}, before, units).value, "cash_paid": cash, "explain": steps}
-    return Explained(figures, warnings)
+    return figures, warnings
 
 
 def _predicted(step: str, old: Position, stepped: Position, new: Position, years: float) -> float | None:
@@ -178,17 +174,8 @@ def _moved(rows: Rows, today: Rows, names: Sequence[str]) -> Rows:
     for name, cells in rows.fields.items():
         if any(type(cell) is Dated for cell in cells):
             each = zip(cells, dates, strict=True)
-            aged[name] = [Dated(_to_come(cell.value, date)) if type(cell) is Dated else cell for cell, date in each]
+            aged[name] = [Dated(to_come(cell.value, date)) if type(cell) is Dated else cell for cell, date in each]
     return rows.with_fields(**aged)
-
-
-def _to_come(value: Any, today: Any) -> Any:
-    if type(value) is list:
-        return [_to_come(part, today) for part in value]
-    if not (isinstance(value, Mapping) and isinstance(today, datetime.date) and "times" in value):
-        return value
-    gone = sum(isinstance(time, datetime.date) and day_of(time) <= day_of(today) for time in value["times"])
-    return {name: part if name == "strikes" else part[gone:] for name, part in value.items()}
 
 
 def _received(trade: Trade, years: float) -> float:

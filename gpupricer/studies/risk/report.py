@@ -7,14 +7,14 @@ from typing import Any, cast
 
 from gpupricer.book.vocabulary import SIZES
 from gpupricer.book.writing.columns import carried_columns
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, listed
 from gpupricer.result import Result, Results, numbers_in, with_error
 from gpupricer.spec import shown
 from gpupricer.studies.risk.positions import Holdings
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 
 Columns = dict[str, list[Any]]
-_IDS_SHOWN, _ROWS_SHOWN = 10, 40
+_ROWS_SHOWN = 40
 
 
 class Record(dict[str, Any]):
@@ -124,10 +124,6 @@ def _html(title: str, columns: Columns) -> str:
     return f"<table><caption>{caption}</caption>{''.join(lines)}</table>"
 
 
-def listed(ids: Sequence[str]) -> str:
-    return ", ".join(ids[:_IDS_SHOWN]) + (f" and {len(ids) - _IDS_SHOWN:,} more" if len(ids) > _IDS_SHOWN else "")
-
-
 def results_of(report: RiskReport) -> Results:
     """Its `trades`, by column."""
     return report._results  # noqa: SLF001  # Users hold a report, and this is no part of its interface.
@@ -160,7 +156,7 @@ def _summary(report: RiskReport) -> Columns:
     for name in ("value_at_risk", "expected_shortfall"):
         losses = (getattr(report, name) or {}).items()
         figures += [(f"{name} {level:.1%}", loss, report.tail_stderr, report.tail_convention) for level, loss in losses]
-    return dict(zip(("figure", "value", "stderr", "note"), map(list, zip(*figures, strict=True)), strict=True))
+    return _tabled(figures, "figure", "value", "stderr", "note")
 
 
 def _underlyings(report: RiskReport) -> Columns:

@@ -19,7 +19,7 @@ from gpupricer.book.shocks import (
     moves_of,
     shocked,
 )
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, listed
 from gpupricer.estimate import Estimate
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
@@ -29,7 +29,6 @@ from gpupricer.pricing import RunOptions, price_all
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result, price_of
 from gpupricer.studies.risk.positions import Position, Positions
-from gpupricer.studies.risk.report import listed
 from gpupricer.studies.risk.scenarios import Scenario
 
 Made = TypeVar("Made")

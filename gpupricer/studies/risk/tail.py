@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
+from gpupricer.errors import listed
 from gpupricer.pricing import RunOptions
 from gpupricer.studies.risk.positions import Position
-from gpupricer.studies.risk.report import listed
 from gpupricer.studies.risk.revaluation import Outcome, outcomes_of
 from gpupricer.studies.risk.scenarios import Scenario
 

@@ -3,10 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import product, repeat
+from itertools import product
+from operator import mul
 from typing import Any
-
-import numpy as np
 
 from gpupricer.curve import Curve
 from gpupricer.estimate import Estimate
@@ -30,7 +29,7 @@ class Totals:
         self._estimates[name].append((quantity, estimate))
 
     def add_exact(self, names: Iterable[str], amounts: Iterable[float]) -> None:
-        for name, amount in zip(names, amounts, strict=False):
+        for name, amount in zip(names, amounts, strict=True):
             self._amounts[name].append(amount)
 
     def values(self) -> dict[str, float]:
@@ -62,12 +61,21 @@ class NetRisk:
                 self.overall.add(name, quantity, _greek(result, name, 0))
             for labels, held in _holdings(position):
                 self._add(position, result, labels, held)
-        labels, columns = _netted_by_column(positions, results)
-        for name, amounts in zip(("value", *GREEK_NAMES), columns, strict=False):
+        self._add_blocks(positions, results)
+
+    def _add_blocks(self, positions: Positions, results: Results) -> None:
+        """The rows that were priced by column are in no position. Each is on one asset, and its figures are exact."""
+        holdings, held = positions.holdings, {at for position in positions.priced for at in position.rows}
+        prices, greeks = results.column("price"), results.column("greeks")
+        rows = [at for at, price in enumerate(prices) if price is not None and at not in held]
+        labels, units = [holdings.labels(at, 1)[0] for at in rows], [holdings.units[at] for at in rows]
+        self.overall.add_exact(["value"], [math.fsum(map(mul, units, [prices[at] for at in rows]))])
+        for name in GREEK_NAMES if rows and greeks[rows[0]] else ():
+            amounts = map(mul, units, [greeks[at][name] for at in rows])
             if name in BY_UNDERLYING:
                 self.by_underlying[name].add_exact(labels, amounts)
             else:
-                self.overall.add_exact(repeat(name), amounts)
+                self.overall.add_exact([name], [math.fsum(amounts)])
 
     def _add(self, position: Position, result: Result, labels: Sequence[str], quantity: float) -> None:
         for asset, label in enumerate(labels if result.greeks else ()):
@@ -104,30 +112,6 @@ def _holdings(position: Position) -> Iterator[tuple[Sequence[str], float]]:
     else:
         holdings, assets = position.holdings, position.trade.market.assets
         yield from ((holdings.labels(at, assets), holdings.units[at]) for at in position.rows)
-
-
-def _netted_by_column(positions: Positions, results: Results) -> tuple[list[str], list[list[float]]]:
-    """The underlyings of the rows that were priced by column, and a column of their net values and of each Greek.
-
-    Such rows are in no position. Each is on one asset, and its figures have no error.
-    """
-    holdings, held = positions.holdings, {at for position in positions.priced for at in position.rows}
-    prices, greeks = results.column("price"), results.column("greeks")
-    rows = [at for at, price in enumerate(prices) if price is not None and at not in held]
-    if not rows:
-        return [], []
-    figures = [[prices[at] for at in rows]]
-    if greeks[rows[0]]:
-        figures += ([greeks[at][name] for at in rows] for name in GREEK_NAMES)
-    amounts = np.array([holdings.units[at] for at in rows], np.float64) * np.array(figures)
-    by_label = defaultdict(list)
-    for number, at in enumerate(rows):
-        by_label[holdings.labels(at, 1)[0]].append(number)
-    sums = amounts[:, [own[0] for own in by_label.values()]]
-    for place, own in enumerate(by_label.values()):
-        if len(own) > 1:
-            sums[:, place] = list(map(math.fsum, amounts[:, own].tolist()))
-    return list(by_label), sums.tolist()
 
 
 def _greek(result: Result, name: str, asset: int) -> Estimate:

@@ -1,13 +1,12 @@
 """Reads pandas, Polars and Arrow tables, lazy or not, and Parquet files."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from itertools import compress
 from typing import Any
 
 from gpupricer.book.reading.decoding import check_rows, check_size
 from gpupricer.book.reading.tables import Table, is_filled
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, check_installed
 from gpupricer.result import FrameLabel
 
 # How a lazy frame is made real: in Polars, in Dask, and as an Arrow dataset or stream.
@@ -29,10 +28,7 @@ def from_frame(frame: Any) -> Table | None:
 
 
 def from_parquet(data: bytes) -> Table:
-    if find_spec("pyarrow") is None:
-        raise InputError(
-            'reading Parquet needs pyarrow: run pip install ".[parquet]" in the gpupricer checkout, or save as CSV'
-        )
+    check_installed("pyarrow", "parquet", "reading Parquet", "save as CSV")
     import pyarrow.parquet
 
     try:

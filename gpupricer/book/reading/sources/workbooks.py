@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from importlib.util import find_spec
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from gpupricer.book.reading.cells import PLACEHOLDERS, Percentage
 from gpupricer.book.reading.decoding import check_size
 from gpupricer.book.reading.sources.layout import CLEAR_HEADER, TITLE_ROWS, FieldOf, fields_named, find_tables
 from gpupricer.book.reading.tables import Covered, Table, Unusable, is_filled
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, check_installed
 from gpupricer.spec import shown
 
 # Streaming a sheet, which a long book needs, gives only its cells. The rest is looked up in the XML.
@@ -52,10 +51,7 @@ class _Range(NamedTuple):
 
 
 def from_workbook(data: bytes, sheet: SheetChoice, field_of: FieldOf) -> list[Table]:
-    if find_spec("openpyxl") is None:
-        raise InputError(
-            'reading xlsx needs openpyxl: run pip install ".[xlsx]" in the gpupricer checkout, or save as CSV'
-        )
+    check_installed("openpyxl", "xlsx", "reading xlsx", "save as CSV")
     try:
         return _tables(data, sheet, field_of)
     except InputError:
