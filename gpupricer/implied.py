@@ -33,7 +33,7 @@ _MOST_TOTAL_VOL, _LEAST_SHARE_OF_DRIFT, _LOWEST_VOL = 5.0, 0.1, 0.002
 # A call or put rises with the vol, so its bracket starts within the first factor of a guess, and widens by the second.
 _FIRST_BRACKET, _WIDENING = 1.15, 3.0
 # Any other price may turn, so it is first looked at for this many vols.
-_RUNGS = 48
+_SCANNED_VOLS = 48
 # Prices this close, as a share of the spot, are equal. So a quote of exactly the intrinsic value has no one vol.
 _SAME_PRICE = 1e-12
 # A search ends when the vol is known to this share of itself, or after this many rounds.
@@ -165,8 +165,8 @@ class _Search:
         return np.where((excess[0] <= -same) & (excess[1] >= 0), ends, np.nan)
 
     def _scanned(self, number: int) -> Sequence[float]:
-        """The two rungs between which alone the price passes the quote, or NaNs."""
-        vols = np.geomspace(self._lowest[number], self._highest[number], _RUNGS)
+        """The two scanned vols between which alone the price passes the quote, or NaNs."""
+        vols = np.geomspace(self._lowest[number], self._highest[number], _SCANNED_VOLS)
         prices = self._prices(vols, np.array(number))
         excess = prices - self._quotes[number]
         is_level = abs(excess) <= _SAME_PRICE * abs(self._quotes[number])
@@ -175,7 +175,7 @@ class _Search:
             return list(vols[crossings[0] : crossings[0] + 2])
         fault = self._out_of_range(number, vols, prices)
         if len(crossings) > 1 and is_level.sum() < 2:
-            near = " and ".join(f"{math.sqrt(vols[rung] * vols[rung + 1]):.2g}" for rung in crossings[:3])
+            near = " and ".join(f"{math.sqrt(vols[at] * vols[at + 1]):.2g}" for at in crossings[:3])
             fault = (
                 f"{self._named(number)} is given by several vols, near {near}: give vol instead. {_range(vols, prices)}"
             )

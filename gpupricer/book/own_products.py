@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
-from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, YIELDING, Field
+from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, SHADOWABLE, Field
 from gpupricer.errors import InputError
 from gpupricer.products import Autocallable, Product
 from gpupricer.spec import Form, form_of
 
 _FORMS = {bool: Form.FLAG, int: Form.COUNT, float: Form.NUMBER, str: Form.TEXT, Literal: Form.TEXT}
 # A user's product may have had a field by one of these names before any built-in one did.
-_LATER = YIELDING - {*Autocallable.model_fields, "paid", "past_average", "elapsed"}
+_LATER = SHADOWABLE - {*Autocallable.model_fields, "paid", "past_average", "elapsed"}
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpupricer.book.reading.cells import read_value
 from gpupricer.book.reading.options import ReadOptions
-from gpupricer.book.reading.quote_files import Quotes, read_quotes
+from gpupricer.book.reading.quote_files import QuotedVols, read_quotes
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, Rows, names_in
 from gpupricer.dates.values import Dated
@@ -35,7 +35,7 @@ def read_surface(source: Any, given: Mapping[str, Any]) -> Surface:
     return surface
 
 
-def surface_in(quotes: Quotes, name: str | None, spot: float | None, today: Any) -> tuple[Surface, list[str]]:
+def surface_in(quotes: QuotedVols, name: str | None, spot: float | None, today: Any) -> tuple[Surface, list[str]]:
     """With any warnings."""
     fields, notes = _surface_of(quotes, name, spot, today)
     try:
@@ -51,23 +51,23 @@ def with_corner(source: Any) -> Any:
 
 
 def with_surfaces(rows: Rows) -> Rows:
-    """The rows with a surface's fields in place of any `Quotes`."""
+    """The rows with a surface's fields in place of any `QuotedVols`."""
     vols = enumerate(rows.fields.get("vol", ()))
-    return rows.amended(_with_surface, ([at] for at, vol in vols if type(vol) in (Quotes, Dated, list)))
+    return rows.amended(_with_surface, ([at] for at, vol in vols if type(vol) in (QuotedVols, Dated, list)))
 
 
 def _with_surface(row: Row) -> Row:
     vol = row.fields.get("vol")
     is_dated = type(vol) is Dated
     each = vol.value if isinstance(vol, Dated) else vol
-    if not any(type(one) is Quotes for one in (each if type(each) is list else [each])):
+    if not any(type(one) is QuotedVols for one in (each if type(each) is list else [each])):
         return row
     spots, names = row.fields.get("spot"), names_in(row)
     spots = list(spots) if is_list(spots) else [spots]  # type: ignore[arg-type]
     today = date if isinstance(date := row.fields.get("valuation_date"), datetime.date) else None
     found, notes = [], list[str]()
     for asset, one in enumerate(each if type(each) is list else [each] * len(spots)):
-        if type(one) is Quotes:
+        if type(one) is QuotedVols:
             spot = spots[asset] if asset < len(spots) and isinstance(spots[asset], float | int) else None
             try:
                 one, more = _surface_of(one, names[asset] if asset < len(names) else None, spot, today)
@@ -82,7 +82,7 @@ def _with_surface(row: Row) -> Row:
 
 
 @lru_cache(maxsize=256)
-def _surface_of(quotes: Quotes, name: str | None, spot: float | None, today: Any) -> tuple[Any, list[str]]:
+def _surface_of(quotes: QuotedVols, name: str | None, spot: float | None, today: Any) -> tuple[Any, list[str]]:
     """Its fields, which are `Dated` if they wait for the trade's own date, and any warnings."""
     notes = [*quotes.warnings, *date_warnings("the trade", today, quotes.name, quotes.date)]
     if name not in quotes.vols:

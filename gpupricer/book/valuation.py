@@ -11,6 +11,7 @@ from gpupricer.book.bulk import price_blocks
 from gpupricer.book.closes import read_closes
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
+from gpupricer.book.normalising import normalised
 from gpupricer.book.quotes import at_quotes, split_quote
 from gpupricer.book.reading.files import BOOK, open_file
 from gpupricer.book.reading.options import ReadOptions
@@ -18,10 +19,9 @@ from gpupricer.book.reading.quote_files import names_files
 from gpupricer.book.reading.reader import read_fields, rows_in
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Row, Rows, overridden, records_of
-from gpupricer.book.settling import settled
 from gpupricer.book.surfaces import with_surfaces
 from gpupricer.book.units import unit_warnings, unusual_rows
-from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, SharedSpecs
+from gpupricer.book.vocabulary import CARRIED, SHADOWABLE, Fields, SharedSpecs
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
@@ -121,7 +121,7 @@ def completed(rows: Rows, overrides: Fields, market: MarketTable | None) -> Rows
 
 
 def trade_of(row: Row) -> Trade:
-    trade, quote = _build(settled(Rows.of([row])).fields_at(0))
+    trade, quote = _build(normalised(Rows.of([row])).fields_at(0))
     if quote is None:
         return trade
     [(_, found)] = at_quotes({0: trade}, {0: quote}, RunOptions())
@@ -132,7 +132,7 @@ def trade_of(row: Row) -> Trade:
 
 def warnings_of(row: Row) -> list[str]:
     """What reading a valid row gave cause to say, for a caller that prices its trade itself."""
-    [row] = settled(Rows.of([row]))
+    [row] = normalised(Rows.of([row]))
     return [*unit_warnings(row.fields), *row.warnings]
 
 
@@ -147,7 +147,7 @@ def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, need
     """Blocks are priced by column, and the other rows as trades. A `pricing` that needs every trade gets them all."""
     by_column = not (pricing and needs_trades) and not (run.wanted.more_than_greeks or run.cash_flows or run.client)
     with collector_paused():
-        rows = settled(rows)
+        rows = normalised(rows)
     blocks, singles = list[tuple[list[int], Results]](), dict[int, Result]()
 
     def finished(unpriced: str = "") -> Results:
@@ -220,7 +220,7 @@ def _extras(rows: Rows) -> list[Mapping[str, Any]]:
     """Each row's underlying and sizes, and then its kept cells. Those hold a kept size, as it was written."""
     columns = {}
     for name in filter(rows.fields.__contains__, CARRIED):
-        cells = zip(rows.carried(name) if name in YIELDING else rows.fields[name], rows.kept, strict=True)
+        cells = zip(rows.carried(name) if name in SHADOWABLE else rows.fields[name], rows.kept, strict=True)
         columns[name] = [
             ABSENT if cell is None or type(cell) is Unusable or name in kept else cell for cell, kept in cells
         ]

@@ -40,14 +40,14 @@ RATE_FIELDS = frozenset(RATES)
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
 PERCENT_FIELDS |= {*BY_DATE, "protection", "put_strike", "gearing", "participation", "cap"}
 PERCENT_FIELDS |= {"fx_vol", "fx_correlation", "jump_mean", "jump_vol", "mixing"}
-# A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
-YIELDING = frozenset(
+# A field of a user's product, or a kept column, may shadow one of these names. It is then passed on as it was given.
+SHADOWABLE = frozenset(
     {*Note.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity", "weights"}
 )
 # These apply to every trade, so a kept column of such a name is only kept, unless the trade is a note.
 FOR_ANY_TRADE = frozenset({*Conventions.model_fields, "solve_for"} - {"expiry"})
 FOR_ANY_TRADE |= {"funding_spread", "asset_rate", "fx_vol", "fx_correlation"}
-YIELDING |= FOR_ANY_TRADE | {"jump_intensity", "jump_mean", "jump_vol", "mixing"}
+SHADOWABLE |= FOR_ANY_TRADE | {"jump_intensity", "jump_mean", "jump_vol", "mixing"}
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.

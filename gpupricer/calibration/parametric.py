@@ -108,7 +108,7 @@ def fit_parametric(model: Parametric, targets: Sequence[Target], held: Mapping[s
         # The nodes suit the values that they were made for, so a search that goes far is taken up again on new ones.
         squares = _Squares(model, targets, free, values)
         for _ in range(3):
-            values, _, has_settled = squares.minimised(values, _FINE)
+            values, _, has_converged = squares.minimised(values, _FINE)
             if (squares.octaves_for(values) <= squares.octaves).all():
                 break
             squares = _Squares(model, targets, free, values)
@@ -118,7 +118,7 @@ def fit_parametric(model: Parametric, targets: Sequence[Target], held: Mapping[s
         for at in free
         if np.isclose(values[at], model.bounds[names[at]], rtol=1e-3, atol=1e-6).any()
     ]
-    if not has_settled:
+    if not has_converged:
         warnings.append("the fit has not settled, since the quotes hardly fix its parameters: hold one")
     return Fit(dict(zip(names, values.tolist(), strict=True)), vols, warnings)
 
@@ -152,7 +152,7 @@ class _Squares:
         return self._vols
 
     def minimised(self, start: HostArray, tolerance: float) -> tuple[HostArray, float, bool]:
-        """The parameters, their squares, and whether they have settled."""
+        """The parameters, their squares, and whether they have converged."""
         from scipy.optimize import least_squares
 
         free, values = self._free, start.copy()

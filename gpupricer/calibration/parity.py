@@ -15,15 +15,15 @@ from gpupricer.models.base import MAX_RATE
 # Before about a month, the day or two until a premium is settled spoils the slope as a measure of the rate.
 _MONTH = 27 / 365
 # How far a zero rate is expected to move over a year of maturity. An unsure slope gives way to the others.
-_RATE_WANDER = 0.01
+_RATE_VOL = 0.01
 # How far a rate may be from that of the quotes.
 _RATE_ERROR = 0.02
 # Tukey's biweight gives no weight to a miss of this many median misses. Within its spreads, a pair always keeps some.
 _OUTLIER, _LEAST_OUTLIER, _REWEIGHTINGS = 7.0, 1.5, 5
 # An American forward comes from at most so many pairs, within so many standard deviations of it, and from two at least.
 _NEAREST, _NEAR = 6, 0.6
-# It is settled when it moves by less than this share of its pairs' spreads or of itself.
-_SETTLED_SPREAD, _SETTLED, _MOST_ROUNDS = 0.05, 1e-5, 20
+# It has converged when it moves by less than this share of its pairs' spreads or of itself.
+_CONVERGED_SPREAD, _CONVERGED, _MOST_ROUNDS = 0.05, 1e-5, 20
 # These draw a warning: a share of pairs that miss parity, and a spot that differs from the first forward by this share
 # and by more than the yield explains.
 _MANY_MISSES, _STALE_SPOT, _HIGH_YIELD = 0.2, 0.002, 0.25
@@ -44,7 +44,7 @@ class _Pairs(NamedTuple):
         return _Pairs(self.time, *(each[which] for each in self[1:]))
 
     def forward(self, discount: float) -> float:
-        """Far from the money a pair leans on the discount factor, which may be off too."""
+        """Far from the money a pair depends on the discount factor, which may be off too."""
         errors = self.errors + _RATE_ERROR * self.time * abs(self.gaps)
         return self._replace(errors=errors).centre(self.strikes + self.gaps / discount)
 
@@ -148,10 +148,10 @@ def _rates(pairs: list[_Pairs], warnings: list[str]) -> Curve:
     if times[0] < _MONTH:
         warnings.append("no expiry with calls and puts is a month away, so parity's rate is rough: give rate")
     # Least squares, with a random walk for a prior.
-    sureness = times * discounts / errors
-    steps = np.diff(np.eye(len(times)), axis=0) / (_RATE_WANDER * np.sqrt(np.diff(times)))[:, None]
-    wanted = np.concatenate([-np.log(discounts) / times * sureness, np.zeros(len(steps))])
-    return Curve(times, np.linalg.lstsq(np.vstack([np.diag(sureness), steps]), wanted, rcond=1e-15)[0])
+    weights = times * discounts / errors
+    steps = np.diff(np.eye(len(times)), axis=0) / (_RATE_VOL * np.sqrt(np.diff(times)))[:, None]
+    wanted = np.concatenate([-np.log(discounts) / times * weights, np.zeros(len(steps))])
+    return Curve(times, np.linalg.lstsq(np.vstack([np.diag(weights), steps]), wanted, rcond=1e-15)[0])
 
 
 def _with_spot(carry: Carry, first: _Pairs, warnings: list[str]) -> Carry:
@@ -197,7 +197,7 @@ def _near_the_money(pairs: _Pairs, quotes: Quotes) -> _Pairs:
 def _with_american_forwards(carry: Carry, quotes: Quotes, pairs: list[_Pairs], warnings: list[str]) -> Carry:
     """Each forward moves until its calls and puts have one vol, which is that of the one out of the money."""
     times, premiums = np.array([each.time for each in pairs]), np.zeros(len(quotes.rows))
-    limits = np.maximum([_SETTLED_SPREAD * each.errors.min() for each in pairs], _SETTLED * carry.spot)
+    limits = np.maximum([_CONVERGED_SPREAD * each.errors.min() for each in pairs], _CONVERGED * carry.spot)
     is_moving = np.ones(len(pairs), bool)
     for done in range(_MOST_ROUNDS):
         moves = np.zeros(len(pairs))
@@ -235,7 +235,7 @@ def _warn_of_misses(carry: Carry, pairs: list[_Pairs], warnings: list[str]) -> N
     def excess(each: _Pairs) -> HostArray:
         time = np.array([each.time])
         fitted = carry.discounts(time) * (carry.forwards(time) - each.strikes)
-        return np.asarray((fitted - each.gaps) / (_LEAST_OUTLIER * each.errors + _SETTLED * carry.spot))
+        return np.asarray((fitted - each.gaps) / (_LEAST_OUTLIER * each.errors + _CONVERGED * carry.spot))
 
     excesses = list(map(excess, pairs))
     is_dear = [own[-1] > 1 for each, own in zip(pairs, excesses, strict=True) if each.time > _MONTH]

@@ -9,7 +9,7 @@ from gpupricer.spec import MAX_VOL
 
 # What early exercise and cash dividends add to Black's vol is smooth in the strike. So the grid prices only so many
 # calls and so many puts of an expiry, until their vols move by less than the next figure.
-_PRICED, _SETTLED, _MOST_ROUNDS = 16, 2e-5, 8
+_PRICED, _CONVERGED, _MOST_ROUNDS = 16, 2e-5, 8
 # The least that a surface takes.
 _LEAST_VOL = 0.001
 
@@ -47,7 +47,7 @@ def _premiums(quotes: Quotes, black_vols: HostArray, at: Places, carry: Carry, i
         misses = carry.black_vols(terms, carry.prices(terms, vols, is_american)) - black_vols[moving]
         premiums[moving] += misses
         # What is left is about this round's miss times the premium's share of the vol.
-        if not (moving := moving[abs(misses * premiums[moving]) > _SETTLED * vols]).size:
+        if not (moving := moving[abs(misses * premiums[moving]) > _CONVERGED * vols]).size:
             break
     for side, own in zip(sides, priced, strict=True):
         if len(known := own[np.isfinite(premiums[own])]) > 1:

@@ -50,7 +50,7 @@ def read_tenor(text: str, read_number: Callable[[str], float]) -> float | None:
     return sum(count * length / in_year for count, length, in_year in parts)
 
 
-def settle_date_order(columns: Iterable[Sequence[Any]]) -> str | None:
+def inferred_date_order(columns: Iterable[Sequence[Any]]) -> str | None:
     """ "dmy" or "mdy", if some of the dates in the cells can be read only that way and none only the other."""
     orders = set()
     for cells in columns:

@@ -46,7 +46,7 @@ class Past:
     calendar: Calendar | None
     # Filled in by a replay: what to warn of, and the amounts that it cannot tell were fixed.
     warnings: list[str] = field(default_factory=list)
-    doubts: list[Payment] = field(default_factory=list)
+    unconfirmed: list[Payment] = field(default_factory=list)
     # Whether any state that the product gives is that at time 0, and is to be carried on. If not, it is today's.
     continues: ClassVar[bool] = False
 

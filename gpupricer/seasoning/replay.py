@@ -183,7 +183,7 @@ def _coupons_without_closes(note: Note, past: Past, times: HostArray) -> list[Pa
     coupon, level = (on_dates(note, name)[len(times) - 1] for name in ("coupon", "coupon_level"))
     if not level:
         return [Payment(float(coupon), float(times[-1]))]
-    past.doubts.append(Payment(float(coupon), float(times[-1])))
+    past.unconfirmed.append(Payment(float(coupon), float(times[-1])))
     return []
 
 

@@ -170,15 +170,15 @@ def _with_unpaid(settlement: Settlement, fixed: Sequence[Payment], past: Past) -
         times = ((each.amount, each.time - past.elapsed) for each in payments if each.amount)
         return [Paid(amount, time, settlement.paid_at(time)) for amount, time in times]
 
-    doubts = [
+    unconfirmed = [
         f"a coupon of about {each.amount:g} that was fixed on {past.day(each.fixed + past.elapsed)} may still be "
         f"unpaid, and is not in the price: {past.closes}"
-        for each in dated(past.doubts)
+        for each in dated(past.unconfirmed)
         if each.was_to_come(0.0)
     ]
     amounts = dated(fixed)
     return settlement._replace(
         unpaid=tuple(Payment(each.amount, max(each.paid, 0.0)) for each in amounts if each.was_to_come(0.0)),
-        warnings=(*settlement.warnings, *past.warnings, *doubts),
+        warnings=(*settlement.warnings, *past.warnings, *unconfirmed),
         paid=tuple(each for each in amounts if not each.was_to_come(0.0)),
     )

@@ -25,7 +25,7 @@ from gpupricer.book.shocks import (
     shocked,
 )
 from gpupricer.book.valuation import completed, price_rows, read_market, rows_of
-from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
+from gpupricer.book.vocabulary import FIELDS, SHADOWABLE, fields_of
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
 from gpupricer.methods.base import Trade
@@ -167,7 +167,7 @@ def _values(name: str, given: Iterable[Any], rows: Rows) -> list[Any]:
         raise InputError(f"vary names {shown(name)}, which is not a field: {mend}")
     if not is_list(given) or not (listed := given.tolist() if hasattr(given, "tolist") else list(given)):
         raise InputError(f"vary gives no values for {name}: give a list of them")
-    if name in YIELDING & own and str not in map(type, listed):
+    if name in SHADOWABLE & own and str not in map(type, listed):
         return listed
     return [read_value(base_field(name), value, ReadOptions().dialect) for value in listed]
 

@@ -11,7 +11,7 @@ from gpupricer.book.reading.headings import Meaning, guess_field, letters, meani
 from gpupricer.book.reading.options import MOST_NAMED, ReadOptions
 from gpupricer.book.reading.sizing import holds_sides, is_signed_units, sizing_field
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
-from gpupricer.book.vocabulary import CARRIED, FIELDS, SIDES, SIZES, YIELDING, field_name, side_word
+from gpupricer.book.vocabulary import CARRIED, FIELDS, SHADOWABLE, SIDES, SIZES, field_name, side_word
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
@@ -174,7 +174,7 @@ def _joined(field: str, first: Column, second: Column, has_header: bool) -> Colu
 def _carried_name(heading: str, options: ReadOptions) -> str:
     if renamed := options.renamed(heading):
         return heading if meaning_of(renamed) else renamed
-    return heading if field_name(heading) in (*CARRIED, *YIELDING) else field_name(heading)
+    return heading if field_name(heading) in (*CARRIED, *SHADOWABLE) else field_name(heading)
 
 
 def _lookalike(heading: str, fields: Mapping[str, Column], taken: Collection[str]) -> str | None:

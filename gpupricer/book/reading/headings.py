@@ -52,7 +52,7 @@ _TIME_LEFT = re.compile(r"(days|weeks|months|years)(?:to|until)(?:maturity|expir
 # A remark in brackets that changes nothing. Any other may, as in "Strike (% of spot)".
 _HARMLESS = re.compile(r"[$€£¥₹]|usd|eur|gbp|chf|jpy|inr|decimal|annual(i[sz]ed)?|pa|cont(inuous)?|yyyymmdd")
 # One of these words in an unknown heading suggests the field.
-_TELLTALES = {
+_KEYWORDS = {
     "dividend": "div divs dividend dividends yield",
     "vol": "vol vols volatility iv sigma",
     "rate": "rate rates",
@@ -140,5 +140,5 @@ def guess_field(heading: str, taken: Container[str] = ()) -> str | None:
     guesses += [field for name, field in names.items() if sorted(name) == sorted(bare)]
     if words & {"div", "divs", "dividend", "dividends"} and words & {"amount", "amt", "cash", "share"}:
         guesses.insert(0, "cash_dividends")
-    guesses += [field for field, telltales in _TELLTALES.items() if words.intersection(telltales.split())]
+    guesses += [field for field, keywords in _KEYWORDS.items() if words.intersection(keywords.split())]
     return next((field for field in guesses if field not in taken), None)

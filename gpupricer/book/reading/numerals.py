@@ -38,7 +38,7 @@ class Numerals(NamedTuple):
     comma_allowed: bool = False
 
     @classmethod
-    def settle(cls, decimal: str | None, columns: Iterable[Sequence[Any]], point_presumed: bool) -> "Numerals":
+    def inferred(cls, decimal: str | None, columns: Iterable[Sequence[Any]], point_presumed: bool) -> "Numerals":
         """From the option, or else from the cells that can be read only one way. A column may be its `plain_text`."""
         if decimal:
             return cls(_MARKS[decimal], decimal == "point", decimal == "comma")

@@ -9,7 +9,7 @@ from gpupricer.book.reading.cells import Dialect
 from gpupricer.book.reading.headings import letters, meaning_of
 from gpupricer.book.reading.numerals import Numerals
 from gpupricer.book.vocabulary import field_name
-from gpupricer.dates.reading import settle_date_order
+from gpupricer.dates.reading import inferred_date_order
 from gpupricer.errors import InputError
 from gpupricer.spec import shown
 
@@ -46,11 +46,11 @@ class ReadOptions:
 
     def numerals_of(self, numeric: Sequence[Sequence[Any]], point_presumed: bool) -> Numerals:
         """From the options, or else from a file's columns of numbers."""
-        return Numerals.settle(self.decimal, numeric, point_presumed)
+        return Numerals.inferred(self.decimal, numeric, point_presumed)
 
     def dialect_of(self, numerals: Numerals, dated: Iterable[Sequence[Any]] = ()) -> Dialect:
         """With the date order of the options, or else of a file's columns of dates."""
-        return Dialect(numerals, self.date_order or settle_date_order(dated))
+        return Dialect(numerals, self.date_order or inferred_date_order(dated))
 
     @cached_property
     def _kept(self) -> list[str]:

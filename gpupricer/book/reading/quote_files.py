@@ -35,7 +35,7 @@ _MANY_YEARS, _LARGEST_SHARE = 12, 5
 
 
 @dataclass(frozen=True, eq=False)
-class Quotes:
+class QuotedVols:
     """A file's vols by expiry and strike, which become a surface once a trade's date and spot are known."""
 
     name: str
@@ -80,7 +80,9 @@ _SURFACE = FileKind(
 )
 
 
-def read_quotes(source: Any, options: ReadOptions, sheet: str | None = None, opened: Opened | None = None) -> Quotes:
+def read_quotes(
+    source: Any, options: ReadOptions, sheet: str | None = None, opened: Opened | None = None
+) -> QuotedVols:
     """`opened` is the source, if it is open already."""
     name = f"the surface {str(source)!r}" if isinstance(source, str | Path) else "the surface"
     try:
@@ -153,7 +155,7 @@ class _QuoteTable:
             for row, (label, cell) in enumerate(zip(labels.cells, cells, strict=True)):
                 yield _Quote(label, heading, cell, row) if down == "time" else _Quote(heading, label, cell, row)
 
-    def read(self, name: str) -> Quotes:
+    def read(self, name: str) -> QuotedVols:
         written = [quote for quote in self._cells() if type(quote.vol) is Covered or not is_absent(quote.vol)]
         if not written:
             raise InputError("it has no quote: give at least one")
@@ -189,7 +191,7 @@ class _QuoteTable:
             warnings.append(f"{', '.join(unused)} played no part: if that is right, say so with --keep (keep=)")
         spots = {each: _value("spot", cell, dialect) for each, cell in zip(names, about[2], strict=True)}
         said = [f"in {name}, {warning}" for warning in (*warnings, *of_units)]
-        return Quotes(name, by_name, spots, is_by_moneyness, next(iter(days), None), said)
+        return QuotedVols(name, by_name, spots, is_by_moneyness, next(iter(days), None), said)
 
     def _read(self, quote: _Quote, dialect: Dialect, is_by_moneyness: bool) -> _Quote:
         # A share of the spot is written as a weight is.
@@ -231,7 +233,9 @@ def _in_likely_units(quotes: list[_Quote], is_by_moneyness: bool) -> tuple[list[
     return quotes, of_units
 
 
-def read_named(text: str, folder: Path | None, options: ReadOptions, is_confined: bool) -> Quotes | list[Quotes]:
+def read_named(
+    text: str, folder: Path | None, options: ReadOptions, is_confined: bool
+) -> QuotedVols | list[QuotedVols]:
     """The quotes in a file that a cell or a flag names, or a list of them. A book may name only its own folder's."""
     names = [name.strip() for name in text.split("|")]
     if folder is None:

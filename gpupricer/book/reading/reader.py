@@ -19,7 +19,7 @@ from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.reading.totals import without_totals
 from gpupricer.book.rows import ABSENT, Rows, records_of
-from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, YIELDING, Fields
+from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, SHADOWABLE, Fields
 from gpupricer.errors import InputError
 from gpupricer.products import Product
 from gpupricer.spec import Form, WithUnit, shown
@@ -88,7 +88,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
             name: done.get(name) or read_column(None if name in own else name, column, dialect, named_by)
             for name, column in columns.fields.items()
         }
-        values |= dict(_yielded(columns, values, overrides))
+        values |= dict(_shadowed(columns, values, overrides))
         read.append(_rows(table, columns, values, first=sum(map(len, read)) + 1))
     rows = Rows.joined(read)
     return rows.with_warnings(_encoding_warnings(rows)) if guessed else rows
@@ -103,7 +103,7 @@ def _own_fields(book: Opened, options: ReadOptions, overrides: Fields) -> set[st
     products = {overrides["product"]} if "product" in overrides else set()
     products |= {cell for cell in book.cells_of("product", options) if isinstance(cell, type)}
     declared = {name for product in products for name in _declared(product)}
-    return {name for name in declared if name not in FIELDS or name in set(CARRIED) - YIELDING} | PYTHON_ONLY
+    return {name for name in declared if name not in FIELDS or name in set(CARRIED) - SHADOWABLE} | PYTHON_ONLY
 
 
 def _declared(product: Any) -> Collection[str]:
@@ -112,9 +112,9 @@ def _declared(product: Any) -> Collection[str]:
     return product.model_fields if is_own else ()
 
 
-def _yielded(columns: Columns, values: Mapping[str, list[Any]], overrides: Fields) -> Iterator[tuple[str, list[Any]]]:
+def _shadowed(columns: Columns, values: Mapping[str, list[Any]], overrides: Fields) -> Iterator[tuple[str, list[Any]]]:
     """The columns whose names a user's product may have for its own, with its rows' cells as they were given."""
-    for name in YIELDING.intersection(values):
+    for name in SHADOWABLE.intersection(values):
         products = repeat(overrides["product"]) if "product" in overrides else values.get("product", repeat(None))
         each = zip(products, read_column(None, columns.fields[name], Dialect()), values[name], strict=False)
         yield name, [given if name in _declared(product) else read for product, given, read in each]

@@ -10,7 +10,7 @@ from gpupricer.book.reading.headings import meaning_of, words_of
 from gpupricer.book.vocabulary import SIDES, SIZES, side_word
 
 # One of these words in a heading suggests the field, unless the heading is a quote's.
-_TELLTALES = {
+_KEYWORDS = {
     "multiplier": "multiplier mult ratio lot point factor",
     "quantity": "qty quantity pos size notional nominal amount shares contracts lots units held long short bought sold",
     "side": "side sign buy sell",
@@ -31,7 +31,7 @@ def _suggested_by(heading: str) -> str | None:
     if meaning := meaning_of(heading):
         return meaning.field if meaning.field in SIZES else None
     words = words_of(heading)
-    found = (field for field, telltales in _TELLTALES.items() if words.intersection(telltales.split()))
+    found = (field for field, keywords in _KEYWORDS.items() if words.intersection(keywords.split()))
     return None if words & _OF_OTHER_THINGS else next(found, None)
 
 

@@ -17,7 +17,7 @@ from gpupricer.studies.risk.totals import entry_at
 from gpupricer.surface import Surface
 
 # A quote's vega is found over this change of vol. One below the second figure, for a forward of 1, says nothing.
-_VOL_NUDGE, _LEAST_VEGA = 1e-4, 1e-4
+_VOL_BUMP, _LEAST_VEGA = 1e-4, 1e-4
 
 
 def of_spots(result: Result, before: Market[Any], after: Market[Any]) -> float:
@@ -89,9 +89,9 @@ def _quote_drifts(model: Model, times: tuple[float, ...], years: float) -> HostA
         price, *_, theta = Europeans(calls, market).figures(bump_for(market, min(surface.times)))[0].T
         forwards = market.first("spot") * np.exp(market.carry(maturities) - market.carry(passed))[:, 0]
         low, high = (
-            black(np, 1.0, forwards, strikes, vol**2 * (maturities - passed)) for vol in (quotes, quotes + _VOL_NUDGE)
+            black(np, 1.0, forwards, strikes, vol**2 * (maturities - passed)) for vol in (quotes, quotes + _VOL_BUMP)
         )
-        vegas = np.maximum((high - low) / _VOL_NUDGE, _LEAST_VEGA * forwards)
+        vegas = np.maximum((high - low) / _VOL_BUMP, _LEAST_VEGA * forwards)
         return np.asarray(((price + passed * theta) / market.discount(maturities, passed) - low) / vegas)
 
     drifts = np.zeros(vols.shape)

@@ -33,7 +33,7 @@ from gpupricer.studies.risk.scenarios import Scenario
 
 Made = TypeVar("Made")
 
-# About so many valuations are held at once. A block has at least so many scenarios, which fill packs and lanes.
+# About so many valuations are held at once. A block has at least so many scenarios, to price together.
 _AT_ONCE, _FEWEST_SCENARIOS = 2**14, 64
 # The most warnings that one scenario keeps.
 _MOST_WARNINGS = 5

@@ -12,7 +12,7 @@ from gpupricer.book.reading.cells import Dialect, read_value
 from gpupricer.book.reading.numerals import Numerals
 from gpupricer.book.vocabulary import FIELDS
 
-UNSETTLED, COMMA = Dialect(Numerals(point_presumed=False)), Dialect(Numerals.settle("comma", (), False))
+UNSETTLED, COMMA = Dialect(Numerals(point_presumed=False)), Dialect(Numerals.inferred("comma", (), False))
 
 
 @pytest.mark.parametrize(

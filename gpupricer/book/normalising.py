@@ -6,13 +6,13 @@ from gpupricer.book.quotes import split_quote
 from gpupricer.book.reading.cells import unmarked
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ALTERNATIVES, Row, Rows
-from gpupricer.book.vocabulary import FIELDS, FOR_ANY_TRADE, LABELS, YIELDING, carried, gives_quote, not_applying
+from gpupricer.book.vocabulary import FIELDS, FOR_ANY_TRADE, LABELS, SHADOWABLE, carried, gives_quote, not_applying
 from gpupricer.dates.rules import Rule
 from gpupricer.errors import InputError
 from gpupricer.seasoning.timing import in_years
 
 
-def settled(rows: Rows) -> Rows:
+def normalised(rows: Rows) -> Rows:
     """The rows without the kept fields that they have no use for, and with years for dates where that is simple."""
     kept = frozenset().union(*set(rows.kept))
     if not kept and "valuation_date" not in rows.fields:
@@ -21,14 +21,14 @@ def settled(rows: Rows) -> Rows:
     terms = (name for name in kept - LABELS if _is_term(name) and FIELDS[name].default is not None)
     unreadable = [[at if type(cell) is Unusable else None for at, cell in enumerate(rows.column(n))] for n in kept]
     groups = rows.alike("product", "model", "method", "expiry", "valuation_date", *terms, also=unreadable)
-    return rows.amended(_settled, groups)
+    return rows.amended(_normalised, groups)
 
 
 def _is_term(name: str) -> bool:
     return name in FIELDS and FIELDS[name].section == "Product"
 
 
-def _settled(row: Row) -> Row:
+def _normalised(row: Row) -> Row:
     if row.kept:
         row = _without_unreadable(_without_idle(row))
     if "valuation_date" not in row.fields or Unusable in map(type, row.fields.values()):
@@ -61,7 +61,7 @@ def _without_idle(row: Row) -> Row:
         return row
     warnings = [
         f"{name} is only kept, since this product has none: set product if it is a term of the trade"
-        for name in filter(_is_term, sorted(idle - YIELDING))
+        for name in filter(_is_term, sorted(idle - SHADOWABLE))
         if not (isinstance(value := row.fields[name], str | float | int) and value == FIELDS[name].default)
     ]
     if row.fields.get("product") != "note":
