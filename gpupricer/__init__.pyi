@@ -9,6 +9,8 @@ from gpupricer.calibration.steps import calibrate as calibrate
 from gpupricer.curve import Curve as Curve
 from gpupricer.errors import BackendError as BackendError
 from gpupricer.errors import InputError as InputError
+from gpupricer.field_types import Schedule as Schedule
+from gpupricer.field_types import Time as Time
 from gpupricer.implied import implied_vol as implied_vol
 from gpupricer.models import Bates as Bates
 from gpupricer.models import Black76 as Black76
@@ -37,8 +39,6 @@ from gpupricer.settings import Analytic as Analytic
 from gpupricer.settings import MonteCarlo as MonteCarlo
 from gpupricer.settings import Quantization as Quantization
 from gpupricer.settings import Tree as Tree
-from gpupricer.spec import Schedule as Schedule
-from gpupricer.spec import Time as Time
 from gpupricer.studies.comparison import compare as compare
 from gpupricer.studies.comparison import converge as converge
 from gpupricer.studies.derived import best_of_bounds as best_of_bounds

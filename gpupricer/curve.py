@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.spec import Form, Spec, to_numbers, to_times
+from gpupricer.field_types import Form, to_numbers, to_times
+from gpupricer.spec import Spec
 
 
 class Curve(Spec):

@@ -1,7 +1,11 @@
 """The errors a user is meant to read, and wording that messages share."""
 
-from collections.abc import Sequence
+import difflib
+import reprlib
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -39,3 +43,13 @@ def check_installed(library: str, extra: str, purpose: str, otherwise: str = "")
 def listed(names: Sequence[str], most: int = 10) -> str:
     """The first few, and a count of the rest."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def shown(value: object) -> str:
+    """A user's value as it is quoted in a message: short, with control characters escaped."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that a misspelt one most resembles, if any does."""
+    return next(iter(difflib.get_close_matches(name, list(known), n=1)), None)

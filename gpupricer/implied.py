@@ -9,7 +9,8 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import BackendLike
 from gpupricer.backends.selector import would_fuse
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import to_number
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import SIGNS, Columns, is_flat
 from gpupricer.methods.formulas.inversion import invert
@@ -19,7 +20,7 @@ from gpupricer.pricing import RunOptions, left_today, price_all, to_trade
 from gpupricer.products import Contract, Payment, Vanilla, is_early
 from gpupricer.result import Result, amended
 from gpupricer.settings import Analytic, Method, MonteCarlo
-from gpupricer.spec import name_of, shown, to_number
+from gpupricer.spec import name_of
 
 # What a trade holds until its vol is known, and where a search starts if there is no better guess.
 USUAL_VOL = 0.3

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from gpupricer.backends import GPU_SPEEDUP, HOST, Backend, BackendLike, Executor, LocalExecutor, Request, running_on
 from gpupricer.backends.backend import fallback_for, warning_from
 from gpupricer.backends.selector import instead_of_gpu, would_fuse
-from gpupricer.errors import GpuMemoryError, IncompleteGpuError, InputError
+from gpupricer.errors import GpuMemoryError, IncompleteGpuError, InputError, shown
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.cash_flows import Flows, with_cash_flows
 from gpupricer.methods.figures import Wanted
@@ -25,7 +25,7 @@ from gpupricer.result import TABLES, Result, amended, numbers_in
 from gpupricer.seasoning.past import Closes
 from gpupricer.seasoning.trades import resolved
 from gpupricer.settings import METHODS, Analytic, Method, MonteCarlo
-from gpupricer.spec import name_of, shown
+from gpupricer.spec import name_of
 
 # A trade of more draws than this is spread over a cluster of CPUs by path range, however many others there are.
 _LARGE_TRADE = 2**29

@@ -9,8 +9,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeAlias
 
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 # A function that is told the share of some work done, from 0 to 1. A user may give True instead, for a bar.
 Report: TypeAlias = Callable[[float], None]

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, Namespace
-from gpupricer.spec import MAX_DATES, Count, Flag, Form, OptionalCount, OptionalNumber, Spec, name_of, to_numbers
+from gpupricer.field_types import MAX_DATES, Count, Flag, Form, OptionalCount, OptionalNumber, to_numbers
+from gpupricer.spec import Spec, name_of
 
 Basis: TypeAlias = Callable[[Namespace, Array], Sequence[Array]]
 

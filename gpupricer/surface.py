@@ -9,7 +9,9 @@ from typing import Annotated, Any, Self
 from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, model_validator
 
-from gpupricer.spec import MAX_VOL, MAX_YEARS, Form, Spec, is_list, shown, to_number, to_numbers, to_times
+from gpupricer.errors import shown
+from gpupricer.field_types import MAX_VOL, MAX_YEARS, Form, is_list, to_number, to_numbers, to_times
+from gpupricer.spec import Spec
 
 # Past these a fit would take minutes.
 _MOST_TIMES, _MOST_STRIKES, _MOST_IN_ROW, _MOST_QUOTES = 200, 2000, 200, 5000

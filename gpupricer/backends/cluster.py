@@ -16,10 +16,9 @@ from gpupricer.backends.faults import running_on
 from gpupricer.backends.pacing import Pacer, Span
 from gpupricer.backends.selector import NAMES, Request, backend_name, resolve
 from gpupricer.backends.threads import usable_cores
-from gpupricer.errors import BackendError, InputError
+from gpupricer.errors import BackendError, InputError, shown
 from gpupricer.fusion import BLOCK
 from gpupricer.numerics.pairwise import PairwiseSum
-from gpupricer.spec import shown
 
 # Long enough that a task's overhead is small, short enough that a cancelled run soon frees its workers.
 TASK_SECONDS = 1.0

@@ -10,8 +10,7 @@ import numpy as np
 from gpupricer.backends.backend import Backend
 from gpupricer.backends.probe import probe_gpu, probe_namespace
 from gpupricer.backends.threads import usable_cores
-from gpupricer.errors import BackendError, InputError
-from gpupricer.spec import shown
+from gpupricer.errors import BackendError, InputError, shown
 
 BackendLike: TypeAlias = Backend | str | ModuleType | None
 

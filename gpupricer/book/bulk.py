@@ -19,6 +19,7 @@ from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Rows, is_number
 from gpupricer.book.vocabulary import LABELS, Fields
 from gpupricer.errors import IncompleteGpuError, InputError
+from gpupricer.field_types import MAX_VOL
 from gpupricer.implied import VOL_TOLERANCE
 from gpupricer.methods.base import PricingContext, Trade
 from gpupricer.methods.columns import Columns
@@ -29,7 +30,7 @@ from gpupricer.pricing import RunOptions
 from gpupricer.products import Vanilla, is_early
 from gpupricer.result import Result, Results
 from gpupricer.settings import PDE, Analytic, Method
-from gpupricer.spec import MAX_VOL, name_of
+from gpupricer.spec import name_of
 
 _NUMBERS = ("strike", "maturity", "spot", "vol", "quote", "rate", "dividend")
 _CHOICES = {

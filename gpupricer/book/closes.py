@@ -11,9 +11,8 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.reader import read_column
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
 from gpupricer.dates.reading import day_of
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
 from gpupricer.seasoning.past import Closes
-from gpupricer.spec import shown
 
 _DATE_HEADINGS = frozenset({"date", "dates", "day", "tradedate", "pricedate", "closedate", "asof", "asofdate", "datum"})
 

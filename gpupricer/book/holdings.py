@@ -11,7 +11,7 @@ from gpupricer.book.rows import ABSENT, Row, Rows
 from gpupricer.book.vocabulary import SIDES, SIZES, Fields, carried, side_word
 from gpupricer.dates.reading import day_of
 from gpupricer.dates.values import Dated
-from gpupricer.spec import shown
+from gpupricer.errors import shown
 
 _SHORTEST = len("F270115C00012000")
 _LISTED = {"exercise": "american", "multiplier": 100}

@@ -18,11 +18,11 @@ from gpupricer.book.reading.tables import Table, Unusable
 from gpupricer.book.rows import Row, Rows, names_in
 from gpupricer.book.vocabulary import FIELDS, SIZES, Fields, carried
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import is_list
 from gpupricer.models import MODELS
 from gpupricer.models.correlation import ROUNDING, matrix_of
 from gpupricer.seasoning.timing import date_warnings
-from gpupricer.spec import is_list, nearest, shown
 
 # The fields of which a trade has one, however many its assets.
 _COMMON = ("model", "rate", "funding_spread", "valuation_date")

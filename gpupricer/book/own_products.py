@@ -7,8 +7,9 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from gpupricer.book.vocabulary import FIELDS, OWN_PRODUCTS, SHADOWABLE, Field
 from gpupricer.errors import InputError
+from gpupricer.field_types import Form
 from gpupricer.products import Autocallable, Product
-from gpupricer.spec import Form, form_of
+from gpupricer.spec import form_of
 
 _FORMS = {bool: Form.FLAG, int: Form.COUNT, float: Form.NUMBER, str: Form.TEXT, Literal: Form.TEXT}
 # A user's product may have had a field by one of these names before any built-in one did.

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from gpupricer.book.vocabulary import Fields, SharedSpecs, build_trade, classes_of, field_name, gives_quote, solves
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import Form, is_list, to_number
 from gpupricer.implied import USUAL_VOL, Implied, implied_vols
 from gpupricer.methods.base import Trade
 from gpupricer.pricing import RunOptions
 from gpupricer.seasoning.past import Closes
 from gpupricer.solving import Solved, Unknown, solutions
-from gpupricer.spec import Form, Spec, form_of, is_list, nearest, shown, to_number
+from gpupricer.spec import Spec, form_of
 
 # Where a search starts for a field that the trade does not give, if not from its default.
 _STARTS = {"coupon": 0.01, "coupon_level": 0.7, "protection": 0.7, "participation": 1.0, "cap": 1.5}

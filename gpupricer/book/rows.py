@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from gpupricer.arrays import positions_by
 from gpupricer.book.vocabulary import Fields, carried, names_of
+from gpupricer.field_types import WithUnit
 from gpupricer.result import FrameLabel
-from gpupricer.spec import WithUnit
 
 
 class _Absent(Enum):

@@ -12,13 +12,13 @@ from gpupricer.arrays import HostArray
 from gpupricer.book.reading.cells import Dialect, read_value
 from gpupricer.book.reading.headings import Meaning, meaning_of
 from gpupricer.curve import shifted
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import WithUnit, is_list, to_number
 from gpupricer.methods.base import Trade
 from gpupricer.models import Model, market_of
 from gpupricer.pricing import left_today
 from gpupricer.products import Payment
 from gpupricer.seasoning.ageing import aged
-from gpupricer.spec import WithUnit, is_list, nearest, shown, to_number
 
 MAX_SCENARIOS = 100_000
 INVALID_CORRELATION = "the shock to correlation is too large, as it leaves no valid matrix"

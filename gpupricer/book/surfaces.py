@@ -12,9 +12,9 @@ from gpupricer.book.reading.quote_files import QuotedVols, read_quotes
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import Row, Rows, names_in
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import is_list
 from gpupricer.seasoning.timing import date_warnings, in_years
-from gpupricer.spec import is_list, shown
 from gpupricer.surface import Surface
 
 OPTIONS = ("decimal", "date_order", "encoding", "sheet", "rename", "keep")

@@ -8,7 +8,7 @@ from gpupricer.book.rows import ABSENT, Rows
 from gpupricer.book.vocabulary import FIELDS, Fields
 from gpupricer.curve import Curve
 from gpupricer.dates.values import Dated
-from gpupricer.spec import SAME_TIME, Form, WithUnit, is_list
+from gpupricer.field_types import SAME_TIME, Form, WithUnit, is_list
 from gpupricer.surface import Surface
 
 # The largest sizes that pass without a word. Few markets go past them, and most numbers in the wrong unit do.

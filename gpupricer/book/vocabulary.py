@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import Form
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, BlackScholes, Model
 from gpupricer.models.base import Valuation
@@ -21,7 +22,7 @@ from gpupricer.result import GREEK_NAMES
 from gpupricer.seasoning.past import Closes
 from gpupricer.seasoning.trades import resolved
 from gpupricer.settings import METHODS, Method, MonteCarlo
-from gpupricer.spec import Form, Spec, all_fields, given_fields, name_of, shown
+from gpupricer.spec import Spec, all_fields, given_fields, name_of
 
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]

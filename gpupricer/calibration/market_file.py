@@ -5,7 +5,8 @@ from typing import Any
 from gpupricer.book.units import USUAL_LIMITS
 from gpupricer.book.writing.carried import as_json
 from gpupricer.calibration.report import Calibration, parts_of
-from gpupricer.spec import is_list, name_of
+from gpupricer.field_types import is_list
+from gpupricer.spec import name_of
 
 
 def market_json(calibration: Calibration, underlying: str) -> str:

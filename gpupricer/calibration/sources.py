@@ -21,10 +21,9 @@ from gpupricer.book.surfaces import surface_in, with_corner
 from gpupricer.calibration.quotes import Quotes
 from gpupricer.calibration.screening import family_of, screen
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_of
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
 from gpupricer.methods.columns import SIGNS
 from gpupricer.seasoning.timing import date_warnings, in_years
-from gpupricer.spec import shown
 from gpupricer.surface import Surface
 
 # No option is listed for this many years, and whole numbers from the second figure up are more likely days or months.

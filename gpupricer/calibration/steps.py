@@ -21,10 +21,11 @@ from gpupricer.calibration.report import Calibration
 from gpupricer.calibration.sources import Source, read_source
 from gpupricer.calibration.vols import find_vols
 from gpupricer.curve import Curve
-from gpupricer.errors import InputError, listed
+from gpupricer.errors import InputError, listed, shown
+from gpupricer.field_types import is_list
 from gpupricer.models import MODELS, BlackScholes, LocalVol, Model, StochasticLocalVol
 from gpupricer.seasoning.timing import in_years
-from gpupricer.spec import is_list, name_of, shown
+from gpupricer.spec import name_of
 from gpupricer.studies.plots import Destination, check_destination
 from gpupricer.surface import Surface
 

@@ -5,7 +5,7 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.calibration.carry import Carry
 from gpupricer.calibration.quotes import Places, Quotes
-from gpupricer.spec import MAX_VOL
+from gpupricer.field_types import MAX_VOL
 
 # What early exercise and cash dividends add to Black's vol is smooth in the strike. So the grid prices only so many
 # calls and so many puts of an expiry, until their vols move by less than the next figure.

@@ -39,13 +39,13 @@ from gpupricer.cli.options import (
     with_trade_options,
 )
 from gpupricer.cli.session import read_rows, run_session, say
-from gpupricer.errors import BackendError, InputError
+from gpupricer.errors import BackendError, InputError, shown
+from gpupricer.field_types import Form, WithUnit
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricers import applicable_methods, refusal
 from gpupricer.pricing import RunOptions
 from gpupricer.result import Results
 from gpupricer.settings import METHODS
-from gpupricer.spec import Form, WithUnit, shown
 from gpupricer.studies import comparison, sweeps
 from gpupricer.studies.plots import check_flows_plot, plot_cash_flows
 

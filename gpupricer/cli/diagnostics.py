@@ -16,7 +16,7 @@ from gpupricer.cli import OK, SOME_FAILED
 from gpupricer.cli.session import say
 from gpupricer.cli.table import Streamed, harmless
 from gpupricer.cli.trial import JOBS, trial_of
-from gpupricer.errors import BackendError, InputError
+from gpupricer.errors import BackendError, InputError, shown
 from gpupricer.fusion.disk import VARIABLE, private_folder
 from gpupricer.fusion.jit import host_processor
 from gpupricer.methods.figures import Wanted
@@ -26,7 +26,6 @@ from gpupricer.parity.comparison import Comparison, ParityCase, backends_at_hand
 from gpupricer.parity.trades import parity_set, wide_set
 from gpupricer.products import Vanilla
 from gpupricer.settings import MonteCarlo
-from gpupricer.spec import shown
 
 _REQUIRED = ("numpy", "array-api-compat", "llvmlite", "scipy", "pydantic")
 _OPTIONAL = ("distributed", "dask-cuda", "matplotlib", "openpyxl", "pyarrow")

@@ -5,9 +5,8 @@ import traceback
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
 from gpupricer.products import Product
-from gpupricer.spec import shown
 
 # No cluster's worker can import a module of this name, so the classes are sent to it whole.
 _MODULE = "gpupricer_loaded"

@@ -13,8 +13,8 @@ from gpupricer.book.reading.cells import FLAG_WORDS
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.cli.output import Format
-from gpupricer.errors import InputError
-from gpupricer.spec import Form, shown
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import Form
 
 Command = Callable[..., None]
 

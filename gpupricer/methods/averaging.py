@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import schedule_times
 from gpupricer.methods.timeline import Timeline, after, changes
 from gpupricer.numerics import black
 from gpupricer.products import Asian
-from gpupricer.spec import schedule_times
 
 
 class Exchange(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import SAME_TIME
 from gpupricer.models import Market
 from gpupricer.models.market import Jumps
 from gpupricer.numerics import moved_root
 from gpupricer.products import Exercisable, exercise_dates
-from gpupricer.spec import SAME_TIME
 
 
 def market_grid(market: Market[Any], dates: ArrayLike, maturity: float, steps: int = 1) -> HostArray:

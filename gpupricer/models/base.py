@@ -7,8 +7,9 @@ from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.curve import Curve
 from gpupricer.errors import InputError
+from gpupricer.field_types import MAX_ASSETS, MAX_VOL, Form, OptionalDate, WithUnit, is_list, to_number
 from gpupricer.models.correlation import check_correlation
-from gpupricer.spec import MAX_ASSETS, MAX_VOL, Form, OptionalDate, Spec, WithUnit, is_list, to_number, undated
+from gpupricer.spec import Spec, undated
 
 MAX_RATE = 2.0
 # A limit is there to catch 20 typed for 20%. A percentage written out may pass it by this factor.

@@ -9,10 +9,11 @@ from pydantic import Field, PlainValidator
 
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accumulated, accumulated_each, shifted
+from gpupricer.field_types import MAX_VOL, Form
 from gpupricer.models.base import Model, per_asset, to_term
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import MAX_VOL, Form, Spec
+from gpupricer.spec import Spec
 from gpupricer.surface import Surface
 
 # What rounding may take from a total variance that stays level.

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from gpupricer.arrays import HostArray
-from gpupricer.spec import MAX_ASSETS, Form, is_list, to_number, to_numbers
+from gpupricer.field_types import MAX_ASSETS, Form, is_list, to_number, to_numbers
 
 # What arithmetic on a valid correlation matrix may leave in its entries and eigenvalues.
 ROUNDING = 1e-12

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import Form
 from gpupricer.models.base import Model, each_within
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form, Spec
+from gpupricer.spec import Spec
 
 
 class VarianceTerms(Spec):

@@ -6,12 +6,13 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from gpupricer.field_types import Form
 from gpupricer.models.base import Model, each_within
 from gpupricer.models.black_scholes import BlackScholesMarket, VolTerms
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.heston import HestonMarket, VarianceTerms
 from gpupricer.models.market import Jumps, Market, market_of
-from gpupricer.spec import Form, Spec
+from gpupricer.spec import Spec
 
 
 class JumpTerms(Spec):

@@ -12,10 +12,11 @@ from pydantic import Field, PlainValidator, model_validator
 from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve, accumulated, accumulated_each
 from gpupricer.errors import InputError
+from gpupricer.field_types import Form
 from gpupricer.models.base import Model, asset_rates, per_asset
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.market import Market, market_of
-from gpupricer.spec import Form, Spec, undated
+from gpupricer.spec import Spec, undated
 from gpupricer.surface import Surface
 
 # Strikes that all lie this many times above or below the spot are more likely shares of it, or another asset's.

@@ -6,12 +6,12 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from gpupricer.field_types import Form
 from gpupricer.models.base import Model, each_within
 from gpupricer.models.correlation import Correlation
 from gpupricer.models.heston import Variance, VarianceMarket, VarianceTerms
 from gpupricer.models.local_vol import LocalVolMarket, Quoted, SurfaceTerms
 from gpupricer.models.market import market_of
-from gpupricer.spec import Form
 
 # The leverage divides by the variance.
 _LEAST_VARIANCE = 1e-6

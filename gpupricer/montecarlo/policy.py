@@ -7,13 +7,13 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, dot, per_path, rows, stack_rows
 from gpupricer.errors import InputError
+from gpupricer.field_types import is_list
 from gpupricer.fusion import Table, UserCode
 from gpupricer.fusion.fingerprint import fingerprint, unknown
 from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Leg
 from gpupricer.montecarlo.user_code.calling import call_user
 from gpupricer.settings import Basis, MonteCarlo
-from gpupricer.spec import is_list
 
 # An exercise gain this small, relative to the payoff, is only the rounding error of each dtype. Acting on it would
 # split the backends.

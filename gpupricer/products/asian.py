@@ -7,9 +7,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
-from gpupricer.products.base import Contract, Option, Payment, event_dates, intrinsic, settle
-from gpupricer.products.vanilla import Vanilla
-from gpupricer.spec import (
+from gpupricer.field_types import (
     MAX_YEARS,
     Form,
     Observations,
@@ -19,6 +17,8 @@ from gpupricer.spec import (
     observation_times,
     to_numbers,
 )
+from gpupricer.products.base import Contract, Option, Payment, event_dates, intrinsic, settle
+from gpupricer.products.vanilla import Vanilla
 
 
 def _to_past_fixings(value: Any) -> tuple[float, ...]:

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import Form, Number, Schedule, check_schedule_ends, dates_to_maturity
 from gpupricer.products.base import Contract, Payment, check_assets, settle
 from gpupricer.products.note import (
     HIGHEST_LEVEL,
@@ -19,7 +20,6 @@ from gpupricer.products.note import (
     within,
 )
 from gpupricer.products.note_payoff import settle_note
-from gpupricer.spec import Form, Number, Schedule, check_schedule_ends, dates_to_maturity
 
 
 class Autocallable(Contract):

@@ -8,9 +8,17 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import (
+    Form,
+    Number,
+    Observations,
+    check_schedule_ends,
+    is_list,
+    observation_times,
+    to_numbers,
+)
 from gpupricer.products.base import Contract, Option, Payment, Strike, event_dates, payment_dates, settle
 from gpupricer.products.vanilla import Vanilla
-from gpupricer.spec import Form, Number, Observations, check_schedule_ends, is_list, observation_times, to_numbers
 
 
 def _to_levels(value: Any) -> float | tuple[float, ...]:

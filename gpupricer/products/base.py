@@ -12,8 +12,9 @@ from pydantic import Field
 
 from gpupricer.arrays import Array, HostArray, Namespace
 from gpupricer.errors import InputError
+from gpupricer.field_types import MAX_YEARS, Number, Time
 from gpupricer.products.conventions import Conventions
-from gpupricer.spec import MAX_YEARS, Number, Spec, Time, name_of
+from gpupricer.spec import Spec, name_of
 
 Strike = Annotated[Number, Field(ge=0, description="the strike price, 0 or more")]
 

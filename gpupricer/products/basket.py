@@ -7,9 +7,9 @@ from pydantic import Field, PlainValidator
 
 from gpupricer.arrays import Array, Namespace, dot, rows
 from gpupricer.errors import InputError
+from gpupricer.field_types import MAX_ASSETS, Form, Number, to_numbers
 from gpupricer.products.base import check_assets
 from gpupricer.products.exercisable import Exercisable, Payout, payout_of
-from gpupricer.spec import MAX_ASSETS, Form, Number, to_numbers
 
 
 def _weighted_sum(xp: Namespace, spots: Array, *weights: Array) -> Array:

@@ -10,7 +10,8 @@ from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.dates.calendars import BusinessDays, Calendar, read_business_days, read_calendar
 from gpupricer.dates.values import read_times
-from gpupricer.spec import MAX_YEARS, Form, OptionalDate, Spec, WithUnit, to_date, to_number
+from gpupricer.field_types import MAX_YEARS, Form, OptionalDate, WithUnit, to_date, to_number
+from gpupricer.spec import Spec
 
 # A bare number of this many years or more is more likely a count of days.
 _LONGEST_BARE_LAG = 1

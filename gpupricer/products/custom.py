@@ -6,20 +6,19 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
-from gpupricer.errors import InputError
-from gpupricer.products.base import Contract, check_assets, event_dates, is_early, payment_dates, side_of
-from gpupricer.products.declaration import HOOKS, ProductClass, check_method_names
-from gpupricer.spec import (
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import (
     SAME_TIME,
     Form,
     check_schedule_ends,
     dates_to_maturity,
-    form_of,
     schedule_times,
-    shown,
     since,
     to_schedule,
 )
+from gpupricer.products.base import Contract, check_assets, event_dates, is_early, payment_dates, side_of
+from gpupricer.products.declaration import HOOKS, ProductClass, check_method_names
+from gpupricer.spec import form_of
 
 _SIDES = {"holder": 1, "issuer": -1}
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from pydantic import PydanticSchemaGenerationError, PydanticUserError
 
-from gpupricer.errors import InputError
-from gpupricer.spec import SpecClass, shown
+from gpupricer.errors import InputError, shown
+from gpupricer.spec import SpecClass
 
 # The methods that a user may override.
 HOOKS = ("dates", "start", "step", "cash_flow", "payoff", "exercise_value")

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.field_types import Form, check_schedule_ends, dates_to_maturity, to_schedule
 from gpupricer.products.base import (
     Contract,
     Option,
@@ -20,7 +21,6 @@ from gpupricer.products.base import (
     payment_dates,
     settle,
 )
-from gpupricer.spec import Form, check_schedule_ends, dates_to_maturity, to_schedule
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from pydantic import Field, PlainValidator, model_validator
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
-from gpupricer.products.base import Contract, check_assets, event_dates, is_early, payment_dates, side_of
-from gpupricer.spec import (
+from gpupricer.field_types import (
     MAX_ASSETS,
     SAME_TIME,
     Count,
@@ -23,6 +22,7 @@ from gpupricer.spec import (
     to_number,
     to_numbers,
 )
+from gpupricer.products.base import Contract, check_assets, event_dates, is_early, payment_dates, side_of
 
 # A level past this is more likely a percentage, or a price, than a share.
 HIGHEST_LEVEL = 10.0

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.field_types import SAME_TIME
 from gpupricer.products.base import Contract, Payment, settle
 from gpupricer.products.note import Note, dates_of, in_memory, on_dates
-from gpupricer.spec import SAME_TIME
 
 # A close that is exactly at a level stays there, whatever the division by `initial` rounds.
 _DIGITS = 12

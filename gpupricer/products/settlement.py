@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from gpupricer.arrays import HostArray
 from gpupricer.dates.calendars import Calendar
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_at
+from gpupricer.field_types import SAME_TIME
 from gpupricer.products.base import Payment
-from gpupricer.spec import SAME_TIME
 
 
 class BusinessLag(NamedTuple):

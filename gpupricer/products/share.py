@@ -3,8 +3,8 @@
 from pydantic import Field
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import Number
 from gpupricer.products.base import Contract, Payment, settle
-from gpupricer.spec import Number
 
 
 class Share(Contract):

@@ -9,13 +9,14 @@ from gpupricer.arrays import HostArray
 from gpupricer.curve import Curve
 from gpupricer.dates.reading import DAYS_IN_YEAR
 from gpupricer.errors import InputError
+from gpupricer.field_types import SAME_TIME
 from gpupricer.methods.base import Trade
 from gpupricer.products import Payment, Share
 from gpupricer.products.ended import Ended
 from gpupricer.products.settlement import BusinessLag
 from gpupricer.seasoning.past import Past
 from gpupricer.seasoning.replay import replayed
-from gpupricer.spec import SAME_TIME, given_fields
+from gpupricer.spec import given_fields
 from gpupricer.surface import Surface
 
 

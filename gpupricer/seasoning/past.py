@@ -10,9 +10,9 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.dates.calendars import Calendar
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_at, day_of
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import SAME_TIME
 from gpupricer.products import Payment
-from gpupricer.spec import SAME_TIME, shown
 
 # For each underlying, its close on each day, or why that cannot be used.
 Closes: TypeAlias = Mapping[str, Mapping[datetime.date, float | str]]

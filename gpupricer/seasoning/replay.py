@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpupricer.arrays import HostArray
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import SAME_TIME, Form, schedule_times, since
 from gpupricer.products import (
     Asian,
     Autocallable,
@@ -26,7 +27,7 @@ from gpupricer.products.ended import Ended
 from gpupricer.products.note import BY_DATE, dates_of, on_dates
 from gpupricer.products.note_payoff import observed
 from gpupricer.seasoning.past import Past
-from gpupricer.spec import SAME_TIME, Form, form_of, given_fields, schedule_times, shown, since
+from gpupricer.spec import form_of, given_fields
 
 SomeProduct = TypeVar("SomeProduct", bound=Contract)
 # A state that a row gives may have been copied from the closes with fewer digits.

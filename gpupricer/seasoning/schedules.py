@@ -8,9 +8,9 @@ from typing import Any
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_at, day_of
 from gpupricer.dates.rules import Rule
 from gpupricer.errors import InputError
+from gpupricer.field_types import MAX_DATES, SAME_TIME, is_list
 from gpupricer.products.conventions import Conventions
 from gpupricer.seasoning.timing import Clock, required
-from gpupricer.spec import MAX_DATES, SAME_TIME, is_list
 
 # No roll takes a date back by more than this.
 _LONGEST_ROLL = datetime.timedelta(10)

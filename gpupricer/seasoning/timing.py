@@ -8,7 +8,8 @@ from typing import Any
 from gpupricer.dates.reading import DAYS_IN_YEAR, Midnight, day_of
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError
-from gpupricer.spec import Spec, WithUnit, is_as_written, is_list
+from gpupricer.field_types import WithUnit, is_list
+from gpupricer.spec import Spec, is_as_written
 
 _YEAR = datetime.timedelta(days=DAYS_IN_YEAR)
 # With a week to go, half a day moves an at-the-money price by over 3%.

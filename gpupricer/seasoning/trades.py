@@ -12,7 +12,8 @@ from gpupricer.dates.calendars import BusinessDays
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_of
 from gpupricer.dates.rules import Rule
 from gpupricer.dates.values import Dated, has_dates
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import SAME_TIME, Form, schedule_times
 from gpupricer.methods.base import Trade
 from gpupricer.models import Model
 from gpupricer.products import Asian, Barrier, Contract, Digital, Exercisable, Payment, Share, Touch, check_assets
@@ -22,17 +23,7 @@ from gpupricer.seasoning.past import Closes, Past, closes_for
 from gpupricer.seasoning.replay import replayed
 from gpupricer.seasoning.schedules import rolled, written_out
 from gpupricer.seasoning.timing import in_years, required
-from gpupricer.spec import (
-    SAME_TIME,
-    Form,
-    form_of,
-    given_fields,
-    is_as_written,
-    keywords_of,
-    name_of,
-    schedule_times,
-    shown,
-)
+from gpupricer.spec import form_of, given_fields, is_as_written, keywords_of, name_of
 
 SomeModel = TypeVar("SomeModel", bound=Model)
 # No trade began more years ago than this.

@@ -9,13 +9,13 @@ import numpy as np
 from gpupricer.arrays import Array
 from gpupricer.backends import BackendLike, get_backend, running_on, to_host
 from gpupricer.dates.values import Dated, has_dates, read_times
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import MAX_YEARS, is_list, to_times
 from gpupricer.models import Model
 from gpupricer.pricing import check_model, to_valuation_date
 from gpupricer.seasoning.timing import in_years
 from gpupricer.seasoning.trades import model_in_years, valuation_date_of
 from gpupricer.settings import MonteCarlo
-from gpupricer.spec import MAX_YEARS, is_list, shown, to_times
 
 
 def simulate(

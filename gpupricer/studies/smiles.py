@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
+from gpupricer.field_types import MAX_YEARS, SAME_TIME
 from gpupricer.models import StochasticLocalVol
 from gpupricer.models.local_vol import LocalVol, LocalVolMarket, Quoted, rows_of
 from gpupricer.seasoning.trades import model_in_years
-from gpupricer.spec import MAX_YEARS, SAME_TIME
 from gpupricer.studies.plots import Destination, check_destination, plot_smiles
 from gpupricer.surface import Surface
 

@@ -27,14 +27,14 @@ from gpupricer.book.shocks import (
 from gpupricer.book.valuation import completed, price_rows, read_market, rows_of
 from gpupricer.book.vocabulary import FIELDS, SHADOWABLE, fields_of
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import MAX_ASSETS, is_list
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions, as_written, price_trades
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
 from gpupricer.result import Result, Results
-from gpupricer.spec import MAX_ASSETS, is_list, nearest, shown
 from gpupricer.studies.plots import Destination, check_destination, plot_sweep
 
 MAX_POINTS = 100_000

@@ -70,7 +70,7 @@ def test_a_model_is_in_every_table(model):
     assert model in MODELS.values(), "list it in MODELS, in models/__init__.py"
     assert model in DYNAMICS, "list it in DYNAMICS, in montecarlo/dynamics/table.py"
     assert not model.model_fields.keys() - FIELDS.keys(), (
-        "give each field a type from spec.py, so that files can hold it"
+        "give each field a type from field_types.py, so that files can hold it"
     )
 
 

@@ -16,8 +16,8 @@ from gpupricer.dates.calendars import read_business_days, read_calendar
 from gpupricer.dates.reading import DAYS_IN_YEAR, looks_like_date, read_date, read_tenor
 from gpupricer.dates.rules import Rule, is_rule, read_rule
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
-from gpupricer.spec import Form, WithUnit, is_list, nearest, shown, to_number
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import Form, WithUnit, is_list, to_number
 
 # What people put in a cell that does not apply. A spreadsheet's #N/A is a failed look-up, and is not among them.
 PLACEHOLDERS = frozenset({"", "-", "--", "---", "\u2013", "\u2014", "na", "n/a", "n.a.", "null", "none"})

@@ -13,8 +13,7 @@ from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import part_of_quote
 from gpupricer.book.reading.symbols import OCC_SYMBOL
 from gpupricer.book.reading.tables import Table
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 # The headings of a chain's own columns. Where a file has several for one, the first of them here is used.
 _USUAL = {

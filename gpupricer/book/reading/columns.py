@@ -12,8 +12,7 @@ from gpupricer.book.reading.options import MOST_NAMED, ReadOptions
 from gpupricer.book.reading.sizing import holds_sides, is_signed_units, sizing_field
 from gpupricer.book.reading.tables import Table, Unusable, is_filled
 from gpupricer.book.vocabulary import CARRIED, FIELDS, SHADOWABLE, SIDES, SIZES, field_name, side_word
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 # How pandas heads the row numbers that it writes.
 _ROW_NUMBERS = re.compile(r"|Unnamed: 0(\.[0-9]+)*|index|level_0")

@@ -6,8 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 MAX_BYTES = 2**29
 MAX_ROWS = 2_000_000

@@ -10,8 +10,7 @@ from gpupricer.book.reading.headings import letters, meaning_of
 from gpupricer.book.reading.numerals import Numerals
 from gpupricer.book.vocabulary import field_name
 from gpupricer.dates.reading import inferred_date_order
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 # The most headings that one message names.
 MOST_NAMED = 40

@@ -18,8 +18,8 @@ from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.vocabulary import FIELDS
 from gpupricer.dates.reading import looks_like_date, read_tenor
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
-from gpupricer.spec import MAX_VOL, WithUnit, shown
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import MAX_VOL, WithUnit
 
 _NAMES_FILE = re.compile(r"\.(csv|tsv|xlsx(:[^|]+)?)\s*$", re.IGNORECASE)
 # What a heading may call the expiries, the strikes or the vols, besides what a book may.

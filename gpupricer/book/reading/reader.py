@@ -20,9 +20,9 @@ from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.reading.totals import without_totals
 from gpupricer.book.rows import ABSENT, Rows, records_of
 from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, SHADOWABLE, Fields
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import Form, WithUnit
 from gpupricer.products import Product
-from gpupricer.spec import Form, WithUnit, shown
 
 _NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CALENDAR, Form.CHOICE, Form.FLAG}
 # The fields for which a bare number needs no more than `float`.

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from gpupricer.book.reading.tables import Unusable
-from gpupricer.spec import shown
+from gpupricer.errors import shown
 
 # The root, the expiry, C or P, and the strike in thousandths.
 OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)

@@ -10,7 +10,7 @@ from gpupricer.book.reading.tables import Line, Unusable, is_filled
 from gpupricer.book.vocabulary import FIELDS, SIDES, SIZES, field_name, side_word
 from gpupricer.dates.reading import is_date
 from gpupricer.errors import InputError
-from gpupricer.spec import Form
+from gpupricer.field_types import Form
 
 _DATED_TITLE = re.compile(r"\b(?:as[ _-]?(?:of|at)(?:[ _]date)?|(?:valuation|pricing)[ _]date)\b[\s:=]*([^()]+)", re.I)
 _SALES = re.compile(r"\b(?<!long/)(shorts?|sold|sells|sales|written)\b(?![- ](dated|term))", re.I)

@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpupricer.book.writing.columns import flat_columns, with_bias_carried
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
 from gpupricer.result import Result, Results
-from gpupricer.spec import shown
 
 
 def to_frame(results: Iterable[Result] | Result, confidence: float = 0.95, *, bias: bool = False) -> Any:

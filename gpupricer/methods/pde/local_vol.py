@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, rows
+from gpupricer.field_types import SAME_TIME
 from gpupricer.fusion import Buffer, Paths, Table, loop, to_index
 from gpupricer.methods.pde.lognormal import step_back
 from gpupricer.methods.pde.mesh import single
 from gpupricer.methods.pde.rollback import Period, Rollback, Step
 from gpupricer.methods.timeline import Timeline
 from gpupricer.models.local_vol import LocalVolMarket
-from gpupricer.spec import SAME_TIME
 
 # The nodes of each expiry's table of vols.
 _NODES = 1024

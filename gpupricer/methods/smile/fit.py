@@ -6,13 +6,13 @@ from functools import lru_cache
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import SAME_TIME
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.smile.expiry import Ceilings, Expiry, Frame, Weights
 from gpupricer.methods.smile.forward import StrikeGrid
 from gpupricer.methods.smile.search import Solved, first_guess, followed, minimised, without_stale_quotes
 from gpupricer.methods.smile.spline import Slice
 from gpupricer.models.local_vol import LocalVolMarket, Quoted, Row, rows_of
-from gpupricer.spec import SAME_TIME
 
 # The grid reaches this many standard deviations at the highest quote, as the wings' local vol may be far above that,
 # but no more than the second figure in the log. Its even part is at least the last share of that.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gpupricer.arrays import HostArray
 from gpupricer.backends import Backend, get_backend
 from gpupricer.errors import InputError
+from gpupricer.field_types import MAX_DATES
 from gpupricer.methods.base import Pricer, PricingContext, Trade
 from gpupricer.methods.factors import grid_refusal, loadings
 from gpupricer.methods.figures import with_figures
@@ -26,7 +27,6 @@ from gpupricer.products.rainbow import has_ridge
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
 from gpupricer.settings import Tree
-from gpupricer.spec import MAX_DATES
 
 # By number of factors. Past these, no tree that fits in memory is accurate.
 _DEFAULT_STEPS, _STEPS_BEYOND = {1: 3000, 2: 540, 3: 144, 4: 36}, 64

@@ -2,12 +2,12 @@
 
 import math
 
+from gpupricer.field_types import MAX_DATES
 from gpupricer.methods.timeline import Timeline
 from gpupricer.models.heston import Variance, VarianceMarket
 from gpupricer.montecarlo.dynamics.quadratic_exponential import stays_quadratic
 from gpupricer.montecarlo.path import NeedBumps, StepError
 from gpupricer.numerics import TINY
-from gpupricer.spec import MAX_DATES
 
 # Past this the spot has too little noise of its own for a path's derivative to be steady.
 _MOST_SMOOTH_RHO = 0.99

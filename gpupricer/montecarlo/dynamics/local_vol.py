@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace
+from gpupricer.field_types import MAX_DATES, SAME_TIME
 from gpupricer.fusion import Table
 from gpupricer.methods.figures import Figure
 from gpupricer.methods.timeline import Timeline, after
@@ -16,7 +17,6 @@ from gpupricer.montecarlo.dynamics.lookup import Lookup
 from gpupricer.montecarlo.dynamics.milstein import milstein_step, needs_limits
 from gpupricer.montecarlo.path import Advance, ModelState, NeedBumps, StepError, column_table
 from gpupricer.numerics import TINY
-from gpupricer.spec import MAX_DATES, SAME_TIME
 
 if TYPE_CHECKING:
     from gpupricer.methods.smile.over_step import StepVols

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, clipped, rows, total
 from gpupricer.backends import KernelRunner, current_backend, padded, to_device, to_host
+from gpupricer.field_types import SAME_TIME
 from gpupricer.fusion import Buffer, JobBatch, Paths, Stored, loop, when
 from gpupricer.methods.timeline import Timeline, market_grid
 from gpupricer.models.heston import Variance
@@ -25,7 +26,6 @@ from gpupricer.montecarlo.noise.draws import PARTICLES
 from gpupricer.montecarlo.path import Dynamics, Layer, column_table, innermost
 from gpupricer.numerics import normals, random_words
 from gpupricer.settings import MonteCarlo
-from gpupricer.spec import SAME_TIME
 
 # Independent systems of particles. Prices take their mean, and the error bar takes their spread.
 SYSTEMS = 8

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpupricer.arrays import Array, HostArray, rows
+from gpupricer.field_types import SAME_TIME
 from gpupricer.fusion import Buffer, Paths, Table, chosen, loop, stack_groups, when
 from gpupricer.numerics import normals, random_words
 from gpupricer.numerics.sobol import sobol_word, word_to_normal
-from gpupricer.spec import SAME_TIME
 
 # Streams of one seed, which share no draw. Groups of paths count up from PRICING and PROBING.
 PRICING, PROBING, PILOT, TRAINING, _SCRAMBLE_KEYS = 0, 128, 255, 256, 257

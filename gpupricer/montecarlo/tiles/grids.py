@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupricer.arrays import HostArray
+from gpupricer.field_types import SAME_TIME
 from gpupricer.methods.base import Trade
 from gpupricer.methods.timeline import last_nodes, market_grid, time_grid
 from gpupricer.montecarlo.plan import equal_steps, recipes_for
 from gpupricer.products import event_dates, is_early
-from gpupricer.spec import SAME_TIME
 
 # A tile must save this share of the steps that its trades would take alone, since its Greeks are from bumps.
 _LEAST_SAVING = 1 / 2

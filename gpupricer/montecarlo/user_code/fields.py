@@ -7,10 +7,10 @@ import numpy as np
 
 from gpupricer.arrays import Array, HostArray, Namespace, total
 from gpupricer.errors import InputError
+from gpupricer.field_types import SAME_TIME
 from gpupricer.fusion import frozen
 from gpupricer.products import Product
 from gpupricer.products.custom import schedules_of
-from gpupricer.spec import SAME_TIME
 
 # The columns of `places_in`.
 PLACE_WIDTH = 3

@@ -7,12 +7,12 @@ import numpy as np
 
 from gpupricer.arrays import HostArray
 from gpupricer.errors import InputError
+from gpupricer.field_types import SAME_TIME
 from gpupricer.fusion import map_state, state_arrays
 from gpupricer.montecarlo.user_code.calling import call_user, for_each_path
 from gpupricer.montecarlo.user_code.fields import seen_at
 from gpupricer.products import Payment, Product
 from gpupricer.products.custom import UnderWay, as_it_began, set_under_way, under_way_of
-from gpupricer.spec import SAME_TIME
 
 
 def under_way(

@@ -13,13 +13,12 @@ from gpupricer.book.market import MarketTable
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.rows import Rows
 from gpupricer.book.valuation import collector_paused, price_rows, read_market, rows_on_each, unpriced_by
-from gpupricer.errors import BackendError, InputError, listed
+from gpupricer.errors import BackendError, InputError, listed, shown
 from gpupricer.estimate import mostly_noise
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
 from gpupricer.progress import Progress, reporting, stage
 from gpupricer.result import TABLES, Result, Results
-from gpupricer.spec import shown
 from gpupricer.studies.plots import Destination, check_destination
 from gpupricer.studies.risk.explain import explained, read_earlier
 from gpupricer.studies.risk.heat_map import plot_report

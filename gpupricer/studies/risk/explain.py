@@ -16,6 +16,7 @@ from gpupricer.dates.reading import DAYS_IN_YEAR, day_of
 from gpupricer.dates.values import Dated
 from gpupricer.errors import InputError, listed
 from gpupricer.estimate import Estimate
+from gpupricer.field_types import SAME_TIME
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
 from gpupricer.pricing import RunOptions
@@ -24,7 +25,6 @@ from gpupricer.products.autocallable import as_note
 from gpupricer.progress import Report, stage
 from gpupricer.result import price_of
 from gpupricer.seasoning.timing import to_come
-from gpupricer.spec import SAME_TIME
 from gpupricer.studies.risk.positions import Position, Positions
 from gpupricer.studies.risk.prediction import of_fields, of_spots, of_time
 from gpupricer.studies.risk.report import Record

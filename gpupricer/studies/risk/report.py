@@ -7,9 +7,8 @@ from typing import Any, cast
 
 from gpupricer.book.vocabulary import SIZES
 from gpupricer.book.writing.columns import carried_columns
-from gpupricer.errors import InputError, listed
+from gpupricer.errors import InputError, listed, shown
 from gpupricer.result import Result, Results, numbers_in, with_error
-from gpupricer.spec import shown
 from gpupricer.studies.risk.positions import Holdings
 from gpupricer.studies.risk.totals import BY_UNDERLYING, OVERALL
 

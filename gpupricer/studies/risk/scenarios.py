@@ -26,8 +26,7 @@ from gpupricer.book.shocks import (
     unit_warning,
 )
 from gpupricer.dates.reading import looks_like_date
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 # The headings of a column that names the scenarios. Pandas writes an index with none.
 _NAME = re.compile(

@@ -10,8 +10,7 @@ from gpupricer.book.reading.sources.delimited import from_delimited
 from gpupricer.book.reading.sources.layout import FieldOf
 from gpupricer.book.reading.sources.workbooks import SheetChoice, from_workbook
 from gpupricer.book.reading.tables import Table
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 
 def load(source: Any, field_of: FieldOf, encoding: str | None, sheet: SheetChoice) -> tuple[list[Table], bool]:

@@ -9,8 +9,7 @@ from typing import Any
 from gpupricer.book.reading.decoding import check_rows
 from gpupricer.book.reading.tables import Table, Unusable
 from gpupricer.book.vocabulary import field_name
-from gpupricer.errors import InputError
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, shown
 
 # Columns cost memory for every row, and no book has this many distinct fields.
 _MOST_NAMES = 1000

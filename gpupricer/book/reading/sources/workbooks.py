@@ -12,8 +12,7 @@ from gpupricer.book.reading.cells import PLACEHOLDERS, Percentage
 from gpupricer.book.reading.decoding import check_size
 from gpupricer.book.reading.sources.layout import CLEAR_HEADER, TITLE_ROWS, FieldOf, fields_named, find_tables
 from gpupricer.book.reading.tables import Covered, Table, Unusable, is_filled
-from gpupricer.errors import InputError, check_installed
-from gpupricer.spec import shown
+from gpupricer.errors import InputError, check_installed, shown
 
 # Streaming a sheet, which a long book needs, gives only its cells. The rest is looked up in the XML.
 _MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""")
