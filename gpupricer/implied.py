@@ -9,16 +9,18 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.backends import BackendLike
 from gpupricer.backends.selector import would_fuse
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import to_number
 from gpupricer.methods.base import Trade
 from gpupricer.methods.columns import SIGNS, Columns, is_flat
 from gpupricer.methods.formulas.inversion import invert
 from gpupricer.models import BlackScholes, Model
 from gpupricer.pricers import choose_method
-from gpupricer.pricing import RunOptions, price_all, to_trade
-from gpupricer.products import Contract, Payment, Vanilla, check_assets, is_early, settle
+from gpupricer.pricing import RunOptions, left_today, price_all, to_trade
+from gpupricer.products import Contract, Payment, Vanilla, is_early
+from gpupricer.result import Result, amended
 from gpupricer.settings import Analytic, Method, MonteCarlo
-from gpupricer.spec import name_of, shown, to_number
+from gpupricer.spec import name_of
 
 # What a trade holds until its vol is known, and where a search starts if there is no better guess.
 USUAL_VOL = 0.3
@@ -32,7 +34,7 @@ _MOST_TOTAL_VOL, _LEAST_SHARE_OF_DRIFT, _LOWEST_VOL = 5.0, 0.1, 0.002
 # A call or put rises with the vol, so its bracket starts within the first factor of a guess, and widens by the second.
 _FIRST_BRACKET, _WIDENING = 1.15, 3.0
 # Any other price may turn, so it is first looked at for this many vols.
-_RUNGS = 48
+_SCANNED_VOLS = 48
 # Prices this close, as a share of the spot, are equal. So a quote of exactly the intrinsic value has no one vol.
 _SAME_PRICE = 1e-12
 # A search ends when the vol is known to this share of itself, or after this many rounds.
@@ -40,9 +42,17 @@ _VOL_DIGITS, _MOST_ROUNDS = 1e-9, 50
 
 
 class Implied(NamedTuple):
+    """A trade at the vol that its quote implies."""
+
+    trade: Trade
     vol: float
     # How far it may be off, given the quote's digits and the method's own error.
-    error: float = 0.0
+    error: float
+
+    def added_to(self, result: Result) -> Result:
+        warning = f"implied_vol may be off by about {self.error:.1g}, since the price hardly moves with the vol"
+        warnings = result.warnings if self.error <= VOL_TOLERANCE else [*result.warnings, warning]
+        return result if result.error else amended(result, implied_vol=self.vol, warnings=warnings)
 
 
 def implied_vol(
@@ -64,7 +74,7 @@ def implied_vol(
     return found.vol
 
 
-def at_vol(trade: Trade, vol: float) -> Trade:
+def _at_vol(trade: Trade, vol: float) -> Trade:
     return trade._replace(model=trade.model.model_copy(update={"vol": float(vol)}))
 
 
@@ -90,12 +100,12 @@ def _refusal(trade: Trade, quote: object, fuses: bool) -> str | None:
     if trade.market.assets > 1:
         return "gives one vol, and there are several assets: give vol instead"
     try:
-        check_assets(trade.product, 1)
+        live = left_today(trade)
     except InputError as error:
         return f"is for a trade that is not valid: {error}"
-    if isinstance(live := settle(trade.product, trade.market.spots), Payment):
+    if isinstance(live, Payment):
         return "says nothing of the vol, since the payment is already certain: give any vol instead"
-    if isinstance(trade.method or choose_method(at_vol(trade._replace(product=live), USUAL_VOL), fuses), MonteCarlo):
+    if isinstance(trade.method or choose_method(_at_vol(trade._replace(product=live), USUAL_VOL), fuses), MonteCarlo):
         return "needs a price with no sampling error, and this trade takes the method mc: give vol instead"
     return None
 
@@ -129,13 +139,13 @@ class _Search:
             ends = np.array([self._lowest[lost], self._highest[lost]])
             for number, *span in zip(lost.tolist(), ends.T, self._prices(ends, lost).T, strict=True):
                 self._faults.setdefault(number, self._out_of_range(number, *span))
-        each = enumerate(zip(vols.tolist(), errors.tolist(), strict=True))
-        return [self._faults.get(number) or Implied(*found) for number, found in each]
+        each = enumerate(zip(self._trades, vols.tolist(), errors.tolist(), strict=True))
+        return [self._faults.get(at) or Implied(_at_vol(trade, vol), vol, error) for at, (trade, vol, error) in each]
 
     def _prices(self, vols: HostArray, numbers: HostArray) -> HostArray:
         vols, numbers = np.broadcast_arrays(vols, numbers)
         pairs = list(zip(numbers.ravel().tolist(), vols.ravel().tolist(), strict=True))
-        results = price_all([at_vol(self._trades[number], vol) for number, vol in pairs], self._run)
+        results = price_all([_at_vol(self._trades[number], vol) for number, vol in pairs], self._run)
         for (number, vol), result in zip(pairs, results, strict=True):
             self._price_errors[number] = getattr(result.details, "error", 0.0)
             if result.error:
@@ -156,8 +166,8 @@ class _Search:
         return np.where((excess[0] <= -same) & (excess[1] >= 0), ends, np.nan)
 
     def _scanned(self, number: int) -> Sequence[float]:
-        """The two rungs between which alone the price passes the quote, or NaNs."""
-        vols = np.geomspace(self._lowest[number], self._highest[number], _RUNGS)
+        """The two scanned vols between which alone the price passes the quote, or NaNs."""
+        vols = np.geomspace(self._lowest[number], self._highest[number], _SCANNED_VOLS)
         prices = self._prices(vols, np.array(number))
         excess = prices - self._quotes[number]
         is_level = abs(excess) <= _SAME_PRICE * abs(self._quotes[number])
@@ -166,7 +176,7 @@ class _Search:
             return list(vols[crossings[0] : crossings[0] + 2])
         fault = self._out_of_range(number, vols, prices)
         if len(crossings) > 1 and is_level.sum() < 2:
-            near = " and ".join(f"{math.sqrt(vols[rung] * vols[rung + 1]):.2g}" for rung in crossings[:3])
+            near = " and ".join(f"{math.sqrt(vols[at] * vols[at + 1]):.2g}" for at in crossings[:3])
             fault = (
                 f"{self._named(number)} is given by several vols, near {near}: give vol instead. {_range(vols, prices)}"
             )

@@ -12,12 +12,13 @@ from gpupricer.arrays import HostArray
 from gpupricer.book.reading.cells import Dialect, read_value
 from gpupricer.book.reading.headings import Meaning, meaning_of
 from gpupricer.curve import shifted
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import WithUnit, is_list, to_number
 from gpupricer.methods.base import Trade
 from gpupricer.models import Model, market_of
-from gpupricer.products import Payment, check_assets, settle
+from gpupricer.pricing import left_today
+from gpupricer.products import Payment
 from gpupricer.seasoning.ageing import aged
-from gpupricer.spec import WithUnit, is_list, nearest, shown, to_number
 
 MAX_SCENARIOS = 100_000
 INVALID_CORRELATION = "the shock to correlation is too large, as it leaves no valid matrix"
@@ -192,9 +193,7 @@ def correlation_shocks(shocks: Shocks, names: Sequence[str | None]) -> HostArray
 
 def as_it_stands(trade: Trade) -> tuple[Trade, tuple[str, ...]]:
     """What is left of a trade today, and the shocks that it still feels. No shock undoes a hit."""
-    check_assets(trade.product, trade.market.assets)
-    left = settle(trade.product, trade.market.spots)
-    if isinstance(left, Payment):
+    if isinstance(left := left_today(trade), Payment):
         return trade, ("spot", "rate") if left.follows_spot else ("rate",)
     return trade._replace(product=left), Move._fields
 

@@ -11,17 +11,17 @@ from gpupricer.book.bulk import price_blocks
 from gpupricer.book.closes import read_closes
 from gpupricer.book.holdings import with_sizes_checked, with_symbols_read
 from gpupricer.book.market import MarketTable
-from gpupricer.book.quotes import Found, at_quotes, split_quote
+from gpupricer.book.normalising import normalised
+from gpupricer.book.quotes import at_quotes, split_quote
 from gpupricer.book.reading.files import BOOK, open_file
 from gpupricer.book.reading.options import ReadOptions
 from gpupricer.book.reading.quote_files import names_files
 from gpupricer.book.reading.reader import read_fields, rows_in
 from gpupricer.book.reading.tables import Unusable
 from gpupricer.book.rows import ABSENT, Row, Rows, overridden, records_of
-from gpupricer.book.settling import settled
 from gpupricer.book.surfaces import with_surfaces
 from gpupricer.book.units import unit_warnings, unusual_rows
-from gpupricer.book.vocabulary import CARRIED, YIELDING, Fields, SharedSpecs
+from gpupricer.book.vocabulary import CARRIED, SHADOWABLE, Fields, SharedSpecs
 from gpupricer.errors import BackendError, InputError
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
@@ -66,7 +66,7 @@ def price_book(
     """
     options = ReadOptions(keep, decimal, date_order, encoding, sheet, rename)
     wanted = Wanted(greeks, sensitivities, cross_gammas)
-    run = RunOptions(backend, wanted, progress, client, cash_flows, closes_in(closes, options))
+    run = RunOptions(backend, wanted, progress, client, cash_flows, read_closes(closes, options))
     results = price_rows(rows_of(book, options, overrides, read_market(market, options)), run)
     with collector_paused():
         return results.to_list()
@@ -88,10 +88,6 @@ def read_market(source: Any, options: ReadOptions) -> MarketTable | None:
     return None if source is None else MarketTable(source, options)
 
 
-def closes_in(source: Any, options: ReadOptions) -> Closes | None:
-    return None if source is None else read_closes(source, options)
-
-
 def rows_of(book: Any, options: ReadOptions, overrides: Fields, market: MarketTable | None = None) -> Rows:
     return rows_on_each(book, options, overrides, [(market, {})])[0]
 
@@ -104,13 +100,8 @@ def rows_on_each(
     with collector_paused():
         opened = open_file(book, BOOK, options, options.sheet)
         # A misspelt choice explains more than the faults that follow from it, but it may be meant for a surface.
-        vols = (
-            cells
-            for table in opened.tables
-            for at, cells in zip(table.headings, table.columns, strict=True)
-            if options.field_of(at) == "vol"
-        )
-        if (options.keep or options.rename) and not any(names_files("vol", cell) for cells in vols for cell in cells):
+        vols = opened.cells_of("vol", options)
+        if (options.keep or options.rename) and not any(names_files("vol", cell) for cell in vols):
             options.check_all_found()
         read = rows_in(opened, options, fields)
         rows = [completed(read, {**fields, **more}, market) for market, more in markets]
@@ -130,17 +121,18 @@ def completed(rows: Rows, overrides: Fields, market: MarketTable | None) -> Rows
 
 
 def trade_of(row: Row) -> Trade:
-    trade, quote = _build(settled(Rows.of([row])).fields_at(0))
+    trade, quote = _build(normalised(Rows.of([row])).fields_at(0))
     if quote is None:
         return trade
-    if isinstance(found := at_quotes([trade], [quote], RunOptions())[0], str):
+    [(_, found)] = at_quotes({0: trade}, {0: quote}, RunOptions())
+    if isinstance(found, str):
         raise InputError(found)
     return found.trade
 
 
 def warnings_of(row: Row) -> list[str]:
     """What reading a valid row gave cause to say, for a caller that prices its trade itself."""
-    [row] = settled(Rows.of([row]))
+    [row] = normalised(Rows.of([row]))
     return [*unit_warnings(row.fields), *row.warnings]
 
 
@@ -155,7 +147,7 @@ def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, need
     """Blocks are priced by column, and the other rows as trades. A `pricing` that needs every trade gets them all."""
     by_column = not (pricing and needs_trades) and not (run.wanted.more_than_greeks or run.cash_flows or run.client)
     with collector_paused():
-        rows = settled(rows)
+        rows = normalised(rows)
     blocks, singles = list[tuple[list[int], Results]](), dict[int, Result]()
 
     def finished(unpriced: str = "") -> Results:
@@ -173,7 +165,7 @@ def price_rows(rows: Rows, run: RunOptions, pricing: Pricing | None = None, need
                     report(1 - len(left) / len(rows))
             share = len(left) / max(len(rows), 1)
             rest = run._replace(progress=stage(report, 1 - share, share))
-            with closing(_priced_as_trades(rows, sorted(left), rest, pricing or price_by_row)) as priced:
+            with closing(_priced_as_trades(rows, sorted(left), rest, pricing or price_trades)) as priced:
                 singles.update(priced)
     except (KeyboardInterrupt, BackendError) as stop:
         stop.results = finished(unpriced_by(stop)).to_list()  # type: ignore[union-attr]
@@ -189,7 +181,7 @@ def _priced_as_trades(
     rows: Rows, positions: Sequence[int], run: RunOptions, pricing: Pricing
 ) -> Generator[tuple[int, Result]]:
     """Each of these rows' position and result, as soon as it is known."""
-    trades, quotes, implied, shared = {}, dict[int, object](), dict[int, Found](), SharedSpecs()
+    trades, quotes, implied, shared = {}, dict[int, object](), {}, SharedSpecs()
     with collector_paused():
         for at in positions:
             try:
@@ -198,7 +190,7 @@ def _priced_as_trades(
                 yield at, Result(error=str(error))
             else:
                 quotes |= {} if quote is None else {at: quote}
-    for at, found in zip(quotes, at_quotes([trades[at] for at in quotes], [*quotes.values()], run), strict=True):
+    for at, found in at_quotes(trades, quotes, run):
         if isinstance(found, str):
             del trades[at]
             yield at, Result(error=found)
@@ -207,12 +199,6 @@ def _priced_as_trades(
     with closing(pricing(trades, run)) as each:
         for at, result in each:
             yield at, implied[at].added_to(result) if at in implied else result
-
-
-def price_by_row(trades: Mapping[int, Trade], run: RunOptions) -> Generator[tuple[int, Result]]:
-    positions = list(trades)
-    with closing(price_trades([*trades.values()], run)) as each:
-        yield from ((positions[number], result) for number, result in each)
 
 
 def _in_their_rows(results: Results, rows: Rows, unpriced: str) -> Results:
@@ -234,7 +220,7 @@ def _extras(rows: Rows) -> list[Mapping[str, Any]]:
     """Each row's underlying and sizes, and then its kept cells. Those hold a kept size, as it was written."""
     columns = {}
     for name in filter(rows.fields.__contains__, CARRIED):
-        cells = zip(rows.carried(name) if name in YIELDING else rows.fields[name], rows.kept, strict=True)
+        cells = zip(rows.carried(name) if name in SHADOWABLE else rows.fields[name], rows.kept, strict=True)
         columns[name] = [
             ABSENT if cell is None or type(cell) is Unusable or name in kept else cell for cell, kept in cells
         ]

@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import Form
 from gpupricer.methods.base import Trade
 from gpupricer.models import MODELS, BlackScholes, Model
 from gpupricer.models.base import Valuation
@@ -21,7 +22,7 @@ from gpupricer.result import GREEK_NAMES
 from gpupricer.seasoning.past import Closes
 from gpupricer.seasoning.trades import resolved
 from gpupricer.settings import METHODS, Method, MonteCarlo
-from gpupricer.spec import Form, Spec, all_fields, given_fields, name_of, shown
+from gpupricer.spec import Spec, all_fields, given_fields, name_of
 
 # Field names and their values, as Python objects. `product` may also be a class.
 Fields: TypeAlias = Mapping[str, Any]
@@ -35,21 +36,19 @@ SIDES = dict.fromkeys(("buy", "b", "bought", "bot", "long", "l", "purchase", "bu
 SIDES |= dict.fromkeys(
     ("sell", "s", "sold", "sld", "short", "sale", "written", "selltoopen", "selltoclose", "sellshort"), -1
 )
-# The Options Clearing Corporation's: the root, the expiry, C or P, and the strike in thousandths.
-OCC_SYMBOL = re.compile(r"([A-Z0-9][A-Z0-9./]{0,5}?) *([0-9]{6})([CP])([0-9]{8})", re.IGNORECASE)
 LABELS = frozenset({"id", *CARRIED})
 RATE_FIELDS = frozenset(RATES)
 PERCENT_FIELDS = RATE_FIELDS | {"vol", "correlation", "weights", "v0", "theta", "xi", "rho"}
 PERCENT_FIELDS |= {*BY_DATE, "protection", "put_strike", "gearing", "participation", "cap"}
 PERCENT_FIELDS |= {"fx_vol", "fx_correlation", "jump_mean", "jump_vol", "mixing"}
-# A user's product, or a kept column, may have had one of these names first. It is then passed on as it was given.
-YIELDING = frozenset(
+# A field of a user's product, or a kept column, may shadow one of these names. It is then passed on as it was given.
+SHADOWABLE = frozenset(
     {*Note.model_fields, "paid", "past_average", "elapsed", "multiplier", "side"} - {"maturity", "weights"}
 )
 # These apply to every trade, so a kept column of such a name is only kept, unless the trade is a note.
 FOR_ANY_TRADE = frozenset({*Conventions.model_fields, "solve_for"} - {"expiry"})
 FOR_ANY_TRADE |= {"funding_spread", "asset_rate", "fx_vol", "fx_correlation"}
-YIELDING |= FOR_ANY_TRADE | {"jump_intensity", "jump_mean", "jump_vol", "mixing"}
+SHADOWABLE |= FOR_ANY_TRADE | {"jump_intensity", "jump_mean", "jump_vol", "mixing"}
 # The fields that text cannot express.
 PYTHON_ONLY = frozenset({"basis"})
 # Where methods share a setting, Monte Carlo's comes first and so describes it.

@@ -10,9 +10,9 @@ import numpy as np
 from gpupricer.arrays import HostArray
 from gpupricer.dates.calendars import Calendar
 from gpupricer.dates.reading import DAYS_IN_YEAR, day_at, day_of
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import SAME_TIME
 from gpupricer.products import Payment
-from gpupricer.spec import SAME_TIME, shown
 
 # For each underlying, its close on each day, or why that cannot be used.
 Closes: TypeAlias = Mapping[str, Mapping[datetime.date, float | str]]
@@ -46,7 +46,7 @@ class Past:
     calendar: Calendar | None
     # Filled in by a replay: what to warn of, and the amounts that it cannot tell were fixed.
     warnings: list[str] = field(default_factory=list)
-    doubts: list[Payment] = field(default_factory=list)
+    unconfirmed: list[Payment] = field(default_factory=list)
     # Whether any state that the product gives is that at time 0, and is to be carried on. If not, it is today's.
     continues: ClassVar[bool] = False
 

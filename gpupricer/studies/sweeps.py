@@ -24,17 +24,17 @@ from gpupricer.book.shocks import (
     read_ladder,
     shocked,
 )
-from gpupricer.book.valuation import completed, price_by_row, price_rows, read_market, rows_of
-from gpupricer.book.vocabulary import FIELDS, YIELDING, fields_of
+from gpupricer.book.valuation import completed, price_rows, read_market, rows_of
+from gpupricer.book.vocabulary import FIELDS, SHADOWABLE, fields_of
 from gpupricer.dates.values import Dated
-from gpupricer.errors import InputError
+from gpupricer.errors import InputError, nearest, shown
+from gpupricer.field_types import MAX_ASSETS, is_list
 from gpupricer.methods.base import Trade
 from gpupricer.methods.figures import Wanted
-from gpupricer.pricing import RunOptions, as_written
+from gpupricer.pricing import RunOptions, as_written, price_trades
 from gpupricer.products import Contract
 from gpupricer.progress import Progress
 from gpupricer.result import Result, Results
-from gpupricer.spec import MAX_ASSETS, is_list, nearest, shown
 from gpupricer.studies.plots import Destination, check_destination, plot_sweep
 
 MAX_POINTS = 100_000
@@ -155,7 +155,7 @@ def _price_shocked(
             moved[at] = after_time(left._replace(model=shocked(trade.model, moves, felt)), moves)
         except InputError as error:
             yield at, Result(error=str(error))
-    yield from price_by_row(moved, run)
+    yield from price_trades(moved, run)
 
 
 def _values(name: str, given: Iterable[Any], rows: Rows) -> list[Any]:
@@ -167,7 +167,7 @@ def _values(name: str, given: Iterable[Any], rows: Rows) -> list[Any]:
         raise InputError(f"vary names {shown(name)}, which is not a field: {mend}")
     if not is_list(given) or not (listed := given.tolist() if hasattr(given, "tolist") else list(given)):
         raise InputError(f"vary gives no values for {name}: give a list of them")
-    if name in YIELDING & own and str not in map(type, listed):
+    if name in SHADOWABLE & own and str not in map(type, listed):
         return listed
     return [read_value(base_field(name), value, ReadOptions().dialect) for value in listed]
 

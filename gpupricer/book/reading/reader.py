@@ -19,10 +19,10 @@ from gpupricer.book.reading.tables import Covered, Table, Unusable
 from gpupricer.book.reading.titles import read_titles
 from gpupricer.book.reading.totals import without_totals
 from gpupricer.book.rows import ABSENT, Rows, records_of
-from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, YIELDING, Fields
-from gpupricer.errors import InputError
+from gpupricer.book.vocabulary import CARRIED, FIELDS, OWN_PRODUCTS, PYTHON_ONLY, SHADOWABLE, Fields
+from gpupricer.errors import InputError, shown
+from gpupricer.field_types import Form, WithUnit
 from gpupricer.products import Product
-from gpupricer.spec import Form, WithUnit, shown
 
 _NUMERIC = set(Form) - {Form.TEXT, Form.NAMES, Form.DATE, Form.CALENDAR, Form.CHOICE, Form.FLAG}
 # The fields for which a bare number needs no more than `float`.
@@ -52,7 +52,7 @@ def read_fields(given: Fields, options: ReadOptions) -> dict[str, Any]:
 def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
     """`overrides` are not laid over the rows here. They only tell which fields the book need not give."""
     tables, guessed, folder = [without_totals(table, options) for table in book.tables], book.guessed, book.folder
-    own = _own_fields(tables, options, overrides)
+    own = _own_fields(book, options, overrides)
     loaded = {name for product in OWN_PRODUCTS.values() for name in product.model_fields}
     remarks = [heading for heading in book.headings if is_remarks(heading) and heading not in own | loaded]
     kept = options.kept_among(book.headings)
@@ -88,7 +88,7 @@ def rows_in(book: Opened, options: ReadOptions, overrides: Fields) -> Rows:
             name: done.get(name) or read_column(None if name in own else name, column, dialect, named_by)
             for name, column in columns.fields.items()
         }
-        values |= dict(_yielded(columns, values, overrides))
+        values |= dict(_shadowed(columns, values, overrides))
         read.append(_rows(table, columns, values, first=sum(map(len, read)) + 1))
     rows = Rows.joined(read)
     return rows.with_warnings(_encoding_warnings(rows)) if guessed else rows
@@ -98,20 +98,12 @@ def _is_numeric(name: str) -> bool:
     return name in FIELDS and FIELDS[name].form in _NUMERIC
 
 
-def _own_fields(tables: list[Table], options: ReadOptions, overrides: Fields) -> set[str]:
+def _own_fields(book: Opened, options: ReadOptions, overrides: Fields) -> set[str]:
     """The fields that only Python can give, such as those of the user's own products. They are passed on as given."""
     products = {overrides["product"]} if "product" in overrides else set()
-    for table in tables:
-        for heading, cells in zip(table.headings, table.columns, strict=True):
-            if options.field_of(heading) == "product":
-                products |= {cell for cell in cells if isinstance(cell, type)}
-    names = {
-        name
-        for product in products
-        for name in _declared(product)
-        if name not in FIELDS or name in set(CARRIED) - YIELDING
-    }
-    return names | PYTHON_ONLY
+    products |= {cell for cell in book.cells_of("product", options) if isinstance(cell, type)}
+    declared = {name for product in products for name in _declared(product)}
+    return {name for name in declared if name not in FIELDS or name in set(CARRIED) - SHADOWABLE} | PYTHON_ONLY
 
 
 def _declared(product: Any) -> Collection[str]:
@@ -120,9 +112,9 @@ def _declared(product: Any) -> Collection[str]:
     return product.model_fields if is_own else ()
 
 
-def _yielded(columns: Columns, values: Mapping[str, list[Any]], overrides: Fields) -> Iterator[tuple[str, list[Any]]]:
+def _shadowed(columns: Columns, values: Mapping[str, list[Any]], overrides: Fields) -> Iterator[tuple[str, list[Any]]]:
     """The columns whose names a user's product may have for its own, with its rows' cells as they were given."""
-    for name in YIELDING.intersection(values):
+    for name in SHADOWABLE.intersection(values):
         products = repeat(overrides["product"]) if "product" in overrides else values.get("product", repeat(None))
         each = zip(products, read_column(None, columns.fields[name], Dialect()), values[name], strict=False)
         yield name, [given if name in _declared(product) else read for product, given, read in each]

@@ -66,7 +66,7 @@ def exercise_ranges(plan: Plan, coefficients: HostArray) -> HostArray:
 def _likeliest_runs(is_taken: HostArray, weights: HostArray) -> tuple[HostArray, HostArray, HostArray]:
     """For the heaviest few runs of True in each row: the row, the run's rank in it, and its first and last place."""
     rows, edges = np.nonzero(np.diff(is_taken, prepend=False, append=False))
-    rows, places = rows[::2], edges.reshape(-1, 2) - [0, 1]
+    rows, places = rows[::2], np.subtract(edges.reshape(-1, 2), [0, 1])
     before = np.cumsum(weights, axis=1)
     order = np.lexsort((before[rows, places[:, 0]] - weights[rows, places[:, 0]] - before[rows, places[:, 1]], rows))
     ranks = np.arange(len(rows)) - rows.searchsorted(rows)
