@@ -1,6 +1,6 @@
 """Compiles a kernel function for a backend, and launches it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from gpupricer.backends.threads import share_out
 from gpupricer.errors import GpuMemoryError
 from gpupricer.fusion import UntraceableError, cuda, jit
 from gpupricer.fusion.jobs import Layout
-from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Parameter, Trace, trace
+from gpupricer.fusion.kernel import BLOCK, ArgumentTypes, KernelFunction, Signature, Trace, trace
 from gpupricer.fusion.llvm_sums import ACCUMULATOR_SPACE
 from gpupricer.numerics.pairwise import sum_blocks
 from gpupricer.progress import activity
@@ -47,8 +47,8 @@ class Launch(NamedTuple):
 class Kernel:
     """Compiled code. Neither ctypes nor CuPy looks at what a kernel is given, so this checks the arrays."""
 
-    def __init__(self, traced: Trace, parameters: Sequence[Parameter]) -> None:
-        self._pairs, self._entries, self._accumulates = len(traced.pairs), traced.gram_entries, traced.accumulates
+    def __init__(self, signature: Signature) -> None:
+        parameters, self._pairs, self._entries, self._accumulates = signature
         self._parameters = [(name, np.dtype(dtype) if pointer else None) for name, dtype, pointer in parameters]
 
     def sums(self, arguments: Mapping[str, Any]) -> int:
@@ -72,11 +72,9 @@ class Kernel:
 
 
 class _CpuKernel(Kernel):
-    def __init__(self, traced: Trace) -> None:
-        super().__init__(traced, traced.parameters)
-        self._needs_stack = len(traced.schedule.live) > _LONG
-        with activity("compiling a CPU kernel"):
-            self._function = jit.compile_kernel(traced)
+    def __init__(self, code: jit.MachineCode) -> None:
+        super().__init__(code.signature)
+        self._function, self._needs_stack = jit.function_of(code), code.operations > _LONG
 
     def block(self, passes: int) -> int:
         return BLOCK
@@ -108,7 +106,7 @@ class _GpuKernel(Kernel):
         import cupy
 
         text, self._threads, parameters = cuda.render(traced)
-        super().__init__(traced, parameters)
+        super().__init__(traced.signature._replace(parameters=tuple(parameters)))
         self._kernel = cupy.RawKernel(text, cuda.KERNEL_NAME)
         with activity("compiling a GPU kernel, which CuPy will keep for later runs", is_announced=True):
             _with_room(self._kernel.compile)
@@ -161,13 +159,22 @@ def compiled(
     backend: str, function: KernelFunction, layout: Layout, arguments: ArgumentTypes, dtype: str
 ) -> Kernel | str:
     lowerings = cuda.LOWERINGS if backend == "cupy" else jit.lowerings_for(jit.host_processor())
+
+    def traced() -> Trace:
+        try:
+            return trace(function, layout, arguments, dtype, lowerings)
+        except MemoryError:
+            raise
+        except Exception as error:  # If the fault is in the function itself, running it eagerly will raise it.
+            raise UntraceableError(_reason(error)) from error
+
     try:
-        traced = trace(function, layout, arguments, dtype, lowerings)
-    except MemoryError:
-        raise
-    except Exception as error:  # If the fault is in the function itself, running it eagerly will raise it.
-        return _reason(error)
-    return _GpuKernel(traced) if backend == "cupy" else _CpuKernel(traced)
+        if backend == "cupy":
+            return _GpuKernel(traced())
+        with activity("compiling a CPU kernel"):
+            return _CpuKernel(jit.compile_kernel((function, layout, arguments, dtype), traced))
+    except UntraceableError as error:
+        return str(error)
 
 
 def _reason(error: Exception) -> str:

@@ -37,10 +37,10 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
 
 
-def remembered(key: str, make: Callable[[], bytes]) -> bytes:
+def remembered(key: bytes, make: Callable[[], bytes]) -> bytes:
     """`key` must hold all that the code depends on."""
     try:
-        path = private_folder() / (hashlib.sha256(key.encode()).hexdigest() + _ENDING)
+        path = private_folder() / (hashlib.sha256(key).hexdigest() + _ENDING)
     except OSError:
         return make()
     if (code := _read(path)) is None:

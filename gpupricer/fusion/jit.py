@@ -1,18 +1,20 @@
 """Compiles a trace for the processor at hand, through llvmlite."""
 
 import ctypes
+import pickle
 import threading
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpupricer._version import __version__
 from gpupricer.fusion.disk import remembered
 from gpupricer.fusion.elementary import AVX512_LOWERINGS, LOWERINGS
 from gpupricer.fusion.graph import MAX_LANES
-from gpupricer.fusion.kernel import Parameter, Trace
+from gpupricer.fusion.kernel import Parameter, Signature, Trace
 from gpupricer.fusion.llvm import Writer, parameters_of
 from gpupricer.fusion.order import is_wide
+from gpupricer.fusion.recipe import name_of
 from gpupricer.fusion.tracer import Lowerings
 
 # llvmlite's modules share one LLVM context, which is not safe for two threads at once.
@@ -30,6 +32,12 @@ class Processor(NamedTuple):
     @property
     def vector_bits(self) -> int:
         return 512 if "+avx512f" in self.features else 256 if "+avx" in self.features else 128
+
+
+class MachineCode(NamedTuple):
+    code: bytes
+    signature: Signature
+    operations: int
 
 
 @cache
@@ -109,19 +117,33 @@ def object_code(source: str, processor: Processor) -> bytes:
         return bytes(machine.emit_object(module))
 
 
-def compile_kernel(trace: Trace) -> Callable[..., None]:
-    """A function of (begin, end, sums, *parameters) that releases the GIL while it runs."""
-    return _load(source_for(trace, host_processor()), parameters_of(trace))
-
-
-@lru_cache(maxsize=256)
-def _load(source: str, parameters: tuple[Parameter, ...]) -> Callable[..., None]:
+def compile_kernel(recipe: Any, make_trace: Callable[[], Trace]) -> MachineCode:
+    """`recipe` is all that the trace is made from. The disk is searched by that, and then by the trace's source."""
     import llvmlite
     import llvmlite.binding as llvm
 
     processor = host_processor()
-    key = repr((__version__, llvmlite.__version__, llvm.llvm_version_info, processor, source))
-    code = remembered(key, lambda: object_code(source, processor))
+    tools = repr((__version__, llvmlite.__version__, llvm.llvm_version_info, processor)).encode()
+
+    def traced() -> bytes:
+        source = source_for(trace := make_trace(), processor)
+        code = remembered(tools + source.encode(), lambda: object_code(source, processor))
+        return pickle.dumps(MachineCode(code, trace.signature, len(trace.schedule.live)))
+
+    found: MachineCode = pickle.loads(remembered(tools + name, traced) if (name := name_of(recipe)) else traced())
+    return found
+
+
+def function_of(kernel: MachineCode) -> Callable[..., None]:
+    """A function of (begin, end, sums, *parameters) that releases the GIL while it runs."""
+    return _load(kernel.code, parameters_of(kernel.signature))
+
+
+@lru_cache(maxsize=256)
+def _load(code: bytes, parameters: tuple[Parameter, ...]) -> Callable[..., None]:
+    import llvmlite.binding as llvm
+
+    processor = host_processor()
     with _COMPILING:
         machine = llvm.Target.from_triple(processor.triple).create_target_machine(jit=True)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

@@ -91,6 +91,16 @@ class Parameter(NamedTuple):
     pointer: bool = False
 
 
+class Signature(NamedTuple):
+    """What a launcher needs to know of a kernel."""
+
+    parameters: tuple[Parameter, ...]
+    # How many products it sums, which of those each entry of the Gram matrices is, and whether it accumulates instead.
+    pairs: int
+    gram_entries: NDArray[np.int64]
+    accumulates: bool
+
+
 @dataclass(frozen=True)
 class Trace:
     schedule: Schedule
@@ -106,6 +116,10 @@ class Trace:
     @property
     def accumulates(self) -> bool:
         return any(parameter.name == ACCUMULATORS.name for parameter in self.parameters)
+
+    @property
+    def signature(self) -> Signature:
+        return Signature(self.parameters, len(self.pairs), self.gram_entries, self.accumulates)
 
     @property
     def features(self) -> list[Node]:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from gpupricer.fusion.graph import Block, Node
-from gpupricer.fusion.kernel import BLOCK, Parameter, Trace
+from gpupricer.fusion.kernel import BLOCK, Parameter, Signature, Trace
 from gpupricer.fusion.llvm_builder import BYTES, TYPES
 from gpupricer.fusion.llvm_operations import Operations
 from gpupricer.fusion.llvm_sums import SUM_LANES
@@ -27,8 +27,9 @@ _STAGGER = 3
 Moves = Sequence[tuple[Node, Node]]
 
 
-def parameters_of(trace: Trace) -> tuple[Parameter, ...]:
-    return (*trace.parameters, Parameter("totals", "float64", pointer=True)) if trace.accumulates else trace.parameters
+def parameters_of(kernel: Signature) -> tuple[Parameter, ...]:
+    totals = Parameter("totals", "float64", pointer=True)
+    return (*kernel.parameters, totals) if kernel.accumulates else kernel.parameters
 
 
 class Writer(Operations):
@@ -52,7 +53,7 @@ class Writer(Operations):
             self.write_item(item)
         parameters = ", ".join(
             f"{'ptr noalias' if parameter.pointer else TYPES[parameter.dtype]} %{parameter.name}"
-            for parameter in parameters_of(self.trace)
+            for parameter in parameters_of(self.trace.signature)
         )
         # Without these attributes LLVM keeps to 256-bit vectors on most AVX-512 processors.
         attributes = 'nounwind "min-legal-vector-width"="2048" "prefer-vector-width"="512"'
