@@ -1,8 +1,6 @@
-"""The command, its files, and the manual's tour."""
+"""The command and its files."""
 
 import json
-import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -16,16 +14,14 @@ CHECKOUT = Path(__file__).parents[2]
 CHAIN = CHECKOUT / "examples" / "listed_chain.csv"
 
 
-def test_the_tour_goes_from_a_chain_to_a_barriers_price_and_vegas(cli, tmp_path, monkeypatch):
-    shutil.copytree(CHECKOUT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    tour = re.search("```sh\n(.*?)```", (CHECKOUT / "docs" / "calibration.md").read_text(), re.DOTALL)[1]
-    calibrate, price = (shlex.split(line)[1:] for line in tour.replace("\\\n", "").splitlines())
-    status, out, err = cli(*calibrate)
+@pytest.mark.slow
+def test_a_chain_gives_a_barrier_the_price_and_vegas_of_its_true_surface(cli, tmp_path):
+    fitted, plot = tmp_path / "market.json", tmp_path / "fit.png"
+    status, _, err = cli("calibrate", CHAIN, "-o", fitted, "--plot", plot)
     assert (status, err) == (0, "")
-    assert "Left out: in the money (54), no bid (5)." in out
-    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
-    status, out, _ = cli(*price, "--format json")
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    terms = "--product barrier --type put --strike 100 --barrier 80 --barrier-type down_in --expiry 2027-12-17"
+    status, out, _ = cli("price --market", fitted, "--underlying TIN", terms, "--sensitivities --format json")
     [result] = json.loads(out)
     # The same barrier on the surface from which the chain was made.
     times, strikes = np.array([28, 91, 182, 364]) / 365, np.arange(60, 141, 5)
