@@ -5,11 +5,13 @@ import os
 import platform
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 
 from bench import timing
 
 SECTIONS = (
     "peers",
+    "early_exercise",
     "scaling",
     "features",
     "derivatives",
@@ -58,7 +60,7 @@ def main() -> None:
     for section in arguments.sections or SECTIONS:
         if section == "peers":
             agreed = race.race(backend, arguments.rounds, arguments.only, arguments.peers)
-        elif section in ("derivatives", "grids", "smile", "slv", "calibration", "notes", "bias", "desk", "note_book"):
+        elif find_spec(f"bench.{section}"):
             getattr(import_module(f"bench.{section}"), section)(backend, arguments.rounds)
         else:
             getattr(measures if hasattr(measures, section) else processes, section)(backend, arguments.rounds)

@@ -110,8 +110,8 @@ def _command(backend: gp.Backend, flags: str) -> list[str]:
 
 
 def cold(backend: gp.Backend, rounds: int) -> None:
-    def run(command: list[str]) -> None:
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    def run(command: list[str], checkout: str = ".") -> None:
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=checkout)
 
     imports = partial(run, [sys.executable, "-c", "import numpy, llvmlite.binding"])
     rows = [
@@ -134,6 +134,9 @@ def cold(backend: gp.Backend, rounds: int) -> None:
         rows.append(
             side_by_side("the example book: a first run, against a second", first_run, partial(run, example), rounds)
         )
+        if baseline := os.environ.get("BASELINE"):
+            calls = partial(run, example), partial(run, example, baseline)
+            rows.append(side_by_side("the example book with its kernels on disk, against the baseline", *calls, rounds))
     print_table("A cold start", HEADINGS, rows)
 
 

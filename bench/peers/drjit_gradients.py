@@ -6,6 +6,7 @@ import drjit as dr
 import numpy as np
 from drjit.llvm.ad import PCG32, Float64, UInt64
 
+from bench.peers.drjit_loops import normal_pair
 from bench.peers.gradients import ASSETS, CORRELATION, DATES, INPUTS, PATHS, paid, start, step, step_terms
 
 dr.set_thread_count(1)
@@ -20,14 +21,18 @@ def _with_gradient(value):
     return value
 
 
+def _normals(generator: PCG32, count: int):
+    return (normal for _ in range(count // 2) for normal in normal_pair(generator, Float64))
+
+
 def _along_path(kind: str) -> float:
     inputs = _with_gradient([dr.opaque(Float64, INPUTS[name]) for name in ("spot", "vol", "rate", "dividend")])
     (spot, vol, rate, dividend), generator = inputs, PCG32(PATHS)
     state = start(dr, spot, dr.zeros(Float64, PATHS))
     # With a copy of these for each path, their derivatives are summed over the paths once and not on every step.
     terms = [term + state[1] for term in step_terms(kind, vol, rate, dividend)]
-    for _ in range(DATES[kind]):
-        state = step(dr, kind, terms, state, generator.next_float64_normal())
+    for normal in _normals(generator, DATES[kind]):
+        state = step(dr, kind, terms, state, normal)
     payoff = paid(dr, kind, rate, state)
     value = dr.detach(payoff)
     dr.backward(payoff)
@@ -43,7 +48,7 @@ def _basket(block: int) -> float:
         return _with_gradient(dr.opaque(Float64, value) + dr.zeros(Float64, _BLOCK))
 
     generator = PCG32(_BLOCK, initstate=dr.opaque(UInt64, block))
-    rate, normals, total = copies(INPUTS["rate"]), [generator.next_float64_normal() for _ in range(ASSETS)], 0.0
+    rate, normals, total = copies(INPUTS["rate"]), list(_normals(generator, ASSETS)), 0.0
     spots, vols, dividends = ([copies(INPUTS[name]) for _ in range(ASSETS)] for name in ("spot", "vol", "dividend"))
     factor = [[copies(entry) for entry in row if entry] for row in _FACTOR]
     for spot, vol, dividend, row in zip(spots, vols, dividends, factor, strict=True):

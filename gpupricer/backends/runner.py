@@ -33,8 +33,6 @@ _THREADS_PER_MULTIPROCESSOR, _THREADS_PER_CARD = 512, 2**17
 _DRAWS_PER_THREAD, _MOST_PASSES = 256, 16
 # CUDA sets aside a thread's local memory for all the threads that a card can hold. Tapes may take this share so.
 _GPU_TAPE_SHARE = 1 / 4
-# Spare columns keep a buffer's rows from competing for one set of a CPU's cache, and aligned for a GPU's warps.
-_STAGGER = 32
 _LONG_RUN, _SLOW_FLOAT64 = 10.0, 16
 # By device.
 _float64_seconds: defaultdict[int, float] = defaultdict(float)
@@ -88,7 +86,7 @@ class KernelRunner:
 
     def buffer(self, rows: int, width: int, paths: int) -> Array:
         """Space for rows of values for each path of each job. Whole blocks are written, so it is padded."""
-        xp, shape = self.backend.xp, (self.batch.jobs, rows, width, padded(paths) + _STAGGER)
+        xp, shape = self.backend.xp, (self.batch.jobs, rows, width, padded(paths))
         return xp.zeros(shape, dtype=self._reals.dtype, device=self.backend.device)
 
     def run(self, function: KernelFunction, paths: int, work: int, **arguments: Any) -> Array:

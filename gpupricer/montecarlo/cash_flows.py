@@ -17,6 +17,7 @@ from gpupricer.montecarlo.exercise.training import fit_rules
 from gpupricer.montecarlo.job import Job
 from gpupricer.montecarlo.noise.draws import DUAL_STREAMS
 from gpupricer.montecarlo.plan import by_system, plans_for
+from gpupricer.montecarlo.policy import with_accrued
 from gpupricer.montecarlo.results import value_today
 from gpupricer.montecarlo.walk import PathState, Walker
 from gpupricer.products import payment_dates
@@ -55,7 +56,7 @@ def _store_flows(paths: Paths, dates: _Dates, stream: Array, flows: Buffer, rule
         path, before, has_stopped, last = carried
         path = walker.advance(path, dates.nodes[date], dates.nodes[date + 1])
         [leg] = walker.legs(path, dates.nodes[date + 1])
-        paid, stops = paths.zero + leg.claim.received(leg.state), has_stopped
+        paid, stops = with_accrued(paths.zero, leg.claim.received(leg.state)), has_stopped
         paid = when(date + 1 == dates.count, lambda _: leg.claim.value(xp, leg.state, leg.point), paid)
 
         def decide(held: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -197,8 +197,6 @@ class ExerciseOffer(NamedTuple):
     variables: Sequence[Array]
     # Holding on is surely worth this much.
     floor: Array = 0.0
-    # Cash received up to and including this node, which exercise does not change.
-    accrued: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -235,9 +233,9 @@ class Claim:
         """All that a path held to maturity has paid, discounted to today."""
         raise NotImplementedError
 
-    def received(self, state: Any) -> Array:
-        """The part of that value which has been paid by the node that the state is of."""
-        return 0.0
+    def received(self, state: Any) -> Array | None:
+        """The part of that value, if any, which has been paid by the state's node. Exercise does not change it."""
+        return None
 
     def controls(self, xp: Namespace, state: Any, end: Point) -> Sequence[Array]:
         """Up to `MAX_CONTROLS` quantities that move with the value and have mean exactly 0."""

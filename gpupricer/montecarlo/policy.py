@@ -82,7 +82,7 @@ class ExercisePolicy:
         worthwhile = offer.value - floor > self.rounding * xp.abs(offer.value)
         exercise_gain = xp.where(worthwhile, offer.value - self.anchor(leg.claim, offer), 0.0)
         variables = _own_regressors(self.basis.held, xp, leg.point.spots) if self.basis else xp.stack(offer.variables)
-        return offer, ExerciseChoice(exercise_gain, offer.accrued, variables)
+        return offer, ExerciseChoice(exercise_gain, leg.claim.received(leg.state), variables)
 
     def regressors(self, claim: Claim, choice: ExerciseChoice) -> list[Array]:
         return rows(choice.variables) if self.basis else claim.regressors(choice.variables, self.degree)

@@ -113,7 +113,7 @@ def value_today(plan: Plan, spots: HostArray) -> float | None:
     claim, state, point = leg_today(plan.job)
     moved = replace(point, state=(np.log(spots / plan.timeline.forward[0])[:, None], *point.state[1:]))
     offer = claim.offer(np, state, moved)
-    return float(with_accrued(offer.value, offer.accrued)[0]) if offer.value[0] > 0 else None
+    return float(with_accrued(offer.value, claim.received(state))[0]) if offer.value[0] > 0 else None
 
 
 def _exercised_today(held: Result, now: float, moments: Moments, bias: float, side: int) -> Result:

@@ -56,6 +56,43 @@ def test_the_fifty_date_put(settings):
     assert result.bias == 0 if settings else 0 < result.bias < 0.002
 
 
+def _random_bermudan(seed):
+    """Vols go down to 0 and rates below it. Every third has cash dividends, and every third jumps."""
+    rng = np.random.default_rng(seed)
+    vol, maturity = rng.choice([0.0, 0.002, 0.1, 0.3, 1.2], p=[0.1, 0.1, 0.3, 0.3, 0.2]), rng.uniform(0.1, 5)
+    terms = {"type": ("put", "call")[seed % 2], "strike": rng.uniform(80, 125), "maturity": maturity}
+    market = {"spot": 100, "vol": vol, "rate": rng.uniform(-0.04, 0.1), "dividend": rng.uniform(-0.04, 0.1)}
+    cash = {"cash_dividends": {"times": [0.3 * maturity, 0.7 * maturity], "values": rng.uniform(0.5, 6, 2).tolist()}}
+    jumps = {"model": "merton", "jump_intensity": rng.uniform(0.1, 2), "jump_mean": -0.1, "jump_vol": 0.15}
+    return terms | market | ({}, cash, jumps)[seed % 3] | {"exercise": "bermudan", "exercise_times": 10}
+
+
+@pytest.mark.parametrize("step", [pytest.param(3, id="lognormal"), pytest.param(1, id="all", marks=pytest.mark.slow)])
+def test_a_rule_followed_by_its_ranges_is_as_good_as_its_regression(step):
+    """Naming the default degree gives the same fit, and paths that value it on every date.
+
+    The ranges miss a fit's slivers, which changes what a few of those same paths do.
+    """
+    seeds = range(0, 120, step)
+    book = [_random_bermudan(seed) | {"method": "mc", "paths": 8192, "control_variate": False} for seed in seeds]
+    named = [trade | {"degree": 3 if seed % 3 else 2} for seed, trade in zip(seeds, book, strict=True)]
+    pairs = zip(gp.price_book(book), gp.price_book(named), strict=True)
+    gains = np.array([(ranged.price - valued.price) / (valued.stderr + 1e-9) for ranged, valued in pairs])
+    assert abs(gains).max() < 1
+    assert gains.mean() > -SIGMAS * gains.std() / math.sqrt(len(gains))
+
+
+def test_a_put_at_negative_rates_is_exercised_between_two_boundaries():
+    put, market = (
+        PUT.replace(maturity=4, exercise_times=16),
+        MARKET.replace(spot=22, vol=0.1, rate=-0.03, dividend=-0.06),
+    )
+    result, truth = gp.price(put, market, gp.MonteCarlo(paths=2**16)), gp.price(put, market, "pde").price
+    assert -result.bias - SIGMAS * result.stderr < result.price - truth < SIGMAS * result.stderr
+    european = gp.price(put.replace(exercise="european", exercise_times=None), market).price
+    assert truth - european > 100 * result.stderr
+
+
 def test_a_rule_fitted_to_few_paths_is_still_a_lower_bound():
     trade = dict(PUT.replace(exercise_times=10)) | {
         "spot": 36,

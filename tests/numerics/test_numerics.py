@@ -10,6 +10,7 @@ from gpupricer.backends.pacing import Pacer
 from gpupricer.numerics import sobol
 from gpupricer.numerics.bivariate import bivariate_cdf
 from gpupricer.numerics.linalg import batched_lstsq, correlation_factor
+from gpupricer.numerics.lognormal import approximate_time_value
 from gpupricer.numerics.normal import log_normal_cdf, normal_cdf
 from gpupricer.numerics.pairwise import PairwiseSum, sum_blocks
 from gpupricer.numerics.philox import box_muller, normals, philox, random_words
@@ -41,6 +42,17 @@ def test_the_extreme_words_give_finite_normals(dtype):
     ends = np.array([0, 2**32 - 1], np.uint64)
     assert np.hypot(*box_muller(np, ends, ends, dtype)) == pytest.approx([6.764, 0], abs=1e-3)
     assert sobol.word_to_normal(np, ends.astype(np.uint32), dtype) == pytest.approx([-6.338, 6.338], abs=1e-3)
+
+
+def test_the_approximate_time_value_is_within_its_stated_error_and_never_negative():
+    rng = np.random.default_rng(0)
+    total_vol = np.exp(rng.uniform(-12, 2, 20_000))
+    log_moneyness = rng.normal(0, 3, 20_000) * total_vol
+    forward, near = np.exp(log_moneyness), abs(log_moneyness) / total_vol - total_vol / 2
+    exact = np.minimum(forward, 1) * special.ndtr(-near) - np.maximum(forward, 1) * special.ndtr(-near - total_vol)
+    found = approximate_time_value(np, forward, 1.0, log_moneyness, total_vol)
+    assert (abs(found - exact) < 1e-7 * (forward + 1)).all()
+    assert found.min() >= 0
 
 
 def test_the_normal_cdf_keeps_its_digits_in_the_tails():

@@ -15,10 +15,11 @@ from gpupricer.montecarlo.plan import Plan
 
 # The best rule has one range. A fit may add others where it had few paths, and the likeliest few are kept.
 _RANGES = 3
-# The search takes this many log returns on each date. They are closest where the paths are, and reach this far.
+# The search takes this many log returns on each date, and they reach this far. Where the paths are, they are about a
+# tenth of a standard deviation apart, and a sliver that is narrower may be missed.
 _POINTS, _REACH, _LEAST_STD_DEV = 129, 10.0, 1e-4
-# The gap that holds an end of a range is cut into so many parts, so many times.
-_PARTS, _CUTS = 24, 4
+# A cut divides the gap that holds an end of a range into so many parts.
+_PARTS = 32
 
 
 class Decision(NamedTuple):
@@ -38,8 +39,11 @@ def decision(job: Job, nodes: HostArray, coefficients: HostArray, log_returns: H
         return Decision(policy.exercises(choice, fit), fit, policy.anchor(claim, offer))
 
 
-def exercise_ranges(plan: Plan, coefficients: HostArray) -> HostArray:
-    """A row for each of the coefficients', with the lowest and the highest log spot of each range in turn."""
+def exercise_ranges(plan: Plan, coefficients: HostArray, cuts: int = 2) -> HostArray:
+    """A row for each of the coefficients', with the lowest and the highest log spot of each range in turn.
+
+    Two cuts place an end within about 1e-4 of a standard deviation, and a price loses only the square of that.
+    """
     timeline, nodes = plan.timeline, plan.exercise_nodes[:-1]
 
     def is_taken(dates: HostArray, log_returns: HostArray) -> HostArray:
@@ -56,7 +60,7 @@ def exercise_ranges(plan: Plan, coefficients: HostArray) -> HostArray:
     # A range that reaches an end of the grid goes on for ever.
     beyond, both = np.add(places, [-1, 1]), dates.repeat(2)
     inside, outside = (grid[dates[:, None], each.clip(0, _POINTS - 1)].ravel() for each in (places, beyond))
-    ends = _last_taken(lambda points: is_taken(both, points), inside, outside).reshape(-1, 2)
+    ends = _last_taken(lambda points: is_taken(both, points), inside, outside, cuts).reshape(-1, 2)
     ends = np.where((beyond < 0) | (beyond == _POINTS), [-np.inf, np.inf], ends)
     ranges = np.tile([np.inf, -np.inf], (len(nodes), _RANGES, 1))
     ranges[dates, ranks] = np.log(timeline.forward[nodes[dates]]) + ends
@@ -73,10 +77,12 @@ def _likeliest_runs(is_taken: HostArray, weights: HostArray) -> tuple[HostArray,
     return rows[ranks < _RANGES], ranks[ranks < _RANGES], places[order][ranks < _RANGES]
 
 
-def _last_taken(is_taken: Callable[[HostArray], HostArray], inside: HostArray, outside: HostArray) -> HostArray:
+def _last_taken(
+    is_taken: Callable[[HostArray], HostArray], inside: HostArray, outside: HostArray, cuts: int
+) -> HostArray:
     """On the way from each point where the rule exercises to one where it does not."""
     each = np.arange(len(inside))
-    for _ in range(_CUTS if len(inside) else 0):
+    for _ in range(cuts if len(inside) else 0):
         points = np.linspace(inside, outside, _PARTS + 1, axis=1)
         count: HostArray = np.logical_and.accumulate(is_taken(points[:, 1:-1]), axis=1).sum(axis=1)
         inside, outside = points[each, count], points[each, count + 1]

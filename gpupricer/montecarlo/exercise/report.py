@@ -68,7 +68,7 @@ class ExerciseRule:
         """
         if not self._sees_only_spots or self._timeline.assets > 1:
             return None
-        ends = np.exp(exercise_ranges(self._plan, self._fit.coefficients)[1:, :, 0]).tolist()
+        ends = np.exp(exercise_ranges(self._plan, self._fit.coefficients, cuts=4)[1:, :, 0]).tolist()
         return [self._threshold(date, min(own[::2]), max(own[1::2])) for date, own in enumerate(ends)]
 
     @cached_property

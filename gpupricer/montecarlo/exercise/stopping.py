@@ -41,7 +41,7 @@ def offered(xp: Namespace, policy: ExercisePolicy, leg: Leg, rule: Array) -> tup
         taken = frozen(xp, xp.any((ends[::2, :] <= log_return) & (log_return <= ends[1::2, :]), axis=0))
     else:
         taken = frozen(xp, policy.exercises(choice, policy.fit(leg.claim, choice, rule)))
-    return (choice.exercise_gain > 0) | taken, taken, with_accrued(offer.value, offer.accrued)
+    return (choice.exercise_gain > 0) | taken, taken, with_accrued(offer.value, choice.accrued)
 
 
 def _receipt(policy: ExercisePolicy, point: Point, value: Array) -> tuple[Array, ...]:

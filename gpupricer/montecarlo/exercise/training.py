@@ -163,7 +163,6 @@ def regress(
     assert policy
     walker = Walker(paths, job, TRAINING)
     [leg] = walker.legs(walker.unpack(history.load(slot)), policy.nodes[date])
-    _, choice = policy.consider(xp, leg)
 
     def at_maturity(_: Array) -> Array:
         return paths.zero if policy.is_anchored(leg.claim) else leg.claim.value(xp, leg.state, leg.point)
@@ -171,10 +170,11 @@ def regress(
     def after_choice(held: Array) -> Array:
         return _settled(xp, policy, leg.claim, held, pending, rule.gather(date + 1, 0))
 
-    target, pending = _unpack_ledger(ledger.load(0), choice.accrued is not None)
+    target, pending = _unpack_ledger(ledger.load(0), leg.claim.received(leg.state) is not None)
     target = when(date == policy.dates, at_maturity, target)
     # Maturity leaves no choice pending.
     target = when(date + 1 < policy.dates, after_choice, target)
+    _, choice = policy.consider(xp, leg)
     ledger.store(0, _pack_ledger(xp, target, choice))
 
     future = (target if choice.accrued is None else target - choice.accrued) / policy.size(leg.claim, choice)

@@ -91,7 +91,7 @@ class CallableNoteClaim(NoteClaim):
             *map(xp.sqrt, point.hidden),
         ]
         price = zero + point.discount * self.call_price[point.node]
-        return ExerciseOffer(price, variables, accrued=self.received(state))
+        return ExerciseOffer(price, variables)
 
     def size(self, variables: Array) -> Array:
         return _LEAST_SIZE + variables[0, ...]

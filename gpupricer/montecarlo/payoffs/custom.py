@@ -85,7 +85,7 @@ class CustomClaim(Claim):
         value = self._discounted("exercise_value", point, state.state, point.spots, self.time[point.node])
         memory = rows(stack_rows(xp, [value, *state_arrays(state.state)]))
         variables = [*rows(self.per_spot[:, None] * point.spots - 1), *(self.per_spot[0] * part for part in memory)]
-        return ExerciseOffer(value, [*variables, *map(xp.sqrt, point.hidden)], accrued=state.received)
+        return ExerciseOffer(value, [*variables, *map(xp.sqrt, point.hidden)])
 
 
 def on_every_date(product: Product, timeline: Timeline) -> NDArray[np.intp]:

@@ -102,7 +102,7 @@ class RidgeClaim(RainbowClaim):
     def offer(self, xp: Namespace, state: Any, point: Point) -> ExerciseOffer:
         happened, met_at = state or self.start(xp, replace(point, state=(0 * point.log_return,)))
         point = replace(point, state=(xp.where(happened, met_at, point.log_return), *point.state[1:]))
-        value, variables, _, _ = super().offer(xp, (), point)
+        value, variables, _ = super().offer(xp, (), point)
         # Off the ridge, the holder can wait for the next date or the meeting, and so have the leader's forward.
         leader = self.payout.underlying(xp, self.next_forward[point.node] * point.growth)
         floor = xp.where(happened, 0.0, intrinsic(xp, self.payout.type, leader, self.next_strike[point.node]))
