@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpupricer._version import IMPORTED_AT
+from gpupricer.fusion.jobs import UserCode
 
 
 class _OwnCodePickler(pickle.Pickler):
@@ -20,8 +21,9 @@ class _OwnCodePickler(pickle.Pickler):
     def reducer_override(self, part: Any) -> Any:
         if part is FunctionType:  # The one such class that cannot be found by its name.
             return str, ("function",)
-        if isinstance(part, type | FunctionType) and part.__module__.partition(".")[0] not in ("gpupricer", "builtins"):
-            raise pickle.PicklingError(part)
+        package = part.__module__.partition(".")[0] if isinstance(part, type | FunctionType) else "gpupricer"
+        if isinstance(part, UserCode) or package not in ("gpupricer", "builtins"):
+            raise pickle.PicklingError
         return NotImplemented
 
 

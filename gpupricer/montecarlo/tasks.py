@@ -33,8 +33,18 @@ class Task(NamedTuple):
 
     @property
     def kind(self) -> Hashable:
-        given = [(name, getattr(value, "shape", value)) for name, value in self.arguments.items()]
-        return self.function, self.dtype, self.work, self.groups, self.samples, *given
+        return self.function, self.dtype, self.work, self.groups, self.samples, form_of(self.arguments)
+
+
+def form_of(arguments: Mapping[str, Any]) -> Hashable:
+    """Jobs can share a launch only if their arguments have one form."""
+    return tuple((name, getattr(value, "shape", value)) for name, value in arguments.items())
+
+
+def stacked(each: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """A launch's arguments, from those of its jobs."""
+    arrays = (name for name, value in each[0].items() if isinstance(value, np.ndarray))
+    return {**each[0], **{name: np.concatenate([own[name] for own in each]) for name in arrays}}
 
 
 def sums_of(
@@ -43,17 +53,14 @@ def sums_of(
     """For each launch, the positions of its tasks and their sums, shaped (tasks, groups, ...)."""
     done, whole = 0, sum(task.work * task.groups * len(task.samples) for task in tasks)
     for positions, batch in _launches(tasks):
-        function, _, _, work, groups, samples, arguments, _ = tasks[positions[0]]
+        function, _, _, work, groups, samples, *_ = tasks[positions[0]]
 
         def report(count: int, each: int = work * groups * batch.jobs) -> None:
             nonlocal done
             progress((done := done + count * each) / whole)
 
-        own = (name for name, value in arguments.items() if isinstance(value, np.ndarray))
-        stacked = {name: np.concatenate([tasks[at].arguments[name] for at in positions]) for name in own}
-        call = KernelCall(
-            batch, function, work, {**arguments, **stacked}, groups, passes_for(groups * len(samples), work)
-        )
+        arguments = stacked([tasks[at].arguments for at in positions])
+        call = KernelCall(batch, function, work, arguments, groups, passes_for(groups * len(samples), work))
         sums, provenances = executor.sum_paths(call, samples.start, len(samples), report)
         for at in positions:
             tasks[at].provenances.update(provenances)

@@ -10,6 +10,7 @@ from gpupricer.arrays import HostArray, positions_by
 from gpupricer.backends import Backend, Executor, KernelRunner, Provenance, free_bytes, padded, to_device, to_host
 from gpupricer.fusion import JobBatch, KernelFunction, batches_of
 from gpupricer.fusion.derivatives.gradient import Gradient
+from gpupricer.montecarlo.tasks import form_of, stacked
 from gpupricer.progress import Report
 
 # A kernel with accumulators takes paths in multiples of the first figure. None runs more in lockstep than the second.
@@ -77,14 +78,12 @@ def sums_on_tile(
     """Each call's sums, with a leading axis for the groups. A stage may read what the ones before it wrote."""
     places, launches = [], []
     for number, calls in enumerate(stages):
-        for alike in positions_by(map(_kind, calls)):
+        for alike in positions_by((call.function, call.takes, form_of(call.arguments)) for call in calls):
             lead = calls[alike[0]]
             for inner, batch in batches_of([calls[at].job for at in alike], dtype):
-                own = [calls[alike[at]].arguments for at in inner]
-                arrays = (name for name, value in lead.arguments.items() if isinstance(value, np.ndarray))
-                stacked = {name: np.concatenate([each[name] for each in own]) for name in arrays}
-                stacked |= {"accumulators": 1 + batch.reals.shape[1]} if isinstance(lead.function, Gradient) else {}
-                launches.append(_Launch(lead.function, batch, lead.takes, {**lead.arguments, **stacked}, lead.is_price))
+                arguments = stacked([calls[alike[at]].arguments for at in inner])
+                arguments |= {"accumulators": 1 + batch.reals.shape[1]} if isinstance(lead.function, Gradient) else {}
+                launches.append(_Launch(lead.function, batch, lead.takes, arguments, lead.is_price))
                 places.append([(number, alike[at]) for at in inner])
     parts = np.array_split(np.arange(sampling.groups), min(sampling.groups, max(_PARTS, 2 * executor.workers)))
     works = [sampling._replace(stream=sampling.stream + int(part[0]), groups=len(part)) for part in parts]
@@ -98,14 +97,6 @@ def sums_on_tile(
         for (number, at), of_call in zip(listed, np.concatenate(of_parts).swapaxes(0, 1), strict=False):
             by_call[number][at] = of_call
     return by_call, provenances
-
-
-def _kind(call: Call) -> Any:
-    return (
-        call.function,
-        call.takes,
-        *((name, getattr(value, "shape", value)) for name, value in call.arguments.items()),
-    )
 
 
 def _columns(backend: Backend, work: _Work, dtype: str) -> int:
