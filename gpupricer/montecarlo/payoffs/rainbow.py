@@ -101,8 +101,11 @@ class RainbowClaim(SpotClaim):
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         size, all_singles, first, second, leader, runner_up, near, *of_others = rows(variables)
+        # Only the singles show a random vol, which then needs more terms.
+        of_vol = [first * each for each in (first, second, leader, near)] + [all_singles * leader]
         return [
             *monomials([leader, runner_up], 2 if degree is None else degree),
             *(1 / size, all_singles, first, second, near, near * near, near * leader),
             *(term for others in of_others for term in (others, others * near)),
+            *(() if self.lognormal else of_vol),
         ]
