@@ -49,6 +49,11 @@ def test_keep_and_rename_serve_the_market_too():
 @pytest.mark.parametrize(
     ("trade", "other", "message"),
     [
+        (
+            {"type": "call", "strike": 100, "maturity": 1},
+            ROW,
+            "underlying is missing: give the name of the trade's row in the market",
+        ),
         (CALL | {"underlying": "b"}, ROW, "underlying 'b' is not in the market: did you mean 'B'"),
         (BASKET | {"underlying": "A|A"}, ROW, "names an asset twice"),
         (BASKET, ROW | {"rate": 0.04}, "rate differs between 'A' and 'B'"),
