@@ -180,8 +180,9 @@ def test_scenarios_on_a_tile_are_the_markets_that_they_make(tiled):
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths():
     def peak(paths):
+        """On one thread, since a second may hold the last tile for a moment."""
         tracemalloc.start()
-        gp.risk(NOTES, market=MARKET, paths=paths, greeks=False)
+        gp.risk(NOTES, market=MARKET, paths=paths, greeks=False, backend=gp.get_backend("numpy", threads=1))
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found

@@ -17,7 +17,7 @@ from gpupricer.methods.timeline import Timeline
 from gpupricer.montecarlo.path import Claim, ExerciseOffer, Move, Point, StepError, column_table
 from gpupricer.montecarlo.payoffs.exercisable import american_step_error
 from gpupricer.montecarlo.payoffs.rainbow import RainbowClaim, rainbow_claim
-from gpupricer.numerics import TINY, normal_cdf, powers
+from gpupricer.numerics import TINY, monomials, normal_cdf, powers
 from gpupricer.products import Exercisable
 from gpupricer.products.base import intrinsic
 from gpupricer.products.rainbow import has_ridge
@@ -109,6 +109,13 @@ class RidgeClaim(RainbowClaim):
         return ExerciseOffer(value, [*variables, xp.astype(happened, value.dtype)], floor)
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
-        size, _, first, _, leader, *_, happened = rows(variables)
-        off_ridge = (1.0, 1 / size, first, *powers(leader, 2))
-        return [*super().regressors(variables[:-1, :], degree), *((1 - happened) * term for term in off_ridge)]
+        """Exercise is on or near the ridge, so it needs more terms in the leader, and none in its lead."""
+        size, all_singles, first, second, leader, runner_up, _, *of_others, happened = rows(variables)
+        degree = 3 if degree is None else degree
+        return [
+            *monomials([leader, runner_up], degree),
+            *powers(leader, degree + 1)[degree:],
+            *(1 / size, all_singles, first, second, first * first, first * second),
+            *(others * term for others in of_others for term in (1.0, leader, others)),
+            *((1 - happened) * term for term in (1.0, 1 / size, first, *powers(leader, 2))),
+        ]
