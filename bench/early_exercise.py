@@ -29,7 +29,7 @@ def _loss(best: float, trade: dict[str, object], backend: gp.Backend) -> float:
 
 
 def _rows(w: Workload, backend: gp.Backend, rounds: int) -> Iterator[list[str]]:
-    set_by_race = ("paths", "training_paths", "antithetic", "control_variate")
+    set_by_race = ("paths", "training_paths", "antithetic", "control_variate", "dtype")
     trade = {name: value for name, value in ours.trade(w, w.paths, w.strike).items() if name not in set_by_race}
     best, trade = _best_price(w, trade, backend), trade | {"method": "mc"}
     our_loss = _loss(best, trade, backend)

@@ -15,7 +15,7 @@ from gpupricer.montecarlo.levels import SAMPLING_SHARE, remove_step_bias
 from gpupricer.montecarlo.moments import ENOUGH_SAMPLES
 from gpupricer.montecarlo.plan import Plan
 from gpupricer.montecarlo.results import to_result
-from gpupricer.montecarlo.runs import Run, extend, piloted
+from gpupricer.montecarlo.runs import MOST_LOSS, Run, extend, piloted
 from gpupricer.progress import Report, stage
 from gpupricer.result import Result
 
@@ -27,6 +27,8 @@ _PATIENCE = 2**22
 _MARGIN, _MOST_GROWTH = 1.05, 256
 # A guessed loss of up to this share of a target is allowed for by more paths, which cost less than measuring it.
 _GUESSED_SHARE = 0.7
+# So is a larger one, where that takes fewer than this many more paths. The dual bound costs at least about as much.
+_DUAL_BOUND_PATHS = 2**22
 # Roughly the shares of a trade's time that training, the upper bound and derivatives take, for the progress bar.
 _TRAINING_SHARE, _UPPER_BOUND_SHARE, _DERIVATIVES_SHARE = 0.2, 0.5, 0.7
 
@@ -89,9 +91,12 @@ def _reach_target(executor: Executor, run: Run, progress: Report) -> None:
 
 
 def _loss_decides(run: Run) -> bool:
-    """Whether the usual loss of an exercise rule, which is a guess on the high side, would take much of a target."""
+    """Whether the usual loss of an exercise rule, which is a guess on the high side, would make a target dear to reach."""
     target, can_measure = run.plan.settings.target_error, not run.plan.job.claim.is_exercised_between_dates
-    return bool(target and can_measure and (run.usual_loss or 0.0) > _GUESSED_SHARE * target)
+    if not (target and can_measure and (run.usual_loss or 0.0) > _GUESSED_SHARE * target):
+        return False
+    with_loss, without = (run.paths * (run.moments.stderr / each) ** 2 for each in (run.target or target, target))
+    return (run.usual_loss or 0.0) >= MOST_LOSS * target or with_loss - without > _DUAL_BOUND_PATHS
 
 
 def _measure_gap(executor: Executor, run: Run, progress: Report) -> None:

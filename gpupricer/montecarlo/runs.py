@@ -29,7 +29,7 @@ _PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT, _UNCONTROLLED_PILOT = 1 / 32, BLO
 # With early exercise each finer grid needs a rule of its own, which is too dear for this share of the price.
 _NEGLIGIBLE_IF_EARLY = 2e-4
 # A loss of this share of a target takes ten times the paths to make up for.
-_MOST_LOSS = 0.95
+MOST_LOSS = 0.95
 # A job has at most so many payoffs, and so many payoffs x assets, since its code grows with them. A GPU's registers
 # hold half of that.
 _MOST_PAYOFFS, _MOST_LEGS = 8, 24
@@ -97,7 +97,7 @@ class Run:
             self.plan.settings.target_error,
             math.hypot(self.loss or 0.0, (self.fit_noise or Estimate()).stderr),
         )
-        return math.sqrt(whole**2 - loss**2) if whole and loss < _MOST_LOSS * whole else whole
+        return math.sqrt(whole**2 - loss**2) if whole and loss < MOST_LOSS * whole else whole
 
     @property
     def negligible_bias(self) -> float:

@@ -93,6 +93,14 @@ def test_a_put_at_negative_rates_is_exercised_between_two_boundaries():
     assert truth - european > 100 * result.stderr
 
 
+def test_a_loose_target_is_met_by_more_paths_and_no_dual_bound(monkeypatch):
+    guess = gp.price(PUT, MARKET, gp.MonteCarlo(paths=2**14, training_paths=2**12)).bias
+    monkeypatch.setattr("gpupricer.montecarlo.batch.duality_gap", pytest.fail)
+    result = gp.price(PUT, MARKET, gp.MonteCarlo(target_error=guess / 0.8, training_paths=2**12))
+    assert result.warnings == []
+    assert 0.7 * guess / 0.8 < result.bias < math.hypot(result.stderr, result.bias) <= guess / 0.8
+
+
 def test_a_rule_fitted_to_few_paths_is_still_a_lower_bound():
     trade = dict(PUT.replace(exercise_times=10)) | {
         "spot": 36,
