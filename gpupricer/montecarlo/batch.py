@@ -91,7 +91,7 @@ def _reach_target(executor: Executor, run: Run, progress: Report) -> None:
 
 
 def _loss_decides(run: Run) -> bool:
-    """Whether the usual loss of an exercise rule, which is a guess on the high side, would make a target dear to reach."""
+    """Whether an exercise rule's usual loss, which is a guess on the high side, makes a target dear to reach."""
     target, can_measure = run.plan.settings.target_error, not run.plan.job.claim.is_exercised_between_dates
     if not (target and can_measure and (run.usual_loss or 0.0) > _GUESSED_SHARE * target):
         return False
