@@ -92,11 +92,14 @@ def _reach_target(executor: Executor, run: Run, progress: Report) -> None:
 
 def _loss_decides(run: Run) -> bool:
     """Whether an exercise rule's usual loss, which is a guess on the high side, makes a target dear to reach."""
-    target, can_measure = run.plan.settings.target_error, not run.plan.job.claim.is_exercised_between_dates
-    if not (target and can_measure and (run.usual_loss or 0.0) > _GUESSED_SHARE * target):
+    plan, target, loss = run.plan, run.plan.settings.target_error, run.usual_loss or 0.0
+    if not target or plan.job.claim.is_exercised_between_dates or loss <= _GUESSED_SHARE * target:
         return False
+    # The bias of the time steps would add to the loss, by an amount that is not yet known.
+    if loss >= MOST_LOSS * target or plan.step_error:
+        return True
     with_loss, without = (run.paths * (run.moments.stderr / each) ** 2 for each in (run.target or target, target))
-    return (run.usual_loss or 0.0) >= MOST_LOSS * target or with_loss - without > _DUAL_BOUND_PATHS
+    return with_loss - without > _DUAL_BOUND_PATHS or _MARGIN * with_loss > plan.paths
 
 
 def _measure_gap(executor: Executor, run: Run, progress: Report) -> None:

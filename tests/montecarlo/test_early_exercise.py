@@ -101,6 +101,21 @@ def test_a_loose_target_is_met_by_more_paths_and_no_dual_bound(monkeypatch):
     assert 0.7 * guess / 0.8 < result.bias < math.hypot(result.stderr, result.bias) <= guess / 0.8
 
 
+def test_a_guessed_loss_is_measured_where_the_paths_allowed_cannot_make_up_for_it():
+    option = gp.BestOf(type="call", strike=100, maturity=3, exercise="bermudan", exercise_times=9)
+    market = gp.BlackScholes(spot=[100, 100], vol=0.2, rate=0.05, dividend=0.1, correlation=0)
+    method = gp.MonteCarlo(paths=2**15, training_paths=2**16)
+    target = gp.price(option, market, method).bias / 0.9
+    result = gp.price(option, market, method.replace(target_error=target))
+    assert result.warnings == []
+    assert math.hypot(result.stderr, result.bias) <= target
+
+
+def test_a_negative_strike_has_no_boundary_to_show():
+    option = gp.Basket(type="put", weights=[-1], strike=-36, maturity=1, exercise="bermudan", exercise_times=4)
+    assert gp.price(option, MARKET.replace(dividend=0.1), gp.MonteCarlo(paths=4096)).details.boundary == [None] * 3
+
+
 def test_a_rule_fitted_to_few_paths_is_still_a_lower_bound():
     trade = dict(PUT.replace(exercise_times=10)) | {
         "spot": 36,

@@ -77,11 +77,11 @@ class ExerciseRule:
         return state_width(self._plan.job) == self._timeline.assets or self._plan.job.claim.is_exercised_between_dates
 
     def _threshold(self, date: int, lowest: float, highest: float) -> float | None:
-        strike = max(self._plan.trade.product.strike, 0.0) or float(self._timeline.reference[0])
+        strike = self._plan.trade.product.strike or float(self._timeline.reference[0])
         spot = max(lowest, strike) if sign_of(self._plan.trade.product) > 0 else min(highest, strike)
-        if lowest > highest or (self._residuals is not None and self._paths_beyond(date, spot) < _FEWEST_PATHS):
+        if lowest > highest or strike < 0:
             return None
-        return spot
+        return None if self._residuals is not None and self._paths_beyond(date, spot) < _FEWEST_PATHS else spot
 
     def _paths_beyond(self, date: int, spot: float) -> float:
         """The training paths to be expected there, cash dividends aside."""
