@@ -52,9 +52,10 @@ class MarketTable:
 
     def _joined(self, row: Row, is_date_chosen: bool) -> Row:
         if not (names := names_in(row)):
-            has_own_market = row.fields.keys() & {"spot", "rate"}
+            if row.fields.keys() & {"spot", "rate"}:  # It has a market of its own.
+                return row
             lost = Unusable("underlying is missing: give the name of the trade's row in the market")
-            return row if has_own_market else row._replace(fields={**row.fields, "market": lost})
+            return row._replace(fields={**row.fields, "market": lost})
         own, model, is_share = row.fields, row.fields.get("model"), row.fields.get("product") == "share"
         today = None if is_date_chosen else own.get("valuation_date")
         if (key := (names, model, is_share, today, frozenset(own))) not in self._known:

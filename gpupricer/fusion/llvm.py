@@ -33,7 +33,7 @@ def parameters_of(kernel: Signature) -> tuple[Parameter, ...]:
 
 
 class Writer(Operations):
-    def __init__(self, trace: Trace, lanes: int, tile: int, register: int = SUM_LANES) -> None:
+    def __init__(self, trace: Trace, lanes: int, tile: int, register: int) -> None:
         assert trace.most_lanes % tile == tile % lanes == lanes % SUM_LANES == 0
         super().__init__(trace, lanes, tile, register)
         # Philox's keys are spread across the lanes where they are made, and not again on each step.

@@ -21,8 +21,8 @@ class _OwnCodePickler(pickle.Pickler):
     def reducer_override(self, part: Any) -> Any:
         if part is FunctionType:  # The one such class that cannot be found by its name.
             return str, ("function",)
-        package = part.__module__.partition(".")[0] if isinstance(part, type | FunctionType) else "gpupricer"
-        if isinstance(part, UserCode) or package not in ("gpupricer", "builtins"):
+        is_named = isinstance(part, type | FunctionType)
+        if isinstance(part, UserCode) or (is_named and part.__module__.split(".")[0] not in ("gpupricer", "builtins")):
             raise pickle.PicklingError
         return NotImplemented
 

@@ -99,7 +99,7 @@ def _loss_decides(run: Run) -> bool:
     if loss >= MOST_LOSS * target or plan.step_error:
         return True
     with_loss, without = (run.paths * (run.moments.stderr / each) ** 2 for each in (run.target or target, target))
-    return with_loss - without > _DUAL_BOUND_PATHS or _MARGIN * with_loss > plan.paths
+    return bool(with_loss - without > _DUAL_BOUND_PATHS or _MARGIN * with_loss > plan.paths)
 
 
 def _measure_gap(executor: Executor, run: Run, progress: Report) -> None:

@@ -76,6 +76,11 @@ class Means(NamedTuple):
     def stderr(self) -> HostArray:
         return np.asarray(np.hypot(np.sqrt((deviations_of(self.figures) ** 2).sum(axis=0)), self.resolution))
 
+    @property
+    def size(self) -> HostArray:
+        """Of the mean. Noise adds to the square of an estimate, and so is taken from it."""
+        return np.asarray(np.sqrt(np.maximum(self.mean**2 - self.stderr**2, 0.0)))
+
     def change_from(self, other: "Means") -> tuple[HostArray, HostArray]:
         """The size of the difference from a trial on the same paths, and its standard error."""
         change = Means(self.figures - other.figures, self.price)

@@ -51,11 +51,10 @@ class _Ladder:
 
     @property
     def error_left(self) -> HostArray:
-        """That of the extrapolation. Noise adds to the square of an estimate, and so is taken from it."""
+        """That of the extrapolation."""
         last, step_error = self.changes[-1], self.route.run.plan.step_error
         assert step_error
-        size = np.sqrt(np.maximum(last.mean**2 - last.stderr**2, 0.0))
-        return np.asarray(step_error.relative_error * self.levels[-1].beyond * size)
+        return np.asarray(step_error.relative_error * self.levels[-1].beyond * last.size)
 
     def climbs(self) -> bool:
         last = self.changes[-1]

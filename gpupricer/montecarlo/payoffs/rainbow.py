@@ -101,13 +101,14 @@ class RainbowClaim(SpotClaim):
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
         size, all_singles, first, second, leader, runner_up, near, *of_others = rows(variables)
-        # Only the singles show a random vol, which then needs more terms.
-        of_vol = [first * each for each in (first, second, leader, near)] + [all_singles * leader]
         # 1 / size stands in for the leader's square. Beside it, the two would be too alike for a fit in float32.
         usual = [1.0, leader, runner_up, leader * runner_up, runner_up * runner_up, leader * leader * leader]
-        return [
+        terms = [
             *(usual if degree is None else monomials([leader, runner_up], degree)),
             *(1 / size, all_singles, first, second, near, near * near, near * leader),
             *(term for others in of_others for term in (others, others * near)),
-            *(() if self.lognormal else of_vol),
         ]
+        if self.lognormal:
+            return terms
+        # Only the singles show a random vol, which then needs more terms.
+        return [*terms, *(first * each for each in (first, second, leader, near)), all_singles * leader]

@@ -109,7 +109,7 @@ class RidgeClaim(RainbowClaim):
         return ExerciseOffer(value, [*variables, xp.astype(happened, value.dtype)], floor)
 
     def regressors(self, variables: Array, degree: int | None) -> list[Array]:
-        """Exercise is on or near the ridge, so it needs more terms in the leader, and none in its lead."""
+        """Exercise is where the two leaders are nearly equal, so their level matters and their nearness does not."""
         size, all_singles, first, second, leader, runner_up, _, *of_others, happened = rows(variables)
         degree = 3 if degree is None else degree
         return [

@@ -84,9 +84,7 @@ class Probe:
         """Puts the price's correction in its run, and gives the derivatives with theirs."""
         run, (of_width, of_steps, is_unsettled) = trade.run, self._found[trade]
         step_error = self._step_error
-        # Noise adds to the square of an estimate, and so is taken from it.
-        left = step_error.relative_error * 2**-step_error.order
-        left *= np.sqrt(np.maximum(of_steps.mean**2 - of_steps.stderr**2, 0.0))
+        left = step_error.relative_error * 2**-step_error.order * of_steps.size
         run.correction, run.step_bias = Estimate.of_groups(of_steps.figures[:, 0], "probe"), float(left[0])
         warnings = [warning] if (warning := trade.needs_bumps.warning) else []
         derivatives = Derivatives(warnings=warnings, is_net=bool(self._sampler.sweep))
